@@ -1,0 +1,1 @@
+"""A PyTorch toolkit and exact codec for raw light fields."""

@@ -1,0 +1,1 @@
+"""Integers only: tables, the stream, entropy coders and the two engines."""

@@ -1,0 +1,1 @@
+"""Differentiable torch modules over torch-geometric graphs."""

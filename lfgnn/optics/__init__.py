@@ -1,0 +1,1 @@
+"""The lenslet grid, and all that depends on where a sample lies behind it."""

@@ -1,0 +1,1 @@
+"""Data sets, loops, TensorBoard and the export to integer tables."""
