@@ -1,0 +1,69 @@
+"""The integer half of a trained model, which is all that an encoder reads.
+
+`model.pt` is a torch archive, and so a zip file. Beside the float weights it holds one more record,
+`tables.npz`. Reading that needs no torch and unpickles nothing.
+"""
+
+import functools
+import io
+import zipfile
+from dataclasses import dataclass
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from lfgnn.codec.engine import Tables
+from lfgnn.errors import InputError, UsageError
+
+VERSION = 1
+_RECORD = "tables.npz"
+_LARGEST_RECORD = 64 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The exported tables of a model, and the name of the codec that it was trained as."""
+
+    codec: str
+    tables: Tables
+
+
+def load_model(path: str | PathLike[str]) -> Model:
+    """The model in a `model.pt`, or in the folder that training wrote."""
+    path = Path(path) / "model.pt" if Path(path).is_dir() else Path(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            (record,) = (i for i in archive.infolist() if i.filename.endswith(f"/{_RECORD}"))
+            if record.file_size > _LARGEST_RECORD:
+                raise ValueError(_RECORD)
+            tables = dict(np.load(io.BytesIO(archive.read(record)), allow_pickle=False))
+        version, codec = int(tables.pop("__version__")), str(tables.pop("__codec__"))
+    except OSError as error:
+        raise InputError(f"model {path}: {error.strerror or error}") from error
+    except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError) as error:
+        raise InputError(f"{path} is not a whole model.pt from `lfgnn train`") from error
+    if version > VERSION:
+        raise InputError(f"{path} has model version {version}; upgrade lfgnn to read it")
+    return Model(codec, tables)
+
+
+@functools.cache
+def shipped_model(codec: str) -> Model:
+    """The default model of `codec`."""
+    with resources.as_file(resources.files("lfgnn") / "models" / f"{codec}.pt") as path:
+        if not path.is_file():
+            raise UsageError(f"no model ships for codec={codec}; train one and give model=PATH")
+        return load_model(path)
+
+
+def add_tables(archive: bytes, model: Model) -> bytes:
+    """The bytes of `model.pt`: what `torch.save` wrote, with `model` added."""
+    record, whole = io.BytesIO(), io.BytesIO(archive)
+    named = {"__version__": np.array(VERSION), "__codec__": np.array(model.codec), **model.tables}
+    np.savez(record, allow_pickle=False, **named)
+    with zipfile.ZipFile(whole, "a") as zipped:
+        folder = zipped.namelist()[0].split("/")[0]
+        zipped.writestr(zipfile.ZipInfo(f"{folder}/{_RECORD}"), record.getvalue())
+    return whole.getvalue()
