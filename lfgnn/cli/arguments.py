@@ -1,0 +1,69 @@
+"""Sorts a command's words into paths, values taken as typed, and Hydra's overrides."""
+
+import os
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lfgnn.errors import UsageError
+from lfgnn.spelling import unknown
+
+_OVERRIDE = re.compile(r"(?:\+{0,2}|~)(?P<root>[A-Za-z_]\w*)(?P<rest>[\w./@-]*)(?P<equals>=|$)")
+_OPTIONS = ("--help", "--multirun", "--config-dir", "--config-name", "--cfg")
+_SHORT = {"-m": "--multirun", "-cd": "--config-dir", "-cn": "--config-name", "-c": "--cfg"}
+
+
+@dataclass
+class Arguments:
+    """What was typed after the command's name."""
+
+    paths: list[Path] = field(default_factory=list)
+    typed: dict[str, str | None] = field(default_factory=dict)
+    """The values of path keys, which Hydra's grammar never sees."""
+    overrides: list[str] = field(default_factory=list)
+    options: dict[str, str] = field(default_factory=dict)
+    """By their long names."""
+
+
+def parse(words: Iterable[str], keys: Collection[str], path_keys: Collection[str]) -> Arguments:
+    """A word is an override if it starts with a known key and `=`; `./` makes it a path."""
+    parsed, rest = Arguments(), iter(words)
+    for word in rest:
+        name, equals, value = word.partition("=")
+        if word == "--":
+            parsed.paths += map(Path, rest)
+        elif _SHORT.get(name, name) in _OPTIONS:
+            option = _SHORT.get(name, name)
+            parsed.options[option] = value if equals or option == "--multirun" else next(rest, "")
+        elif equals and name.lstrip("+") in path_keys:
+            parsed.typed[name.lstrip("+")] = None if value == "null" else value
+        elif _is_override(word, keys):
+            parsed.overrides.append(word)
+        else:
+            _check_path(word, keys)
+            parsed.paths.append(Path(word))
+    return parsed
+
+
+def _is_override(word: str, keys: Collection[str]) -> bool:
+    match = _OVERRIDE.match(word)
+    if not match or not (match["equals"] or word.startswith("~")):
+        return False
+    return match["root"] in keys or match["root"] == "hydra"
+
+
+def _check_path(word: str, keys: Collection[str]) -> None:
+    """Refuse a word that names no file and looks like a mistyped key or option."""
+    if not word:
+        raise UsageError("an input path is empty")
+    if os.path.lexists(word):
+        return
+    name = word.lstrip("-").partition("=")[0]
+    if word.startswith("-") and (name in keys or name == "o"):
+        raise UsageError(f"write {'output' if name == 'o' else name}=VALUE, without dashes")
+    if word.startswith("-"):
+        raise unknown("option", word, _OPTIONS)
+    match = _OVERRIDE.match(word)
+    if match and match["equals"] and "/" not in match["rest"]:
+        raise unknown("key", match["root"], keys)

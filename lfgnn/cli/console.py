@@ -1,0 +1,112 @@
+"""Results on standard output; progress, warnings and errors on standard error."""
+
+import json
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from lfgnn.cli.keys import Common
+from lfgnn.errors import UsageError
+from lfgnn.failure import explain
+from lfgnn.parallel import Progress
+
+_PATIENCE = 0.5
+"""Seconds before a progress bar appears."""
+
+
+def report(keys: Common, record: dict[str, Any], text: str) -> None:
+    """One input's result: `record` as a line of JSON under `json=true`, else `text`."""
+    _write(json.dumps(record, default=_jsonable) if keys.json else text, sys.stdout)
+
+
+def say(text: str) -> None:
+    """A line on standard error."""
+    _write(text, sys.stderr)
+
+
+def fail(keys: Common, path: Path, cause: str) -> None:
+    """Name an input that failed."""
+    say(f"error: {cause}" if cause.startswith(f"{path}") else f"error: {path}: {cause}")
+    if keys.json:
+        report(keys, {"input": path, "status": "failed", "error": cause}, "")
+
+
+def each_input(paths: Iterable[Path], keys: Common, work: Callable[[Path], None]) -> int:
+    """Do `work` on every path, go on past failures, and give the exit status."""
+    status = 0
+    for path in paths:
+        try:
+            work(path)
+        except UsageError:
+            raise
+        except Exception as error:
+            fail(keys, path, explain(error))
+            status = 1
+    return status
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Progress]:
+    """A bar that appears once the work has proved long, and starts anew with each stage."""
+    start, bar = time.monotonic(), None
+    with ExitStack() as stack:
+
+        def update(done: int, total: int) -> None:
+            nonlocal bar
+            if bar is None and time.monotonic() - start > _PATIENCE * (1 if _is_live() else 10):
+                bar = stack.enter_context(_bar(label, done, total))
+            if bar is not None:
+                if done < bar.n or total != bar.total:
+                    bar.reset(total)
+                bar.update(done - bar.n)
+
+        yield update
+
+
+@contextmanager
+def logging_to_stderr() -> Iterator[None]:
+    """Show the library's notes and warnings, and print any file name without failing."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    logger, handler = logging.getLogger("lfgnn"), _Handler()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"{'warning' if record.levelno >= logging.WARNING else 'note'}: {record.getMessage()}")
+
+
+def _is_live() -> bool:
+    return sys.stderr.isatty()
+
+
+def _bar(label: str, done: int, total: int) -> Any:
+    from tqdm import tqdm
+
+    interval = 0.1 if _is_live() else 5
+    return tqdm(desc=label, initial=done, total=total, leave=False, mininterval=interval)
+
+
+def _write(text: str, stream: Any) -> None:
+    if "tqdm" in sys.modules:  # It moves a live bar out of the way.
+        sys.modules["tqdm"].tqdm.write(text, file=stream)
+    else:
+        print(text, file=stream)
+    stream.flush()
+
+
+def _jsonable(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -1,0 +1,147 @@
+"""`lfgnn COMMAND [PATH…] [key=value…]`.
+
+A command is a module here, with a dataclass `Keys` and `run(paths, keys)`, and a config of the
+same name in `conf/`, whose comments are its help.
+"""
+
+import dataclasses
+import importlib
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lfgnn.cli import console
+from lfgnn.cli.arguments import Arguments, parse
+from lfgnn.cli.compose import CONF, Config, compose_all
+from lfgnn.cli.keys import Writing, build, key_types, path_keys
+from lfgnn.errors import UsageError
+from lfgnn.failure import explain
+from lfgnn.spelling import check_choice
+
+COMMANDS = {
+    "encode": ("FILE|DIR…", "compress camera files to .lfg streams, losslessly by default"),
+    "decode": ("X.lfg|DIR…", "restore the source, or write its mosaic, a region or a raw view"),
+    "info": ("FILE…", "describe camera files and streams from their headers"),
+    "verify": ("X.lfg|DIR…", "decode and check streams, writing nothing"),
+    "calibrate": ("FILE…", "find the lenslet grid and write it as JSON"),
+    "render": ("FILE…", "render views from a camera file or a stream"),
+    "train": ("[DIR…]", "train a codec, on simulated frames if no folder is given"),
+    "eval": ("FILE|DIR…", "compare codecs and write results.csv and report.html"),
+    "simulate": ("", "write a simulated camera file and its white image"),
+}
+_OPTIONS = """\
+Options:
+  -m, --multirun      sweep: run once for each of key=a,b,c, each into its own output
+  --config-dir DIR    also look for configs in DIR
+  --config-name NAME  start from the config NAME
+  --cfg job           print the composed config and stop"""
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run a command and give the exit status: 0 done, 1 an input failed, 2 wrong usage."""
+    with console.logging_to_stderr():
+        try:
+            return _dispatch(list(sys.argv[1:] if words is None else words))
+        except KeyboardInterrupt:
+            console.say("interrupted")
+            return 130
+        except BrokenPipeError:  # The reader has left, as `head` does.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except Exception as error:
+            console.say(f"error: {explain(error)}")
+            return 2 if isinstance(error, UsageError) else 1
+
+
+def _dispatch(words: list[str]) -> int:
+    if not words:
+        console.say(_overview())
+        return 2
+    name, *rest = words
+    if name in ("-h", "--help", "help") and rest:
+        name, rest = rest[0], ["--help"]
+    if name in ("-h", "--help", "help"):
+        print(_overview())
+    elif name in ("-V", "--version"):
+        from importlib.metadata import version
+
+        print(f"lfgnn {version('lfgnn')}")
+    else:
+        check_choice("command", name, COMMANDS)
+        if not {"-h", "--help"} & set(rest):
+            return _run(name, rest)
+        print(_help(name))
+    return 0
+
+
+def _run(name: str, words: list[str]) -> int:
+    command = importlib.import_module(f"lfgnn.cli.{name}")
+    arguments = parse(words, key_types(command.Keys), path_keys(command.Keys))
+    runs = {
+        label: config | arguments.typed for label, config in compose_all(name, arguments).items()
+    }
+    if "--cfg" in arguments.options:
+        print(yaml.safe_dump_all(runs.values(), sort_keys=False, allow_unicode=True), end="")
+        return 0
+    all_keys = {label: _keys(command.Keys, config, label) for label, config in runs.items()}
+    _check_paths(name, arguments)
+    if any("_target_" in str(config) for config in runs.values()):
+        sys.path.append(str(Path.cwd()))  # A researcher's own modules.
+    status = 0
+    for label, keys in all_keys.items():
+        if label:
+            console.say(f"sweep: {label}")
+        status = max(status, command.run(arguments.paths, keys) or 0)
+    return status
+
+
+def _keys(schema: Any, config: Config, label: str) -> Any:
+    """The checked keys. Each run of a sweep gets an output of its own, named after `label`."""
+    keys = build(schema, config)
+    if not isinstance(keys, Writing):
+        return keys
+    output = keys.output
+    folder = output is not None and (output.is_dir() or config["output"].endswith(("/", os.sep)))
+    if label:
+        label = re.sub(r"[^\w=,.+-]", "_", label)
+        if output and output.suffix and not folder:
+            output = output.with_suffix(f".{label}{output.suffix}")
+        else:
+            output, folder = (output or Path("multirun")) / label, True
+    keys = dataclasses.replace(keys, output=output)
+    keys.into_folder = folder
+    return keys
+
+
+def _check_paths(name: str, arguments: Arguments) -> None:
+    wanted = COMMANDS[name][0]
+    if arguments.paths and not wanted:
+        raise UsageError(f"{name} takes no input; write output={arguments.paths[0]}")
+    if not arguments.paths and wanted[:1].isalpha():
+        raise UsageError(f"name an input: lfgnn {name} {wanted} [key=value…]")
+
+
+def _overview() -> str:
+    rows = [f"  {name:<10} {paths:<11} {does}" for name, (paths, does) in COMMANDS.items()]
+    head = ["Usage: lfgnn COMMAND [PATH…] [key=value…]", "", "Commands:"]
+    return "\n".join([*head, *rows, "", "`lfgnn COMMAND --help` lists a command's keys."])
+
+
+def _help(name: str) -> str:
+    paths, does = COMMANDS[name]
+    text = (CONF / f"{name}.yaml").read_text(encoding="utf-8")
+    parts = [
+        " ".join(f"Usage: lfgnn {name} {paths} [key=value…]".split()),
+        f"{does[0].upper()}{does[1:]}.",
+        "Keys, with their defaults:\n" + re.sub(r"(?m)^(?=.)", "  ", text.rstrip()),
+    ]
+    for group in sorted(path.name for path in CONF.iterdir() if path.is_dir()):
+        if re.search(rf"(?m)^\W*{group}:", text):
+            choices = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+            parts.append(f"{group}= is one of: {', '.join(choices)}")
+    return "\n\n".join([*parts, _OPTIONS])

@@ -1,0 +1,1 @@
+"""The Hydra configs: one file a command, and one a codec."""

@@ -1,0 +1,29 @@
+"""Any exception as a line that a person can act on."""
+
+import errno
+import os
+
+from lfgnn.errors import LfgnnError
+
+_ADVICE = {
+    errno.ENOENT: "check the path",
+    errno.ENOSPC: "free some space and run the same command again",
+    errno.EACCES: "check its permissions",
+    errno.EROFS: "choose another output=",
+}
+
+
+def explain(error: Exception) -> str:
+    """The cause of `error`. With LFGNN_DEBUG set, one that we did not foresee is raised again."""
+    if isinstance(error, LfgnnError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        where = f"{error.filename}: " if error.filename else ""
+        advice = _ADVICE.get(error.errno or 0)
+        return f"{where}{error.strerror.lower()}" + (f"; {advice}" if advice else "")
+    if isinstance(error, MemoryError):
+        return "out of memory; close other programs or lower threads="
+    if os.environ.get("LFGNN_DEBUG"):
+        raise error
+    cause = " ".join(str(error).split())[:300]
+    return f"unexpected {type(error).__name__}: {cause}; LFGNN_DEBUG=1 shows the traceback"
