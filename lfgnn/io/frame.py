@@ -1,8 +1,14 @@
 """A sensor's samples, with what their file says about them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
+
+from lfgnn.errors import InputError
+from lfgnn.io.jsontext import as_number, as_numbers
+from lfgnn.io.limits import MAX_SAMPLES, check_limit
 
 RED, GREEN, BLUE = 0, 1, 2
 BAYER_PHASES = ("rggb", "bggr", "grbg", "gbrg", "none")
@@ -25,6 +31,50 @@ class Camera:
     colour_matrix: tuple[float, ...] | None = None
     """Balanced camera RGB to linear sRGB: nine numbers, row by row."""
     serial: str | None = None
+    model: str | None = None
+    zoom_step: int | None = None
+    focus_step: int | None = None
+    lenslets: tuple[float, ...] | None = None
+    """A first guess at a hex grid: pitch, row pitch, rotation, and the x and y of a centre."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The known fields, ready for JSON."""
+        return {key: value for key, value in asdict(self).items() if value is not None}
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> "Camera":
+        """The inverse of `to_dict`. A field that makes no sense counts as absent."""
+        if not isinstance(fields, Mapping):
+            raise InputError("the camera's description is not a table of fields")
+        black, saturation = (_whole(fields.get(key), 0, 65535) for key in ("black", "saturation"))
+        gains = as_numbers(fields.get("gains"), 3)
+        lenslets = as_numbers(fields.get("lenslets"), 5)
+        return cls(
+            black=black or 0,
+            saturation=saturation if saturation and saturation > (black or 0) else None,
+            gains=(gains[0], gains[1], gains[2]) if gains and _within(gains, 1e-3, 1e3) else None,
+            colour_matrix=as_numbers(fields.get("colour_matrix"), 9),
+            serial=_text(fields.get("serial")),
+            model=_text(fields.get("model")),
+            zoom_step=_whole(fields.get("zoom_step"), -(10**9), 10**9),
+            focus_step=_whole(fields.get("focus_step"), -(10**9), 10**9),
+            lenslets=lenslets if lenslets and _within(lenslets[:2], 2, 500) else None,
+        )
+
+
+def _within(values: tuple[float, ...], low: float, high: float) -> bool:
+    return low <= min(values) and max(values) <= high
+
+
+def _whole(value: Any, low: int, high: int) -> int | None:
+    number = as_number(value)
+    return round(number) if number is not None and low <= number <= high else None
+
+
+def _text(value: Any) -> str | None:
+    if not isinstance(value, str | int):
+        return None
+    return "".join(filter(str.isprintable, str(value)[:200])).strip() or None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,3 +88,35 @@ class Frame:
     camera: Camera = field(default_factory=Camera)
     domain: str = "sensor"
     """`sensor` as captured, or `display`: devignetted, balanced and gamma-mapped to 8 bits."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The sensor's (height, width)."""
+        return self.samples.shape[-2], self.samples.shape[-1]
+
+    @property
+    def pages(self) -> np.ndarray:
+        """The samples as `[pages, height, width]`, even where there is one page."""
+        return self.samples.reshape(-1, *self.shape)
+
+    @property
+    def saturation(self) -> int:
+        """The level of a full sample, which is always above the black level."""
+        return max(self.camera.saturation or (1 << self.bits) - 1, self.camera.black + 1)
+
+
+def check_frame(frame: Frame) -> None:
+    """Refuse a frame that breaks what `Frame` promises."""
+    samples = frame.samples
+    if not isinstance(samples, np.ndarray) or samples.dtype not in (np.uint8, np.uint16):
+        kind = getattr(samples, "dtype", type(samples).__name__)
+        raise InputError(f"samples must be a uint8 or uint16 array, not {kind}")
+    if samples.ndim not in (2, 3) or samples.size == 0:
+        raise InputError(f"samples of shape {samples.shape} are no mosaic [height, width] or stack")
+    check_limit(samples.size, MAX_SAMPLES, "samples")
+    if frame.bayer not in BAYER_PHASES:
+        raise InputError(f"bayer is {frame.bayer!r}; it must be one of {', '.join(BAYER_PHASES)}")
+    if not 1 <= frame.bits <= 8 * samples.itemsize:
+        raise InputError(f"{samples.dtype} samples cannot have {frame.bits} bits")
+    if int(samples.max()) >> frame.bits:
+        raise InputError(f"a sample is {samples.max()}, which {frame.bits} bits cannot hold")

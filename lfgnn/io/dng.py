@@ -1,0 +1,49 @@
+"""What the tags of a raw DNG say about its sensor."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lfgnn.errors import InputError
+from lfgnn.io.frame import BAYER_PHASES, Camera
+
+_SRGB_TO_XYZ = np.array(
+    [[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]]
+)
+Tags = Mapping[str, Any]
+"""By name: text, or an array of numbers with each fraction worked out."""
+
+
+def bayer_phase(tags: Tags) -> str:
+    """The colours of the stored image's top-left 2×2; the tag counts from the active area."""
+    if "CFAPattern" not in tags:
+        return "none"
+    pattern = np.asarray(tags["CFAPattern"], int)
+    if pattern.size == 4 and pattern.max() <= 2:
+        corner = np.asarray(tags.get("ActiveArea", (0, 0)), int)[:2]
+        tile = np.roll(pattern.reshape(2, 2), tuple(corner), (0, 1))
+        phase = "".join("rgb"[colour] for colour in tile.flat)
+        if phase in BAYER_PHASES:
+            return phase
+    raise InputError("has a colour filter that is no 2×2 Bayer pattern, the only kind lfgnn knows")
+
+
+def camera(tags: Tags) -> Camera:
+    """Levels, white balance and colour matrix."""
+    fields = {"model": tags.get("UniqueCameraModel"), "serial": tags.get("CameraSerialNumber")}
+    for field, name in (("black", "BlackLevel"), ("saturation", "WhiteLevel")):
+        if name in tags:
+            level = np.mean(tags[name])
+            table = tags.get("LinearizationTable")  # Levels are given after it, samples before.
+            fields[field] = float(level if table is None else np.searchsorted(table, level))
+    neutral = np.asarray(tags.get("AsShotNeutral", ()))
+    if neutral.size == 3 and neutral.min() > 0:
+        fields["gains"] = (neutral[1] / neutral).tolist()
+    from_xyz = np.asarray(tags.get("ColorMatrix2", tags.get("ColorMatrix1", ())))
+    if from_xyz.size == 9:
+        from_srgb = from_xyz.reshape(3, 3) @ _SRGB_TO_XYZ
+        white = from_srgb.sum(1, keepdims=True)
+        if white.min() > 0:
+            fields["colour_matrix"] = np.linalg.pinv(from_srgb / white).ravel().tolist()
+    return Camera.from_dict(fields)

@@ -1,0 +1,121 @@
+"""What the modules that read and write each file format have in common."""
+
+import json
+import mmap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfgnn.errors import InputError
+from lfgnn.io.frame import Camera, Frame
+from lfgnn.io.jsontext import parse_json
+from lfgnn.io.limits import MAX_SAMPLES, check_limit
+
+Bytes = bytes | bytearray | mmap.mmap
+EXACT_FORMATS = ("lytro", "lytro-raw")
+
+
+class NotRawError(InputError):
+    """A sound file that holds no raw frame. A run over a folder skips it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A camera file, taken apart."""
+
+    frame: Frame
+    format: str
+    """`lytro`, `lytro-raw`, `tiff`, `dng`, `png`, `jpeg` or `npy`."""
+    wrapper: bytes = b""
+    """What restoring the file takes besides the samples: see `wrap`."""
+    white: Frame | None = None
+    """A white image that the file embeds. Restoring the file needs it too."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether the file comes back byte for byte, and not only sample for sample."""
+        return self.format in EXACT_FORMATS
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file says of its mosaic, before any sample is read."""
+
+    format: str
+    shape: tuple[int, ...]
+    """(height, width) or (pages, height, width)."""
+    bits: int
+    bayer: str | None = None
+    """None where the file does not say."""
+    camera: Camera = field(default_factory=Camera)
+    embeds_white: bool = False
+
+    def __post_init__(self) -> None:
+        if min(self.shape) < 1:
+            raise InputError("holds no samples")
+        check_limit(int(np.prod(self.shape, dtype=object)), MAX_SAMPLES, "samples")
+
+    def frame(self, samples: np.ndarray) -> Frame:
+        """The frame of these samples. 16-bit words count as the even depth that they use."""
+        bits = self.bits
+        if bits == 16:
+            used = max(int(samples.max()), self.camera.saturation or 255).bit_length()
+            bits = used + used % 2
+        return Frame(samples, bits, self.bayer or "none", self.camera)
+
+
+def as_samples(array: np.ndarray) -> np.ndarray:
+    """Whole numbers of any type and byte order as C-contiguous uint8 or uint16."""
+    if array.dtype.kind != "u" or array.itemsize > 2:
+        low, high = array.min(), array.max()
+        if low < 0 or high > 65535:
+            raise InputError(f"has samples from {low} to {high}; they must lie in 0 to 65535")
+    return np.ascontiguousarray(array, np.uint8 if array.itemsize == 1 else np.uint16)
+
+
+def check_sample_type(dtype: np.dtype | None) -> None:
+    """Refuse samples that are not whole numbers."""
+    if dtype is None or dtype.kind not in "ui":
+        kind = "floating-point" if dtype is not None and dtype.kind == "f" else dtype or "unknown"
+        raise NotRawError(
+            f"has {kind} samples; lfgnn needs the sensor's own whole numbers, of 8 to 16 bits"
+        )
+
+
+def colour_picture(kind: str) -> NotRawError:
+    """The error for a picture that has several channels."""
+    return NotRawError(
+        f"is a colour picture ({kind}), already demosaicked; "
+        "lfgnn needs the raw mosaic, with one sample a pixel"
+    )
+
+
+def map_file(path: Path) -> Bytes:
+    """A file's bytes, read only as far as they are touched."""
+    with path.open("rb") as file:
+        try:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        except (OSError, ValueError):  # It is empty, or its file system cannot map.
+            return file.read()
+
+
+def wrap(notes: dict[str, Any], blobs: Sequence[bytes] = ()) -> bytes:
+    """A wrapper: one line of JSON, which lists the sizes of the blobs that follow it."""
+    line = json.dumps({**notes, "sizes": [len(blob) for blob in blobs]}, separators=(",", ":"))
+    return b"".join([line.encode(), b"\n", *blobs])
+
+
+def unwrap(wrapper: bytes) -> tuple[dict[str, Any], list[bytes]]:
+    """The inverse of `wrap`. An empty wrapper has no notes and no blobs."""
+    line, _, rest = wrapper.partition(b"\n")
+    notes = parse_json(line) if wrapper else {}
+    blobs, start = [], 0
+    for size in notes.pop("sizes", []):
+        if not 0 <= size <= len(rest) - start:
+            raise ValueError("a blob does not fit")
+        blobs.append(rest[start : start + size])
+        start += size
+    return notes, blobs
