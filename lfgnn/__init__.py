@@ -1,1 +1,55 @@
 """A PyTorch toolkit and exact codec for raw light fields."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from lfgnn.errors import CalibrationError, InputError, LfgnnError, StreamError, UsageError
+
+if TYPE_CHECKING:
+    from lfgnn.api import decode, encode, open, read, restore
+    from lfgnn.codec.stream.reader import Reader
+    from lfgnn.io.frame import Camera, Frame
+    from lfgnn.optics.grid import Grid
+    from lfgnn.optics.viewmap import View
+    from lfgnn.views import render
+
+__all__ = [
+    "CalibrationError",
+    "Camera",
+    "Frame",
+    "Grid",
+    "InputError",
+    "LfgnnError",
+    "Reader",
+    "StreamError",
+    "UsageError",
+    "View",
+    "decode",
+    "encode",
+    "open",
+    "read",
+    "render",
+    "restore",
+]
+
+_HOMES = {
+    **dict.fromkeys(("decode", "encode", "open", "read", "restore"), "api"),
+    **dict.fromkeys(("Camera", "Frame"), "io.frame"),
+    "Grid": "optics.grid",
+    "render": "views",
+    "Reader": "codec.stream.reader",
+    "View": "optics.viewmap",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import a name on first use, so that `import lfgnn` takes no time."""
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("lfgnn")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lfgnn' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"lfgnn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

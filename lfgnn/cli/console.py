@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from lfgnn.cli.keys import Common
+from lfgnn.collection.runner import SUBJECT
 from lfgnn.errors import UsageError
 from lfgnn.failure import explain
 from lfgnn.parallel import Progress
@@ -28,11 +30,11 @@ def say(text: str) -> None:
     _write(text, sys.stderr)
 
 
-def fail(keys: Common, path: Path, cause: str) -> None:
+def fail(keys: Common, path: Path, cause: str, facts: dict[str, Any] | None = None) -> None:
     """Name an input that failed."""
-    say(f"error: {cause}" if cause.startswith(f"{path}") else f"error: {path}: {cause}")
+    say(f"error: {cause}" if cause.startswith(f"{path}: ") else f"error: {path}: {cause}")
     if keys.json:
-        report(keys, {"input": path, "status": "failed", "error": cause}, "")
+        report(keys, {"input": path, "status": "failed", "error": cause, **(facts or {})}, "")
 
 
 def each_input(paths: Iterable[Path], keys: Common, work: Callable[[Path], None]) -> int:
@@ -86,7 +88,15 @@ def logging_to_stderr() -> Iterator[None]:
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"{'warning' if record.levelno >= logging.WARNING else 'note'}: {record.getMessage()}")
+        if record.levelno >= logging.WARNING:
+            say(f"warning: {_subject()}{record.getMessage()}")
+        else:
+            say(f"note: {'' if record.name == 'lfgnn.jit' else _subject()}{record.getMessage()}")
+
+
+def _subject() -> str:
+    """The file that a message is about, where there are several."""
+    return f"{SUBJECT.get()}: " if isinstance(SUBJECT.get(), os.PathLike) else ""
 
 
 def _is_live() -> bool:

@@ -1,0 +1,112 @@
+"""Runs the jobs of encode, decode and verify, and shows what became of each."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from lfgnn.cli import console
+from lfgnn.cli.keys import Common
+from lfgnn.collection.outcome import Outcome
+from lfgnn.collection.plan import Job, is_collection
+from lfgnn.collection.runner import Failure, run_jobs
+from lfgnn.errors import InputError, UsageError
+from lfgnn.failure import explain
+from lfgnn.parallel import Progress
+
+
+@dataclass(kw_only=True)
+class Running(Common):
+    """The keys of every command that takes a collection."""
+
+    threads: int | None = None
+    cluster: str | None = None
+
+
+class Work(Protocol):
+    """What a command does with one job."""
+
+    def __call__(self, job: Job, threads: int | None, progress: Progress | None = None) -> Outcome:
+        """Do the job, or raise."""
+
+
+def run_batch(
+    command: str,
+    paths: Sequence[Path],
+    jobs: Sequence[Job],
+    work: Work,
+    keys: Running,
+    describe: Callable[[Job, Outcome], str],
+) -> int:
+    """Do `jobs` and give the exit status. One file gets a line from `describe`; more, a table."""
+    several = is_collection(paths)
+    outcomes = {}
+    with console.progress(command) as progress:
+        if several or keys.cluster:
+            finished = _together(jobs, work, keys, progress)
+        else:
+            finished = iter([(jobs[0], _alone(jobs[0], work, keys, progress))])
+        for job, outcome in finished:
+            outcomes[job] = outcome
+            if outcome.status == "failed":
+                console.fail(keys, job.source, outcome.reason, outcome.facts)
+            elif keys.json or not several:
+                reason = {"reason": outcome.reason} if outcome.reason else {}
+                record = {"input": job.source, "status": outcome.status, **reason, **outcome.facts}
+                console.report(keys, record, "" if keys.json else describe(job, outcome))
+    if several:
+        table = _table({job: outcomes[job] for job in jobs})
+        if keys.json:
+            console.say(table.splitlines()[-1])
+        else:
+            console.report(keys, {}, table)
+    statuses = {outcome.status for outcome in outcomes.values()}
+    if statuses <= {"skipped"}:
+        raise InputError(f"{', '.join(map(str, paths))}: there is nothing to {command}")
+    return int("failed" in statuses)
+
+
+def _alone(job: Job, work: Work, keys: Running, progress: Progress) -> Outcome:
+    try:
+        return work(job, keys.threads, progress)
+    except UsageError:
+        raise
+    except Exception as error:
+        return Outcome("failed", reason=explain(error))
+
+
+def _together(
+    jobs: Sequence[Job], work: Work, keys: Running, progress: Progress
+) -> Iterator[tuple[Job, Outcome]]:
+    sent = {_absolute(job) if keys.cluster else job: job for job in jobs}
+    results = run_jobs(work, list(sent), keys.threads, keys.cluster)
+    for done, (job, result) in enumerate(results, 1):
+        progress(done, len(jobs))
+        failed = isinstance(result, Failure)
+        yield sent[job], Outcome("failed", reason=result.cause) if failed else result
+
+
+def _absolute(job: Job) -> Job:
+    """A worker has another current folder."""
+    return dataclasses.replace(job, source=job.source.absolute(), target=job.target.absolute())
+
+
+def _table(outcomes: dict[Job, Outcome]) -> str:
+    """A row for each input, with the failures last, and a line of totals."""
+    lines = [f"{'status':<8} {'input bytes':>15} {'output bytes':>15} {'share':>8}  file"]
+    order = ["skipped", "kept", "done", "failed"]
+    for job, outcome in sorted(outcomes.items(), key=lambda row: order.index(row[1].status)):
+        reason = f": {outcome.reason.removeprefix(f'{job}: ')}" if outcome.reason else ""
+        lines.append(f"{outcome.status:<8} {_sizes([outcome])}  {job}{reason}")
+    counts = Counter(outcome.status for outcome in outcomes.values())
+    summary = ", ".join(f"{counts[status]} {status}" for status in order if counts[status])
+    return "\n".join([*lines, f"{'total':<8} {_sizes(list(outcomes.values()))}  {summary}"])
+
+
+def _sizes(outcomes: list[Outcome]) -> str:
+    before, after = (sum(o.facts.get(key, 0) for o in outcomes) for key in ("input_bytes", "bytes"))
+    cells = [f"{size:,}" if size else "-" for size in (before, after)]
+    share = f"{100 * after / before:.1f} %" if before and after else "-"
+    return f"{cells[0]:>15} {cells[1]:>15} {share:>8}"

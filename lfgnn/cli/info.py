@@ -1,0 +1,86 @@
+"""`lfgnn info`."""
+
+from pathlib import Path
+from typing import Any
+
+from lfgnn.cli import console
+from lfgnn.cli.keys import Common
+from lfgnn.codec.stream.layout import SUFFIX, is_stream
+from lfgnn.codec.stream.reader import Reader
+from lfgnn.codec.stream.summary import summarise
+from lfgnn.errors import InputError
+from lfgnn.io.source import describe, detect_format
+
+Keys = Common
+
+_RESTORES = {
+    "bytes": "the source file, byte for byte",
+    "samples": "the same samples, not the same bytes",
+    "approximation": "an approximation of the samples",
+}
+
+
+def run(paths: list[Path], keys: Keys) -> int:
+    """Describe each file from its headers."""
+
+    def one(path: Path) -> None:
+        facts = _stream_facts(path) if _is_meant_as_stream(path) else _file_facts(path)
+        rows = [f"  {label:<10} {text}" for label, text in _rows(facts).items() if text]
+        console.report(keys, {"input": path, **facts}, "\n".join([str(path), *rows]))
+
+    return console.each_input(paths, keys, one)
+
+
+def _is_meant_as_stream(path: Path) -> bool:
+    return is_stream(path) or (path.suffix.lower() == SUFFIX and not _is_camera_file(path))
+
+
+def _is_camera_file(path: Path) -> bool:
+    try:
+        detect_format(path)
+    except InputError:
+        return False
+    return True
+
+
+def _stream_facts(path: Path) -> dict[str, Any]:
+    with Reader(path) as reader:
+        reader.container.check_length()
+        return summarise(reader.header, reader.container.size)
+
+
+def _file_facts(path: Path) -> dict[str, Any]:
+    return {**describe(path), "bytes": path.stat().st_size}
+
+
+def _rows(facts: dict[str, Any]) -> dict[str, str]:
+    pages = f"{facts['pages']} pages of " if facts["pages"] > 1 else ""
+    bayer = {None: "Bayer phase not stated", "none": "mono"}.get(facts["bayer"], facts["bayer"])
+    camera = {k: v for k, v in facts["camera"].items() if not isinstance(v, tuple | list)}
+    rows = {
+        "format": facts["format"],
+        "frame": f"{pages}{facts['width']}×{facts['height']}, {facts['bits']} bits, {bayer}",
+        "camera": ", ".join(f"{key} {value}" for key, value in camera.items()),
+        "white": "embedded" if facts["embedded_white"] else "",
+        "size": f"{facts['bytes']:,} bytes",
+        "restores": _RESTORES[facts["restores"]],
+    }
+    if facts["format"] != "lfg":
+        return rows | {"restores": f"{rows['restores']}, when coded losslessly"}
+    quality = ", ".join(f"{key}={value:g}" for key, value in facts["quality"].items())
+    return rows | {
+        "format": f"lfg stream, version {facts['version']}",
+        "size": f"{rows['size']}, {facts['bps']:.3f} bps, in {facts['chunks']} chunks",
+        "codec": f"{facts['codec']}, {quality or 'lossless'}, {facts['domain']} domain",
+        "grid": _grid(facts["grid"], facts["views"]) if facts["grid"] else "none",
+        "noise": facts["noise"]["text"] if facts["noise"] else "",
+        "source": ", SHA-256 ".join(filter(None, [facts["source_format"], facts["source_sha256"]])),
+        "samples": f"SHA-256 {facts['samples_sha256']}",
+    }
+
+
+def _grid(grid: dict[str, Any], views: int) -> str:
+    return (
+        f"{grid['tiling']}, pitch {grid['pitch']:.3f}, row pitch {grid['row_pitch']:.3f}, "
+        f"rotation {grid['rotation']:.5f}, {views} views"
+    )

@@ -1,0 +1,1 @@
+"""The `.lfg` stream, as docs/format.md specifies it."""

@@ -1,0 +1,108 @@
+"""JSON with integer arrays in it, to and from compressed bytes."""
+
+import json
+import lzma
+import math
+from typing import Any
+
+import numpy as np
+
+from lfgnn.errors import InputError, StreamError
+from lfgnn.io.jsontext import parse_json
+from lfgnn.io.limits import MAX_JSON_BYTES
+
+MAX_HEADER_BYTES = 256 << 20
+_TYPES = {"b1", *(f"{kind}{size}" for kind in "iu" for size in (1, 2, 4, 8))}
+_LZMA = [{"id": lzma.FILTER_LZMA2, "dict_size": 4 << 20, "lc": 0, "lp": 0, "pb": 0}]
+
+
+def compress(data: bytes) -> bytes:
+    """Raw LZMA2."""
+    return lzma.compress(data, lzma.FORMAT_RAW, filters=_LZMA)
+
+
+def expand(data: bytes, most: int) -> bytes:
+    """The inverse of `compress`, for at most `most` bytes."""
+    expander = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_LZMA)
+    try:
+        plain = expander.decompress(data, most + 1)
+    except lzma.LZMAError as error:
+        raise senseless("compressed data") from error
+    if len(plain) > most:
+        raise StreamError(f"the stream's metadata is beyond the limit of {most >> 20} MiB")
+    if not expander.eof or expander.unused_data:
+        raise senseless("compressed data")
+    return plain
+
+
+def senseless(what: str) -> StreamError:
+    """The error for a part that passes its checksum and still cannot be right."""
+    return StreamError(f"the stream has senseless {what}; it was not written by lfgnn encode")
+
+
+def pack(document: dict[str, Any]) -> bytes:
+    """Each array is `{"#": [type, *shape]}` in the text, and its byte planes follow the text."""
+    planes = []
+
+    def set_aside(array: Any) -> dict[str, Any]:
+        array = np.asarray(array)
+        kind = array.dtype.str[1:]
+        if kind not in _TYPES:
+            raise TypeError(f"a stream holds integer arrays, not {array.dtype}")
+        planes.append(_to_planes(array))
+        return {"#": [kind, *array.shape]}
+
+    text = json.dumps(document, default=set_aside, separators=(",", ":"), allow_nan=False)
+    plain = b"".join([text.encode(), b"\0", *planes])
+    if len(text) > MAX_JSON_BYTES or len(plain) > MAX_HEADER_BYTES:
+        raise InputError("the tables are beyond a stream's limit; split the stack")
+    return compress(plain)
+
+
+def unpack(data: bytes) -> Any:
+    """The inverse of `pack`. No array is made that the bytes do not fill."""
+    text, _, tail = expand(data, MAX_HEADER_BYTES).partition(b"\0")
+    rest = memoryview(tail)
+
+    def fill(node: Any) -> Any:
+        nonlocal rest
+        if isinstance(node, list):
+            return [fill(entry) for entry in node]
+        if not isinstance(node, dict):
+            return node
+        if "#" not in node:
+            return {key: fill(entry) for key, entry in node.items()}
+        kind, *shape = node["#"]
+        if kind not in _TYPES or len(shape) > 8 or not all(type(n) is int for n in shape):
+            raise ValueError(kind)
+        size = math.prod(shape) * int(kind[1])
+        if min(shape, default=0) < 0 or size > len(rest):
+            raise ValueError(shape)
+        planes, rest = rest[:size], rest[size:]
+        return _from_planes(planes, kind).reshape(shape)
+
+    try:
+        document = fill(parse_json(text))
+    except InputError as error:
+        raise StreamError(f"the stream's header {error}") from error
+    except (ValueError, TypeError) as error:
+        raise senseless("arrays in its header") from error
+    if rest:
+        raise senseless("bytes after its tables")
+    return document
+
+
+def _to_planes(array: np.ndarray) -> bytes:
+    """Low bytes first. Signs move to the lowest bit, so small numbers have zero high bytes."""
+    flat, size = array.reshape(-1), array.itemsize
+    if array.dtype.kind == "i":
+        flat = (flat << 1) ^ (flat >> (8 * size - 1))
+    return flat.astype(f"<u{size}").view(np.uint8).reshape(-1, size).T.tobytes()
+
+
+def _from_planes(planes: memoryview, kind: str) -> np.ndarray:
+    size = int(kind[1])
+    flat = np.frombuffer(planes, np.uint8).reshape(size, -1).T.copy().view(f"<u{size}")
+    if kind[0] == "i":
+        flat = (flat >> 1) ^ -(flat & 1)
+    return flat.astype(kind)

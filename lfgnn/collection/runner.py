@@ -1,0 +1,144 @@
+"""Runs one job for each item, on this machine's cores or on a Dask cluster."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from lfgnn.errors import InputError, UsageError
+from lfgnn.failure import explain
+from lfgnn.parallel import thread_count
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+SUBJECT: ContextVar[object] = ContextVar("subject", default=None)
+"""The item that the current log messages are about."""
+_JOB_MEMORY = 2 << 30
+_CONNECT_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a job gave no result."""
+
+    cause: str
+
+
+def run_jobs(
+    work: Callable[[Item, int], Result],
+    items: Sequence[Item],
+    threads: int | None = None,
+    cluster: str | None = None,
+) -> Iterator[tuple[Item, Result | Failure]]:
+    """Each item with `work(item, threads)`, as the jobs finish. A failure stops no other job.
+
+    Locally `threads` is shared among the jobs. On a cluster each job gets that many, or one, and
+    `work` must be picklable and safe to run twice, since a lost worker's jobs are run again.
+    """
+    if cluster:
+        return _on_cluster(work, items, threads or 1, cluster)
+    return _on_threads(work, items, thread_count(threads))
+
+
+@contextmanager
+def _about(item: object) -> Iterator[None]:
+    token = SUBJECT.set(item)
+    try:
+        yield
+    finally:
+        SUBJECT.reset(token)
+
+
+def _attempt(work: Callable[[Item, int], Result], item: Item, threads: int) -> Result | Failure:
+    with _about(item):
+        try:
+            return work(item, threads)
+        except Exception as error:
+            return Failure(explain(error))
+
+
+def _on_threads(
+    work: Callable[[Item, int], Result], items: Sequence[Item], cores: int
+) -> Iterator[tuple[Item, Result | Failure]]:
+    """The kernels release the GIL, so threads fill the cores and start-up is paid once."""
+    workers = max(min(cores, len(items), _memory() // _JOB_MEMORY), 1)
+    pool, jobs = ThreadPoolExecutor(workers), {}
+    try:
+        for number, item in enumerate(items):
+            together = min(workers, len(items) - number // workers * workers)
+            jobs[pool.submit(_attempt, work, item, cores // together)] = item
+        for job in as_completed(jobs):
+            yield jobs.pop(job), job.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _memory() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 4 * _JOB_MEMORY
+
+
+def _on_cluster(
+    work: Callable[[Item, int], Result], items: Sequence[Item], threads: int, address: str
+) -> Iterator[tuple[Item, Result | Failure]]:
+    try:
+        import distributed
+    except ImportError as error:
+        raise UsageError("cluster= needs Dask: pip install 'lfgnn[cluster]'") from error
+    log = logging.getLogger(__name__)
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address}; start one with `dask scheduler`"
+        ) from error
+    with client:
+        if not client.nthreads():
+            log.warning("the scheduler has no workers yet; waiting for `dask worker %s`", address)
+        jobs = {client.submit(_RemoteJob(work, item, threads), pure=False): item for item in items}
+        for job in distributed.as_completed(list(jobs), loop=client.loop):
+            item = jobs.pop(job)
+            try:
+                result, messages = job.result()
+            except Exception as error:
+                result, messages = Failure(f"the cluster lost the job: {error!r}"), []
+            job.release()
+            with _about(item):
+                for level, message in messages:
+                    log.log(level, "%s", message)
+            yield item, result
+
+
+@dataclass(frozen=True, eq=False)
+class _RemoteJob:
+    """A job that brings its log messages home. Dask looks inside arguments, but not inside this."""
+
+    work: Callable[[Any, int], Any]
+    item: Any
+    threads: int
+
+    def __call__(self) -> tuple[Any, list[tuple[int, str]]]:
+        logger, handler = logging.getLogger("lfgnn"), _Collector(self.item)
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+        try:
+            return _attempt(self.work, self.item, self.threads), handler.messages
+        finally:
+            logger.removeHandler(handler)
+
+
+class _Collector(logging.Handler):
+    def __init__(self, item: object) -> None:
+        super().__init__()
+        self.item, self.messages = item, list[tuple[int, str]]()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if SUBJECT.get() is self.item:
+            self.messages.append((record.levelno, record.getMessage()))

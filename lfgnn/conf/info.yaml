@@ -1,0 +1,1 @@
+json: false        # print one JSON object for each input
