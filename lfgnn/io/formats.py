@@ -2,14 +2,15 @@
 
 import json
 import mmap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lfgnn.errors import InputError
+from lfgnn.errors import InputError, LfgnnError
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.jsontext import parse_json
 from lfgnn.io.limits import MAX_SAMPLES, check_limit
@@ -91,6 +92,19 @@ def colour_picture(kind: str) -> NotRawError:
         f"is a colour picture ({kind}), already demosaicked; "
         "lfgnn needs the raw mosaic, with one sample a pixel"
     )
+
+
+@contextmanager
+def blaming(problem: str) -> Iterator[None]:
+    """Image libraries report bad data with every kind of exception; this gives them one."""
+    try:
+        yield
+    except (LfgnnError, MemoryError):
+        raise
+    except PermissionError:
+        raise InputError("cannot be read: permission denied") from None
+    except Exception as error:
+        raise InputError(f"{problem} ({error})") from error
 
 
 def map_file(path: Path) -> Bytes:

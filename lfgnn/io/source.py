@@ -10,9 +10,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from lfgnn.errors import InputError, LfgnnError, UsageError
+from lfgnn.errors import InputError, UsageError
 from lfgnn.io import raw, sections
-from lfgnn.io.formats import EXACT_FORMATS, NotRawError, Source
+from lfgnn.io.formats import EXACT_FORMATS, NotRawError, Source, blaming
 from lfgnn.io.frame import BAYER_PHASES
 
 __all__ = ["Source", "companions", "describe", "read_source", "restore"]
@@ -98,7 +98,7 @@ def restore(
         )
     if wanted != source.format or source.frame.domain != "sensor":
         source = Source(source.frame, wanted)
-    with _blaming("cannot be restored: its record of the source file is damaged"):
+    with blaming("cannot be restored: its record of the source file is damaged"):
         module = _module(wanted)
         if wanted == "lytro-raw":
             files = module.write(source, path)
@@ -153,21 +153,8 @@ def _module(format: str) -> ModuleType:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[ModuleType]:
-    with _blaming("cannot be read"):
+    with blaming("cannot be read"):
         format = detect_format(path)
     module = _module(format)
-    with _blaming(f"cannot be read as {format.upper()}; it may be cut off or damaged"):
+    with blaming(f"cannot be read as {format.upper()}; it may be cut off or damaged"):
         yield module
-
-
-@contextmanager
-def _blaming(problem: str) -> Iterator[None]:
-    """Image libraries report bad data with every kind of exception; this gives them one."""
-    try:
-        yield
-    except (LfgnnError, MemoryError):
-        raise
-    except PermissionError:
-        raise InputError("cannot be read: permission denied") from None
-    except Exception as error:
-        raise InputError(f"{problem} ({error})") from error

@@ -1,0 +1,203 @@
+"""Finds the white image that belongs to a frame, by serial number, then zoom, then focus."""
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+from lfgnn.errors import CalibrationError, InputError
+from lfgnn.io import raw
+from lfgnn.io.bundles import Member, is_bundle, members
+from lfgnn.io.formats import Header
+from lfgnn.io.frame import Camera, Frame
+from lfgnn.io.jsontext import as_number, look_up, parse_json
+from lfgnn.io.limits import MAX_JSON_BYTES
+from lfgnn.io.metadata import frame_entries, sidecar_metadata, tagged
+from lfgnn.io.source import describe, read_source
+
+log = logging.getLogger(__name__)
+
+_MAX_TRIES = 4
+
+
+class _Candidate(NamedTuple):
+    name: str
+    header: Header
+    exposure: float
+    load: Callable[[], Frame]
+
+
+def find_white(path: str | os.PathLike[str], frame: Frame) -> Frame:
+    """The white image for `frame` from a file, a folder or a camera's calibration archive.
+
+    Raises CalibrationError if none matches, and a plain InputError if a file cannot be read.
+    """
+    path = Path(path)
+    try:
+        if path.is_dir() or is_bundle(path):
+            name, white = _search(path, frame)
+        else:
+            name, white = str(path), read_source(_beside_sidecar(path)).frame
+            _warn_if_foreign(name, white.camera, frame.camera)
+        check_white(white, frame)
+    except CalibrationError as error:
+        raise CalibrationError(f"white={path}: {error}") from None
+    except (InputError, OSError) as error:  # Never a NotRawError: that would skip the picture.
+        raise InputError(f"white={path}: {error}") from None
+    log.info("white image: %s (%s)", name, _settings(white.shape, white.camera))
+    return replace(white, bayer=frame.bayer) if white.bayer == "none" else white
+
+
+def check_white(white: Frame, frame: Frame) -> None:
+    """Refuse a white image from a sensor of another size."""
+    if white.shape != frame.shape:
+        raise CalibrationError(
+            f"the white image is {white.shape[1]}×{white.shape[0]} and the frame "
+            f"{frame.shape[1]}×{frame.shape[0]}; give one from the same camera, or none"
+        )
+
+
+def _beside_sidecar(path: Path) -> Path:
+    """A white image may be named by its sidecar."""
+    if path.suffix.lower() not in (".txt", ".json"):
+        return path
+    return next(filter(Path.is_file, map(path.with_suffix, (".RAW", ".raw"))), path)
+
+
+def _warn_if_foreign(name: str, white: Camera, camera: Camera) -> None:
+    if white.serial and camera.serial and not _same_serial(white, camera):
+        log.warning("%s is from camera %s, the frame from %s", name, white.serial, camera.serial)
+
+
+def _same_serial(one: Camera, other: Camera) -> bool:
+    return (one.serial or "").upper() == (other.serial or "").upper()
+
+
+def _settings(shape: tuple[int, ...], camera: Camera) -> str:
+    known = {"serial": camera.serial, "zoom": camera.zoom_step, "focus": camera.focus_step}
+    words = [f"{key} {value}" for key, value in known.items() if value is not None]
+    return ", ".join([*words, f"{shape[-1]}×{shape[-2]}"])
+
+
+def _search(path: Path, frame: Frame) -> tuple[str, Frame]:
+    problems: list[str] = []
+    listed = list(members(path, problems))
+    found = list(_factory_images(listed, problems))
+    matches = _matching(found, frame) or _home_made(listed, frame)
+    for candidate in matches[:_MAX_TRIES]:
+        white = candidate.load()
+        if not _is_dark(white):
+            for problem in problems[:3]:
+                log.warning("among the white images, %s", problem)
+            return candidate.name, white
+    if problems:
+        raise InputError(f"no white image that can be read matches; {problems[0]}")
+    kinds = Counter(_settings(c.header.shape, Camera(serial=c.header.camera.serial)) for c in found)
+    have = "; ".join(f"{count} of {kind}" for kind, count in kinds.most_common(5))
+    have = "only dark frames" if matches else have or "no .RAW file with a sidecar"
+    raise CalibrationError(
+        f"no white image matches: wanted {_settings(frame.shape, frame.camera)}; found {have}. "
+        "Name one file with white=, or leave white out to calibrate from the frame"
+    )
+
+
+def _is_dark(white: Frame) -> bool:
+    black = white.camera.black
+    return bool(white.pages[0, ::7, ::7].mean() < black + 0.02 * (white.saturation - black))
+
+
+def _matching(found: list[_Candidate], frame: Frame) -> list[_Candidate]:
+    """Best first. A frame with no serial number matches only where all are of one camera."""
+    camera = frame.camera
+    sized = [candidate for candidate in found if candidate.header.shape == frame.shape]
+    same = [candidate for candidate in sized if _same_serial(candidate.header.camera, camera)]
+    if not same and not camera.serial and len({c.header.camera.serial for c in sized}) == 1:
+        same = sized
+
+    def distance(candidate: _Candidate) -> tuple[float, ...]:
+        other = candidate.header.camera
+        steps = ((camera.zoom_step, other.zoom_step), (camera.focus_step, other.focus_step))
+        gaps = [1e10 if ours is None or its is None else abs(ours - its) for ours, its in steps]
+        return *gaps, -candidate.exposure
+
+    return sorted(same, key=distance)
+
+
+def _factory_images(listed: list[Member], problems: list[str]) -> Iterator[_Candidate]:
+    """Every .RAW with a sidecar that does not mark it as a picture or a dark frame."""
+    by_name = {member.name.lower(): member for member in listed}
+    serials = _unit_serials(listed)
+    for name, member in by_name.items():
+        if not name.endswith(".raw"):
+            continue
+        endings = [ending for ending in (".txt", ".json") if name[:-4] + ending in by_name]
+        try:
+            if not endings:
+                raise InputError("has no .TXT sidecar")
+            texts = {endings[0]: by_name[name[:-4] + endings[0]].read(MAX_JSON_BYTES)}
+            header = raw.parse_header(texts, member.size)
+        except InputError as error:
+            problems.append(f"{member.name}: {error}")
+            continue
+        tree = parse_json(texts[endings[0]])
+        if _is_white(tree, member):
+            serial = serials.get(PurePosixPath(name).parent, header.camera.serial)
+            header = replace(header, camera=replace(header.camera, serial=serial))
+            shutter = look_up(sidecar_metadata(tree)[0], "devices.shutter.frameExposureDuration")
+            yield _Candidate(member.name, header, as_number(shutter) or 0, _loader(member, texts))
+
+
+def _is_white(tree: dict[str, Any], member: Member) -> bool:
+    """The factory's sidecars nest their metadata; a picture's, which do not, need a telling name."""
+    entry = look_up(frame_entries(tree), "0")
+    if entry is None:
+        return any(word in member.name.lower() for word in ("mod_", "white", "flat"))
+    return not tagged(entry, "darkFrame")
+
+
+def _loader(member: Member, texts: dict[str, bytes]) -> Callable[[], Frame]:
+    def load() -> Frame:
+        try:
+            return raw.take_apart(member.read(member.size), texts)[1].frame
+        except InputError as error:
+            raise InputError(f"{member.name}: {error}") from None
+
+    return load
+
+
+def _unit_serials(listed: list[Member]) -> dict[PurePosixPath, str]:
+    """By folder, the serial in its unit_info.json, which overrides that of the sidecars."""
+    serials = {}
+    for member in listed:
+        name = PurePosixPath(member.name.lower())
+        if name.name.endswith("unit_info.json"):
+            try:
+                serial = look_up(parse_json(member.read(MAX_JSON_BYTES)), "camera.serialNumber")
+            except InputError:
+                continue
+            if serial := Camera.from_dict({"serial": serial}).serial:
+                serials[name.parent] = serial
+    return serials
+
+
+def _home_made(listed: list[Member], frame: Frame) -> list[_Candidate]:
+    """The one plain image of the frame's size in a folder, or the one that is named as white."""
+    sized = []
+    for member in listed:
+        if member.path and member.path.suffix.lower() != ".raw":
+            try:
+                facts = describe(member.path)
+            except InputError:
+                continue
+            serial = facts["camera"].get("serial", frame.camera.serial)
+            if (facts["height"], facts["width"], serial) == (*frame.shape, frame.camera.serial):
+                sized.append(member.path)
+    words = ("white", "flat", "radiometry")
+    named = [path for path in sized if any(word in path.name.lower() for word in words)]
+    if len(named) != 1:
+        return []
+    header = Header("", frame.shape, frame.bits)
+    return [_Candidate(str(named[0]), header, 0, lambda: read_source(named[0]).frame)]
