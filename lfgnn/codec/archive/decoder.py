@@ -1,29 +1,40 @@
-"""Decodes bands of deflated samples, until the network takes over."""
+"""Decodes the tiles of an archive stream."""
 
-import zlib
 from collections.abc import Sequence
 
 import numpy as np
 
+from lfgnn.codec.archive.chunks import TileCoder
+from lfgnn.codec.archive.header import read_header
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
-from lfgnn.parallel import Progress
+from lfgnn.parallel import Progress, thread_map
 
 
 class ArchiveDecoder:
-    """See `engine.Decoder`."""
+    """An `engine.Decoder` whose chunks are tiles, none of which needs another."""
 
     def __init__(self, sensor: Sensor, tables: Tables) -> None:
-        self.width = sensor.shape[1]
-        self.chunk_count = -(-sensor.shape[0] // 256)
+        header = read_header(sensor, tables)
+        self._tiling, self._coder = header.tiling, TileCoder(header)
+
+    @property
+    def chunk_count(self) -> int:
+        """How many tiles the mosaic has."""
+        return len(self._tiling)
 
     def name(self, chunk: int) -> str:
-        return f"tile {chunk}"
+        """The tile, with its place as `region=` would give it."""
+        box = self._tiling.box(chunk)
+        return f"tile {chunk} [{box.top},{box.left},{box.shape[0]},{box.shape[1]}]"
 
     def needs(self, chunk: int) -> Sequence[int]:
+        """No other chunk."""
         return ()
 
     def chunks_holding(self, wanted: np.ndarray) -> list[int]:
-        return np.unique(wanted // self.width // 256).tolist()
+        """The tiles that hold the samples `wanted`, given as `y · width + x`."""
+        tiles = self._tiling.number(*np.divmod(wanted, self._tiling.shape[1]))
+        return np.flatnonzero(np.bincount(tiles)).tolist()
 
     def decode(
         self,
@@ -33,6 +44,7 @@ class ArchiveDecoder:
         threads: int | None = None,
         progress: Progress | None = None,
     ) -> None:
-        for chunk in chunks:
-            band = np.frombuffer(zlib.decompress(read(chunk)), "<u2")
-            out[chunk * 256 : chunk * 256 + 256] = band.reshape(-1, self.width)
+        """Write the samples of the tiles `chunks` into `out`."""
+        thread_map(
+            lambda tile: self._coder.decode(tile, read(tile), out), chunks, threads, progress
+        )

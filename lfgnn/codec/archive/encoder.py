@@ -1,18 +1,32 @@
-"""Codes a mosaic in bands of quantised, deflated samples, until the network takes over."""
+"""Codes a mosaic: fit a predictor to it, then run that over its tiles."""
 
+import itertools
 import zlib
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from lfgnn.codec.archive.cells import lossless_quantiser
+from lfgnn.codec.archive.chunks import TileCoder
+from lfgnn.codec.archive.efforts import Effort, choose_size, find_effort
+from lfgnn.codec.archive.fit import fit
+from lfgnn.codec.archive.header import Header, read_header, write_header
+from lfgnn.codec.archive.levels import find_levels
+from lfgnn.codec.archive.noise import Noise, estimate_noise
+from lfgnn.codec.archive.quality import Quality, check_quality
+from lfgnn.codec.archive.start import starting_layers, starting_predictor
+from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Coded, Sensor, Tables
-from lfgnn.parallel import Progress
+from lfgnn.codec.model import Model, shipped_model
+from lfgnn.parallel import Progress, thread_map
 
 
 def encode(
     samples: np.ndarray,
     sensor: Sensor,
-    model: Any = None,
+    model: Model | None = None,
     *,
     effort: str = "default",
     max_error: int | None = None,
@@ -22,8 +36,95 @@ def encode(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Coded:
-    """Code `samples`."""
-    width = max(step or 2 * (max_error or 0) + 1, 1)
-    coarse = np.rint(np.rint(samples / width) * width).clip(0, 2**sensor.bits - 1).astype("<u2")
-    bands = range(0, sensor.shape[0], 256)
-    return Coded({}, [zlib.compress(coarse[y : y + 256].tobytes(), 1) for y in bands], coarse)
+    """Code `samples [height, width]`: losslessly, unless one of three settings is given.
+
+    Args:
+        model: the weights that the fit starts from; by default the shipped ones.
+        effort: `fast`, `default` or `max`.
+        max_error: no sample changes by more.
+        noise: no sample changes by more standard deviations of the sensor's noise.
+        step: the quantiser's step in sample values, for the best PSNR at a size.
+        fitted: the tables of an earlier call on these samples, whose predictor is used as it is.
+    """
+    check_quality(max_error=max_error, noise=noise, step=step)
+    plan, samples = find_effort(effort), np.ascontiguousarray(samples)
+    earlier = None if fitted is None else read_header(sensor, fitted)
+    levels = earlier.levels if earlier else find_levels(samples)
+    header = earlier or Header(Tiling.even(sensor.shape), levels, lossless_quantiser(), None)
+    fits = header.predictor is None and len(levels) > 1
+    rounds, done = plan.rounds * fits, itertools.count(1)
+    report = progress or (lambda done, total: None)
+    total = rounds + len(header.tiling)
+
+    # The matrices are small: BLAS's own threads would only get in the way of ours.
+    with threadpool_limits(1, "blas"):
+        quality, notes = _quality(samples, sensor, levels, max_error, noise, step)
+        width = quality.usual_width(samples, levels)
+        if fits:
+            header = start_header(samples, sensor, header, quality, width, model, plan)
+            predictor = fit(samples, header, plan, threads, lambda: report(next(done), total))
+            header = replace(header, predictor=predictor)
+        elif header.predictor:
+            header = replace(header, quantiser=quality.quantiser(header.predictor.black, width))
+    coded = _code(samples, header, quality, threads, lambda tiles, _: report(rounds + tiles, total))
+    if _size(coded) >= sum(map(TileCoder(header).stored_size, range(len(header.tiling)))):
+        plain = _code(samples, replace(header, predictor=None), quality, threads, None)
+        coded = min(plain, coded, key=_size)
+    return replace(coded, tables=coded.tables | notes)
+
+
+def start_header(
+    samples: np.ndarray,
+    sensor: Sensor,
+    header: Header,
+    quality: Quality,
+    width: float,
+    model: Model | None,
+    plan: Effort,
+) -> Header:
+    size = choose_size(plan, samples.size)
+    layers = starting_layers(model or shipped_model("archive"), size, sensor)
+    predictor = starting_predictor(samples, sensor, header.levels, width, size, layers, plan.sites)
+    return replace(header, predictor=predictor, quantiser=quality.quantiser(predictor.black, width))
+
+
+def _quality(
+    samples: np.ndarray,
+    sensor: Sensor,
+    levels: np.ndarray,
+    max_error: int | None,
+    deviations: float | None,
+    step: float | None,
+) -> tuple[Quality, Tables]:
+    """The quality that was asked for, and the tables that tell a reader about it."""
+    if deviations is not None:
+        noise = estimate_noise(samples, sensor)
+        return Quality.within_noise(levels, noise, deviations), noise.to_tables()
+    if max_error:
+        return Quality.bounded(levels, max_error), {}
+    return Quality.stepped(levels, step or 1), {}
+
+
+def _code(
+    samples: np.ndarray,
+    header: Header,
+    quality: Quality,
+    threads: int | None,
+    progress: Progress | None,
+) -> Coded:
+    coder = TileCoder(header)
+    out = None if quality.lossless else np.empty(samples.shape, np.uint16)
+    chunks = thread_map(
+        lambda tile: coder.encode(tile, samples, quality.limits, out),
+        range(len(header.tiling)),
+        threads,
+        progress,
+    )
+    decoded = samples.astype(np.uint16, copy=False) if out is None else out
+    return Coded(write_header(header), chunks, decoded)
+
+
+def _size(coded: Coded) -> int:
+    """About the bytes that a stream spends on `coded`."""
+    tables = b"".join(name.encode() + table.tobytes() for name, table in coded.tables.items())
+    return len(zlib.compress(tables)) + sum(map(len, coded.chunks))

@@ -1,0 +1,123 @@
+"""The network in floats, with the gradient of its code length, for the fit to one frame.
+
+`nn.archive` states the same in torch, which takes longer to import than a whole fit takes here.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lfgnn.codec.archive.distribution import (
+    CELLS,
+    CELLS_A_SCALE,
+    PRECISION,
+    SHAPES,
+    distributions,
+)
+from lfgnn.codec.archive.features import UNIT
+from lfgnn.codec.archive.predictor import OUTPUTS
+from lfgnn.codec.archive.sweep import CENTRE, RANK, RECORD_TAIL, SPREAD
+from lfgnn.jit import inner, kernel
+
+LEAST_PROBABILITY = 1e-6
+NARROWEST_BIN = 0.125
+"""In spreads. A bin much narrower than a cell of the tables would seldom feel their slope."""
+_FAR = 1e4
+
+
+class Backpropagation:
+    """Work space for batches of one size. Samples run along the last axis."""
+
+    def __init__(self, spans: list[tuple[int, int, int]], batch: int, level_count: int) -> None:
+        self._spans, self._level_count = spans, level_count
+        self._cumulative = distributions().cumulative / (1 << PRECISION)
+        self._bins = np.empty((2, batch), np.float32)
+        self.values = np.empty((spans[-1][1] + OUTPUTS, batch), np.float32)
+        """The inputs, the hidden values and the outputs of the last batch."""
+        self.slopes = np.empty_like(self.values)
+        """The derivative of each sample's code length, in nats, by each layer's sums."""
+
+    def gradients(
+        self, weights: list[np.ndarray], records: np.ndarray, chosen: np.ndarray
+    ) -> list[np.ndarray]:
+        """The gradient of the summed code length of `records[chosen]`, for each layer."""
+        values, slopes = self.values, self.slopes
+        _unpack(records, chosen, self._level_count, values, self._bins)
+        layers = list(zip(weights, self._spans, strict=True))
+        for matrix, (start, stop, width) in layers:
+            sums = np.matmul(matrix.T, values[start:stop], out=values[stop : stop + width])
+            if matrix is not weights[-1]:
+                _rectify(sums.reshape(-1))
+        _output_slopes(values[-OUTPUTS:], self._bins, self._cumulative, slopes[-OUTPUTS:])
+        for depth in reversed(range(len(layers) - 1)):
+            _, first, width = self._spans[depth]
+            readers = [m[first - start :][:width] for m, (start, _, _) in layers[depth + 1 :]]
+            own = slice(first, first + width)
+            np.matmul(np.concatenate(readers, axis=1), slopes[own.stop :], out=slopes[own])
+            _block_idle(values[own].reshape(-1), slopes[own].reshape(-1))
+        return [values[start:stop] @ slopes[stop : stop + n].T for start, stop, n in self._spans]
+
+
+@kernel
+def _unpack(records: Any, chosen: Any, count: int, values: Any, bins: Any) -> None:
+    """The inputs of the chosen records, and the ends of their ranks' bins, in spreads."""
+    for sample in range(len(chosen)):
+        record = records[chosen[sample]]
+        rank, spread = record[RANK], record[SPREAD]
+        middle, half = (256 * rank - record[CENTRE]) / spread, max(128 / spread, NARROWEST_BIN / 2)
+        bins[0, sample] = middle - half if rank > 0 else -_FAR
+        bins[1, sample] = middle + half if rank < count - 1 else _FAR
+    for first in range(0, len(chosen), 64):
+        for pair in range(records.shape[1] - RECORD_TAIL):
+            some = chosen[first : first + 64]
+            low, high = values[2 * pair, first:], values[2 * pair + 1, first:]
+            for sample in range(len(some)):
+                both = records[np.uint64(some[sample]), pair]
+                low[sample] = np.float32(np.int16(both)) * np.float32(1 / UNIT)
+                high[sample] = np.float32(np.int16(both >> 16)) * np.float32(1 / UNIT)
+
+
+@kernel
+def _rectify(sums: Any) -> None:
+    for at in range(len(sums)):
+        sums[at] = max(sums[at], np.float32(0))
+
+
+@kernel
+def _block_idle(values: Any, slopes: Any) -> None:
+    for at in range(len(values)):
+        slopes[at] *= np.float32(values[at] > 0)
+
+
+@inner
+def _look_up(cumulative: Any, shape: int, blend: float, z: float) -> Any:
+    """Between two shapes: the probability below `z`, and its derivatives by z and by `blend`."""
+    place = min(max(z * CELLS_A_SCALE + CELLS // 2, 0.0), CELLS)
+    cell = int(place)
+    heavy, light = cumulative[shape, cell], cumulative[shape + 1, cell]
+    heavy_rise, light_rise = (
+        cumulative[shape, cell + 1] - heavy,
+        cumulative[shape + 1, cell + 1] - light,
+    )
+    heavy, light = heavy + heavy_rise * (place - cell), light + light_rise * (place - cell)
+    rise = heavy_rise + blend * (light_rise - heavy_rise) if place > 0 else 0.0
+    return heavy + blend * (light - heavy), rise * CELLS_A_SCALE, light - heavy
+
+
+@kernel
+def _output_slopes(outputs: Any, bins: Any, cumulative: Any, slopes: Any) -> None:
+    for sample in range(outputs.shape[1]):
+        inverse = np.exp2(-min(max(outputs[1, sample], np.float32(-12)), np.float32(12)))
+        low = (bins[0, sample] - outputs[0, sample]) * inverse
+        high = (bins[1, sample] - outputs[0, sample]) * inverse
+        wanted = 4 * outputs[2, sample] + (SHAPES - 1) / 2
+        place = min(max(wanted, 0.0), SHAPES - 1)
+        shape = min(int(place), SHAPES - 2)
+        below, density_low, blend_low = _look_up(cumulative, shape, place - shape, low)
+        above, density_high, blend_high = _look_up(cumulative, shape, place - shape, high)
+        surprise = 1 / (above - below + LEAST_PROBABILITY)
+        slopes[0, sample] = (density_high - density_low) * inverse * surprise
+        slopes[1, sample] = (density_high * high - density_low * low) * np.log(2) * surprise
+        # Past the last shape, a gentle pull takes the place of the slope that is lost.
+        slope = 4 * (blend_low - blend_high) * surprise
+        slopes[2, sample] = slope if wanted == place else 0.004 * (wanted - place)

@@ -1,0 +1,57 @@
+"""The values that samples take, and the square-root scale on which the network sees them.
+
+The engine codes ranks: a sample's place among the frame's levels. So data that uses every
+sixteenth value costs no more than data that uses them all.
+"""
+
+import numpy as np
+
+ROOT_BITS = 18
+"""Roots are below `2**ROOT_BITS`."""
+_BAND = 1 << 20
+
+
+def find_levels(samples: np.ndarray) -> np.ndarray:
+    """The levels to code with, ascending: those in use if that pays, else all in their range."""
+    flat, counts = samples.reshape(-1), np.zeros(1 << 16, np.int64)
+    for start in range(0, flat.size, _BAND):
+        counts += np.bincount(flat[start : start + _BAND], minlength=1 << 16)
+    used = np.flatnonzero(counts)
+    if len(used) > 1:
+        gaps = np.diff(used)
+        # A level that is alone in its stretch is cheap only because the list has paid for it.
+        saved = (counts[used[1:-1]] - 1) @ np.log2(np.minimum(gaps[:-1], gaps[1:]))
+        crowded = (counts[used[1:-1]] - 1) @ np.log2((gaps[:-1] + gaps[1:]) / 2)
+        _, repeats = np.unique(gaps, return_counts=True)
+        listing = -repeats @ np.log2(repeats / len(gaps))
+        if len(used) == 2 or (saved + crowded) / 2 > 2 * listing + 0.02 * flat.size:
+            return used.astype(np.uint16)
+    return np.arange(used[0], used[-1] + 1).astype(np.uint16)
+
+
+def rank_table(levels: np.ndarray) -> np.ndarray:
+    """The rank of each value that is a level: uint16, indexed by value."""
+    ranks = np.zeros(int(levels[-1]) + 1, np.uint16)
+    ranks[levels] = np.arange(len(levels))
+    return ranks
+
+
+def find_black(ranks: np.ndarray) -> int:
+    """The rank at which the square root starts: a little below nearly all of `ranks`."""
+    low, high = np.quantile(ranks, [0.001, 0.999])
+    return int(low - (high - low) / 100) - 2
+
+
+def root_shift(count: int, black: int) -> int:
+    """The left shift after which the roots of `count` ranks fill `ROOT_BITS`."""
+    return 2 * ROOT_BITS - (count - black).bit_length()
+
+
+def root_table(count: int, black: int) -> np.ndarray:
+    """`isqrt(max(rank − black, 0) << shift)` for each rank, int32.
+
+    Shot noise has the same size at every root, and shading turns from a factor into nearly a sum.
+    """
+    squares = np.maximum(np.arange(count, dtype=np.int64) - black, 0) << root_shift(count, black)
+    # A correctly rounded root of a number below 2³⁶ has the true root's whole part.
+    return np.sqrt(squares).astype(np.int32)

@@ -1,0 +1,112 @@
+"""From the quality that a user asks for to a quantiser, and to a limit on each error."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfgnn.codec.archive.cells import (
+    BAND_SHIFT,
+    BANDS,
+    GRADE_SHIFT,
+    GRADES,
+    Quantiser,
+    lossless_quantiser,
+)
+from lfgnn.codec.archive.levels import root_table
+from lfgnn.codec.archive.noise import Noise
+from lfgnn.errors import UsageError
+
+_WIDEST = 65535
+STRETCH, PULL, SLOPE = 0.25, 0.22, 1.0
+
+
+def check_quality(**settings: float | None) -> None:
+    """Refuse settings that conflict, or that are no size."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    if len(given) > 1:
+        raise UsageError(f"{' and '.join(given)} both set the quality; give only one")
+    for name, value in given.items():
+        if not (math.isfinite(value) and value >= 0):
+            raise UsageError(f"{name}={value} is out of range; give a number from 0 up")
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    """How coarsely each rank may be coded."""
+
+    widths: np.ndarray
+    """The width of the cells around each rank, in ranks: at least 1."""
+    limits: np.ndarray | None = None
+    """The largest error at each rank, in sample values, if there is one."""
+    caution: np.ndarray | None = None
+    """How many ranks a sample may well lie below its prediction, where limits vary."""
+
+    @classmethod
+    def stepped(cls, levels: np.ndarray, step: float) -> "Quality":
+        """The least mean squared error for its size, at about `step` sample values a cell."""
+        gaps = np.gradient(levels.astype(float)) if len(levels) > 1 else np.ones(1)
+        return cls((step / gaps).clip(1, _WIDEST))
+
+    @classmethod
+    def bounded(cls, levels: np.ndarray, bound: float | np.ndarray) -> "Quality":
+        """No error above `bound`, which is one number or one for each level."""
+        limits = np.broadcast_to(np.minimum(bound, _WIDEST), levels.shape).astype(np.int32)
+        ranks = np.arange(len(levels))
+        up = np.searchsorted(levels, levels + limits, "right") - 1 - ranks
+        down = ranks - np.searchsorted(levels, levels - limits)
+        # No error can lead past either end.
+        up = np.where(ranks + up == ranks[-1], np.maximum(up, down), up)
+        down = np.where(ranks == down, np.maximum(up, down), down)
+        return cls(2.0 * np.minimum(up, down) + 1, limits)
+
+    @classmethod
+    def within_noise(cls, levels: np.ndarray, noise: Noise, deviations: float) -> "Quality":
+        """No error above so many standard deviations of the noise at the sample's own level."""
+        deviation = noise.deviation(levels)
+        bounded = cls.bounded(levels, deviations * deviation)
+        darker = levels - CAUTION[0] * deviation - CAUTION[1] * np.maximum(levels - noise.knee, 0)
+        return cls(bounded.widths, bounded.limits, np.searchsorted(levels, darker))
+
+    @property
+    def lossless(self) -> bool:
+        """Whether every cell is one rank."""
+        return bool(self.widths.max() == 1)
+
+    def usual_width(self, samples: np.ndarray, levels: np.ndarray) -> float:
+        """The width of the cells of a typical sample."""
+        some = samples.reshape(-1)[:: samples.size // 4096 | 1]
+        return float(np.median(self.widths[np.searchsorted(levels, some)]))
+
+    def quantiser(self, black: int, usual_width: float) -> Quantiser:
+        """The quantiser for a predictor whose roots start at rank `black`."""
+        if self.lossless:
+            return lossless_quantiser()
+        count = len(self.widths)
+        starts = np.searchsorted(root_table(count, black), np.arange(BANDS + 1) << BAND_SHIFT)
+        firsts = np.minimum(starts[:-1], count - 1)
+        lasts = np.maximum(starts[1:], firsts + 1)
+        firsts = firsts if self.caution is None else self.caution[firsts]
+        summary = np.mean if self.limits is None else np.min
+        widths = np.array([summary(self.widths[a:b]) for a, b in zip(firsts, lasts, strict=True)])
+        stretch, pull = np.ones(GRADES), np.zeros(GRADES)
+        if self.limits is None:
+            stretch, pull = _dead_zone(usual_width)
+        return Quantiser(
+            *(np.rint(256 * part).astype(np.int64) for part in (widths - 1, stretch, pull))
+        )
+
+
+def _dead_zone(width: float) -> tuple[np.ndarray, np.ndarray]:
+    """The stretch and the pull of each grade.
+
+    Where a cell is wide against the scale, its samples crowd towards the mean, and its index is
+    dear. To first order, the best quantiser for rate plus distortion both widens its cells and
+    pulls their values in by `(width / scale)² / 12`.
+    """
+    scales = 2 ** ((np.arange(GRADES) + 0.5) * (1 << GRADE_SHIFT) / 16) / 256
+    crowding = (width / scales) ** 2 / 12
+    return 1 + STRETCH * np.tanh(SLOPE * crowding / STRETCH), PULL * np.tanh(crowding / PULL)
+
+
+CAUTION = (4, 0.05)

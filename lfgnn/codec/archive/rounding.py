@@ -1,0 +1,39 @@
+"""Float weights to integers, no finer than they are worth."""
+
+import numpy as np
+
+from lfgnn.codec.archive.predictor import WEIGHT_BITS
+
+_ONE = 1 << WEIGHT_BITS
+_LARGEST = 32767
+
+
+def round_finely(weights: np.ndarray) -> np.ndarray:
+    """The nearest weights that the kernels can hold, int16."""
+    return np.rint(weights * _ONE).clip(-_LARGEST, _LARGEST).astype(np.int16)
+
+
+def round_thriftily(
+    weights: np.ndarray, inputs: np.ndarray, slopes: np.ndarray, uses: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts `[inputs, outputs]` and steps `[1, outputs]` for a layer that runs `uses` times.
+
+    `inputs` and `slopes` are `[·, samples]`, as backpropagation leaves them. A step Δ saves ln Δ
+    nats in the header and costs `uses · curvature · Δ² / 24` in the samples, so the best one is
+    `√(12 / (uses · curvature))`. Each input's rounding error is handed on to the inputs that are
+    correlated with it, as in GPTQ (Frantar et al., 2023).
+    """
+    squares = slopes.astype(np.float64) ** 2 + 1e-12
+    sensitivity = squares.mean(axis=1)
+    emphasis = (squares / sensitivity[:, None]).mean(axis=0)
+    covariance = (inputs * emphasis) @ inputs.T / inputs.shape[1]
+    covariance += 1e-3 * np.eye(len(covariance))
+    carry = np.linalg.cholesky(np.linalg.inv(covariance)).T
+    curvature = sensitivity * np.mean(np.diag(carry) ** -2)
+    steps = np.rint(_ONE * np.sqrt(12 / (uses * curvature))).clip(1, _ONE).astype(np.int64)
+
+    left, counts = weights.astype(np.float64) * _ONE, np.empty(weights.shape, np.int64)
+    for row in range(len(left)):
+        counts[row] = np.rint(left[row] / steps).clip(-(_LARGEST // steps), _LARGEST // steps)
+        left[row:] -= np.outer(carry[row, row:] / carry[row, row], left[row] - counts[row] * steps)
+    return counts, steps[None]
