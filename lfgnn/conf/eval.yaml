@@ -1,0 +1,18 @@
+defaults:
+  - experiment: quick  # which points to measure; change one as in experiment.qps=[16,22]
+  - _self_
+
+output: results   # the folder for results.csv, report.html and the cache of finished points
+codecs: null      # compare only these, such as [intra_lglt,hevc_mosaic]; by default all
+model: null       # a model that you trained, or a folder of them, to join the comparison
+domain: display   # of the lossy points: display, as in the paper, or sensor
+white: null       # a white image, a folder of them or a calibration archive
+grid: null        # a grid file; by default the grid is calibrated
+bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not say
+vvenc: null       # your vvencFFapp, for VVC on the mosaic
+vtm: null         # your built checkout of VTM, for VVC in RGB
+hm: null          # your built checkout of HM with SCM, for HEVC-SCC
+threads: null     # by default, one for each core
+cluster: null     # the address of a Dask scheduler
+overwrite: false  # replace a results.csv or report.html that eval did not write
+json: false       # print one JSON object an input

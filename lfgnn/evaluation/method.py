@@ -1,0 +1,65 @@
+"""What every compared codec provides."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from lfgnn.errors import LfgnnError
+from lfgnn.evaluation.scene import Scene
+
+Result = TypeVar("Result")
+
+
+class NotRun(LfgnnError):
+    """A codec is absent, or cannot take this frame. That is listed, and is no failure."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome:
+    """What one codec made of one scene. One of `mosaic`, `image` and `views` is what it decoded."""
+
+    size: int
+    seconds: tuple[float, float]
+    """For encoding and for decoding."""
+    mosaic: np.ndarray | None = None
+    image: np.ndarray | None = None
+    """The demosaicked lenslet image."""
+    views: np.ndarray | None = None
+    coded: Sequence[int] | None = None
+    """The places of `views` in `Scene.order`."""
+    needs: Sequence[int] | None = None
+    """For each view, how many others must be decoded first. None means all of them."""
+    malvar_needs: int | None = None
+    """How many stored views the central one is demosaicked from, besides itself."""
+    note: str = ""
+
+
+class Method(Protocol):
+    """A codec with its settings. It is pickled to reach a cluster."""
+
+    @property
+    def name(self) -> str:
+        """Its word in the `codec` column."""
+
+    @property
+    def label(self) -> str:
+        """Its name in the report."""
+
+    @property
+    def kind(self) -> str:
+        """`ours`, or what an anchor codes: `mosaic`, `lenslet`, `views`, or `jpeg` for the band."""
+
+    def identity(self) -> str:
+        """Changes whenever its output might. Raises NotRun if it is absent."""
+
+    def code(self, scene: Scene, qp: float | None, threads: int) -> Outcome:
+        """Encode and decode `scene`; with no `qp`, losslessly."""
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """The result of `work`, and the seconds that it took."""
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start

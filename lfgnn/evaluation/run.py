@@ -1,0 +1,159 @@
+"""Runs an experiment on some frames: plans its points, and measures those that are not cached."""
+
+import dataclasses
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+
+from lfgnn.collection.runner import Failure, run_jobs
+from lfgnn.evaluation.anchors import AnchorCodec
+from lfgnn.evaluation.experiment import Experiment
+from lfgnn.evaluation.jobs import Job, Record, crop_text, run_job
+from lfgnn.evaluation.lossless import PEERS, LosslessPeer
+from lfgnn.evaluation.method import Method, NotRun
+from lfgnn.evaluation.ours import OurCodec
+from lfgnn.evaluation.points import Gap, Point
+from lfgnn.evaluation.scene import StoredScene, digest, store_scenes
+from lfgnn.io.formats import NotRawError
+from lfgnn.parallel import Progress
+from lfgnn.subject import Hints
+
+CACHE = "cache"
+"""The folder, inside the output, that keeps scenes and finished points."""
+_log = logging.getLogger(__name__)
+
+Entry = tuple[Method, Sequence[float | None]]
+"""A codec and its qualities. None is lossless."""
+_Present = tuple[Method, Sequence[float | None], str]
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file to evaluate."""
+
+    name: str
+    path: Path
+    found: bool = False
+    """Whether it was found in a folder, and so is skipped if it is no light field."""
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass
+class Results:
+    """All that a run found."""
+
+    points: list[Point] = field(default_factory=list)
+    gaps: list[Gap] = field(default_factory=list)
+    crops: dict[Point, str] = field(default_factory=dict)
+    originals: dict[str, str] = field(default_factory=dict)
+    """Each image's uncoded crop."""
+    unusable: dict[Input, str] = field(default_factory=dict)
+    """The inputs that failed as a whole, with the cause."""
+    measured: int = 0
+    """How many of the points are new."""
+
+
+def entries(
+    experiment: Experiment, ours: Sequence[OurCodec], programs: Mapping[str, Path | None]
+) -> list[Entry]:
+    """Every codec of the comparison. `programs` tells where VVenC, VTM and HM are."""
+    lossless = [None] if experiment.lossless else []
+    listed: list[Entry] = [(codec, [*experiment.qps, *lossless]) for codec in ours]
+    for name, anchor in experiment.anchors.items():
+        listed.append((AnchorCodec(name, anchor, programs.get(anchor.program)), anchor.qps))
+    return listed + [
+        (LosslessPeer(n, experiment.jpeg_xl_effort), [None]) for n in PEERS if lossless
+    ]
+
+
+def evaluate(
+    inputs: Sequence[Input],
+    codecs: Sequence[Entry],
+    hints: Hints,
+    domain: str,
+    output: Path,
+    threads: int | None = None,
+    cluster: str | None = None,
+    progress: Progress | None = None,
+) -> Results:
+    """Measure `codecs` on `inputs`: lossy points in `domain`, and lossless ones as captured."""
+    results, cache = Results(), output.absolute() / CACHE
+    store = partial(_store, hints, sorted({domain, "sensor"}), cache / "scenes")
+    stored = dict(run_jobs(store, inputs, threads, cluster))
+    present, absent = _sort_out(codecs)
+    jobs: list[Job] = []
+    for one in inputs:
+        scenes = stored[one]
+        if isinstance(scenes, Failure):
+            results.unusable[one] = scenes.cause
+        elif scenes:
+            scene = scenes[domain].load()
+            central = scene.views_of(scene.lenslet_image(scene.frame.samples), [(0, 0)])[0]
+            results.originals[one.name] = crop_text(scene, central)
+            results.gaps += [dataclasses.replace(gap, image=one.name) for gap in absent]
+            jobs += _jobs(one.name, scenes[domain], scenes["sensor"], present, cache / "points")
+    records: dict[Job, Record | Failure | None] = {job: job.cached() for job in jobs}
+    pending = [job for job in jobs if records[job] is None]
+    for done, (job, record) in enumerate(run_jobs(run_job, pending, threads, cluster), 1):
+        records[job] = record
+        results.measured += isinstance(record, dict) and "cause" not in record
+        if progress:
+            progress(done, len(pending))
+    for job in jobs:
+        _collect(results, job, records[job])
+    return results
+
+
+def _store(
+    hints: Hints, domains: list[str], folder: Path, one: Input, threads: int
+) -> dict[str, StoredScene]:
+    try:
+        return store_scenes(one.path, hints, domains, folder, threads)
+    except NotRawError:
+        if not one.found:
+            raise
+    _log.info("skipped %s, which is no light field", one.name)
+    return {}
+
+
+def _sort_out(codecs: Sequence[Entry]) -> tuple[list[_Present], list[Gap]]:
+    """The codecs that can run, with their identities, and a gap for each of the others."""
+    present, absent = [], []
+    for method, qps in codecs:
+        try:
+            if not qps:
+                raise NotRun("the experiment gives it no qps")
+            present.append((method, qps, method.identity()))
+        except NotRun as error:
+            absent.append(Gap("", method.name, method.label, str(error)))
+    return present, absent
+
+
+def _jobs(
+    image: str, lossy: StoredScene, exact: StoredScene, present: Sequence[_Present], folder: Path
+) -> Iterator[Job]:
+    for method, qps, identity in present:
+        for qp in dict.fromkeys(qps):
+            scene, quality = (exact, None) if qp is None else (lossy, float(qp))
+            key = digest(version("lfgnn"), scene.digest, identity, quality)
+            yield Job(image, scene, method, quality, folder / f"{key}.json")
+
+
+def _collect(results: Results, job: Job, record: Record | Failure | None) -> None:
+    method = job.method
+    assert record is not None
+    if isinstance(record, Failure) or "cause" in record:
+        cause = record.cause if isinstance(record, Failure) else record["cause"]
+        gap = Gap(job.image, method.name, method.label, cause, isinstance(record, Failure))
+        results.gaps += [] if gap in results.gaps else [gap]
+        return
+    crop = record.pop("crop")
+    names = {"image": job.image, "codec": method.name, "label": method.label, "kind": method.kind}
+    results.points.append(Point(qp=job.qp, **names, **record))
+    if crop:
+        results.crops[results.points[-1]] = crop

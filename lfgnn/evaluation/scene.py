@@ -1,0 +1,147 @@
+"""A test frame as every codec gets it, and the views against which every codec is measured."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from lfgnn.io.frame import Camera, Frame
+from lfgnn.optics.demosaic import malvar
+from lfgnn.optics.grid import Grid
+from lfgnn.optics.raster import Direction, Raster
+from lfgnn.optics.slicing import slice_views
+from lfgnn.optics.tone import to_display
+from lfgnn.output import whole_file
+from lfgnn.subject import Hints, Subject, load_subject
+
+CROP = 64
+"""The side of the crops that the report shows."""
+_LOADING = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A mosaic and its geometry. Views keep the mosaic's levels: no tone or colour step follows."""
+
+    frame: Frame
+    raster: Raster
+
+    @cached_property
+    def order(self) -> list[Direction]:
+        """The lit views in serpentine order, from the top left."""
+        rows = [row[:: -1 if at % 2 else 1] for at, row in enumerate(self.raster.directions())]
+        return [view for row in rows for view in row if self.raster.is_lit(view)]
+
+    @property
+    def view_pixels(self) -> int:
+        """The denominator of bpp: the pixels of the whole square of views."""
+        return (2 * self.raster.reach + 1) ** 2 * self.raster.size[0] * self.raster.size[1]
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        """The views of the uncoded mosaic, in `order`: `[views, height, width, colours]`."""
+        return self.views_of(self.lenslet_image(self.frame.samples), self.order)
+
+    def lenslet_image(self, mosaic: np.ndarray) -> np.ndarray:
+        """`mosaic` demosaicked: float32 `[height, width, colours]`."""
+        image = malvar(mosaic, self.frame.bayer, threads=1)
+        return np.clip(image, 0, 2**self.frame.bits - 1, out=image)
+
+    def views_of(self, image: np.ndarray, views: Sequence[Direction]) -> np.ndarray:
+        """`views` of a demosaicked image, in whole levels."""
+        image, count = np.ascontiguousarray(image, np.float32), 2 * self.raster.reach + 1
+        groups = (views[first : first + count] for first in range(0, len(views), count))
+        return np.concatenate([self.levels(slice_views(image, self.raster, g)) for g in groups])
+
+    def levels(self, values: np.ndarray) -> np.ndarray:
+        """`values` rounded to the mosaic's levels."""
+        kind = np.uint8 if self.frame.bits <= 8 else np.uint16
+        return np.rint(values).clip(0, 2**self.frame.bits - 1).astype(kind)
+
+    def crop(self, central: np.ndarray) -> np.ndarray:
+        """The middle of a central view, in 8 bits."""
+        top, left = (max((side - CROP) // 2, 0) for side in central.shape[:2])
+        part = central[top : top + CROP, left : left + CROP]
+        return np.rint(part * (255 / (2**self.frame.bits - 1))).astype(np.uint8)
+
+
+@dataclass(frozen=True)
+class StoredScene:
+    """A scene in the cache, which a job on any machine can load."""
+
+    path: Path
+    digest: str
+    """Changes with the mosaic, the grid, or the way that views are rendered."""
+
+    def load(self) -> Scene:
+        with _LOADING:
+            return _load(self.path)
+
+
+def store_scenes(
+    source: Path, hints: Hints, domains: Sequence[str], folder: Path, threads: int
+) -> dict[str, StoredScene]:
+    """The light field in `source`, in each of `domains`. What `folder` already holds is kept."""
+    subject = load_subject(source, hints, threads=threads)
+    frame, white = subject.frame, subject.flat if isinstance(subject.flat, Frame) else None
+    given = digest(
+        version("lfgnn"),
+        frame.samples,
+        (frame.bits, frame.bayer, frame.domain, frame.camera.to_dict()),
+        white.samples if white else None,
+        subject.raster.grid if hints.grid else None,
+    )
+    scenes = {}
+    for domain in domains:
+        path = folder / f"{given}-{domain}.npz"
+        if not path.is_file():
+            _save(_in_domain(subject, white, domain), subject.raster.grid, path)
+        scene = StoredScene(path, "").load()
+        probe = scene.views_of(scene.lenslet_image(scene.frame.samples), [(0, 0), (1, -1)])
+        scenes[domain] = StoredScene(path, digest(path.name, scene.frame.samples, probe))
+    return scenes
+
+
+def digest(*parts: object) -> str:
+    """A short name for arrays, bytes and values with a steady `repr`."""
+    whole = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            whole.update(f"{part.shape}{part.dtype}".encode())
+            part = part.tobytes()
+        whole.update(
+            hashlib.sha256(part if isinstance(part, bytes) else ascii(part).encode()).digest()
+        )
+    return whole.hexdigest()[:24]
+
+
+def _in_domain(subject: Subject, white: Frame | None, domain: str) -> Frame:
+    frame = subject.frame
+    if domain == "sensor" or frame.domain == "display":
+        return frame
+    return to_display(frame, subject.raster.grid, white)
+
+
+def _save(frame: Frame, grid: Grid, path: Path) -> None:
+    facts = {"bits": frame.bits, "bayer": frame.bayer, "domain": frame.domain}
+    facts |= {"camera": frame.camera.to_dict(), "grid": dataclasses.asdict(grid)}
+    with whole_file(path, overwrite=True) as partial:
+        np.savez(partial, samples=frame.samples, facts=json.dumps(facts))
+
+
+@functools.lru_cache(maxsize=3)
+def _load(path: Path) -> Scene:
+    with np.load(path) as stored:
+        samples, facts = stored["samples"], json.loads(str(stored["facts"]))
+    camera = Camera.from_dict(facts["camera"])
+    frame = Frame(samples, facts["bits"], facts["bayer"], camera, facts["domain"])
+    grid = Grid(**facts["grid"] | {"centre": tuple(facts["grid"]["centre"])})
+    return Scene(frame, Raster(grid, frame.shape))

@@ -1,0 +1,146 @@
+"""The tables of a report, as rows of text."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Literal
+
+from lfgnn.evaluation.metrics import Curve, bd_psnr, bd_rate
+from lfgnn.evaluation.points import Point
+
+Measure = Literal["views", "mosaic"]
+"""Views' PSNR against bpp, or the mosaic's PSNR against bps."""
+
+_MOST_COLUMNS = 6
+"""With more images than this, a table gives only their mean."""
+_CLAIMS = (
+    ("3 dB from intra prediction", "intra_dglt", "dglt", False),
+    ("0.5 dB from learning the graphs", "intra_lglt", "intra_dglt", False),
+    ("5 dB over HEVC all-intra (x265)", "intra_lglt", "hevc_intra", True),
+    ("5 dB over HEVC all-intra (HM)", "intra_lglt", "hm_intra", True),
+    ("3 dB over VVC all-intra", "intra_lglt", "vvc_intra", True),
+    ("Ahead of HEVC on the mosaic", "intra_lglt", "hevc_mosaic", True),
+)
+"""What the paper says, the codec that gains, its baseline, and whether at archival rates only."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `words` columns hold words, and the rest figures."""
+
+    head: list[str]
+    rows: list[list[str]]
+    words: int = 1
+
+
+def distinct(values: Iterable[str]) -> list[str]:
+    """Each value once, in order of appearance."""
+    return list(dict.fromkeys(values))
+
+
+def curve(points: Sequence[Point], image: str, codec: str, measure: Measure) -> Curve:
+    """One codec's lossy points on one image, by rate."""
+    mine = [p for p in points if (p.image, p.codec) == (image, codec) and p.qp is not None]
+    pairs = [(p.bpp, p.psnr) if measure == "views" else (p.bps, p.mosaic_psnr) for p in mine]
+    return sorted((rate, db) for rate, db in pairs if db is not None and math.isfinite(db))
+
+
+def archival_band(points: Sequence[Point], image: str) -> tuple[float, float] | None:
+    """The least and the most bpp of JPEG on `image`."""
+    rates = [point.bpp for point in points if point.image == image and point.kind == "jpeg"]
+    return (min(rates), max(rates)) if len(rates) > 1 else None
+
+
+def claims(points: Sequence[Point]) -> Table:
+    """Each gain that the paper states, beside the measured BD-PSNR of the views."""
+    images, rows = _images(points), []
+    for claim, test, anchor, archival in _CLAIMS:
+        gains = []
+        for image in images:
+            band = archival_band(points, image) if archival else None
+            curves = (curve(points, image, codec, "views") for codec in (anchor, test))
+            gains.append(None if archival and not band else bd_psnr(*curves, rates=band))  # type: ignore[misc]
+        if any(gain is not None for gain in gains):
+            where = "in JPEG's band" if archival else "at all shared rates"
+            rows.append([claim, f"{test} − {anchor}, {where}", *_cells(gains, _decibels)])
+    return Table(["The paper", "Measured as", *_heads(images)], rows, words=2)
+
+
+def bjontegaard(points: Sequence[Point], anchor: str, measure: Measure) -> Table:
+    """Every codec's BD-PSNR and BD-rate against `anchor`."""
+    images, rows = _images(points), []
+    for codec, label in _labels(p for p in points if p.codec != anchor and p.kind != "jpeg"):
+        pairs = [[curve(points, i, name, measure) for name in (anchor, codec)] for i in images]
+        gains, savings = [bd_psnr(a, b) for a, b in pairs], [bd_rate(a, b) for a, b in pairs]
+        if any(value is not None for value in gains + savings):
+            rows.append([label, *_cells(gains, _decibels), *_cells(savings, _per_cent)])
+    heads = [f"{what}, {head}" for what in ("BD-PSNR", "BD-rate") for head in _heads(images)]
+    return Table(["Codec", *(heads if len(images) > 1 else ["BD-PSNR", "BD-rate"])], rows)
+
+
+def lossless(points: Sequence[Point]) -> Table:
+    """The bps of lossless coding, smallest first."""
+    exact = [point for point in points if point.qp is None]
+    images, rows = _images(exact), []
+    for codec, label in _labels(sorted(exact, key=lambda p: (p.image, p.bps))):
+        mine = {point.image: point for point in exact if point.codec == codec}
+        rates = [mine[image].bps if image in mine else None for image in images]
+        layouts = "; ".join(distinct(point.note for point in mine.values()))
+        rows.append([label, layouts, *_cells(rates, "{:.3f}".format)])
+    return Table(["Codec", "Best layout", *_heads(images)], rows, words=2)
+
+
+def random_access(points: Sequence[Point]) -> Table:
+    """How many other views must be decoded to reach one."""
+    lossy, rows = [point for point in points if point.qp is not None], []
+    for codec, label in _labels(lossy):
+        mine = [point for point in lossy if point.codec == codec]
+        worst, mean = max(p.worst_needs for p in mine), fmean(p.mean_needs for p in mine)
+        malvar = max(point.malvar_needs or 0 for point in mine)
+        rows.append([label, str(worst), f"{mean:.2f}", str(malvar or "")])
+    return Table(["Codec", "Worst", "Mean", "Central view, with Malvar"], rows)
+
+
+def timings(points: Sequence[Point]) -> Table:
+    """The mean seconds of a point."""
+    rows = []
+    for is_lossless in (False, True):
+        chosen = [point for point in points if (point.qp is None) == is_lossless]
+        for codec, label in _labels(chosen):
+            mine = [point for point in chosen if point.codec == codec]
+            seconds = fmean(p.encode_seconds for p in mine), fmean(p.decode_seconds for p in mine)
+            threads = ", ".join(sorted(distinct(str(point.threads) for point in mine)))
+            name = label + ", lossless" * is_lossless
+            rows.append([name, *(f"{value:.2f}" for value in seconds), threads])
+    return Table(["Codec", "Encode, s", "Decode, s", "Threads"], rows)
+
+
+def _images(points: Iterable[Point]) -> list[str]:
+    return distinct(point.image for point in points)
+
+
+def _labels(points: Iterable[Point]) -> Iterable[tuple[str, str]]:
+    return {point.codec: point.label for point in points}.items()
+
+
+def _heads(images: list[str]) -> list[str]:
+    each = images if len(images) <= _MOST_COLUMNS else []
+    return [*each, "mean"] if len(images) > 1 else each
+
+
+def _cells(values: Sequence[float | None], show: Callable[[float], str]) -> list[str]:
+    """One cell under each of `_heads`. A mean over only some of the images says so."""
+    each = ["–" if value is None else show(value) for value in values]
+    known = [value for value in values if value is not None]
+    mean = show(fmean(known)) if known else "–"
+    mean += f" ({len(known)} of {len(values)})" if 0 < len(known) < len(values) else ""
+    return (each if len(values) <= _MOST_COLUMNS else []) + [mean] * (len(values) > 1)
+
+
+def _decibels(value: float) -> str:
+    return f"{value:+.2f} dB".replace("-", "−")
+
+
+def _per_cent(value: float) -> str:
+    return f"{value:+.1f} %".replace("-", "−")
