@@ -2,15 +2,27 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+FUZZ_SECONDS ?= 1200
 
-.PHONY: install test lint
+.PHONY: install demo test lint wheel-check bench fuzz pins
 
 install: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(PIP) --editable ".[dev]"
 	touch $@
+
+demo: $(READY)
+	$(BIN)/lfgnn simulate output=demo/shot.LFR overwrite=true
+	$(BIN)/python encode.py demo/shot.LFR overwrite=true
+	$(BIN)/lfgnn decode demo/shot.LFR.lfg output=demo/restored.LFR overwrite=true
+	cmp demo/shot.LFR demo/restored.LFR
+	$(BIN)/python train.py codec=intra_lglt steps=50 output=demo/run overwrite=true
+	$(BIN)/python encode.py demo/shot.LFR model=demo/run/model.pt qp=16 output=demo/qp16.lfg overwrite=true
+	$(BIN)/lfgnn decode demo/qp16.lfg output=demo/qp16.LFR overwrite=true
+	$(BIN)/lfgnn render demo/qp16.lfg layout=gif output=demo/views.gif overwrite=true
 
 test: $(READY)
 	$(BIN)/pytest
@@ -19,3 +31,18 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+wheel-check: $(READY)
+	.ci/wheel $(BIN)/python
+
+# make bench FRAME=shot.LFR ARGS="--parts archive growth"
+bench: $(READY)
+	@$(BIN)/python -m benchmarks $(if $(FRAME),"$(FRAME)") $(ARGS)
+
+fuzz: $(READY)
+	$(PIP) --editable ".[fuzz]"
+	$(BIN)/python -m fuzz container -max_total_time=$(FUZZ_SECONDS)
+	$(BIN)/python -m fuzz stream -max_total_time=$(FUZZ_SECONDS)
+
+pins: $(READY)
+	$(BIN)/python tests/pinned/pin.py

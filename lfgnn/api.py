@@ -88,13 +88,14 @@ def encode(
 def decode(data: Stream, *, threads: int | None = None, progress: Progress | None = None) -> Frame:
     """The frame in a stream's bytes or file. Damage raises StreamError."""
     with Reader(data) as reader:
+        reader.check_other_chunks()
         return reader.frame(threads, progress)
 
 
 def restore(
     stream: Stream, path: PathLike, *, overwrite: bool = False, threads: int | None = None
 ) -> None:
-    """Write the stream's source file to `path`; or its mosaic, if that ends in .npy, .tif or .png."""
+    """Write the stream's source file to `path`. One ending in .npy, .tif or .png gets the mosaic."""
     from lfgnn.codec import restoring
 
     with Reader(stream) as reader:

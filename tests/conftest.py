@@ -1,6 +1,6 @@
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pytest
@@ -45,3 +45,35 @@ def cli(capsys, monkeypatch):
         return printed
 
     return run
+
+
+@pytest.fixture(scope="session")
+def small_capture():
+    """A simulated capture that is just large enough to calibrate."""
+    from lfgnn.optics.simulator import Design, simulate
+
+    return simulate(0, Design(shape=(192, 240), pitch=10.3))
+
+
+@pytest.fixture(scope="session")
+def write_shot(small_capture):
+    """Writes the small capture as a Lytro file. Each `number` gives other samples."""
+    from lfgnn.codec.restoring import write_files
+    from lfgnn.io.lytro_writer import lytro_source
+    from lfgnn.io.source import restore
+
+    def write(path, number=0, white=None, raw=False, frame=small_capture.frame):
+        samples = frame.samples.copy()
+        samples[0, 0] ^= number
+        source = lytro_source(replace(frame, samples=samples), white, raw)
+        write_files(restore(source, path), overwrite=True)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def shot(tmp_path, monkeypatch, write_shot):
+    """`shot.LFR` in a fresh current folder."""
+    monkeypatch.chdir(tmp_path)
+    return write_shot(Path("shot.LFR"))

@@ -84,8 +84,10 @@ def _together(
     results = run_jobs(work, list(sent), keys.threads, keys.cluster)
     for done, (job, result) in enumerate(results, 1):
         progress(done, len(jobs))
-        failed = isinstance(result, Failure)
-        yield sent[job], Outcome("failed", reason=result.cause) if failed else result
+        if isinstance(result, Failure):
+            yield sent[job], Outcome("failed", reason=result.cause)
+        else:
+            yield sent[job], result
 
 
 def _absolute(job: Job) -> Job:
@@ -100,7 +102,7 @@ def _table(outcomes: dict[Job, Outcome]) -> str:
     for job, outcome in sorted(outcomes.items(), key=lambda row: order.index(row[1].status)):
         reason = f": {outcome.reason.removeprefix(f'{job}: ')}" if outcome.reason else ""
         lines.append(f"{outcome.status:<8} {_sizes([outcome])}  {job}{reason}")
-    counts = Counter(outcome.status for outcome in outcomes.values())
+    counts = Counter[str](outcome.status for outcome in outcomes.values())
     summary = ", ".join(f"{counts[status]} {status}" for status in order if counts[status])
     return "\n".join([*lines, f"{'total':<8} {_sizes(list(outcomes.values()))}  {summary}"])
 

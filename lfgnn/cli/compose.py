@@ -102,7 +102,7 @@ def _explain(error: Exception) -> UsageError:
     if missing and (options := getattr(error, "options", None)):
         return unknown(missing[1], missing[2], options)
     cause = error.__cause__
-    parent = getattr(cause, "parent_node", None)
+    parent: Any = getattr(cause, "parent_node", None)
     if hasattr(parent, "keys") and (key := getattr(cause, "key", None)) and key not in parent:
         return unknown("key", key, map(str, parent))
     lines = [line for line in str(error).splitlines() if line and not line.startswith("See ")]

@@ -13,7 +13,9 @@ from lfgnn.codec.settings import Settings
 from lfgnn.errors import CalibrationError, InputError
 from lfgnn.io.frame import Frame, check_frame
 from lfgnn.io.source import Source
+from lfgnn.io.whites import check_white, find_white
 from lfgnn.optics.grid import Grid
+from lfgnn.optics.gridfile import check_grid, read_grid
 from lfgnn.optics.lattice import Lattice
 
 _log = logging.getLogger(__name__)
@@ -51,26 +53,16 @@ def prepare(frame: Frame, settings: Settings) -> Prepared:
 
 def lattice_for(grid: Grid | None, shape: tuple[int, int]) -> Lattice | None:
     """The lattice of `grid`, if a decoder would accept it."""
-    lattice = Lattice.from_grid(grid, shape) if grid and _is_plausible(grid) else None
+    lattice = Lattice.from_grid(grid, shape) if grid else None
     return lattice if lattice and lattice.is_sound(shape) else None
-
-
-def _is_plausible(grid: Grid) -> bool:
-    pitches = all(1 <= pitch <= 1024 for pitch in (grid.pitch, grid.row_pitch))
-    return pitches and bool(np.all(np.abs([grid.rotation, *grid.centre]) < 1 << 24))
 
 
 def _white(source: Source, settings: Settings) -> Frame | None:
     if settings.white is None:
         return source.white
     if isinstance(settings.white, Frame):
-        if settings.white.shape != source.frame.shape:
-            raise CalibrationError(
-                f"the white image is {settings.white.shape}, and the frame {source.frame.shape}"
-            )
+        check_white(settings.white, source.frame)
         return settings.white
-    from lfgnn.io.whites import find_white
-
     return find_white(Path(settings.white), source.frame)
 
 
@@ -78,9 +70,8 @@ def _grid(frame: Frame, white: Frame | None, settings: Settings) -> Grid | None:
     if settings.grid is None:
         found = _calibrated(frame, white, required=settings.white is not None)
         return found if lattice_for(found, frame.shape) else None
-    from lfgnn.optics.gridfile import read_grid
-
     grid = settings.grid if isinstance(settings.grid, Grid) else read_grid(Path(settings.grid))
+    check_grid(grid)
     if lattice_for(grid, frame.shape) is None:
         raise InputError(
             f"a grid of pitch {grid.pitch:g} and row pitch {grid.row_pitch:g} does not fit a "

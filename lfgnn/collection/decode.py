@@ -138,9 +138,7 @@ def verify(job: Job, threads: int | None, progress: Progress | None = None) -> O
         source = restoring.decode_source(reader, threads, progress)
         if source.format != NO_FORMAT:
             restoring.files_at(Path("source"), reader, source)
-        if flaws := reader.container.flaws():
-            raise StreamError(
-                f"{', and '.join(flaws)}; it still decodes exactly, so decode it and encode anew"
-            )
+        if reader.container.flaws():
+            raise StreamError("is damaged, but still decodes exactly; replace it while it does")
         facts = {"input_bytes": reader.container.size, "exact": reader.header.source.exact}
     return Outcome("done", facts | {"samples_sha256": reader.header.frame.sha256.tobytes().hex()})

@@ -85,8 +85,8 @@ class Encode:
         try:
             with Reader(job.target) as reader:
                 header, container = reader.header, reader.container
-                chunks = map(container.chunk, range(container.chunk_count))
-                whole = not container.flaws() and all(chunk is not None for chunk in chunks)
+                chunks = range(container.chunk_count)
+                whole = not container.flaws() and container.chunks_are_whole(chunks)
         except CutOffError:  # It holds nothing that could be lost.
             return None
         except StreamError:

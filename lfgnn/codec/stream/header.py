@@ -16,6 +16,7 @@ from lfgnn.errors import InputError, StreamError
 from lfgnn.io.frame import BAYER_PHASES, Camera
 from lfgnn.io.limits import MAX_SAMPLES
 from lfgnn.optics.grid import Grid
+from lfgnn.optics.gridfile import check_grid
 from lfgnn.optics.lattice import Lattice
 
 MAX_WRAPPER_BYTES = 1 << 30
@@ -194,8 +195,9 @@ def _lattice(fields: dict[str, Any], shape: tuple[int, ...]) -> Lattice:
 def _grid(fields: dict[str, Any]) -> Grid:
     pitch, row_pitch, rotation = (_real(fields[key]) for key in ("pitch", "row_pitch", "rotation"))
     x, y = map(_real, fields["centre"])
-    _require(fields["tiling"] in ("hex", "square") and min(pitch, row_pitch) > 0)
-    return Grid(fields["tiling"], pitch, row_pitch, rotation, (x, y))
+    grid = Grid(fields["tiling"], pitch, row_pitch, rotation, (x, y))
+    check_grid(grid)
+    return grid
 
 
 def _digest(value: Any) -> np.ndarray:

@@ -88,7 +88,7 @@ class Container:
         self.size = self._file.seek(0, os.SEEK_END)
         self.bytes_read = 0
         self.mended: list[str] = []
-        """The damaged parts that were made good."""
+        """The damage that was made good."""
         self._label = self._read_label()
         self._header = self._read_header()
         self.document = unpack(self._header)
@@ -111,6 +111,10 @@ class Container:
         whole = len(data) == end - start and zlib.crc32(data) == self._checksums[number]
         return data if whole else None
 
+    def chunks_are_whole(self, numbers: range) -> bool:
+        """Whether all these chunks pass their checksums."""
+        return all(self.chunk(number) is not None for number in numbers)
+
     def check_length(self) -> None:
         """Raise StreamError if the stream is shorter than it was."""
         if self.size < self.whole_size:
@@ -121,12 +125,16 @@ class Container:
 
     def flaws(self) -> list[str]:
         """All damage outside the chunks. None of it changes a sample."""
+        return self.mended + self.tail_flaws()
+
+    def tail_flaws(self) -> list[str]:
+        """The damage after the last chunk."""
         tail = parity.parity(self._header, self._label.stripe_size) + self._label.to_bytes()
-        found = [f"its {part} was damaged and has been mended" for part in self.mended]
+        found = []
         if self._read(int(self._starts[-1]), len(tail)) != tail:
-            found.append("the spare data at its end is damaged")
+            found.append("the spare data at the stream's end is damaged")
         if self.size > self.whole_size:
-            found.append(f"{self.size - self.whole_size:,} foreign bytes follow its end")
+            found.append(f"{self.size - self.whole_size:,} foreign bytes follow the stream")
         return found
 
     def close(self) -> None:
@@ -150,7 +158,7 @@ class Container:
         label = Label.from_bytes(head)
         if label is None:
             label = Label.from_bytes(self._read(self.size - LABEL_SIZE, LABEL_SIZE))
-            self.mended.append("label")
+            self.mended.append("the stream's first label is damaged, so the second was used")
         if label is None:
             raise _unreadable(head)
         if label.version != VERSION:
@@ -171,7 +179,7 @@ class Container:
         mended = parity.mend(header, stripe, checksum) if stripe else None
         if mended is None:
             raise StreamError("the stream's header is damaged beyond repair; use another copy")
-        self.mended.append("header")
+        self.mended.append("the stream's header is damaged, and was mended from its parity")
         return mended
 
     def _take_index(self) -> tuple[np.ndarray, np.ndarray]:

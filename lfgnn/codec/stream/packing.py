@@ -41,6 +41,16 @@ def senseless(what: str) -> StreamError:
 
 
 def pack(document: dict[str, Any]) -> bytes:
+    """A header as it is stored."""
+    return compress(to_plain(document))
+
+
+def unpack(data: bytes) -> Any:
+    """The inverse of `pack`."""
+    return from_plain(expand(data, MAX_HEADER_BYTES))
+
+
+def to_plain(document: dict[str, Any]) -> bytes:
     """Each array is `{"#": [type, *shape]}` in the text, and its byte planes follow the text."""
     planes = []
 
@@ -56,12 +66,12 @@ def pack(document: dict[str, Any]) -> bytes:
     plain = b"".join([text.encode(), b"\0", *planes])
     if len(text) > MAX_JSON_BYTES or len(plain) > MAX_HEADER_BYTES:
         raise InputError("the tables are beyond a stream's limit; split the stack")
-    return compress(plain)
+    return plain
 
 
-def unpack(data: bytes) -> Any:
-    """The inverse of `pack`. No array is made that the bytes do not fill."""
-    text, _, tail = expand(data, MAX_HEADER_BYTES).partition(b"\0")
+def from_plain(plain: bytes) -> Any:
+    """The inverse of `to_plain`. No array is made that the bytes do not fill."""
+    text, _, tail = plain.partition(b"\0")
     rest = memoryview(tail)
 
     def fill(node: Any) -> Any:

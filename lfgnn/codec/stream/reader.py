@@ -27,7 +27,7 @@ _BAND = 1 << 22
 class Reader:
     """An open stream. Close it, or use it in a `with` block.
 
-    `codec`, `shape`, `bits`, `bayer`, `camera`, `domain`, `grid` and `lattice` come from its header.
+    `codec`, `shape`, `bits`, `bayer`, `camera`, `domain`, `grid` and `lattice` are the header's.
     In a stack of mosaics, `page` picks one.
     """
 
@@ -51,10 +51,7 @@ class Reader:
         self.white_track = white and TrackReader(
             self.container, white, 1 + track.chunks, "white image"
         )
-        for part in self.container.mended:
-            logging.getLogger(__name__).warning(
-                "the stream's %s is damaged, and was mended from its spare data", part
-            )
+        _warn(self.container.mended)
 
     def __enter__(self) -> Self:
         return self
@@ -78,7 +75,9 @@ class Reader:
 
     def frame(self, threads: int | None = None, progress: Progress | None = None) -> Frame:
         """All samples, checked against the stream's hash."""
-        return self.frame_track.frame(threads, progress)
+        frame = self.frame_track.frame(threads, progress)
+        _warn(self.container.tail_flaws())
+        return frame
 
     def white(self, threads: int | None = None, progress: Progress | None = None) -> Frame | None:
         """The white image that the source had embedded, if any."""
@@ -103,6 +102,13 @@ class Reader:
             )
         return expand(data, MAX_WRAPPER_BYTES) if data else b""
 
+    def check_other_chunks(self) -> None:
+        """Raise StreamError if a chunk that `frame` does not read is damaged."""
+        self.wrapper()
+        white = range(1 + self.header.frame.chunks, self.container.chunk_count)
+        if not self.container.chunks_are_whole(white):
+            raise StreamError("the embedded white image is damaged or cut off; use another copy")
+
     def view(self, down: int, right: int, *, page: int = 0, threads: int | None = None) -> "View":
         """The raw samples at offset (down, right) from every lenslet's centre."""
         from lfgnn.optics.viewmap import EMPTY, View, gather_view, view_sites
@@ -117,7 +123,8 @@ class Reader:
             )
         wanted = int(down), int(right)
         if self.header.frame.engine == "lifting":
-            view = self._lifting(page).decode_view(wanted, self.frame_track.chunk_reader(page))
+            read = self.frame_track.chunk_reader(page)
+            view = self._lifting(page).decode_view(wanted, read, threads)
             return View(view.samples.astype(self.header.frame.dtype, copy=False), view.colours)
         sites = view_sites(self.lattice, self.shape, self.bayer, wanted)
         index = sites.index[sites.index != EMPTY]
@@ -158,11 +165,16 @@ class Reader:
         chunks = self.frame_track.decoder(page).chunks_holding(index)
         return self.frame_track.part(page, chunks, threads)
 
-    def preview(self, *, page: int = 0) -> np.ndarray:
-        """The colour picture that the base layer of a `layered` stream gives by itself."""
+    def preview(self, *, page: int = 0, threads: int | None = None) -> np.ndarray:
+        """From the base layer of `layered` alone, each lenslet's raw RGB: `[rows, columns, 3]`."""
         if self.header.frame.engine != "lifting":
-            raise InputError(f"codec={self.codec} has no base layer; encode with codec=layered")
-        return self._lifting(page).preview(self.frame_track.chunk_reader(page))
+            raise UsageError("this stream has no base layer; codec=layered writes one")
+        return self._lifting(page).preview(self.frame_track.chunk_reader(page), threads)
 
     def _lifting(self, page: int) -> "LiftingDecoder":
         return cast("LiftingDecoder", self.frame_track.decoder(page))
+
+
+def _warn(flaws: list[str]) -> None:
+    for flaw in flaws:
+        logging.getLogger(__name__).warning("%s; no sample is affected", flaw)

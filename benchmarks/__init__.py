@@ -1,0 +1,1 @@
+"""`make bench`: lfgnn against its peers, as docs/performance.md describes it."""

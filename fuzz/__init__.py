@@ -1,0 +1,1 @@
+"""`make fuzz`: coverage-guided fuzzers of the parsers, and the checks that they run."""

@@ -1,0 +1,48 @@
+"""`python -m fuzz container|stream [-max_total_time=SECONDS] [INPUT…]`, with libFuzzer's flags.
+
+Given inputs, it runs just those. Otherwise the corpus and the findings go to `runs/fuzz/`.
+"""
+
+import importlib
+import logging
+import os
+import sys
+from pathlib import Path
+
+import atheris
+
+_ROOT = Path(__file__).parents[1]
+_FLAGS = ["-rss_limit_mb=2048", "-malloc_limit_mb=2048", "-timeout=60", "-max_len=200000"]
+
+
+def main(target: str, *words: str) -> None:
+    """Fuzz the module `target` of this package."""
+    os.environ["NUMBA_BOUNDSCHECK"] = "1"  # A stray index raises IndexError.
+    logging.disable(logging.WARNING)
+    with atheris.instrument_imports(include=["lfgnn"], exclude=_compiled_modules()):
+        module = importlib.import_module(f"fuzz.{target}")
+        seeds = list(module.seeds())
+        for seed in seeds:  # Compiles and imports all, outside the time limit of an input.
+            module.check(seed)
+    folder = Path("runs", "fuzz", target)
+    corpus = folder / "corpus"
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(seeds):
+        (corpus / f"seed-{number}").write_bytes(seed)
+    inputs = [] if any(not word.startswith("-") for word in words) else [str(corpus)]
+    flags = [*_FLAGS, f"-artifact_prefix={folder}/", *words, *inputs]
+    atheris.Setup([sys.argv[0], *flags], module.check)
+    atheris.Fuzz()
+
+
+def _compiled_modules() -> list[str]:
+    """numba cannot compile bytecode that has been instrumented."""
+    return [
+        ".".join(path.relative_to(_ROOT).with_suffix("").parts)
+        for path in (_ROOT / "lfgnn").rglob("*.py")
+        if any(word in path.read_text(encoding="utf-8") for word in ("lfgnn.jit", "numba"))
+    ]
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,103 @@
+"""Streams. An input is a stream taken apart, and gets valid checksums when it is put together.
+
+So senseless contents reach the header's checks and the engines, as a bit flip never would. Its
+parts are the uncompressed header, the wrapper and the chunks, with SEPARATOR between them. An input
+with no separator is taken as a stream as it is.
+"""
+
+import contextlib
+import dataclasses
+import math
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+import lfgnn
+from fuzz.samples import capture
+from lfgnn.codec import restoring
+from lfgnn.codec.registry import codec_names
+from lfgnn.codec.stream import packing
+from lfgnn.codec.stream.layout import Container, assemble
+from lfgnn.codec.stream.summary import summarise
+from lfgnn.io.lytro_writer import lytro_source
+from lfgnn.io.source import Source, restore
+
+SEPARATOR = b"<|>"
+_MAX_SAMPLES = 1 << 18
+"""Larger frames are within the format's limits, but would make each input slow."""
+
+
+def seeds() -> Iterator[bytes]:
+    """Every codec, lossless and lossy, and each kind of wrapper."""
+    for number, codec in enumerate(codec_names()):
+        for qp, shot in ((None, capture(8, "none", "square")), (10 + 4 * number, capture())):
+            yield take_apart(lfgnn.encode(shot.frame, codec, qp=qp, grid=shot.grid))
+    shot = capture(12)
+    stack = dataclasses.replace(shot.frame, samples=np.stack([shot.frame.samples // 16 * 16] * 2))
+    yield take_apart(lfgnn.encode(stack, noise=1, grid=shot.grid))
+    for source in (lytro_source(shot.frame, shot.white), lytro_source(shot.frame, raw=True)):
+        with tempfile.TemporaryDirectory() as folder:
+            restoring.write_files(restore(source, Path(folder, "a.RAW")), overwrite=False)
+            stream = lfgnn.encode(lfgnn.read(Path(folder, "a.RAW")), grid=shot.grid)
+        yield take_apart(stream)
+    yield stream
+
+
+def take_apart(stream: bytes) -> bytes:
+    """The input that stands for `stream`."""
+    container = Container(stream)
+    chunks = [container.chunk(number) or b"" for number in range(1, container.chunk_count)]
+    header = packing.to_plain(container.document)
+    return SEPARATOR.join([header, lfgnn.open(stream).wrapper(), *chunks])
+
+
+def put_together(data: bytes) -> bytes:
+    """The inverse of `take_apart`."""
+    if SEPARATOR not in data:
+        return data
+    header, wrapper, *chunks = data.split(SEPARATOR)
+    try:
+        return assemble(
+            packing.from_plain(header), [wrapper and packing.compress(wrapper), *chunks]
+        )
+    except ValueError:  # JSON that no encoder can write, such as NaN.
+        return b""
+
+
+def check(data: bytes) -> None:
+    """Whatever a reader is asked, it answers or raises one of lfgnn's own errors."""
+    with contextlib.suppress(lfgnn.LfgnnError):
+        reader = lfgnn.open(put_together(data))
+        summarise(reader.header, reader.container.size)
+        tracks = filter(None, (reader.header.frame, reader.header.white))
+        if max(math.prod(track.shape) for track in tracks) > _MAX_SAMPLES:
+            reader.frame_track.decoder(0)
+            return
+        questions: list[Callable[[], object]] = [
+            reader.shading,
+            lambda: reader.view(0, 1, threads=1),
+            lambda: reader.preview(threads=1),
+            lambda: reader.region(0, 0, 1, 1, threads=1),
+            lambda: _restore(reader, restoring.salvage_source(reader, 1)[0]),
+            lambda: _restore(reader, _unchecked_source(reader)),
+        ]
+        for question in questions:
+            with contextlib.suppress(lfgnn.LfgnnError):
+                question()
+
+
+def _unchecked_source(reader: lfgnn.Reader) -> Source:
+    """Zeros for the samples, so that a senseless wrapper is tried whatever the hash says."""
+    frame, white = (
+        track and lfgnn.Frame(np.zeros(track.shape, track.dtype), track.bits, track.bayer)
+        for track in (reader.header.frame, reader.header.white)
+    )
+    assert frame is not None
+    return Source(frame, reader.header.source.format, reader.wrapper(), white)
+
+
+def _restore(reader: lfgnn.Reader, source: Source) -> None:
+    files = restoring.files_at(Path("folder/out.RAW"), reader, source, whole=False)
+    assert all(path.parent == Path("folder") and path.name.startswith("out") for path in files)

@@ -1,0 +1,24 @@
+"""A short seeded run of what `make fuzz` checks."""
+
+import numpy as np
+import pytest
+
+import lfgnn
+from fuzz import container, stream
+
+
+@pytest.mark.parametrize(
+    ("target", "changes"), [(container, 60), (stream, 6)], ids=["files", "lfg"]
+)
+def test_changed_bytes_give_an_answer_or_our_own_error(target, changes):
+    random = np.random.default_rng(0)
+    for seed in target.seeds():
+        for _ in range(changes):
+            data = np.frombuffer(seed, np.uint8).copy()
+            data[random.integers(1, data.size, 2)] = random.choice(list(b"019\0\x7f\x80\xff"), 2)
+            target.check(data.tobytes())
+
+
+def test_the_stream_fuzzer_starts_from_streams_that_decode():
+    shapes = {lfgnn.decode(stream.put_together(seed)).shape for seed in stream.seeds()}
+    assert shapes == {(24, 32)}

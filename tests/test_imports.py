@@ -1,0 +1,42 @@
+import ast
+from pathlib import Path
+
+import lfgnn
+
+PACKAGE = Path(lfgnn.__file__).parent
+LAYERS = [
+    {"errors", "failure", "jit", "output", "parallel", "spelling", "conf"},
+    {"io"},
+    {"optics"},
+    {"codec"},
+    {"nn"},
+    {"training"},
+    {"api", "subject", "views", "collection", "__init__"},
+    {"evaluation"},
+    {"cli", "__main__"},
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+LOWEST_USER = {"torch": "nn", "torch_geometric": "nn", "hydra": "cli", "omegaconf": "cli"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_one_way():
+    wrong = []
+    for path in PACKAGE.rglob("*.py"):
+        own = RANK[path.relative_to(PACKAGE).with_suffix("").parts[0]]
+        for top, *rest in imports(path):
+            layer = (rest or ["__init__"])[0] if top == "lfgnn" else LOWEST_USER.get(top)
+            if layer and RANK.get(layer, RANK["api"]) > own:
+                wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join([top, *rest])}")
+    assert wrong == []
+
+
+def test_every_public_name_resolves():
+    assert all(getattr(lfgnn, name).__name__ == name for name in lfgnn.__all__)
