@@ -95,7 +95,7 @@ def decode(data: Stream, *, threads: int | None = None, progress: Progress | Non
 def restore(
     stream: Stream, path: PathLike, *, overwrite: bool = False, threads: int | None = None
 ) -> None:
-    """Write the stream's source file to `path`. One ending in .npy, .tif or .png gets the mosaic."""
+    """Write the stream's source to `path`. An ending of .npy, .tif or .png gets the mosaic."""
     from lfgnn.codec import restoring
 
     with Reader(stream) as reader:
