@@ -6,6 +6,7 @@ import numpy as np
 
 from lfgnn.codec.archive.distribution import LARGEST_SCALE
 from lfgnn.codec.archive.levels import ROOT_BITS
+from lfgnn.codec.simd import convert, gather, select
 from lfgnn.jit import inner
 
 BAND_SHIFT = 12
@@ -17,7 +18,7 @@ GRADES = (LARGEST_SCALE >> GRADE_SHIFT) + 1
 
 
 class Quantiser(NamedTuple):
-    """A cell is `256 + (excess · stretch >> 8)` wide, in 256ths of a rank. All are int64."""
+    """A cell is `256 + (excess · stretch >> 8)` wide, in 256ths of a rank. All are int32."""
 
     excess: np.ndarray
     """`[BANDS]`. Zero is lossless."""
@@ -29,25 +30,38 @@ class Quantiser(NamedTuple):
 
 def lossless_quantiser() -> Quantiser:
     """Cells of one rank."""
-    return Quantiser(*(np.zeros(size, np.int64) for size in (BANDS, GRADES, GRADES)))
+    return Quantiser(*(np.zeros(size, np.int32) for size in (BANDS, GRADES, GRADES)))
 
 
 @inner
-def cell_width(quantiser: Any, base: int, scale: int) -> Any:
-    """The width of a sample's cells, and their pull, in 256ths of a rank."""
-    grade = np.uint64(scale >> GRADE_SHIFT)
-    width = 256 + (quantiser.excess[np.uint64(base >> BAND_SHIFT)] * quantiser.stretch[grade] >> 8)
-    return width, width * quantiser.pull[grade] >> 8
+def cell_widths(quantiser: Any, base: Any, scale: Any) -> Any:
+    """The width of each sample's cells, and their pull, in 256ths of a rank."""
+    grade = scale >> GRADE_SHIFT
+    excess = gather(quantiser.excess, base >> BAND_SHIFT)
+    width = 256 + _part(excess, gather(quantiser.stretch, grade))
+    return width, _part(width, gather(quantiser.pull, grade))
 
 
 @inner
-def find_cell(rank: int, mean: int, width: int, pull: int, count: int) -> Any:
-    """The cell that holds `rank`: its first rank, the rank after its last, and its value."""
-    if width == 256:
-        return rank, rank + 1, rank
+def find_cells(rank: Any, mean: Any, width: Any, pull: Any, count: int) -> Any:
+    """The cell that holds each `rank`: its first rank, the rank after its last, and its value."""
     origin = mean - (width >> 1)
-    number = ((rank << 8) - origin) // width
+    number = _floor_divide((rank << 8) - origin, width)
     start = origin + number * width
     low, high = max((start + 255) >> 8, 0), min((start + width + 255) >> 8, count)
     value = (mean + number * width - min(max(number, -1), 1) * pull + 127) >> 8
     return low, high, min(max(value, low), high - 1)
+
+
+@inner
+def _part(whole: Any, in_256ths: Any) -> Any:
+    """`whole · in_256ths >> 8`, without overflow on the way."""
+    return (whole >> 8) * in_256ths + ((whole & 255) * in_256ths >> 8)
+
+
+@inner
+def _floor_divide(dividend: Any, divisor: Any) -> Any:
+    """Vectors have no integer division. Floats come within one, and integers make it exact."""
+    near = convert(convert(dividend, np.float32) / convert(divisor, np.float32), np.int32)
+    rest = dividend - near * divisor
+    return select(rest < 0, near - 1, select(rest >= divisor, near + 1, near))

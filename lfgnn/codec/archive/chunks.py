@@ -4,12 +4,13 @@ import numpy as np
 
 from lfgnn.codec.archive.header import Header
 from lfgnn.codec.archive.levels import rank_table
-from lfgnn.codec.archive.rans import EMPTY, STATES, write_words
+from lfgnn.codec.archive.network import LANES
+from lfgnn.codec.archive.rans import EMPTY, write_words
 from lfgnn.codec.archive.sweep import Sweeper
 from lfgnn.errors import StreamError
 
 STORED, PREDICTED = b"\0", b"\1"
-_HEAD = np.dtype([("states", "<i8", STATES), ("patches", "<u4")])
+_HEAD = np.dtype([("states", "<i8", LANES), ("patches", "<u4")])
 _PATCH = np.dtype([("place", "<u4"), ("rank", "<u2")])
 
 
@@ -39,7 +40,8 @@ class TileCoder:
         if self._sweeper:
             coded = ranks.copy()
             coder = self._sweeper.encode(coded, box.top, box.left)
-            words = coder.words[write_words(coder.states, coder.words) :].astype("<u4")
+            notes = coder.words[: coder.used[0]]
+            words = notes[write_words(coder.states, notes) :].astype("<i4")
             patches = self._patch(ranks, coded, limits)
             head = np.array((coder.states, len(patches)), _HEAD)
             chunk = b"".join([PREDICTED, head.tobytes(), patches.tobytes(), words.tobytes()])
@@ -95,7 +97,7 @@ class TileCoder:
         if start > len(body) or (len(body) - start) % 4 or states.min() < EMPTY:
             return False
         patches = np.frombuffer(body[_HEAD.itemsize : start], _PATCH)
-        words = np.frombuffer(body[start:], "<u4")
+        words = np.frombuffer(body[start:], "<i4")
         if np.any(patches["place"] >= ranks.size):
             return False
         used_up = self._sweeper.decode(states, words, ranks, top, left)

@@ -2,7 +2,6 @@
 
 import itertools
 import zlib
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +9,13 @@ from threadpoolctl import threadpool_limits
 
 from lfgnn.codec.archive.cells import lossless_quantiser
 from lfgnn.codec.archive.chunks import TileCoder
-from lfgnn.codec.archive.efforts import Effort, choose_size, find_effort
+from lfgnn.codec.archive.efforts import choose_size, find_effort
 from lfgnn.codec.archive.fit import fit
 from lfgnn.codec.archive.header import Header, read_header, write_header
 from lfgnn.codec.archive.levels import find_levels
 from lfgnn.codec.archive.noise import Noise, estimate_noise
 from lfgnn.codec.archive.quality import Quality, check_quality
-from lfgnn.codec.archive.start import starting_layers, starting_predictor
+from lfgnn.codec.archive.start import starting_header
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Coded, Sensor, Tables
 from lfgnn.codec.model import Model, shipped_model
@@ -48,44 +47,31 @@ def encode(
     """
     check_quality(max_error=max_error, noise=noise, step=step)
     plan, samples = find_effort(effort), np.ascontiguousarray(samples)
-    earlier = None if fitted is None else read_header(sensor, fitted)
-    levels = earlier.levels if earlier else find_levels(samples)
-    header = earlier or Header(Tiling.even(sensor.shape), levels, lossless_quantiser(), None)
-    fits = header.predictor is None and len(levels) > 1
-    rounds, done = plan.rounds * fits, itertools.count(1)
-    report = progress or (lambda done, total: None)
-    total = rounds + len(header.tiling)
+    header = None if fitted is None else read_header(sensor, fitted)
+    levels = header.levels if header else find_levels(samples)
+    plain = Header(Tiling.even(sensor.shape), levels, lossless_quantiser(), None)
+    rounds = 0 if header and header.predictor else plan.rounds
+    done = itertools.count(1)
+
+    def advance(*_: int) -> None:
+        if progress:
+            progress(next(done), rounds + len(plain.tiling))
 
     # The matrices are small: BLAS's own threads would only get in the way of ours.
     with threadpool_limits(1, "blas"):
         quality, notes = _quality(samples, sensor, levels, max_error, noise, step)
-        width = quality.usual_width(samples, levels)
-        if fits:
-            header = start_header(samples, sensor, header, quality, width, model, plan)
-            predictor = fit(samples, header, plan, threads, lambda: report(next(done), total))
-            header = replace(header, predictor=predictor)
-        elif header.predictor:
-            header = replace(header, quantiser=quality.quantiser(header.predictor.black, width))
-    coded = _code(samples, header, quality, threads, lambda tiles, _: report(rounds + tiles, total))
-    if _size(coded) >= sum(map(TileCoder(header).stored_size, range(len(header.tiling)))):
-        plain = _code(samples, replace(header, predictor=None), quality, threads, None)
-        coded = min(plain, coded, key=_size)
+        if header and header.predictor:
+            header = replace(header, quantiser=quality.quantiser(header.predictor.black))
+        elif len(levels) == 1:
+            header, rounds = plain, 0
+        else:
+            model, size = model or shipped_model("archive"), choose_size(plan, samples.size)
+            header = starting_header(samples, sensor, quality, model, size, plan.sites)
+            header = fit(samples, header, plan, threads, advance)
+    coded = _code(samples, header, quality, threads, advance)
+    if _size(coded) > sum(map(TileCoder(plain).stored_size, range(len(plain.tiling)))):
+        coded = min(_code(samples, plain, quality, threads, None), coded, key=_size)
     return replace(coded, tables=coded.tables | notes)
-
-
-def start_header(
-    samples: np.ndarray,
-    sensor: Sensor,
-    header: Header,
-    quality: Quality,
-    width: float,
-    model: Model | None,
-    plan: Effort,
-) -> Header:
-    size = choose_size(plan, samples.size)
-    layers = starting_layers(model or shipped_model("archive"), size, sensor)
-    predictor = starting_predictor(samples, sensor, header.levels, width, size, layers, plan.sites)
-    return replace(header, predictor=predictor, quantiser=quality.quantiser(predictor.black, width))
 
 
 def _quality(

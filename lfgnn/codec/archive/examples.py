@@ -8,11 +8,14 @@ import numpy as np
 from lfgnn.codec.archive.header import Header
 from lfgnn.codec.archive.levels import rank_table
 from lfgnn.codec.archive.predictor import PHASES
-from lfgnn.codec.archive.sweep import RECORD_TAIL, Recorder, Sweeper
+from lfgnn.codec.archive.sweep import CENTRE, RANK, RECORD_TAIL, SPREAD, Recorder, Sweeper
 from lfgnn.codec.archive.tiles import Box, Tiling
 from lfgnn.parallel import thread_map
 
 _PATCH = (96, 256)
+_NARROWEST_BIN = 0.125
+"""A bin much narrower than a cell of the distributions' tables would seldom feel their slope."""
+_FAR = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +23,20 @@ class Examples:
     """Records as `sweep` writes them, sorted by phase."""
 
     records: np.ndarray
+    bins: np.ndarray
+    """float32 `[count, 2]`: where each true rank starts and ends, in spreads from the centre."""
     bounds: np.ndarray
-    """Phase p has `records[bounds[p] : bounds[p + 1]]`."""
+    """Phase p has the examples `bounds[p] : bounds[p + 1]`."""
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """int16 `[count, inputs]`."""
+        return self.records[:, :-RECORD_TAIL].view(np.int16)
 
     def of_network(self, network: int, networks: int) -> np.ndarray:
-        """The records that one of `networks` networks would be run on."""
+        """The numbers of the examples that one of `networks` networks would be run on."""
         share = PHASES // networks
-        return self.records[self.bounds[network * share] : self.bounds[(network + 1) * share]]
+        return np.arange(self.bounds[network * share], self.bounds[(network + 1) * share])
 
 
 def choose_patches(
@@ -66,7 +76,16 @@ def draw_examples(
         sweeper.encode(ranks.take(samples[crop.slices]), *crop[:2], Recorder(rows, records))
 
     thread_map(run, range(len(patches)), threads)
-    return Examples(records, np.concatenate([[0], ends[:, -1]]))
+    return Examples(records, _bins(records, len(header.levels)), np.append(0, ends[:, -1]))
+
+
+def _bins(records: np.ndarray, level_count: int) -> np.ndarray:
+    tail = np.ascontiguousarray(records[:, -RECORD_TAIL:]).T
+    spread, rank = tail[SPREAD].astype(np.float32), tail[RANK]
+    middle = (256 * rank - tail[CENTRE]).astype(np.float32) / spread
+    half = np.maximum(128 / spread, _NARROWEST_BIN / 2)
+    low = np.where(rank > 0, middle - half, -_FAR)
+    return np.stack([low, np.where(rank < level_count - 1, middle + half, _FAR)], axis=1)
 
 
 def _surround(patch: Box, tiling: Tiling, edges: np.ndarray) -> Box:

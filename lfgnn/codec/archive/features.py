@@ -21,7 +21,7 @@ ABSENT = -1
 LARGEST_ROOT = (1 << ROOT_BITS) - 1
 UNIT = 1 << VALUE_BITS
 RECIPROCAL_BITS = 21
-_LANE_NUMBERS = np.arange(LANES, dtype=np.int32)
+LANE_NUMBERS = np.arange(LANES, dtype=np.int32)
 _ACTIVITIES = np.array([(16 + c % 16) << c // 16 >> 4 for c in range(16 * (ROOT_BITS + 2))])
 _RECIPROCALS = ((1 << RECIPROCAL_BITS) // _ACTIVITIES).astype(np.int32)
 
@@ -127,7 +127,7 @@ def _wave(waves: Any, wave: int, y: int, x: int) -> Any:
     """A parabola's likeness of a sine, at (y, x) and at the front's next samples of that phase."""
     first = waves[wave, 0] * y + waves[wave, 1] * x + waves[wave, 2]
     stride = 2 * (waves[wave, 0] - LAG * waves[wave, 1])
-    phase = (load(_LANE_NUMBERS, 0, LANES) * stride + first) >> 16
+    phase = (load(LANE_NUMBERS, 0, LANES) * stride + first) >> 16
     return phase * (32768 - abs(phase)) >> 20
 
 

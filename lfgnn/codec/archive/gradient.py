@@ -12,43 +12,42 @@ from lfgnn.codec.archive.distribution import (
     CELLS_A_SCALE,
     PRECISION,
     SHAPES,
-    distributions,
+    cumulative_table,
 )
+from lfgnn.codec.archive.examples import Examples
 from lfgnn.codec.archive.features import UNIT
+from lfgnn.codec.archive.network import LANES
 from lfgnn.codec.archive.predictor import OUTPUTS
-from lfgnn.codec.archive.sweep import CENTRE, RANK, RECORD_TAIL, SPREAD
+from lfgnn.codec.simd import convert, gather, load, store
 from lfgnn.jit import inner, kernel
 
 LEAST_PROBABILITY = 1e-6
-NARROWEST_BIN = 0.125
-"""In spreads. A bin much narrower than a cell of the tables would seldom feel their slope."""
-_FAR = 1e4
 
 
 class Backpropagation:
     """Work space for batches of one size. Samples run along the last axis."""
 
-    def __init__(self, spans: list[tuple[int, int, int]], batch: int, level_count: int) -> None:
-        self._spans, self._level_count = spans, level_count
-        self._cumulative = distributions().cumulative / (1 << PRECISION)
-        self._bins = np.empty((2, batch), np.float32)
+    def __init__(self, spans: list[tuple[int, int, int]], batch: int) -> None:
+        self._spans = spans
+        self._cumulative = cumulative_table() / (1 << PRECISION)
         self.values = np.empty((spans[-1][1] + OUTPUTS, batch), np.float32)
         """The inputs, the hidden values and the outputs of the last batch."""
         self.slopes = np.empty_like(self.values)
         """The derivative of each sample's code length, in nats, by each layer's sums."""
 
     def gradients(
-        self, weights: list[np.ndarray], records: np.ndarray, chosen: np.ndarray
+        self, weights: list[np.ndarray], examples: Examples, chosen: np.ndarray
     ) -> list[np.ndarray]:
-        """The gradient of the summed code length of `records[chosen]`, for each layer."""
+        """The gradient of the summed code length of the chosen examples, for each layer."""
         values, slopes = self.values, self.slopes
-        _unpack(records, chosen, self._level_count, values, self._bins)
+        _unpack(examples.records, chosen, self._spans[0][1] // 2, values)
         layers = list(zip(weights, self._spans, strict=True))
         for matrix, (start, stop, width) in layers:
             sums = np.matmul(matrix.T, values[start:stop], out=values[stop : stop + width])
             if matrix is not weights[-1]:
                 _rectify(sums.reshape(-1))
-        _output_slopes(values[-OUTPUTS:], self._bins, self._cumulative, slopes[-OUTPUTS:])
+        bins = examples.bins.take(chosen, axis=0)
+        _output_slopes(values[-OUTPUTS:], bins, self._cumulative, slopes[-OUTPUTS:])
         for depth in reversed(range(len(layers) - 1)):
             _, first, width = self._spans[depth]
             readers = [m[first - start :][:width] for m, (start, _, _) in layers[depth + 1 :]]
@@ -59,22 +58,16 @@ class Backpropagation:
 
 
 @kernel
-def _unpack(records: Any, chosen: Any, count: int, values: Any, bins: Any) -> None:
-    """The inputs of the chosen records, and the ends of their ranks' bins, in spreads."""
-    for sample in range(len(chosen)):
-        record = records[chosen[sample]]
-        rank, spread = record[RANK], record[SPREAD]
-        middle, half = (256 * rank - record[CENTRE]) / spread, max(128 / spread, NARROWEST_BIN / 2)
-        bins[0, sample] = middle - half if rank > 0 else -_FAR
-        bins[1, sample] = middle + half if rank < count - 1 else _FAR
-    for first in range(0, len(chosen), 64):
-        for pair in range(records.shape[1] - RECORD_TAIL):
-            some = chosen[first : first + 64]
-            low, high = values[2 * pair, first:], values[2 * pair + 1, first:]
-            for sample in range(len(some)):
-                both = records[np.uint64(some[sample]), pair]
-                low[sample] = np.float32(np.int16(both)) * np.float32(1 / UNIT)
-                high[sample] = np.float32(np.int16(both >> 16)) * np.float32(1 / UNIT)
+def _unpack(records: Any, chosen: Any, pairs: int, values: Any) -> None:
+    """Put the inputs of the chosen records, whose count is a multiple of `LANES`, in `values`."""
+    batch, columns = len(chosen), records.shape[1]
+    for sample in range(0, batch, LANES):
+        starts = load(chosen, sample, LANES) * columns
+        for pair in range(pairs):
+            both = gather(records, starts + pair)
+            low, high = convert(both << 16 >> 16, np.float32), convert(both >> 16, np.float32)
+            store(values, 2 * pair * batch + sample, low * (1 / UNIT))
+            store(values, (2 * pair + 1) * batch + sample, high * (1 / UNIT))
 
 
 @kernel
@@ -108,8 +101,8 @@ def _look_up(cumulative: Any, shape: int, blend: float, z: float) -> Any:
 def _output_slopes(outputs: Any, bins: Any, cumulative: Any, slopes: Any) -> None:
     for sample in range(outputs.shape[1]):
         inverse = np.exp2(-min(max(outputs[1, sample], np.float32(-12)), np.float32(12)))
-        low = (bins[0, sample] - outputs[0, sample]) * inverse
-        high = (bins[1, sample] - outputs[0, sample]) * inverse
+        low = (bins[sample, 0] - outputs[0, sample]) * inverse
+        high = (bins[sample, 1] - outputs[0, sample]) * inverse
         wanted = 4 * outputs[2, sample] + (SHAPES - 1) / 2
         place = min(max(wanted, 0.0), SHAPES - 1)
         shape = min(int(place), SHAPES - 2)

@@ -44,7 +44,7 @@ def write_header(header: Header) -> Tables:
     if header.quantiser.excess.any():
         tables["cells"] = np.concatenate(header.quantiser).astype(np.int32)
     predictor, graph = header.predictor, header.predictor.graph
-    counts = (len(graph.near), len(graph.far), len(predictor.taps), len(predictor.layers[0].counts))
+    counts = (len(graph.near), len(graph.far), len(predictor.taps), predictor.networks)
     scalars = (predictor.black, predictor.least_activity, predictor.usual_activity)
     return tables | {
         "sizes": np.array([*counts, *scalars, *predictor.hidden], np.int32),
@@ -72,7 +72,7 @@ def read_header(sensor: Sensor, tables: Tables) -> Header:
 def _read_quantiser(tables: Tables) -> Quantiser:
     cells = _table(tables, "cells", (BANDS + 2 * GRADES,), 0, LARGEST_EXCESS)
     _require(cells[BANDS:].max() <= 1024, "cells")
-    return Quantiser(*np.split(cells, [BANDS, BANDS + GRADES]))
+    return Quantiser(*np.split(cells.astype(np.int32), [BANDS, BANDS + GRADES]))
 
 
 def _read_predictor(tables: Tables, level_count: int) -> Predictor:

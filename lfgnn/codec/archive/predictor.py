@@ -44,7 +44,12 @@ class Predictor:
     taps: np.ndarray
     """`[1 or PHASES, neighbours + near]`: the whole filter, then the one for a tile's rim."""
     layers: tuple[Layer, ...]
-    """The hidden layers, then the output layer. There are 1 or `PHASES` networks."""
+    """The hidden layers, then the output layer."""
+
+    @property
+    def networks(self) -> int:
+        """1 or `PHASES`."""
+        return len(self.layers[0].counts)
 
     @property
     def hidden(self) -> tuple[int, ...]:

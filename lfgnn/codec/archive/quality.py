@@ -35,6 +35,7 @@ def check_quality(**settings: float | None) -> None:
 class Quality:
     """How coarsely each rank may be coded."""
 
+    levels: np.ndarray
     widths: np.ndarray
     """The width of the cells around each rank, in ranks: at least 1."""
     limits: np.ndarray | None = None
@@ -46,7 +47,7 @@ class Quality:
     def stepped(cls, levels: np.ndarray, step: float) -> "Quality":
         """The least mean squared error for its size, at about `step` sample values a cell."""
         gaps = np.gradient(levels.astype(float)) if len(levels) > 1 else np.ones(1)
-        return cls((step / gaps).clip(1, _WIDEST))
+        return cls(levels, (step / gaps).clip(1, _WIDEST))
 
     @classmethod
     def bounded(cls, levels: np.ndarray, bound: float | np.ndarray) -> "Quality":
@@ -58,7 +59,7 @@ class Quality:
         # No error can lead past either end.
         up = np.where(ranks + up == ranks[-1], np.maximum(up, down), up)
         down = np.where(ranks == down, np.maximum(up, down), down)
-        return cls(2.0 * np.minimum(up, down) + 1, limits)
+        return cls(levels, 2.0 * np.minimum(up, down) + 1, limits)
 
     @classmethod
     def within_noise(cls, levels: np.ndarray, noise: Noise, deviations: float) -> "Quality":
@@ -66,19 +67,14 @@ class Quality:
         deviation = noise.deviation(levels)
         bounded = cls.bounded(levels, deviations * deviation)
         darker = levels - CAUTION[0] * deviation - CAUTION[1] * np.maximum(levels - noise.knee, 0)
-        return cls(bounded.widths, bounded.limits, np.searchsorted(levels, darker))
+        return cls(levels, bounded.widths, bounded.limits, np.searchsorted(levels, darker))
 
     @property
     def lossless(self) -> bool:
         """Whether every cell is one rank."""
         return bool(self.widths.max() == 1)
 
-    def usual_width(self, samples: np.ndarray, levels: np.ndarray) -> float:
-        """The width of the cells of a typical sample."""
-        some = samples.reshape(-1)[:: samples.size // 4096 | 1]
-        return float(np.median(self.widths[np.searchsorted(levels, some)]))
-
-    def quantiser(self, black: int, usual_width: float) -> Quantiser:
+    def quantiser(self, black: int) -> Quantiser:
         """The quantiser for a predictor whose roots start at rank `black`."""
         if self.lossless:
             return lossless_quantiser()
@@ -91,9 +87,9 @@ class Quality:
         widths = np.array([summary(self.widths[a:b]) for a, b in zip(firsts, lasts, strict=True)])
         stretch, pull = np.ones(GRADES), np.zeros(GRADES)
         if self.limits is None:
-            stretch, pull = _dead_zone(usual_width)
+            stretch, pull = _dead_zone(float(np.median(self.widths)))
         return Quantiser(
-            *(np.rint(256 * part).astype(np.int64) for part in (widths - 1, stretch, pull))
+            *(np.rint(256 * part).astype(np.int32) for part in (widths - 1, stretch, pull))
         )
 
 

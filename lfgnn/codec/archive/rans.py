@@ -1,19 +1,19 @@
-"""Range ANS over the cells of predicted distributions.
+"""Range ANS over the cells of predicted distributions, `LANES` samples at once.
 
-Samples take turns on `STATES` states in `[2³¹, 2⁶³)`, which share one list of 32-bit words, so that
-the processor can work on several samples at once.
+Each lane has a state in `[2³¹, 2⁶³)`, and all share one list of 32-bit words. A lane with no
+sample codes a certain event, which leaves its state as it is.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.cells import cell_width, find_cell
-from lfgnn.codec.archive.distribution import CELLS, PRECISION, QUANTILES, RESERVE
-from lfgnn.codec.simd import load
+from lfgnn.codec.archive.cells import Quantiser, cell_widths, find_cells
+from lfgnn.codec.archive.distribution import CELLS, PRECISION, QUANTILES, RESERVE, Distributions
+from lfgnn.codec.archive.network import LANES
+from lfgnn.codec.simd import convert, gather, load, lowest_bit, mask_bits, select, splat, store
 from lfgnn.jit import inner, kernel
 
-STATES = 4
 EMPTY = 1 << 31
 """A state that holds nothing."""
 _TOTAL = 1 << PRECISION
@@ -21,103 +21,127 @@ _QUANTILE_SHIFT = PRECISION - QUANTILES.bit_length() + 1
 
 
 class Coder(NamedTuple):
-    """The entropy coder's memory while it passes over one tile."""
+    """The entropy coder while it passes over one tile."""
 
     decoding: bool
+    lossy: bool
+    count: int
+    """How many ranks there are."""
+    quantiser: Quantiser
+    tables: Distributions
     states: np.ndarray
-    """int64 `[STATES]`."""
+    """int64 `[LANES]`."""
     words: np.ndarray
-    """uint32. Decoding: the words to read, and a spare. Else each sample's start and frequency."""
-    counters: np.ndarray
-    """int64: the samples coded so far, and the words read."""
+    """int32. Decoding: the words to read, and a spare. Else notes: starts, then frequencies."""
+    used: np.ndarray
+    """int64 `[1]`: the words read or noted so far."""
 
 
 @inner
-def _at(array: Any, index: int) -> int:
-    """`array.flat[index]`, without numba's care for negative indices."""
-    return load(array, index, 1)[0] + 0
+def _inverse_mantissa(scale: Any) -> Any:
+    """About `1024 / 2**((f + ½) / 16)`, for the sixteenths of an octave f in a scale class."""
+    sixteenths = scale & 15
+    return 1002 - 42 * sixteenths + (43 * sixteenths * sixteenths >> 6)
 
 
 @inner
-def _below(rank: int, mean: int, inverse: int, table: Any, row: int, count: int, least: int) -> int:
+def _below(coder: Any, rank: Any, mean: Any, scale: Any, shape: Any) -> Any:
     """The probability of the ranks below `rank`. The two end ranks take the tails."""
-    place = (((rank << 8) - 128 - mean) * inverse >> 16) + (CELLS << 11)
-    place = min(max(place, 0), CELLS << 12)
-    before, after = _at(table, row + (place >> 12)), _at(table, row + (place >> 12) + 1)
-    share = before + ((after - before) * (place & 4095) >> 12) + rank * least
-    return 0 if rank == 0 else _TOTAL if rank == count else share
+    octave = scale >> 4
+    reach = 32 << octave
+    distance = min(max((rank << 8) - 128 - mean, 0 - reach), reach)
+    distance = distance << max(15 - octave, 0) >> max(octave - 15, 0)
+    place = min(max((distance * _inverse_mantissa(scale) >> 9) + (CELLS << 11), 0), CELLS << 12)
+    cell = gather(coder.tables.cells, shape * (CELLS + 1) + (place >> 12))
+    share = convert(cell, np.int32) + (convert(cell >> 32, np.int32) * (place & 4095) >> 8)
+    share += rank * (np.uint32(RESERVE) // np.uint32(coder.count))
+    return select(rank == 0, 0, select(rank == coder.count, _TOTAL, share))
 
 
 @inner
-def _guess(tables: Any, slot: int, mean: int, scale: int, shape: int) -> int:
-    """About the rank whose probability interval holds `slot`."""
-    at = shape * (QUANTILES + 1) + (slot >> _QUANTILE_SHIFT)
-    before, after = _at(tables.quantiles, at), _at(tables.quantiles, at + 1)
-    place = before + ((after - before) * (slot & ((1 << _QUANTILE_SHIFT) - 1)) >> _QUANTILE_SHIFT)
-    return (mean + (place * _at(tables.scales, scale) >> 32) + 128) >> 8
+def _interval(coder: Any, rank: Any, cells: Any, mean: Any, scale: Any, shape: Any) -> Any:
+    """The cell of `rank`, as `find_cells` gives it, and where its probability starts and stops."""
+    low, high, value = rank, rank + 1, rank
+    if coder.lossy:
+        low, high, value = find_cells(rank, mean, cells[0], cells[1], coder.count)
+    start, stop = _below(coder, low, mean, scale, shape), _below(coder, high, mean, scale, shape)
+    return low, high, value, start, stop
 
 
 @inner
-def note_front(coder: Any, tables: Any, quantiser: Any, count: int, front: Any, size: int) -> None:
-    """Note the probability interval of each of the front's ranks, and quantise them in place."""
-    least, at = RESERVE // count, 2 * coder.counters[0]
-    for lane in range(size):
-        mean, scale = front.means[lane] + 0, front.scales[lane] + 0
-        inverse, row = _at(tables.inverse_scales, scale), front.shapes[lane] * (CELLS + 2)
-        width, pull = cell_width(quantiser, front.bases[lane], scale)
-        low, high, front.ranks[lane] = find_cell(front.ranks[lane] + 0, mean, width, pull, count)
-        start = _below(low, mean, inverse, tables.cumulative, row, count, least)
-        stop = _below(high, mean, inverse, tables.cumulative, row, count, least)
-        coder.words[np.uint64(at + 2 * lane)] = start
-        coder.words[np.uint64(at + 2 * lane + 1)] = stop - start
-    coder.counters[0] += size
+def _guess(coder: Any, slot: Any, mean: Any, scale: Any, shape: Any) -> Any:
+    """Most often the rank whose interval holds `slot`. Floats only make the search shorter."""
+    quantile = gather(coder.tables.quantiles, shape * QUANTILES + (slot >> _QUANTILE_SHIFT))
+    fraction = (slot >> (_QUANTILE_SHIFT - 12)) & 4095
+    place = (quantile >> 16 << 12) + (quantile & 0xFFFF) * fraction
+    size = convert(1 << (scale >> 4), np.float32) / convert(_inverse_mantissa(scale), np.float32)
+    distance = convert(convert(place, np.float32) * size * (1 / 8192), np.int32)
+    return min(max((mean + distance + 128) >> 8, 0), coder.count - 1)
 
 
 @inner
-def read_front(coder: Any, tables: Any, quantiser: Any, count: int, front: Any, size: int) -> None:
-    """Decode the front's ranks."""
-    least, done, read = RESERVE // count, coder.counters[0], coder.counters[1]
-    for lane in range(size):
-        mean, scale, shape = front.means[lane] + 0, front.scales[lane] + 0, front.shapes[lane] + 0
-        inverse, row = _at(tables.inverse_scales, scale), shape * (CELLS + 2)
-        width, pull = cell_width(quantiser, front.bases[lane], scale)
-        state = coder.states[(done + lane) & (STATES - 1)]
-        slot = state & (_TOTAL - 1)
-        rank = min(max(_guess(tables, slot, mean, scale, shape), 0), count - 1)
-        first, last, stride = 0, count - 1, 0
-        while True:  # Where the guess misses, stride away from it, and then bisect.
-            low, high, value = find_cell(rank, mean, width, pull, count)
-            start = _below(low, mean, inverse, tables.cumulative, row, count, least)
-            stop = _below(high, mean, inverse, tables.cumulative, row, count, least)
-            if np.uint64(slot - start) < np.uint64(stop - start):
-                break
-            if slot < start:
-                last = low - 1
-                rank = max(last - stride, (first + last) >> 1)
-            else:
-                first = high
-                rank = min(first + stride, (first + last) >> 1)
-            stride = 2 * stride + 1
-        state = (stop - start) * (state >> PRECISION) + slot - start
-        hungry = (state - EMPTY) >> 63
-        word = _at(coder.words, min(read, len(coder.words) - 1))
-        coder.states[(done + lane) & (STATES - 1)] = state << (hungry & 32) | (hungry & word)
-        read -= hungry
-        front.ranks[lane] = value
-    coder.counters[0], coder.counters[1] = done + size, read
+def note_ranks(
+    coder: Any, base: Any, mean: Any, scale: Any, shape: Any, active: Any, rank: Any
+) -> Any:
+    """Note each rank's interval for `write_words`, and give the rank that it will decode to."""
+    cells = cell_widths(coder.quantiser, base, scale) if coder.lossy else (base, base)
+    _, _, value, start, stop = _interval(coder, rank, cells, mean, scale, shape)
+    store(coder.words, coder.used[0], select(active, start, 0))
+    store(coder.words, coder.used[0] + LANES, select(active, stop - start, _TOTAL))
+    coder.used[0] += 2 * LANES
+    return value
+
+
+@inner
+def read_ranks(coder: Any, base: Any, mean: Any, scale: Any, shape: Any, active: Any) -> Any:
+    """Decode a rank in each lane."""
+    cells = cell_widths(coder.quantiser, base, scale) if coder.lossy else (base, base)
+    state = load(coder.states, 0, LANES)
+    slot = convert(state, np.int32) & (_TOTAL - 1)
+    rank = _guess(coder, slot, mean, scale, shape)
+    first, last, stride = splat(np.int32(0), LANES), splat(np.int32(coder.count - 1), LANES), 0
+    while True:  # Where the guess misses, stride away from it, and then bisect.
+        low, high, value, start, stop = _interval(coder, rank, cells, mean, scale, shape)
+        under, over = slot < start, slot >= stop
+        if mask_bits((under | over) & active) == 0:
+            break
+        first, last = select(over, high, first), select(under, low - 1, last)
+        middle = (first + last) >> 1
+        rank = select(under, max(last - stride, middle), rank)
+        rank = select(over, min(first + stride, middle), rank)
+        stride = min(2 * stride + 1, coder.count)
+    popped = convert(stop - start, np.int64) * (state >> PRECISION)
+    _refill(coder, select(active, popped + convert(slot - start, np.int64), state))
+    return value
+
+
+@inner
+def _refill(coder: Any, state: Any) -> None:
+    """Keep the states. Those that have run low take the next words, in the order of the lanes."""
+    store(coder.states, 0, state)
+    hungry = mask_bits(state < EMPTY)
+    while hungry:
+        lane, word = lowest_bit(hungry), coder.words[min(coder.used[0], len(coder.words) - 1)]
+        coder.states[lane] = coder.states[lane] << 32 | (word & 0xFFFFFFFF)
+        coder.used[0] += 1
+        hungry &= hungry - 1
 
 
 @kernel
-def write_words(states: Any, words: Any) -> int:
-    """Code the noted intervals, last first. The words replace the end of the notes: from where?"""
-    at = len(words)
-    for sample in range(len(words) // 2 - 1, -1, -1):
-        start, frequency = _at(words, 2 * sample), _at(words, 2 * sample + 1)
-        state = states[sample & (STATES - 1)]
-        full = (frequency - 1 - (state >> (63 - PRECISION))) >> 63
-        words[np.uint64(at - 1)] = state
-        at += full
-        state >>= full & 32
-        quotient = np.int64(np.uint64(state) // np.uint64(frequency))
-        states[sample & (STATES - 1)] = state + quotient * (_TOTAL - frequency) + start
+def write_words(states: Any, notes: Any) -> int:
+    """Code the noted intervals, last first. The words replace the end of `notes`: from where?"""
+    at = len(notes)
+    for group in range(len(notes) - 2 * LANES, -1, -2 * LANES):
+        for lane in range(LANES - 1, -1, -1):
+            start, frequency = (
+                notes[np.uint64(group + lane)],
+                notes[np.uint64(group + LANES + lane)],
+            )
+            state = states[lane]
+            full = (frequency - 1 - (state >> (63 - PRECISION))) >> 63
+            notes[np.uint64(at - 1)] = state
+            at += full
+            state >>= full & 32
+            quotient = np.int64(np.uint64(state) // np.uint64(frequency))
+            states[lane] = state + quotient * (_TOTAL - frequency) + start
     return at

@@ -4,6 +4,9 @@ import numpy as np
 
 from lfgnn.codec.archive.predictor import WEIGHT_BITS
 
+Rounded = tuple[np.ndarray, np.ndarray]
+"""One network's layer: counts `[inputs, outputs]` and steps `[1, outputs]`."""
+
 _ONE = 1 << WEIGHT_BITS
 _LARGEST = 32767
 
@@ -15,8 +18,8 @@ def round_finely(weights: np.ndarray) -> np.ndarray:
 
 def round_thriftily(
     weights: np.ndarray, inputs: np.ndarray, slopes: np.ndarray, uses: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Counts `[inputs, outputs]` and steps `[1, outputs]` for a layer that runs `uses` times.
+) -> Rounded:
+    """The cheapest integers, in all, for a layer that runs `uses` times.
 
     `inputs` and `slopes` are `[·, samples]`, as backpropagation leaves them. A step Δ saves ln Δ
     nats in the header and costs `uses · curvature · Δ² / 24` in the samples, so the best one is

@@ -11,12 +11,12 @@ from lfgnn.codec.archive.distribution import (
     SMALLEST_SCALE,
     distributions,
 )
-from lfgnn.codec.archive.features import ABSENT, log2, pack_features, store_inputs
+from lfgnn.codec.archive.features import ABSENT, LANE_NUMBERS, log2, pack_features, store_inputs
 from lfgnn.codec.archive.graph import LAG
 from lfgnn.codec.archive.network import LANES, pack_network, run_network
 from lfgnn.codec.archive.predictor import VALUE_BITS, Predictor
-from lfgnn.codec.archive.rans import EMPTY, STATES, Coder, note_front, read_front
-from lfgnn.codec.simd import convert, store
+from lfgnn.codec.archive.rans import EMPTY, Coder, note_ranks, read_ranks
+from lfgnn.codec.simd import convert, gather, load, select, store
 from lfgnn.jit import inner, kernel
 
 CENTRE, SPREAD, RANK, MEAN, SCALE, SHAPE = range(-6, 0)
@@ -42,16 +42,8 @@ class _History(NamedTuple):
     places: np.ndarray
     """Where each edge of the front's first sample starts, as a flat index."""
     heard: np.ndarray
-
-
-class _Front(NamedTuple):
-    """The samples of one time and one row parity, from the top down."""
-
-    bases: np.ndarray
-    means: np.ndarray
-    scales: np.ndarray
-    shapes: np.ndarray
     ranks: np.ndarray
+    """The ranks of the samples at hand."""
 
 
 _NO_RECORDER = Recorder(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.int32))
@@ -64,29 +56,32 @@ class Sweeper:
         self._features = pack_features(predictor, level_count)
         self._network = pack_network(predictor)
         self._quantiser = quantiser
-        self._tables = distributions()
 
     def encode(
         self, ranks: np.ndarray, top: int, left: int, recorder: Recorder = _NO_RECORDER
     ) -> Coder:
         """Quantise `ranks` in place, and note their intervals. The tile starts at (top, left)."""
-        states, notes = np.full(STATES, EMPTY, np.int64), np.empty(2 * ranks.size, np.uint32)
-        return self._run(
-            Coder(False, states, notes, np.zeros(2, np.int64)), ranks, top, left, recorder
-        )
+        groups = ranks.size // LANES + 2 * (ranks.shape[1] + LAG * len(ranks))
+        coder = self._coder(False, np.full(LANES, EMPTY), np.empty(2 * LANES * groups, np.int32))
+        self._run(coder, ranks, top, left, recorder)
+        return coder
 
     def decode(
         self, states: np.ndarray, words: np.ndarray, ranks: np.ndarray, top: int, left: int
     ) -> bool:
         """Fill `ranks`, and tell whether that used up the states and the words exactly."""
-        padded = np.append(words, np.uint32(0))
-        coder = Coder(True, states.astype(np.int64), padded, np.zeros(2, np.int64))
+        coder = self._coder(True, states, np.append(words, np.int32(0)))
         self._run(coder, ranks, top, left, _NO_RECORDER)
-        return bool(coder.counters[1] == len(words) and np.all(coder.states == EMPTY))
+        return bool(coder.used[0] == len(words) and np.all(coder.states == EMPTY))
+
+    def _coder(self, decoding: bool, states: np.ndarray, words: np.ndarray) -> Coder:
+        lossy, count = bool(self._quantiser.excess.any()), len(self._features.roots)
+        memory = states.astype(np.int64), words, np.zeros(1, np.int64)
+        return Coder(decoding, lossy, count, self._quantiser, distributions(), *memory)
 
     def _run(
         self, coder: Coder, ranks: np.ndarray, top: int, left: int, recorder: Recorder
-    ) -> Coder:
+    ) -> None:
         edges = self._features.edges
         depth = 1 << int(-(edges @ [LAG, 1]).min()).bit_length()
         margin, lanes = int(np.abs(edges[:, 0]).max()) // 2 + 1, (len(ranks) + 1) // 2 + LANES
@@ -97,12 +92,10 @@ class Sweeper:
             margin,
             np.zeros(len(edges), np.int64),
             _aligned(len(edges) * LANES),
+            _aligned(LANES),
         )
-        front = _Front(*(_aligned(lanes) for _ in _Front._fields))
         values = _aligned(self._network.spans[-1, 1] * LANES)
-        model = (self._features, self._network, self._quantiser, self._tables)
-        _sweep(*model, coder, history, front, values, ranks, top, left, recorder)
-        return coder
+        _sweep(self._features, self._network, coder, history, values, ranks, top, left, recorder)
 
 
 def _aligned(count: int) -> np.ndarray:
@@ -118,81 +111,86 @@ def _place(history: Any, time: int, y: int) -> int:
 
 
 @inner
-def _predict(
-    features: Any, network: Any, history: Any, front: Any, values: Any, lane: int, y: int, x: int
-) -> Any:
-    """Write the distributions of `LANES` samples to the front. Gives their centre and spread."""
-    base, centre, spread = store_inputs(features, history, lane, y, x, values)
-    shift, widening, shape = run_network(network, 2 * (y & 1) + (x & 1), values)
-    mean = convert(shift, np.int64) * convert(spread, np.int64) >> VALUE_BITS
-    top = len(features.roots) << 8
-    mean = min(max(mean + convert(centre, np.int64), -top), 2 * top)
-    scale = min(max((log2(spread) + widening) >> 4, SMALLEST_SCALE), LARGEST_SCALE)
-    store(front.bases, lane, base)
-    store(front.means, lane, convert(mean, np.int32))
-    store(front.scales, lane, scale)
-    store(front.shapes, lane, min(max((shape >> 6) + SHAPES // 2, 0), SHAPES - 1))
-    return centre, spread
-
-
-@inner
-def _record(record: Any, front: Any, values: Any, lane: int, centre: int, spread: int) -> None:
-    for pair in range(len(record) - RECORD_TAIL):
-        record[pair] = values[np.uint64(pair * LANES + lane % LANES)]
-    record[CENTRE], record[SPREAD], record[RANK] = centre, spread, front.ranks[lane]
-    record[MEAN], record[SCALE] = front.means[lane], front.scales[lane]
-    record[SHAPE] = front.shapes[lane]
-
-
-@inner
-def _remember(features: Any, history: Any, front: Any, time: int, y: int, size: int) -> None:
-    """Put the front in the place of the oldest one."""
+def _begin_front(features: Any, history: Any, time: int, y: int) -> None:
+    """Point the edges at this front's neighbours, and clear the oldest front to make room."""
+    for edge in range(len(features.edges)):
+        dy, dx = features.edges[edge, 0], features.edges[edge, 1]
+        history.places[edge] = _place(history, time + LAG * dy + dx, y + dy)
     slot = time & (len(history.roots) - 1)
     roots, errors = history.roots[slot, y & 1], history.errors[slot, y & 1]
     for at in range(len(roots)):
         roots[at], errors[at] = ABSENT, features.usual_activity
+
+
+@inner
+def _distribution(outputs: Any, centre: Any, spread: Any, count: int) -> Any:
+    """The mean in 256ths of a rank, the scale class and the shape."""
+    shift, widening, shape = outputs
+    change = convert(shift, np.int64) * convert(spread, np.int64) >> VALUE_BITS
+    return (
+        convert(min(max(change + convert(centre, np.int64), -count << 8), count << 9), np.int32),
+        min(max((log2(spread) + widening) >> 4, SMALLEST_SCALE), LARGEST_SCALE),
+        min(max((shape >> 6) + SHAPES // 2, 0), SHAPES - 1),
+    )
+
+
+@inner
+def _record(recorder: Any, y: int, x: int, size: int, values: Any, tail: Any) -> None:
+    pairs = recorder.records.shape[1] - RECORD_TAIL
     for lane in range(size):
-        at = np.uint64(history.margin + (y >> 1) + lane)
-        root = features.roots[np.uint32(front.ranks[lane])]
-        roots[at], errors[at] = root, abs(root - front.bases[lane])
+        row = recorder.rows[y + 2 * lane, x - 2 * LAG * lane]
+        if row >= 0:
+            record = recorder.records[row]
+            for pair in range(pairs):
+                record[pair] = values[np.uint64(pair * LANES + lane)]
+            for column in range(RECORD_TAIL):
+                record[pairs + column] = tail[column][lane]
+
+
+@inner
+def _remember(features: Any, history: Any, place: int, rank: Any, base: Any, active: Any) -> None:
+    root = gather(features.roots, rank)
+    store(history.roots, place, select(active, root, ABSENT))
+    store(history.errors, place, select(active, abs(root - base), features.usual_activity))
 
 
 @kernel
 def _sweep(
     features: Any,
     network: Any,
-    quantiser: Any,
-    tables: Any,
     coder: Any,
     history: Any,
-    front: Any,
     values: Any,
     ranks: Any,
     top: int,
     left: int,
     recorder: Any,
 ) -> None:
-    (height, width), edges, count = ranks.shape, features.edges, len(features.roots)
+    """At each time, code the even rows' samples and then the odd rows', `LANES` at once."""
+    height, width = ranks.shape
     for turn in range(2 * (width + LAG * (height - 1))):
-        time, y = turn >> 1, max((turn >> 1) - width + LAG, 0) // LAG
-        y += (y ^ turn) & 1
-        x, size = time - LAG * y, (min(time // LAG, height - 1) - y) // 2 + 1
-        for edge in range(len(edges)):
-            dy, dx = edges[edge, 0], edges[edge, 1]
-            history.places[edge] = _place(history, time + LAG * dy + dx, y + dy)
-        for lane in range(0 if coder.decoding else size):
-            front.ranks[lane] = ranks[np.uint64(y + 2 * lane), np.uint64(x - 2 * LAG * lane)]
-        for first in range(0, size, LANES):
-            down, right = top + y + 2 * first, left + x - 2 * LAG * first
-            centre, spread = _predict(features, network, history, front, values, first, down, right)
-            for lane in range(first, min(first + LANES, size) if len(recorder.rows) else 0):
-                row, at = recorder.rows[y + 2 * lane, x - 2 * LAG * lane], lane - first
-                if row >= 0:
-                    _record(recorder.records[row], front, values, lane, centre[at], spread[at])
-        if coder.decoding:
-            read_front(coder, tables, quantiser, count, front, size)
-        else:
-            note_front(coder, tables, quantiser, count, front, size)
-        for lane in range(size):
-            ranks[np.uint64(y + 2 * lane), np.uint64(x - 2 * LAG * lane)] = front.ranks[lane]
-        _remember(features, history, front, time, y, size)
+        time, first = turn >> 1, max((turn >> 1) - width + LAG, 0) // LAG
+        first += (first ^ turn) & 1
+        last = min(time // LAG, height - 1)
+        _begin_front(features, history, time, first)
+        for y in range(first, last + 1, 2 * LANES):
+            x, lane, size = time - LAG * y, (y - first) // 2, min((last - y) // 2 + 1, LANES)
+            active = load(LANE_NUMBERS, 0, LANES) < size
+            for at in range(0 if coder.decoding else size):
+                history.ranks[at] = ranks[np.uint64(y + 2 * at), np.uint64(x - 2 * LAG * at)]
+            base, centre, spread = store_inputs(features, history, lane, top + y, left + x, values)
+            outputs = run_network(network, 2 * ((top + y) & 1) + ((left + x) & 1), values)
+            mean, scale, shape = _distribution(outputs, centre, spread, coder.count)
+            if coder.decoding:
+                rank = read_ranks(coder, base, mean, scale, shape, active)
+            else:
+                rank = load(history.ranks, 0, LANES)
+                if len(recorder.rows):
+                    _record(
+                        recorder, y, x, size, values, (centre, spread, rank, mean, scale, shape)
+                    )
+                rank = note_ranks(coder, base, mean, scale, shape, active, rank)
+            _remember(features, history, _place(history, time, y), rank, base, active)
+            store(history.ranks, 0, rank)
+            for at in range(size if coder.decoding or coder.lossy else 0):
+                ranks[np.uint64(y + 2 * at), np.uint64(x - 2 * LAG * at)] = history.ranks[at]
