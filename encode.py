@@ -1,8 +1,6 @@
 """The same as `lfgnn encode`."""
 
-import sys
-
-from lfgnn.cli.main import main
+from lfgnn.cli.main import program
 
 if __name__ == "__main__":
-    sys.exit(main(["encode", *sys.argv[1:]]))
+    program("encode")

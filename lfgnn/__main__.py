@@ -1,8 +1,6 @@
 """`python -m lfgnn`."""
 
-import sys
-
-from lfgnn.cli.main import main
+from lfgnn.cli.main import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    program()

@@ -6,7 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ from lfgnn.parallel import Progress
 
 _PATIENCE = 0.5
 """Seconds before a progress bar appears."""
+_LOG_INTERVAL = 5
+"""Seconds between its updates where standard error is no terminal."""
 
 
 def report(keys: Common, record: dict[str, Any], text: str) -> None:
@@ -54,19 +56,24 @@ def each_input(paths: Iterable[Path], keys: Common, work: Callable[[Path], None]
 @contextmanager
 def progress(label: str) -> Iterator[Progress]:
     """A bar that appears once the work has proved long, and starts anew with each stage."""
-    start, bar = time.monotonic(), None
-    with ExitStack() as stack:
+    bar: Any = None
+    due = time.monotonic() + (_PATIENCE if _is_live() else _LOG_INTERVAL)
 
-        def update(done: int, total: int) -> None:
-            nonlocal bar
-            if bar is None and time.monotonic() - start > _PATIENCE * (1 if _is_live() else 10):
-                bar = stack.enter_context(_bar(label, done, total))
-            if bar is not None:
-                if done < bar.n or total != bar.total:
-                    bar.reset(total)
-                bar.update(done - bar.n)
+    def update(done: int, total: int) -> None:
+        nonlocal bar
+        if bar is not None and (done < bar.n or total != bar.total):
+            bar.close()
+            bar = None
+        if bar is not None:
+            bar.update(done - bar.n)
+        elif time.monotonic() > due and done < total:
+            bar = _bar(label, done, total)
 
+    try:
         yield update
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 @contextmanager
@@ -106,7 +113,7 @@ def _is_live() -> bool:
 def _bar(label: str, done: int, total: int) -> Any:
     from tqdm import tqdm
 
-    interval = 0.1 if _is_live() else 5
+    interval = 0.1 if _is_live() else _LOG_INTERVAL
     return tqdm(desc=label, initial=done, total=total, leave=False, mininterval=interval)
 
 

@@ -5,13 +5,14 @@ same name in `conf/`, whose comments are its help.
 """
 
 import dataclasses
+import gc
 import importlib
 import os
 import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import yaml
 
@@ -42,11 +43,21 @@ Options:
   --cfg job           print the composed config and stop"""
 
 
-def main(words: Sequence[str] | None = None) -> int:
+def program(*command: str) -> NoReturn:
+    """The whole process: run `command` and the words that were typed, then exit."""
+    # numba's import makes very many lasting objects. Sweeping them, as they come and again at the
+    # exit, would double the time that a small frame takes.
+    gc.set_threshold(200_000)
+    status = main([*command, *sys.argv[1:]])
+    gc.freeze()
+    sys.exit(status)
+
+
+def main(words: Sequence[str]) -> int:
     """Run a command and give the exit status: 0 done, 1 an input failed, 2 wrong usage."""
     with console.logging_to_stderr():
         try:
-            return _dispatch(list(sys.argv[1:] if words is None else words))
+            return _dispatch(list(words))
         except KeyboardInterrupt:
             console.say("interrupted")
             return 130

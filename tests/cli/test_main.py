@@ -101,7 +101,8 @@ def test_a_users_config_extends_the_packaged_one(cli, tmp_path):
 
 def test_quick_commands_import_nothing_slow(cli, shot):
     def imported(*words):
-        code = "import sys; from lfgnn.cli.main import main; assert not main(); print(*sys.modules)"
+        code = "from sys import *; import lfgnn.cli.main as m; assert not m.main(argv[1:])"
+        code += "; print(*modules)"
         done = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, check=True)
         return {"torch", "numba", "hydra", "scipy.fft"} & set(done.stdout.decode().split())
 
