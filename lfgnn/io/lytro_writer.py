@@ -20,7 +20,8 @@ def lytro_source(frame: Frame, white: Frame | None = None, raw: bool = False) ->
     """A source that `restore` writes as a container, with `white` embedded, or as a .RAW."""
     if frame.bits not in GROUP or frame.samples.size % GROUP[frame.bits] or frame.samples.ndim > 2:
         raise UsageError(
-            "a Lytro file holds one frame of 8, 10, 12 or 16 bits, with a multiple of 4 samples"
+            "a Lytro file holds one frame of 8, 10, 12 or 16 bits, with a multiple of 4 samples; "
+            "write a .tif, .png or .npy instead"
         )
     metadata = _metadata(frame)
     private = {"camera": {"serialNumber": frame.camera.serial}}

@@ -14,6 +14,7 @@ from lfgnn.errors import InputError, UsageError
 from lfgnn.io import raw, sections
 from lfgnn.io.formats import EXACT_FORMATS, NotRawError, Source, blaming
 from lfgnn.io.frame import BAYER_PHASES
+from lfgnn.io.unlabelled import looks_like_bayer, with_usual_camera
 
 __all__ = ["Source", "companions", "describe", "read_source", "restore"]
 log = logging.getLogger(__name__)
@@ -45,13 +46,21 @@ def read_source(path: str | os.PathLike[str], bayer: str | None = None) -> Sourc
     path = Path(path)
     with _reading(path) as module:
         header, source = module.read(path)
-    if header.bayer is None and bayer:
-        white = source.white and replace(source.white, bayer=bayer)
-        source = replace(source, frame=replace(source.frame, bayer=bayer), white=white)
-    elif bayer and bayer != header.bayer:
-        log.warning("%s says that it is %s, so bayer=%s is ignored", path.name, header.bayer, bayer)
-    result: Source = source
-    return result
+    if header.bayer is None:
+        return _labelled(source, bayer)
+    if bayer and bayer != header.bayer:
+        log.warning("the file says that it is %s, so bayer=%s is ignored", header.bayer, bayer)
+    return source
+
+
+def _labelled(source: Source, bayer: str | None) -> Source:
+    """A source whose file names no Bayer phase."""
+    if bayer is None:
+        if looks_like_bayer(source.frame):
+            log.warning("the frame looks like a colour mosaic but counts as mono; give bayer=")
+        return source
+    frame = with_usual_camera(replace(source.frame, bayer=bayer))
+    return replace(source, frame=frame, white=source.white and replace(source.white, bayer=bayer))
 
 
 def describe(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Mosaics and stacks of them stored as TIFF, raw DNG included."""
 
 import io
+import logging
+import math
 from pathlib import Path
 from typing import Any
 
@@ -19,37 +21,56 @@ from lfgnn.io.formats import (
     unwrap,
     wrap,
 )
-from lfgnn.io.limits import MAX_SECTIONS, check_limit
+from lfgnn.io.limits import MAX_SAMPLES, MAX_SECTIONS, check_limit
 
+# Its complaints about a damaged file would stand on standard error beside our own.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+_CUT_OFF = "is cut off or damaged: some of its samples are absent; copy it again"
 _CFA, _LINEAR_RAW, _PALETTE = 32803, 34892, 3
 _RATIONALS = (5, 10)
 _KEPT = frozenset([269, 271, 272, 274, 285, 306, 315, 33421, 33422, 33432, *range(50706, 51126)])
 """Tags that come back: those that describe the picture and DNG's own, but not its layout."""
-_POINTERS = frozenset([50740])
+_POINTERS = frozenset([50740, 50752, 50838, 50839, 50933])
+"""Of that range, tags that hold offsets or private structures."""
 
 
-def _mosaics(file: tifffile.TiffFile) -> list[Any]:
-    """The series at full resolution: a DNG's preview and a pyramid's levels are left out."""
+def _pages(file: tifffile.TiffFile) -> list[Any]:
+    """The pages at full resolution: thumbnails and a DNG's previews are left out."""
     check_limit(len(file.pages), MAX_SECTIONS, "pages")
-    if not file.pages:
-        raise InputError("is cut off or damaged: it has no page; copy it again")
-    raw = [series for series in file.series if series.keyframe.photometric in (_CFA, _LINEAR_RAW)]
-    full = [series for series in raw or file.series if not series.keyframe.is_reduced]
-    return full or file.series[:1]
+    handle, word = file.filehandle, file.tiff.offsetsize
+    handle.seek(file.pages.next_page_offset or 0)
+    if not file.pages or handle.read(word) != bytes(
+        word
+    ):  # tifffile gives the pages that are left.
+        raise InputError(_CUT_OFF)
+    pages: list[Any] = [page.aspage() for page in file.pages]
+    nested = [*pages, *(pages[0].pages or ())]
+    raw = [page for page in nested if page.photometric in (_CFA, _LINEAR_RAW)]
+    return [page for page in raw or pages if not page.is_reduced] or pages[:1]
 
 
-def _header(file: tifffile.TiffFile, mosaics: list[Any]) -> Header:
-    page = mosaics[0].keyframe
-    for series in mosaics:
-        other = series.keyframe
+def _count(file: tifffile.TiffFile, pages: list[Any]) -> int:
+    """ImageJ describes only the first page of a large stack, and stores the rest behind it."""
+    if len(file.pages) == 1 and (file.is_imagej or file.is_shaped or file.is_stk):
+        return int(file.series[0].size // max(pages[0].size, 1))
+    return len(pages)
+
+
+def _header(file: tifffile.TiffFile, pages: list[Any]) -> Header:
+    page = pages[0]
+    for other in pages:
         if other.samplesperpixel > 1 or other.photometric == _PALETTE:
             raise colour_picture(f"{max(other.samplesperpixel, 3)} channels")
         check_sample_type(other.dtype)
         if (other.shape, other.dtype) != (page.shape, page.dtype):
             raise NotRawError("has pages of different sizes or depths; save each kind on its own")
-    size = (page.imagelength, page.imagewidth)
-    pages = sum(series.size for series in mosaics) // max(size[0] * size[1], 1)
-    shape = size if pages == 1 else (pages, *size)
+        check_limit(math.prod(other.chunks), MAX_SAMPLES, "samples in a tile")
+        pieces = zip(other.dataoffsets, other.databytecounts, strict=True)
+        if max(map(sum, pieces)) > file.filehandle.size:
+            raise InputError(_CUT_OFF)
+    count, size = _count(file, pages) * page.imagedepth, (page.imagelength, page.imagewidth)
+    shape = size if count == 1 else (count, *size)
     bits = min(max(page.bitspersample, 8), 16)
     if not (file.pages.first.is_dng or page.photometric == _CFA):
         return Header("tiff", shape, bits)
@@ -81,7 +102,7 @@ def _numbers(tag: Any) -> Any:
 def header(path: Path) -> Header:
     """The size, depth and, for a DNG, colours of the file's mosaics."""
     with _open(path) as file:
-        return _header(file, _mosaics(file))
+        return _header(file, _pages(file))
 
 
 def _open(path: Path) -> tifffile.TiffFile:
@@ -92,34 +113,22 @@ def _open(path: Path) -> tifffile.TiffFile:
 def read(path: Path) -> tuple[Header, Source]:
     """Every page, with the first one's descriptive tags in the wrapper."""
     with _open(path) as file:
-        mosaics = _mosaics(file)
-        found = _header(file, mosaics)
-        _check_whole(file, mosaics)
-        stacks = [series.asarray().reshape(-1, *found.shape[-2:]) for series in mosaics]
-        samples = np.concatenate(stacks) if stacks[1:] else stacks[0]
-        page = mosaics[0].keyframe
+        pages = _pages(file)
+        found, page = _header(file, pages), pages[0]
+        if _count(file, pages) > len(pages):
+            samples = file.series[0].asarray()
+        else:
+            samples = np.empty((len(pages), *page.shape), page.dtype)
+            for each, out in zip(pages, samples, strict=True):
+                each.asarray(out=out)
         notes = {
             "photometric": int(page.photometric),
-            "description": page.description if len(mosaics) == 1 else "",
+            "description": page.description if len(file.series) == 1 else "",
             "resolution": [*map(float, page.resolution), int(page.resolutionunit)],
             "tags": [[tag.code, int(tag.dtype), _plain(tag)] for tag in _kept_tags(file, page)],
         }
     frame = found.frame(as_samples(samples.reshape(found.shape)))
     return found, Source(frame, found.format, wrap(notes))
-
-
-def _check_whole(file: tifffile.TiffFile, mosaics: list[Any]) -> None:
-    """Refuse a cut-off file, of which tifffile would give the pages that are left."""
-    handle, layout = file.filehandle, file.tiff
-    ends = [
-        offset + size
-        for series in mosaics
-        for page in series
-        for offset, size in zip(page.dataoffsets, page.databytecounts, strict=True)
-    ]
-    handle.seek(file.pages.next_page_offset or 0)
-    if handle.read(layout.offsetsize) != bytes(layout.offsetsize) or max(ends) > handle.size:
-        raise InputError("is cut off or damaged: some of its samples are absent; copy it again")
 
 
 def write(source: Source) -> memoryview:

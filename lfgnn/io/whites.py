@@ -17,6 +17,7 @@ from lfgnn.io.jsontext import as_number, look_up, parse_json
 from lfgnn.io.limits import MAX_JSON_BYTES
 from lfgnn.io.metadata import frame_entries, sidecar_metadata, tagged
 from lfgnn.io.source import describe, read_source
+from lfgnn.io.unlabelled import with_black
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ def find_white(path: str | os.PathLike[str], frame: Frame) -> Frame:
         if path.is_dir() or is_bundle(path):
             name, white = _search(path, frame)
         else:
-            name, white = str(path), read_source(_beside_sidecar(path)).frame
+            name, white = str(path), _read(_beside_sidecar(path), frame)
             _warn_if_foreign(name, white.camera, frame.camera)
         check_white(white, frame)
     except CalibrationError as error:
@@ -48,7 +49,16 @@ def find_white(path: str | os.PathLike[str], frame: Frame) -> Frame:
     except (InputError, OSError) as error:  # Never a NotRawError: that would skip the picture.
         raise InputError(f"white={path}: {error}") from None
     log.info("white image: %s (%s)", name, _settings(white.shape, white.camera))
-    return replace(white, bayer=frame.bayer) if white.bayer == "none" else white
+    return white
+
+
+def _read(path: Path, frame: Frame) -> Frame:
+    """A home-made white frame takes the Bayer phase and the black level of the frame."""
+    source = read_source(path, None if describe(path)["bayer"] else frame.bayer)
+    white = source.white or source.frame
+    if white.camera.black == 0:
+        return with_black(white, frame.camera.black / (1 << frame.bits))
+    return white
 
 
 def check_white(white: Frame, frame: Frame) -> None:
@@ -105,16 +115,18 @@ def _search(path: Path, frame: Frame) -> tuple[str, Frame]:
 
 
 def _is_dark(white: Frame) -> bool:
-    black = white.camera.black
-    return bool(white.pages[0, ::7, ::7].mean() < black + 0.02 * (white.saturation - black))
+    """The F01's set holds dark frames, which its sidecars do not always mark."""
+    black, full = white.camera.black, white.camera.saturation or 0
+    return bool(white.pages[0, ::7, ::7].mean() <= black + 0.02 * (full - black))
 
 
 def _matching(found: list[_Candidate], frame: Frame) -> list[_Candidate]:
-    """Best first. A frame with no serial number matches only where all are of one camera."""
+    """Best first. Where either side lacks a serial number, all must be of one camera."""
     camera = frame.camera
     sized = [candidate for candidate in found if candidate.header.shape == frame.shape]
     same = [candidate for candidate in sized if _same_serial(candidate.header.camera, camera)]
-    if not same and not camera.serial and len({c.header.camera.serial for c in sized}) == 1:
+    serials = {candidate.header.camera.serial for candidate in sized}
+    if not same and len(serials) == 1 and None in (camera.serial, *serials):
         same = sized
 
     def distance(candidate: _Candidate) -> tuple[float, ...]:
@@ -151,11 +163,15 @@ def _factory_images(listed: list[Member], problems: list[str]) -> Iterator[_Cand
 
 
 def _is_white(tree: dict[str, Any], member: Member) -> bool:
-    """The factory's sidecars nest their metadata; a picture's, which do not, need a telling name."""
+    """Factory sidecars nest their metadata. One that does not may be a picture's: go by name."""
     entry = look_up(frame_entries(tree), "0")
     if entry is None:
-        return any(word in member.name.lower() for word in ("mod_", "white", "flat"))
+        return any(map(_sounds_white, PurePosixPath(member.name).parts[-2:]))
     return not tagged(entry, "darkFrame")
+
+
+def _sounds_white(name: str) -> bool:
+    return any(word in name.lower() for word in ("mod_", "white", "flat", "radiometry"))
 
 
 def _loader(member: Member, texts: dict[str, bytes]) -> Callable[[], Frame]:
@@ -184,7 +200,7 @@ def _unit_serials(listed: list[Member]) -> dict[PurePosixPath, str]:
 
 
 def _home_made(listed: list[Member], frame: Frame) -> list[_Candidate]:
-    """The one plain image of the frame's size in a folder, or the one that is named as white."""
+    """The one image of the frame's size in a folder whose name says that it is white."""
     sized = []
     for member in listed:
         if member.path and member.path.suffix.lower() != ".raw":
@@ -195,9 +211,9 @@ def _home_made(listed: list[Member], frame: Frame) -> list[_Candidate]:
             serial = facts["camera"].get("serial", frame.camera.serial)
             if (facts["height"], facts["width"], serial) == (*frame.shape, frame.camera.serial):
                 sized.append(member.path)
-    words = ("white", "flat", "radiometry")
-    named = [path for path in sized if any(word in path.name.lower() for word in words)]
+    named = [path for path in sized if _sounds_white(path.name)]
+    named = named or [path for path in sized if _sounds_white(path.parent.name)]
     if len(named) != 1:
         return []
     header = Header("", frame.shape, frame.bits)
-    return [_Candidate(str(named[0]), header, 0, lambda: read_source(named[0]).frame)]
+    return [_Candidate(str(named[0]), header, 0, lambda: _read(named[0], frame))]

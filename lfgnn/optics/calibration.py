@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from lfgnn.errors import CalibrationError
 from lfgnn.io.frame import Frame
 from lfgnn.io.whites import check_white
+from lfgnn.optics.catseye import correct_pitch
 from lfgnn.optics.grid import Grid
-from lfgnn.optics.gridfit import Fit, fit_grid, waves_of
+from lfgnn.optics.gridfit import Fit, lock, refine
 from lfgnn.optics.patches import Patches
 from lfgnn.optics.spectrum import find_waves
+from lfgnn.optics.waves import Waves
 
 log = logging.getLogger(__name__)
 
-_TRIES = 4
+_TRIES = 5
+_ROUGH, _HOPELESS = 0.01, 0.08
+"""A fit's error, in pitches, at which a second round pays, and at which there is no grid."""
 
 
 @dataclass(frozen=True)
@@ -62,14 +66,13 @@ def _measure(frame: Frame, stated: Grid | None) -> Fit | None:
     patches = Patches(frame)
     candidates = find_waves(patches)
     if stated:
-        guess = waves_of(stated)
-        alike = [waves for waves in candidates if waves.generates(guess) and guess.generates(waves)]
-        candidates = [*alike[:1], *candidates[: _TRIES - 1], guess]
-    fits = (fit_grid(patches, waves) for waves in candidates[: _TRIES + 1])
-    return next((fit for fit in fits if fit and _convincing(fit)), None)
-
-
-def _convincing(fit: Fit) -> bool:
-    """A few tiles fall into phase by chance, so a small frame must show its grid more plainly."""
-    doubt = min(4 / fit.tiles, 1)
-    return fit.coherence > 0.5 + 0.4 * doubt and fit.amplitude > 0.01 + 0.05 * doubt
+        guess = Waves.of(stated)
+        alike = [waves for waves in candidates if waves.resembles(guess)]
+        candidates = [*alike[:1], guess, *candidates]
+    for grid in filter(None, (lock(patches, waves) for waves in candidates[:_TRIES])):
+        fit = refine(patches, grid)
+        if fit.error > _ROUGH * grid.pitch:
+            fit = refine(patches, fit.grid)
+        if fit.error < _HOPELESS * grid.pitch:
+            return Fit(correct_pitch(patches, fit.grid), fit.error)
+    return None

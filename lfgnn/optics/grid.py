@@ -26,3 +26,22 @@ class Grid:
         along, across = (columns + shift) * self.pitch, rows * self.row_pitch
         cos, sin = np.cos(self.rotation), np.sin(self.rotation)
         return np.stack([cos * along - sin * across, sin * along + cos * across], -1) + self.centre
+
+    def places(self, points: np.ndarray) -> np.ndarray:
+        """Points (x, y) in pitches along the rows and row pitches across them: `[..., 2]`."""
+        cos, sin = np.cos(self.rotation), np.sin(self.rotation)
+        return (points - self.centre) @ [[cos, -sin], [sin, cos]] / (self.pitch, self.row_pitch)
+
+    def centres_within(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Every centre in the box from (x, y) = `low` to `high`: `[count, 2]`."""
+        corners = self.places(np.array([low, high, (low[0], high[1]), (high[0], low[1])]))
+        spans = map(np.arange, np.floor(corners.min(0)) - 1, np.ceil(corners.max(0)) + 1)
+        centres = self.centres(*np.meshgrid(*spans)).reshape(-1, 2)
+        return centres[((centres >= low) & (centres <= high)).all(1)]
+
+    def scattered_centres(self, shape: tuple[int, int], margin: float, count: int) -> np.ndarray:
+        """Up to `count` centres from all over a sensor, `margin` clear of its edges: `[n, 2]`."""
+        size = np.array(shape[::-1])
+        spots = np.random.default_rng(0).random((count, 2)) * size
+        centres = self.centres(*np.unique(np.rint(self.places(spots)), axis=0).T)
+        return centres[((centres >= margin) & (centres < size - 1 - margin)).all(1)]

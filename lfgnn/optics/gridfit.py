@@ -1,8 +1,9 @@
-"""Fits a grid to the phases that its fundamental waves have all over a frame.
+"""Fits a grid to the phases that its waves have all over a frame.
 
-A lenslet pattern is a sum of waves cos 2πk·(p − c), which all crest at each centre c. In a tile at
-p, demodulating with a rough frequency k′ leaves the phase 2π((k − k′)·p − k·c): a plane over the
-tiles, whose slope corrects the frequency and whose height places the centres.
+In a tile at p, demodulating a wave k with a rough frequency k′ leaves the phase
+2π((k − k′)·p − k·c): a plane, whose slope corrects the frequency and whose height places the
+centres c. `lock` finds these planes for the fundamentals. `refine` adds harmonics, which come from
+the lenslets' rims and are moved far less by the scene inside them.
 """
 
 from typing import NamedTuple
@@ -11,159 +12,104 @@ import numpy as np
 
 from lfgnn.optics.grid import Grid
 from lfgnn.optics.patches import Patches
-from lfgnn.optics.spectrum import Waves
-
-_PERIODS = 7
-_TILES, _MAX_STRIDE = 28, 320
-_ORDERS = {"square": np.eye(2), "hex": np.array([[1.0, 0], [0, 1], [-1, -1]])}
+from lfgnn.optics.tiles import MIN_PERIODS, Tiles, demodulate
+from lfgnn.optics.waves import Waves
 
 
 class Fit(NamedTuple):
-    """A grid, and how well the frame bears it out."""
+    """A grid, and the rms distance in pixels between it and the lenslets of each tile."""
 
     grid: Grid
     error: float
-    """The rms distance in pixels between the grid and the lenslets of each tile."""
-    coherence: float
-    """1 where every lit tile is in phase with the grid, about 0 where there is no grid."""
-    amplitude: float
-    """Of the weakest wave, in the logarithm of the light."""
-    tiles: float
-    """How many independent tiles the frame holds."""
 
 
-class _Tiles(NamedTuple):
-    places: np.ndarray
-    """(x, y) from the middle of the frame: `[rows, columns, 2]`."""
-    phasors: np.ndarray
-    """Complex amplitude of each wave, with its phase counted from there: `[waves, rows, columns]`."""
-    light: np.ndarray
-    independent: float
-
-
-def fit_grid(patches: Patches, waves: Waves) -> Fit | None:
-    """The grid near `waves`, or None if the frame is too small or too dark to tell."""
-    orders = _ORDERS[waves.tiling]
-    rough = orders @ waves.frequencies
-    tiles = _demodulate(patches, rough, 1 / waves.fineness)
-    if tiles is None or not tiles.light.any():
+def lock(patches: Patches, waves: Waves) -> Grid | None:
+    """The grid near `waves`, if the lit parts of the frame keep in phase with one."""
+    if min(patches.shape) * waves.fineness < MIN_PERIODS:
         return None
-    planes = np.array([_fit_plane(tiles.places, phasors, tiles.light) for phasors in tiles.phasors])
-    frequencies = np.linalg.lstsq(orders, rough + planes[:, :2])[0]
-    phases = _common_phases(planes[:, 2])
     middle = (np.array(patches.shape[::-1]) - 1) / 2
-    centre = -np.linalg.solve(frequencies, phases)
-    grid, frequencies = _nearest_grid(waves.tiling, frequencies, centre + middle)
-
-    exact = orders @ frequencies
-    cycles = tiles.places @ (exact - rough).T - exact @ centre
-    residual = (np.moveaxis(tiles.phasors, 0, -1) * np.exp(-2j * np.pi * cycles)).reshape(
-        -1, len(exact)
-    )
-    light = tiles.light.ravel() / tiles.light.sum()
-    slips = np.angle(residual) / (2 * np.pi) @ np.linalg.pinv(exact).T
-    trust = light * np.abs(residual).min(1) ** 2 + 1e-30
-    return Fit(
-        grid,
-        error=float(np.sqrt(np.average((slips**2).sum(1), weights=trust))),
-        coherence=float((light @ np.cos(np.angle(residual))).min()),
-        amplitude=float((light @ residual.real).min()),
-        tiles=tiles.independent,
-    )
-
-
-def _demodulate(patches: Patches, frequencies: np.ndarray, period: float) -> _Tiles | None:
-    """The waves `[waves, 2]` in each of a raster of tiles."""
-    if min(patches.shape) < 2.5 * period:
+    rough = waves.orders @ waves.frequencies
+    tiles = demodulate(patches, rough, middle)
+    planes = np.array([_phase_plane(tiles, wave) for wave in range(len(rough))])
+    frequencies = np.linalg.lstsq(waves.orders, rough + planes[:, :2])[0]
+    phases = _wrap(planes[:, 2])
+    if len(phases) == 3:  # These waves add up to none, and so must their phases.
+        phases -= _wrap(phases.sum()) / 3
+    cycles = tiles.places @ (waves.orders @ frequencies - rough).T + phases
+    found = Waves(waves.tiling, frequencies)
+    if not (_in_phase(tiles, cycles) and found.resembles(waves)):
         return None
-    step = int(period / 16) | 1
-    size = tuple(int(np.clip(side / 2, 2.5 * period, _PERIODS * period)) for side in patches.shape)
-    tops, lefts = (_starts(side, part) for side, part in zip(patches.shape, size, strict=True))
-    ys, xs = (np.arange(0, part, step) for part in size)
-    down, right = (
-        np.hanning(len(at) + 2)[1:-1, None] * np.exp(-2j * np.pi * np.outer(at, k)) / len(at)
-        for at, k in ((ys, frequencies[:, 1]), (xs, frequencies[:, 0]))
-    )
-    across = right.astype(np.complex64).view(np.float32)
-    sums, light = [], []
-    for top in tops:
-        cut = patches.cut(np.stack(np.broadcast_arrays(top, lefts), 1), size, step)
-        rows = (patches.contrast(cut) @ across).view(np.complex64)
-        sums.append(8 * (rows * down).sum(1))
-        light.append(patches.light(cut))
-    corners = np.stack(np.meshgrid(lefts, tops), -1) - (np.array(patches.shape[::-1]) - 1) / 2
-    phasors = np.array(sums) * np.exp(-2j * np.pi * corners @ frequencies.T)
-    places = corners + np.array([xs.mean(), ys.mean()])
-    independent = min(len(tops) * len(lefts), np.prod(patches.shape) / np.prod(size))
-    return _Tiles(places, np.moveaxis(phasors, -1, 0), np.array(light), float(independent))
+    return found.grid(middle - np.linalg.solve(frequencies, phases[:2]))
 
 
-def _starts(side: int, part: int) -> np.ndarray:
-    """Evenly spaced tiles, close enough that the rough frequency loses no cycle between two."""
-    room = side - part
-    count = max(min(-(-2 * room // part), _TILES), -(-room // _MAX_STRIDE), 2)
-    stride = room // count
-    return (room - count * stride) // 2 + stride * np.arange(count + 1)
+def _wrap(cycles: np.ndarray) -> np.ndarray:
+    return (cycles + 0.5) % 1 - 0.5
 
 
-def _fit_plane(places: np.ndarray, phasors: np.ndarray, light: np.ndarray) -> np.ndarray:
-    """The phase in cycles as (slope in x, slope in y, height), robust to tiles that the scene upsets."""
+def _phase_plane(tiles: Tiles, wave: int) -> np.ndarray:
+    """The wave's phase in cycles, as (x slope, y slope, height)."""
+    phasors, light = tiles.phasors[..., wave], tiles.light
     weights = np.abs(phasors) ** 2 * light / (light + 0.3 * light.mean()) + 1e-30
     weights = np.minimum(weights, np.percentile(weights, 90) + weights.mean())
+    turns = weights * np.exp(1j * np.angle(phasors))
     padded = 8 * np.array(light.shape)
-    spectrum = np.abs(np.fft.fft2(weights * np.exp(1j * np.angle(phasors)), padded))
-    peak = (np.unravel_index(spectrum.argmax(), padded) / padded + 0.5) % 1 - 0.5
-    slope = peak[::-1] / (places[1, 1] - places[0, 0]).clip(1)
-    design = np.column_stack([places.reshape(-1, 2), np.ones(light.size)])
-    cycles, weights = np.angle(phasors).ravel() / (2 * np.pi), weights.ravel()
-    height = np.angle(weights @ np.exp(2j * np.pi * (cycles - design[:, :2] @ slope))) / (2 * np.pi)
-    plane = np.array([*slope, height])
+    peak = np.unravel_index(np.abs(np.fft.fft2(turns, padded)).argmax(), padded)
+    strides = tiles.places[1, 1] - tiles.places[0, 0]
+    slope = _wrap(peak / padded)[::-1] / strides.clip(1) * (strides > 0)
+    height = np.angle(np.sum(turns * np.exp(-2j * np.pi * tiles.places @ slope))) / (2 * np.pi)
+    misses = _wrap(np.angle(phasors) / (2 * np.pi) - tiles.places @ slope - height)
+    return np.array([*slope, height]) + _robust_plane(tiles, misses[..., None], weights)[0][:, 0]
+
+
+def _robust_plane(tiles: Tiles, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Planes `[3, n]` through `values` `[rows, columns, n]`, and the weights that outliers keep."""
+    design = np.column_stack([tiles.places.reshape(-1, 2), np.ones(weights.size)])
+    values, weights = values.reshape(weights.size, -1), weights.ravel()
+    trust = weights
     for _ in range(6):
-        misses = (cycles - design @ plane + 0.5) % 1 - 0.5
-        spread = np.average(np.abs(misses), weights=weights) + 1e-6
-        root = np.sqrt(weights / (1 + (misses / (1.5 * spread)) ** 2))
-        plane += np.linalg.lstsq(design * root[:, None], misses * root)[0]
-    return plane
+        root = np.sqrt(trust)[:, None]
+        planes = np.linalg.lstsq(design * root, values * root, rcond=1e-9)[0]
+        misses = np.linalg.norm(values - design @ planes, axis=1)
+        trust = weights / (1 + (misses / (1.5 * np.average(misses, weights=trust) + 1e-9)) ** 2)
+    return planes, trust
 
 
-def _common_phases(phases: np.ndarray) -> np.ndarray:
-    """The first two waves' phases in cycles. A hex grid's three must add up to a whole number."""
-    if len(phases) == 3:
-        phases = phases - ((phases.sum() + 0.5) % 1 - 0.5) / 3
-    return (phases[:2] + 0.5) % 1 - 0.5
+def _in_phase(tiles: Tiles, cycles: np.ndarray) -> bool:
+    """A few tiles fall into phase by chance, so a small frame must show its grid more plainly."""
+    residual = tiles.phasors * np.exp(-2j * np.pi * cycles)
+    coherence = np.tensordot(tiles.light, np.cos(np.angle(residual))).min()
+    amplitude = np.tensordot(tiles.light, residual.real).min()
+    doubt = min(6 / tiles.independent, 1)
+    return bool(coherence > 0.5 + 0.4 * doubt and amplitude > 0.01 + 0.06 * doubt)
 
 
-def _nearest_grid(
-    tiling: str, frequencies: np.ndarray, centre: np.ndarray
-) -> tuple[Grid, np.ndarray]:
-    """The lattice of `frequencies` as a `Grid`, which has no shear, and that grid's own waves."""
-    basis = np.linalg.inv(frequencies).T
-    a, b = basis
-    if tiling == "hex":  # The basis spans 60°: each side of its triangle may be a row.
-        choices = [(a, b - a / 2), (b, a - b / 2), (b - a, (a + b) / 2)]
-    else:
-        choices = [(a, b), (b, a)]
-
-    def cost(choice: tuple[np.ndarray, np.ndarray]) -> float:
-        """Rows run where the lattice has no shear and, all else equal, along a sensor axis."""
-        row, rise = (vector / np.hypot(*vector) for vector in choice)
-        slant = np.abs(row).min() if tiling == "hex" else abs(row[1])
-        return float(abs(row @ rise) + 0.005 * slant)
-
-    row, rise = min(choices, key=cost)
-    row = row if row[0] + row[1] > 0 else -row
-    rise = rise if row[0] * rise[1] > row[1] * rise[0] else -rise
-    pitch, row_pitch = np.hypot(*row), np.hypot(*rise)
-    along = row / pitch + np.array([rise[1], -rise[0]]) / row_pitch
-    numbers = map(float, (pitch, row_pitch, np.arctan2(along[1], along[0])))
-    grid = Grid(tiling, *numbers, (float(centre[0]), float(centre[1])))
-    return grid, np.rint(frequencies @ _basis(grid).T) @ waves_of(grid).frequencies
+def refine(patches: Patches, grid: Grid) -> Fit:
+    """`grid`, which is within a tenth of a pitch or so, moved onto the lenslets' rims."""
+    waves, centre = Waves.of(grid), np.array(grid.centre)
+    frequencies = waves.harmonics()
+    tiles = demodulate(patches, frequencies, centre)
+    slips, weights = _slips(tiles, frequencies)
+    planes, trust = _robust_plane(tiles, slips, weights)
+    stretched = waves.frequencies @ np.linalg.inv(np.eye(2) + planes[:2].T)
+    moved = Waves(grid.tiling, stretched).grid(centre + planes[2])
+    # What `moved` makes of the same waves, since its rows may be other rows.
+    own = Waves.of(moved).frequencies
+    same = np.rint(waves.frequencies @ np.linalg.inv(own)) @ own
+    expected = tiles.places @ np.linalg.solve(same, waves.frequencies).T + planes[2]
+    misses = ((tiles.places + slips - expected) ** 2).sum(-1).ravel()
+    return Fit(moved, float(np.sqrt(np.average(misses, weights=trust))))
 
 
-def _basis(grid: Grid) -> np.ndarray:
-    return grid.centres(np.array([1, 0]), np.array([0, 1])) - grid.centre
-
-
-def waves_of(grid: Grid) -> Waves:
-    """The fundamental waves of `grid`."""
-    return Waves(grid.tiling, np.linalg.inv(_basis(grid)).T)
+def _slips(tiles: Tiles, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each tile's lenslets lie off the grid `[rows, columns, 2]`, and its weight."""
+    profile = np.tensordot(tiles.light, tiles.phasors.real)
+    phases = np.angle(tiles.phasors * np.sign(profile)) / (2 * np.pi)
+    # A scene's own waves weaken with frequency, so the higher ones are the better witnesses.
+    say = profile**2 * (frequencies**2).sum(1) + 1e-30
+    solver = np.linalg.pinv(frequencies * np.sqrt(say)[:, None]) * np.sqrt(say)
+    slips = -phases @ solver.T
+    discord = (phases + slips @ frequencies.T) ** 2 @ say / say.sum()
+    strength = np.abs(tiles.phasors) ** 2 @ say
+    light = tiles.light / (tiles.light + 0.3 * tiles.light.mean())
+    typical = np.tensordot(tiles.light, discord) + 1e-9
+    return slips, light * strength / (discord + 0.2 * typical) + 1e-30

@@ -6,6 +6,7 @@ from lfgnn.io.frame import Frame
 from lfgnn.optics.levels import sampled_rows
 
 _PAGES = 8
+PHASES = [np.s_[:, down::2, right::2] for down, right in np.ndindex(2, 2)]
 
 
 class Patches:
@@ -31,11 +32,13 @@ class Patches:
         """How much each patch has to show `[count]`: its mean, less so where it is clipped."""
         return patches.mean((1, 2)) * (patches < self._clipped).mean((1, 2), np.float32) ** 2
 
-    @staticmethod
-    def contrast(patches: np.ndarray) -> np.ndarray:
-        """The logarithm, in which scene and vignetting add, less the mean of each Bayer phase."""
-        logarithm = np.log(patches + (0.1 * patches.mean((1, 2), keepdims=True) + 0.5))
-        for down, right in np.ndindex(2, 2):
-            phase = logarithm[:, down::2, right::2]
-            phase -= phase.mean((1, 2), keepdims=True)
-        return logarithm
+
+def contrast(patches: np.ndarray) -> np.ndarray:
+    """The logarithm, in which scene and vignetting add.
+
+    Each Bayer phase loses its mean, so that a colour filter, known or not, leaves no wave.
+    """
+    logarithm = np.log(patches + (0.1 * patches.mean((1, 2), keepdims=True) + 0.5))
+    for phase in PHASES:
+        logarithm[phase] -= logarithm[phase].mean((1, 2), keepdims=True)
+    return logarithm

@@ -26,12 +26,12 @@ class Scene:
     layers: np.ndarray
     """float32 `[layers, height, width, 4]`, nearest first."""
     planes: np.ndarray
-    """`[layers, 3]`: the disparity in the middle, and its change from left to right and top to bottom."""
+    """`[layers, 3]`: the disparity in the middle, and its change over the width and the height."""
     texel: float
     """In sensor pixels."""
 
     def radiance(self, lenslets: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Linear sRGB `[..., 3]` for lenslets and offsets `[2, ...]`, as (x, y) in sensor pixels."""
+        """Linear sRGB `[..., 3]` for lenslets and offsets `[2, ...]`, each (x, y) in pixels."""
         lenslets, offsets = np.broadcast_arrays(lenslets, offsets)
         rays = np.concatenate([lenslets / self.texel + MARGIN, offsets / self.texel])
         light = np.zeros((rays[0].size, 3), np.float32)

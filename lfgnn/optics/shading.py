@@ -14,7 +14,7 @@ import numpy as np
 
 from lfgnn.errors import InputError
 from lfgnn.io.frame import Frame, colour_tile
-from lfgnn.jit import kernel
+from lfgnn.jit import inner, kernel
 from lfgnn.optics.grid import Grid
 from lfgnn.optics.levels import grey_world, sampled_rows
 from lfgnn.optics.offsets import grid_numbers, offset_in_lenslet
@@ -43,8 +43,8 @@ class Shading:
     def at(self, index: np.ndarray) -> np.ndarray:
         """The response, 0 to 1, of the samples `y · width + x`: float32, shaped as `index`."""
         down, right = (_TO_POWERS[nodes] for nodes in self.table.shape[:2])
-        powers = np.einsum("ai,bj,ijvu->vuab", down, right, self.table / 255)
-        powers = np.ascontiguousarray(powers.reshape(*powers.shape[:2], 9), np.float32)
+        powers = np.einsum("ai,bj,ijvu->avub", down, right, self.table / 255)
+        powers = np.ascontiguousarray(powers, np.float32)
         flat = np.ascontiguousarray(index, np.int64).reshape(-1)
         response = np.empty(len(flat), np.float32)
         shape = (int(self.shape[0]), int(self.shape[1]))
@@ -66,25 +66,37 @@ def _respond(
     index: np.ndarray,
     response: np.ndarray,
 ) -> None:
-    middle = (len(powers) - 1) / 2
-    last = 2 * middle - 1e-6
+    size = powers.shape[1]
+    middle, last = (size - 1) / 2, size - 1.001
+    terms = powers.reshape(3, -1)
+    on_row = np.empty(terms.shape[1], np.float32)
+    y = row_start = 0
     for n in range(len(index)):
-        y = np.floor((index[n] + 0.5) * (1 / shape[1]))
-        x = index[n] - y * shape[1]
-        along, across = offset_in_lenslet(grid, x, y)
+        if n == 0 or not 0 <= index[n] - row_start < shape[1]:
+            y = index[n] // shape[1]
+            row_start, s = y * shape[1], np.float32(2 * y / shape[0] - 1)
+            for k in range(len(on_row)):
+                on_row[k] = terms[0, k] + s * (terms[1, k] + s * terms[2, k])
+        x = float(index[n] - row_start)
+        along, across = offset_in_lenslet(grid, x, float(y))
         u, v = middle + along * (middle / reach[0]), middle + across * (middle / reach[1])
         u, v = min(u, last) if u > 0 else 0.0, min(v, last) if v > 0 else 0.0
-        i, j = np.uint64(v), np.uint64(u)
-        below, beside = i + np.uint64(1), j + np.uint64(1)
-        right, down = np.float32(u - j), np.float32(v - i)
-        s, t = np.float32(y * (2 / shape[0]) - 1), np.float32(x * (2 / shape[1]) - 1)
-        field = (np.float32(1), t, t * t, s, s * t, s * t * t, s * s, s * s * t, s * s * t * t)
-        total = np.float32(0)
-        for k in range(9):
-            upper = powers[i, j, k] + right * (powers[i, beside, k] - powers[i, j, k])
-            lower = powers[below, j, k] + right * (powers[below, beside, k] - powers[below, j, k])
-            total += field[k] * (upper + down * (lower - upper))
-        response[n] = min(max(total, 0), 1)
+        node, t = 3 * (int(v) * size + int(u)), x * (2 / shape[1]) - 1
+        right, down = u - np.floor(u), v - np.floor(v)
+        upper = _between(on_row, node, t, right)
+        total = upper + down * (_between(on_row, node + 3 * size, t, right) - upper)
+        response[n] = min(max(total, 0.0), 1.0)
+
+
+@inner
+def _between(powers: np.ndarray, node: int, t: float, share: float) -> float:
+    """The polynomials in t of a node and of the next one, mixed."""
+    a, b, c, d, e, f = (
+        powers[np.uint64(node)], powers[np.uint64(node + 1)], powers[np.uint64(node + 2)],
+        powers[np.uint64(node + 3)], powers[np.uint64(node + 4)], powers[np.uint64(node + 5)],
+    )  # fmt: skip
+    first = a + t * (b + t * c)
+    return first + share * (d + t * (e + t * f) - first)
 
 
 def fit_shading(frame: Frame, grid: Grid, white: Frame | None = None) -> Shading:
@@ -94,7 +106,7 @@ def fit_shading(frame: Frame, grid: Grid, white: Frame | None = None) -> Shading
     """
     size = int(np.clip(np.ceil(grid.pitch), 7, 15)) | 1
     nodes = [3 if side >= _LONG_SIDE * grid.pitch else 1 for side in frame.shape]
-    centres = _inner_centres(grid, frame.shape)
+    centres = grid.scattered_centres(frame.shape, np.hypot(*_reach(grid)) + 1, _LENSLETS)
     flat = Shading(grid, frame.shape, np.full((1, 1, 2, 2), 255, np.uint8))
     if len(centres) == 0:
         return flat
@@ -110,17 +122,6 @@ def fit_shading(frame: Frame, grid: Grid, white: Frame | None = None) -> Shading
     top = np.percentile(table, 95, (2, 3), keepdims=True)
     table /= (top if white is None else top.max()).clip(1e-6)
     return Shading(grid, frame.shape, np.rint(255 * table.clip(0, 1)).astype(np.uint8))
-
-
-def _inner_centres(grid: Grid, shape: tuple[int, int]) -> np.ndarray:
-    """The (x, y) of lenslets spread over the sensor and clear of its edges: `[count, 2]`."""
-    margin = np.hypot(*_reach(grid)) + 1
-    size = np.array(shape[::-1])
-    spots = np.random.default_rng(0).random((_LENSLETS, 2)) * size - grid.centre
-    cos, sin = np.cos(grid.rotation), np.sin(grid.rotation)
-    indices = np.floor(spots @ [[cos, -sin], [sin, cos]] / (grid.pitch, grid.row_pitch))
-    centres = grid.centres(*np.unique(indices, axis=0).T)
-    return centres[((centres >= margin) & (centres < size - 1 - margin)).all(1)]
 
 
 def _profiles(
@@ -171,10 +172,10 @@ def _fit_field(
 
 
 def _sharpen(table: np.ndarray, grid: Grid) -> np.ndarray:
-    """Undo, to second order, the blur of reading the sensor and then the table bilinearly."""
+    """Undo most of the blur of reading the sensor and then the table bilinearly."""
     for axis, reach in zip((3, 2), _reach(grid), strict=True):
         step = 2 * reach / (table.shape[axis] - 1)
         edges = [(1, 1) if other == axis else (0, 0) for other in range(4)]
         curvature = np.diff(np.pad(table, edges, "reflect"), 2, axis)
-        table = table - curvature * (1 + 1 / max(step, 0.7) ** 2) / 12
+        table = table - curvature * (1 + 1 / max(step, 0.7) ** 2) / 9
     return table

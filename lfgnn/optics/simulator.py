@@ -37,7 +37,7 @@ class Design:
     scene: str = "landscape"
     """`landscape`, or `leaves`: clutter that differs much more from seed to seed."""
     depth: float = 3.0
-    """The largest disparity: how many lenslets a point moves from one rim of the pupil to the other."""
+    """The largest disparity: the lenslets that a point moves between the two outermost views."""
     exposure: float = 1.0
     aperture: float = 0.92
     """The lit disc's diameter, in pitches."""

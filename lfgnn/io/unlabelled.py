@@ -1,0 +1,52 @@
+"""What can be told about a plain mosaic, whose file says nothing of its camera."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lfgnn.io.frame import Camera, Frame
+
+_LYTRO_SENSORS = {
+    ((3280, 3280), "bggr"): (
+        168 / 4096,
+        (3.11, -1.94, -0.17, -0.36, 1.64, -0.28, 0.08, -1.16, 2.08),
+    ),
+    ((5368, 7728), "grbg"): (
+        64 / 1024,
+        (2.23, -1.06, -0.17, -0.43, 1.75, -0.32, -0.2, -0.75, 1.95),
+    ),
+}
+"""By size and phase, the F01's and the Illum's black level and typical colour matrix."""
+
+
+def _sample(frame: Frame) -> np.ndarray:
+    """An odd step keeps the Bayer phase."""
+    step = int(np.sqrt(frame.pages[0].size) / 400) | 1
+    return frame.pages[0, ::step, ::step]
+
+
+def with_usual_camera(frame: Frame) -> Frame:
+    """A mosaic that is exactly a Lytro sensor gets that sensor's usual levels and colours."""
+    usual = _LYTRO_SENSORS.get((frame.shape, frame.bayer))
+    if usual is None or frame.camera != Camera():
+        return frame
+    share, matrix = usual
+    return with_black(replace(frame, camera=Camera(colour_matrix=matrix)), share)
+
+
+def with_black(frame: Frame, share: float) -> Frame:
+    """The frame with `share` of its range as black level, unless that was taken off before."""
+    black = round(share * (1 << frame.bits))
+    if np.percentile(_sample(frame), 0.1) < 0.75 * black:
+        return frame
+    return replace(frame, camera=replace(frame.camera, black=black))
+
+
+def looks_like_bayer(frame: Frame) -> bool:
+    """Whether the four phases of a frame differ in brightness as under a colour filter."""
+    sample = _sample(frame)
+    if min(sample.shape) < 64:
+        return False
+    (a, b), (c, d) = ((sample[down::2, right::2].mean() for right in (0, 1)) for down in (0, 1))
+    greens = min(abs(a - d), abs(b - c))
+    return bool(np.ptp([a, b, c, d]) > 0.08 * (a + b + c + d) / 4 + 4 * greens)
