@@ -10,9 +10,10 @@ import sys
 from pathlib import Path
 
 import atheris
+import numpy as np
 
 _ROOT = Path(__file__).parents[1]
-_FLAGS = ["-rss_limit_mb=2048", "-malloc_limit_mb=2048", "-timeout=60", "-max_len=200000"]
+_FLAGS = ["-rss_limit_mb=2048", "-malloc_limit_mb=2048", "-timeout=60", "-max_len=500000"]
 
 
 def main(target: str, *words: str) -> None:
@@ -31,8 +32,16 @@ def main(target: str, *words: str) -> None:
         (corpus / f"seed-{number}").write_bytes(seed)
     inputs = [] if any(not word.startswith("-") for word in words) else [str(corpus)]
     flags = [*_FLAGS, f"-artifact_prefix={folder}/", *words, *inputs]
-    atheris.Setup([sys.argv[0], *flags], module.check)
+
+    def mutate(data: bytes, most: int, seed: int) -> bytes:
+        return module.mutate(data, _change, np.random.default_rng(seed))[:most]
+
+    atheris.Setup([sys.argv[0], *flags], module.check, custom_mutator=mutate)
     atheris.Fuzz()
+
+
+def _change(data: bytes) -> bytes:
+    return atheris.Mutate(data, len(data) + 32)
 
 
 def _compiled_modules() -> list[str]:

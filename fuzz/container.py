@@ -4,8 +4,10 @@ import contextlib
 import functools
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+import numpy as np
 
 from fuzz.samples import capture
 from lfgnn.errors import InputError
@@ -32,6 +34,22 @@ def seeds() -> Iterator[bytes]:
     parts += [(sections.DATA, content) for content in raw.values()]
     yield bytes([CALIBRATION]) + sections.join(parts)
     yield bytes([GRID]) + grid_json(capture().grid).encode()
+
+
+def mutate(data: bytes, change: Callable[[bytes], bytes], random: np.random.Generator) -> bytes:
+    """`data` changed anywhere; or inside one section, which keeps the container's lengths right."""
+    try:
+        parts = [(s.kind, bytes(s.payload(data[1:]))) for s in sections.scan(data[1:])]
+    except InputError:
+        parts = []
+    if not parts or random.random() < 0.3:
+        return change(data)
+    at = random.integers(len(parts))
+    kind, old = parts[at]
+    new = change(old)
+    parts[at] = kind, new
+    names = sections.name_of(old).encode(), sections.name_of(new).encode()
+    return data[:1] + sections.join([(kind, part.replace(*names)) for kind, part in parts])
 
 
 def check(data: bytes) -> None:

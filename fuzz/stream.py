@@ -66,6 +66,29 @@ def put_together(data: bytes) -> bytes:
         return b""
 
 
+def mutate(data: bytes, change: Callable[[bytes], bytes], random: np.random.Generator) -> bytes:
+    """`data` with `change` applied to one part. A scalar table is as likely as a large one."""
+    parts = data.split(SEPARATOR)
+    try:
+        document = packing.from_plain(parts[0])
+        tables = document["frame"]["pages"][0]["tables"]
+        table = tables[random.choice(list(tables))]
+        text, _, planes = parts[0].partition(b"\0")
+        choice = random.random()
+        if choice < 0.5:
+            changed = change(table.tobytes()).ljust(table.nbytes, b"\0")
+            table[...] = np.frombuffer(changed, table.dtype, table.size).reshape(table.shape)
+            parts[0] = packing.to_plain(document)
+        elif choice < 0.7:
+            parts[0] = change(text) + b"\0" + planes
+        else:
+            at = 1 if choice < 0.8 else random.integers(1, len(parts))
+            parts[at] = change(parts[at])
+    except (lfgnn.LfgnnError, LookupError, TypeError, ValueError, AttributeError):
+        return change(data)  # It no longer has the form of a stream.
+    return SEPARATOR.join(parts)
+
+
 def check(data: bytes) -> None:
     """Whatever a reader is asked, it answers or raises one of lfgnn's own errors."""
     with contextlib.suppress(lfgnn.LfgnnError):

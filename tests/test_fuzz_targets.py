@@ -12,11 +12,14 @@ from fuzz import container, stream
 )
 def test_changed_bytes_give_an_answer_or_our_own_error(target, changes):
     random = np.random.default_rng(0)
+
+    def change(data):
+        at = random.integers(len(data) + 1)
+        return data[:at] + bytes([random.choice(list(b"019\0\x7f\x80\xff"))]) + data[at + 1 :]
+
     for seed in target.seeds():
         for _ in range(changes):
-            data = np.frombuffer(seed, np.uint8).copy()
-            data[random.integers(1, data.size, 2)] = random.choice(list(b"019\0\x7f\x80\xff"), 2)
-            target.check(data.tobytes())
+            target.check(target.mutate(seed, change, random))
 
 
 def test_the_stream_fuzzer_starts_from_streams_that_decode():

@@ -60,8 +60,9 @@ def _check_path(word: str, keys: Collection[str]) -> None:
     if os.path.lexists(word):
         return
     name = word.lstrip("-").partition("=")[0]
-    if word.startswith("-") and (name in keys or name == "o"):
-        raise UsageError(f"write {'output' if name == 'o' else name}=VALUE, without dashes")
+    if word in keys or (word.startswith("-") and (name in keys or name == "o")):
+        key = "output" if name == "o" else name
+        raise UsageError(f"write {key}=VALUE, with no dashes or spaces")
     if word.startswith("-"):
         raise unknown("option", word, _OPTIONS)
     match = _OVERRIDE.match(word)

@@ -43,7 +43,7 @@ def run_batch(
     """Do `jobs` and give the exit status. One file gets a line from `describe`; more, a table."""
     several = is_collection(paths)
     outcomes = {}
-    with console.progress(command) as progress:
+    with console.progress(command, at_once=several) as progress:
         if several or keys.cluster:
             finished = _together(jobs, work, keys, progress)
         else:
@@ -82,6 +82,7 @@ def _together(
 ) -> Iterator[tuple[Job, Outcome]]:
     sent = {_absolute(job) if keys.cluster else job: job for job in jobs}
     results = run_jobs(work, list(sent), keys.threads, keys.cluster)
+    progress(0, len(jobs))
     for done, (job, result) in enumerate(results, 1):
         progress(done, len(jobs))
         if isinstance(result, Failure):

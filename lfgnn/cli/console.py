@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +17,8 @@ from lfgnn.errors import UsageError
 from lfgnn.failure import explain
 from lfgnn.parallel import Progress
 
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+"""What a file's name could drive a terminal with."""
 _PATIENCE = 0.5
 """Seconds before a progress bar appears."""
 _LOG_INTERVAL = 5
@@ -54,7 +57,7 @@ def each_input(paths: Iterable[Path], keys: Common, work: Callable[[Path], None]
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Progress]:
+def progress(label: str, at_once: bool = False) -> Iterator[Progress]:
     """A bar that appears once the work has proved long, and starts anew with each stage."""
     bar: Any = None
     due = time.monotonic() + (_PATIENCE if _is_live() else _LOG_INTERVAL)
@@ -66,7 +69,7 @@ def progress(label: str) -> Iterator[Progress]:
             bar = None
         if bar is not None:
             bar.update(done - bar.n)
-        elif time.monotonic() > due and done < total:
+        elif (at_once or time.monotonic() > due) and done < total:
             bar = _bar(label, done, total)
 
     try:
@@ -118,6 +121,7 @@ def _bar(label: str, done: int, total: int) -> Any:
 
 
 def _write(text: str, stream: Any) -> None:
+    text = _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
     if "tqdm" in sys.modules:  # It moves a live bar out of the way.
         sys.modules["tqdm"].tqdm.write(text, file=stream)
     else:

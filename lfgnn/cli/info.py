@@ -70,7 +70,7 @@ def _rows(facts: dict[str, Any]) -> dict[str, str]:
     quality = ", ".join(f"{key}={value:g}" for key, value in facts["quality"].items())
     return rows | {
         "format": f"lfg stream, version {facts['version']}",
-        "size": f"{rows['size']}, {facts['bps']:.3f} bps, in {facts['chunks']} chunks",
+        "size": f"{rows['size']}, {facts['bps']:.3f} bps",
         "codec": f"{facts['codec']}, {quality or 'lossless'}, {facts['domain']} domain",
         "grid": _grid(facts["grid"], facts["views"]) if facts["grid"] else "none",
         "noise": facts["noise"]["text"] if facts["noise"] else "",

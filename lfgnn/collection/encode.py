@@ -20,7 +20,7 @@ from lfgnn.collection.outcome import Outcome, skipped
 from lfgnn.collection.plan import Job
 from lfgnn.errors import InputError, StreamError
 from lfgnn.io.formats import NotRawError, Source
-from lfgnn.io.source import companions
+from lfgnn.io.source import companions, read_source
 from lfgnn.output import check_free, write_bytes
 from lfgnn.parallel import Progress
 
@@ -87,6 +87,7 @@ class Encode:
                 header, container = reader.header, reader.container
                 chunks = range(container.chunk_count)
                 whole = not container.flaws() and container.chunks_are_whole(chunks)
+                wrapper = reader.wrapper() if whole else None
         except CutOffError:  # It holds nothing that could be lost.
             return None
         except StreamError:
@@ -94,6 +95,9 @@ class Encode:
         digest = header.source.sha256
         if digest is None or not np.array_equal(digest, file_hash(job.source)):
             raise _in_the_way(job.target, "was made from another file")
+        has_sidecar = header.source.format == "lytro-raw"  # The hash does not cover that.
+        if whole and has_sidecar and wrapper != read_source(job.source).wrapper:
+            raise _in_the_way(job.target, "was made with another sidecar")
         if not self._has_settings(header):
             raise _in_the_way(job.target, "was made with other settings")
         return Outcome("kept", _facts(job, header, container.size)) if whole else None

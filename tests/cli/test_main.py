@@ -60,6 +60,7 @@ def test_a_file_named_like_a_key_is_reached_by_its_folder_or_after_two_dashes():
         ("encode shot.LFR codec=Layerd", "did you mean 'layered'"),
         ("encode shot.LFR bayer=RGGB", "did you mean 'rggb'"),
         ("encode shot.LFR --qp=3", "write qp=VALUE"),
+        ("encode shot.LFR qp = 3", "write qp=VALUE"),
         ("encode shot.LFR -o x", "write output=VALUE"),
         ("encode shot.LFR qp=high", "qp must be a number"),
         ("encode shot.LFR qp=", "qp must be a number"),

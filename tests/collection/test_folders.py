@@ -87,6 +87,10 @@ def test_outputs_of_other_sources_or_settings_are_neither_trusted_nor_replaced(
     write_shot(photos / "a.LFR", 9)
     Path("out/trip/a.LFR.lfg").write_text("my notes")
     before = files("out")
+    with (photos / "trip" / "b.TXT").open("a") as sidecar:
+        sidecar.write("\n")
+    assert "another sidecar" in cli("encode", photos, "output=out", "qp=20", *FAST, status=1).err
+    write_shot(photos / "trip" / "b.RAW", 3, raw=True)
     errors = cli("encode", photos, "output=out", *FAST, status=1).err
     assert all(why in errors for why in ("another file", "no readable stream", "other settings"))
     assert files("out") == before
