@@ -47,6 +47,6 @@ def looks_like_bayer(frame: Frame) -> bool:
     sample = _sample(frame)
     if min(sample.shape) < 64:
         return False
-    (a, b), (c, d) = ((sample[down::2, right::2].mean() for right in (0, 1)) for down in (0, 1))
+    a, b, c, d = (sample[down::2, right::2].mean() for down, right in np.ndindex(2, 2))
     greens = min(abs(a - d), abs(b - c))
     return bool(np.ptp([a, b, c, d]) > 0.08 * (a + b + c + d) / 4 + 4 * greens)

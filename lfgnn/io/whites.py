@@ -6,12 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lfgnn.errors import CalibrationError, InputError
 from lfgnn.io import raw
 from lfgnn.io.bundles import Member, is_bundle, members
-from lfgnn.io.formats import Header
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.jsontext import as_number, look_up, parse_json
 from lfgnn.io.limits import MAX_JSON_BYTES
@@ -26,9 +25,12 @@ _MAX_TRIES = 4
 
 class _Candidate(NamedTuple):
     name: str
-    header: Header
-    exposure: float
+    shape: tuple[int, ...]
+    camera: Camera
     load: Callable[[], Frame]
+    exposure: float = 0
+    marked: bool = True
+    """Whether its name or its sidecar says that it is white."""
 
 
 def find_white(path: str | os.PathLike[str], frame: Frame) -> Frame:
@@ -105,7 +107,7 @@ def _search(path: Path, frame: Frame) -> tuple[str, Frame]:
             return candidate.name, white
     if problems:
         raise InputError(f"no white image that can be read matches; {problems[0]}")
-    kinds = Counter(_settings(c.header.shape, Camera(serial=c.header.camera.serial)) for c in found)
+    kinds = Counter(_settings(c.shape, Camera(serial=c.camera.serial)) for c in found)
     have = "; ".join(f"{count} of {kind}" for kind, count in kinds.most_common(5))
     have = "only dark frames" if matches else have or "no .RAW file with a sidecar"
     raise CalibrationError(
@@ -123,17 +125,17 @@ def _is_dark(white: Frame) -> bool:
 def _matching(found: list[_Candidate], frame: Frame) -> list[_Candidate]:
     """Best first. Where either side lacks a serial number, all must be of one camera."""
     camera = frame.camera
-    sized = [candidate for candidate in found if candidate.header.shape == frame.shape]
-    same = [candidate for candidate in sized if _same_serial(candidate.header.camera, camera)]
-    serials = {candidate.header.camera.serial for candidate in sized}
+    sized = [candidate for candidate in found if candidate.shape == frame.shape]
+    same = [candidate for candidate in sized if _same_serial(candidate.camera, camera)]
+    serials = {candidate.camera.serial for candidate in sized}
     if not same and len(serials) == 1 and None in (camera.serial, *serials):
         same = sized
 
     def distance(candidate: _Candidate) -> tuple[float, ...]:
-        other = candidate.header.camera
+        other = candidate.camera
         steps = ((camera.zoom_step, other.zoom_step), (camera.focus_step, other.focus_step))
         gaps = [1e10 if ours is None or its is None else abs(ours - its) for ours, its in steps]
-        return *gaps, -candidate.exposure
+        return not candidate.marked, *gaps, -candidate.exposure
 
     return sorted(same, key=distance)
 
@@ -155,19 +157,18 @@ def _factory_images(listed: list[Member], problems: list[str]) -> Iterator[_Cand
             problems.append(f"{member.name}: {error}")
             continue
         tree = parse_json(texts[endings[0]])
-        if _is_white(tree, member):
+        entry = look_up(frame_entries(tree), "0")
+        named = any(map(_sounds_white, PurePosixPath(name).parts[-2:]))
+        # Only the factory's sidecars nest their metadata in an entry.
+        if (named or entry is not None) and not tagged(entry, "darkFrame"):
             serial = serials.get(PurePosixPath(name).parent, header.camera.serial)
-            header = replace(header, camera=replace(header.camera, serial=serial))
+            camera = replace(header.camera, serial=serial)
             shutter = look_up(sidecar_metadata(tree)[0], "devices.shutter.frameExposureDuration")
-            yield _Candidate(member.name, header, as_number(shutter) or 0, _loader(member, texts))
-
-
-def _is_white(tree: dict[str, Any], member: Member) -> bool:
-    """Factory sidecars nest their metadata. One that does not may be a picture's: go by name."""
-    entry = look_up(frame_entries(tree), "0")
-    if entry is None:
-        return any(map(_sounds_white, PurePosixPath(member.name).parts[-2:]))
-    return not tagged(entry, "darkFrame")
+            marked = named or tagged(entry, "modulationFrame")
+            load = _loader(member, texts)
+            yield _Candidate(
+                member.name, header.shape, camera, load, as_number(shutter) or 0, marked
+            )
 
 
 def _sounds_white(name: str) -> bool:
@@ -215,5 +216,4 @@ def _home_made(listed: list[Member], frame: Frame) -> list[_Candidate]:
     named = named or [path for path in sized if _sounds_white(path.parent.name)]
     if len(named) != 1:
         return []
-    header = Header("", frame.shape, frame.bits)
-    return [_Candidate(str(named[0]), header, 0, lambda: _read(named[0], frame))]
+    return [_Candidate(str(named[0]), frame.shape, frame.camera, lambda: _read(named[0], frame))]
