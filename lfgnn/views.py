@@ -129,7 +129,7 @@ def _pictures(
         _check_view(raster, request.view)
         if not raster.is_lit(request.view):
             logging.getLogger(__name__).warning("this view is outside the lenslet, so it is black")
-    light = optics.light_of(frame, raster, subject.flat, request.demosaic, threads)
+    light = optics.light_of(frame, raster, subject.flat, request.demosaic, request.view, threads)
     if request.view is not None:
         first = (request.view[0] + raster.reach, request.view[1] + raster.reach)
         return Views(look(light([request.view]), frame.camera)[None], look.depth, first)

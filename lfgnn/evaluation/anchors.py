@@ -7,12 +7,13 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
+from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.clip import Clip, pictures_needed
 from lfgnn.evaluation.experiment import Anchor
 from lfgnn.evaluation.ffmpeg import X265
 from lfgnn.evaluation.method import NotRun, Outcome, timed
 from lfgnn.evaluation.programs import ReferenceSoftware, VVenC
-from lfgnn.evaluation.scene import Scene, digest
+from lfgnn.evaluation.scene import Scene
 
 
 @dataclass(frozen=True)

@@ -82,6 +82,7 @@ def _parameters(anchor: Anchor) -> dict[str, object]:
     return parameters | {
         "min-keyint": anchor.gop,
         "bframes": anchor.gop - 1,
+        "temporal-layers": anchor.gop.bit_length(),  # The whole hierarchy of B pictures.
         "b-adapt": 0,
         "scenecut": 0,
         "open-gop": 1,
@@ -115,7 +116,7 @@ def _pixels(plane: Any, bits: int) -> np.ndarray:
 
 def _without_repeats(stream: bytes) -> bytes:
     """x265 repeats its parameter sets before every intra picture. One copy is enough."""
-    kept, latest = [], {}
+    kept, latest = [], dict[int, bytes]()
     for padded in stream.split(_START)[1:]:
         unit = padded.rstrip(b"\0")
         kind = unit[0] >> 1

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from lfgnn.errors import InputError
+from lfgnn.evaluation.cache import keep
 from lfgnn.evaluation.method import Method, NotRun, Outcome
 from lfgnn.evaluation.metrics import mean_psnr, psnr
 from lfgnn.evaluation.scene import Scene, StoredScene
 from lfgnn.io.view_layouts import png_bytes
-from lfgnn.output import write_bytes
 
 Record = dict[str, Any]
 """The measured fields of a `Point` and its `crop`, or only the `cause` for which it was not run."""
@@ -50,7 +50,7 @@ def run_job(job: Job, threads: int) -> Record:
         return {"cause": str(error)}
     record = _cost(scene, outcome) | _quality(scene, outcome, job.qp is None)
     record |= {"threads": threads, "domain": scene.frame.domain}
-    write_bytes(job.file, json.dumps(record).encode(), overwrite=True)
+    keep(job.file, json.dumps(record).encode())
     return record
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -36,7 +38,7 @@ class LosslessPeer:
         frame, tries = scene.frame, []
         samples = frame.samples.astype(np.uint8 if frame.bits <= 8 else np.uint16, copy=False)
         for layout, picture, restore in layouts(samples, frame.bayer):
-            data, seconds = timed(lambda p=picture: self._encode(p, frame.bits, threads))  # type: ignore[misc]
+            data, seconds = timed(partial(self._encode, picture, frame.bits, threads))
             tries.append((data, seconds, layout, restore))
         data, encoding, layout, restore = min(tries, key=lambda one: len(one[0]))
         picture, decoding = timed(lambda: self._decode(data, threads))
@@ -46,7 +48,7 @@ class LosslessPeer:
     def _encode(self, picture: np.ndarray, bits: int, threads: int) -> bytes:
         if self.name == "jpeg_ls":
             return bytes(imagecodecs.jpegls_encode(picture))
-        common = {"bitspersample": bits, "numthreads": threads}
+        common: dict[str, Any] = {"bitspersample": bits, "numthreads": threads}
         if self.name == "jpeg_xl":
             return bytes(
                 imagecodecs.jpegxl_encode(picture, lossless=True, effort=self.effort, **common)
@@ -74,10 +76,10 @@ def layouts(mosaic: np.ndarray, bayer: str) -> Iterator[tuple[str, np.ndarray, R
         ("its four planes as channels", (0, 2, 1, 3), (*cells.shape[::2], 4)),
     ):
         moved = cells.transpose(order)
-
-        def restore(
-            picture: np.ndarray, moved: np.ndarray = moved, order: tuple[int, ...] = order
-        ) -> np.ndarray:
-            return picture.reshape(moved.shape).transpose(order).reshape(even.shape)
-
+        restore = partial(_untangle, moved.shape, order)
         yield name, np.ascontiguousarray(moved).reshape(shape), restore
+
+
+def _untangle(shape: tuple[int, ...], order: tuple[int, ...], picture: np.ndarray) -> np.ndarray:
+    cells = picture.reshape(shape).transpose(np.argsort(order))
+    return cells.reshape(2 * len(cells), -1)

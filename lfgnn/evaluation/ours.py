@@ -12,25 +12,19 @@ from lfgnn import api
 from lfgnn.codec.model import Model, load_model, shipped_model
 from lfgnn.codec.registry import engine_of
 from lfgnn.errors import InputError, UsageError
+from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.method import NotRun, Outcome, timed
-from lfgnn.evaluation.scene import Scene, digest
+from lfgnn.evaluation.scene import Scene
 from lfgnn.optics.render import needed_samples
 
 if TYPE_CHECKING:
     from lfgnn.codec.lifting.decoder import LiftingDecoder
 
 _PACKAGE = Path(__file__).parents[1]
+_SHARED = ("codec/*.py", "codec/stream/*.py", "optics/lattice.py", "optics/shading.py")
 _SOURCES = {
-    "lifting": ("codec/*.py", "codec/stream/*.py", "codec/lifting/**/*.py", "optics/viewmap.py"),
-    "archive": (
-        *("codec/*.py", "codec/stream/*.py", "codec/archive/**/*.py"),
-        *(
-            "nn/archive*.py",
-            "nn/archive*/**/*.py",
-            "training/archive*.py",
-            "training/archive*/*.py",
-        ),
-    ),
+    "lifting": (*_SHARED, "codec/lifting/**/*.py", "optics/viewmap.py"),
+    "archive": (*_SHARED, "codec/archive/**/*.py"),
 }
 """The code that decides each engine's output."""
 _WARM_UP = 96

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from matplotlib import rc_context
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -69,7 +70,7 @@ def _label(point: Point) -> str:
     return f"{point.label}, some views" if point.note else point.label
 
 
-def _line(axes: Axes, points: Sequence[Point], one: Point, measure: Measure) -> object:
+def _line(axes: Axes, points: Sequence[Point], one: Point, measure: Measure) -> Artist:
     """A codec's curve. It keeps its colour and marker in every plot."""
     is_ours = one.kind == "ours"
     place = distinct(p.codec for p in points if (p.kind == "ours") == is_ours).index(one.codec)

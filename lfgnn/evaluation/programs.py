@@ -10,10 +10,10 @@ from pathlib import Path
 
 from lfgnn.errors import InputError
 from lfgnn.evaluation import ffmpeg
+from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.clip import Clip, CodedClip
 from lfgnn.evaluation.experiment import Anchor
 from lfgnn.evaluation.method import NotRun, timed
-from lfgnn.evaluation.scene import digest
 
 _SOURCE, _STREAM, _DECODED = "source.yuv", "stream.bin", "decoded.yuv"
 _PICTURE = re.compile(r"POC +(\d+).*\[L0([^\]]*)\] *\[L1([^\]]*)\]")
@@ -34,7 +34,7 @@ class VVenC:
     def code(self, clip: Clip, anchor: Anchor, qp: int, threads: int) -> CodedClip:
         if clip.bits > 10:
             raise NotRun(f"VVenC codes at most 10 bits, and the frame has {clip.bits}")
-        options = _common(clip, anchor, qp) | {"PerceptQPA": 0, "MCTF": 0, "Verbosity": 6}
+        options = _common(clip, anchor, qp) | {"PerceptQPA": 0, "MCTF": 0, "BIM": 0, "Verbosity": 6}
         options |= {"Threads": threads if threads > 1 else 0, "GOPSize": anchor.gop}
         if not anchor.loop_filters:
             options |= {"LoopFilterDisable": 1, "EncDbOpt": 0, "SAO": 0, "ALF": 0, "CCALF": 0}

@@ -10,13 +10,14 @@ from pathlib import Path
 
 from lfgnn.collection.runner import Failure, run_jobs
 from lfgnn.evaluation.anchors import AnchorCodec
+from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.experiment import Experiment
 from lfgnn.evaluation.jobs import Job, Record, crop_text, run_job
 from lfgnn.evaluation.lossless import PEERS, LosslessPeer
 from lfgnn.evaluation.method import Method, NotRun
 from lfgnn.evaluation.ours import OurCodec
 from lfgnn.evaluation.points import Gap, Point
-from lfgnn.evaluation.scene import StoredScene, digest, store_scenes
+from lfgnn.evaluation.scene import StoredScene, store_scenes
 from lfgnn.io.formats import NotRawError
 from lfgnn.parallel import Progress
 from lfgnn.subject import Hints
@@ -97,16 +98,28 @@ def evaluate(
             results.originals[one.name] = crop_text(scene, central)
             results.gaps += [dataclasses.replace(gap, image=one.name) for gap in absent]
             jobs += _jobs(one.name, scenes[domain], scenes["sensor"], present, cache / "points")
-    records: dict[Job, Record | Failure | None] = {job: job.cached() for job in jobs}
-    pending = [job for job in jobs if records[job] is None]
-    for done, (job, record) in enumerate(run_jobs(run_job, pending, threads, cluster), 1):
-        records[job] = record
-        results.measured += isinstance(record, dict) and "cause" not in record
+    _measure(jobs, results, threads, cluster, progress)
+    return results
+
+
+def _measure(
+    jobs: Sequence[Job],
+    results: Results,
+    threads: int | None,
+    cluster: str | None,
+    progress: Progress | None,
+) -> None:
+    """Add each job's point to `results`, from the cache where that has it."""
+    records: dict[Path, Record | Failure] = {}
+    records |= {job.file: record for job in jobs if (record := job.cached())}
+    pending = list({job.file: job for job in jobs if job.file not in records}.values())
+    for done, (job, outcome) in enumerate(run_jobs(run_job, pending, threads, cluster), 1):
+        records[job.file] = outcome
+        results.measured += isinstance(outcome, dict) and "cause" not in outcome
         if progress:
             progress(done, len(pending))
     for job in jobs:
-        _collect(results, job, records[job])
-    return results
+        _collect(results, job, records[job.file])
 
 
 def _store(
@@ -144,16 +157,16 @@ def _jobs(
             yield Job(image, scene, method, quality, folder / f"{key}.json")
 
 
-def _collect(results: Results, job: Job, record: Record | Failure | None) -> None:
+def _collect(results: Results, job: Job, record: Record | Failure) -> None:
     method = job.method
-    assert record is not None
     if isinstance(record, Failure) or "cause" in record:
         cause = record.cause if isinstance(record, Failure) else record["cause"]
         gap = Gap(job.image, method.name, method.label, cause, isinstance(record, Failure))
         results.gaps += [] if gap in results.gaps else [gap]
         return
-    crop = record.pop("crop")
-    names = {"image": job.image, "codec": method.name, "label": method.label, "kind": method.kind}
-    results.points.append(Point(qp=job.qp, **names, **record))
+    fields = dict(record)
+    crop = fields.pop("crop")
+    fields |= {"image": job.image, "codec": method.name, "label": method.label, "kind": method.kind}
+    results.points.append(Point(qp=job.qp, **fields))
     if crop:
         results.crops[results.points[-1]] = crop

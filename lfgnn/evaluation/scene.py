@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import hashlib
+import io
 import json
 import threading
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
+from lfgnn.evaluation.cache import digest, keep
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.optics.demosaic import malvar
 from lfgnn.optics.grid import Grid
 from lfgnn.optics.raster import Direction, Raster
 from lfgnn.optics.slicing import slice_views
 from lfgnn.optics.tone import to_display
-from lfgnn.output import whole_file
 from lfgnn.subject import Hints, Subject, load_subject
 
 CROP = 64
@@ -110,19 +110,6 @@ def store_scenes(
     return scenes
 
 
-def digest(*parts: object) -> str:
-    """A short name for arrays, bytes and values with a steady `repr`."""
-    whole = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            whole.update(f"{part.shape}{part.dtype}".encode())
-            part = part.tobytes()
-        whole.update(
-            hashlib.sha256(part if isinstance(part, bytes) else ascii(part).encode()).digest()
-        )
-    return whole.hexdigest()[:24]
-
-
 def _in_domain(subject: Subject, white: Frame | None, domain: str) -> Frame:
     frame = subject.frame
     if domain == "sensor" or frame.domain == "display":
@@ -133,8 +120,9 @@ def _in_domain(subject: Subject, white: Frame | None, domain: str) -> Frame:
 def _save(frame: Frame, grid: Grid, path: Path) -> None:
     facts = {"bits": frame.bits, "bayer": frame.bayer, "domain": frame.domain}
     facts |= {"camera": frame.camera.to_dict(), "grid": dataclasses.asdict(grid)}
-    with whole_file(path, overwrite=True) as partial:
-        np.savez(partial, samples=frame.samples, facts=json.dumps(facts))
+    data = io.BytesIO()
+    np.savez(data, samples=frame.samples, facts=json.dumps(facts))
+    keep(path, data.getvalue())
 
 
 @functools.lru_cache(maxsize=3)

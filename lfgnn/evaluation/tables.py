@@ -15,14 +15,14 @@ Measure = Literal["views", "mosaic"]
 _MOST_COLUMNS = 6
 """With more images than this, a table gives only their mean."""
 _CLAIMS = (
-    ("3 dB from intra prediction", "intra_dglt", "dglt", False),
-    ("0.5 dB from learning the graphs", "intra_lglt", "intra_dglt", False),
-    ("5 dB over HEVC all-intra (x265)", "intra_lglt", "hevc_intra", True),
-    ("5 dB over HEVC all-intra (HM)", "intra_lglt", "hm_intra", True),
-    ("3 dB over VVC all-intra", "intra_lglt", "vvc_intra", True),
-    ("Ahead of HEVC on the mosaic", "intra_lglt", "hevc_mosaic", True),
+    ("3 dB from intra prediction", 3, "intra_dglt", "dglt", False),
+    ("0.5 dB from learning the graphs", 0.5, "intra_lglt", "intra_dglt", False),
+    ("5 dB over HEVC all-intra (x265)", 5, "intra_lglt", "hevc_intra", True),
+    ("5 dB over HEVC all-intra (HM)", 5, "intra_lglt", "hm_intra", True),
+    ("3 dB over VVC all-intra", 3, "intra_lglt", "vvc_intra", True),
+    ("Ahead of HEVC on the mosaic", 0, "intra_lglt", "hevc_mosaic", True),
 )
-"""What the paper says, the codec that gains, its baseline, and whether at archival rates only."""
+"""What the paper says, its dB, the codec that gains, the baseline, and if at JPEG's rates only."""
 
 
 @dataclass(frozen=True)
@@ -55,16 +55,18 @@ def archival_band(points: Sequence[Point], image: str) -> tuple[float, float] | 
 def claims(points: Sequence[Point]) -> Table:
     """Each gain that the paper states, beside the measured BD-PSNR of the views."""
     images, rows = _images(points), []
-    for claim, test, anchor, archival in _CLAIMS:
+    for claim, stated, test, anchor, archival in _CLAIMS:
         gains = []
         for image in images:
             band = archival_band(points, image) if archival else None
-            curves = (curve(points, image, codec, "views") for codec in (anchor, test))
-            gains.append(None if archival and not band else bd_psnr(*curves, rates=band))  # type: ignore[misc]
-        if any(gain is not None for gain in gains):
+            base, ours = (curve(points, image, codec, "views") for codec in (anchor, test))
+            gains.append(None if archival and not band else bd_psnr(base, ours, band))
+        if known := [gain for gain in gains if gain is not None]:
             where = "in JPEG's band" if archival else "at all shared rates"
-            rows.append([claim, f"{test} − {anchor}, {where}", *_cells(gains, _decibels)])
-    return Table(["The paper", "Measured as", *_heads(images)], rows, words=2)
+            mean = fmean(known)
+            verdict = "no" if mean <= 0 else "yes" if mean >= stated else "a smaller gain"
+            rows.append([claim, verdict, f"{test} − {anchor}, {where}", *_cells(gains, _decibels)])
+    return Table(["The paper", "Holds here?", "Measured as", *_heads(images)], rows, words=3)
 
 
 def bjontegaard(points: Sequence[Point], anchor: str, measure: Measure) -> Table:

@@ -9,6 +9,7 @@ from lfgnn.parallel import thread_map
 REACH = 2
 """How many samples away a pixel's colour still depends on."""
 _BAND = 64
+_OWN, _GREEN, _ALONG_ROW, _ALONG_COLUMN, _OPPOSITE = range(5)
 
 
 def malvar(mosaic: np.ndarray, bayer: str, threads: int | None = None) -> np.ndarray:
@@ -29,28 +30,39 @@ def malvar(mosaic: np.ndarray, bayer: str, threads: int | None = None) -> np.nda
 
 @kernel
 def _fill(padded: np.ndarray, tile: np.ndarray, image: np.ndarray) -> None:
+    width = image.shape[1]
+    filtered = np.empty((5, width), np.float32)
     for y in range(image.shape[0]):
-        for x in range(image.shape[1]):
-            own, beside = tile[y & 1, x & 1], tile[y & 1, ~x & 1]
-            centre, near_x, near_y, far_x, far_y, corners = _rings(padded, y, x)
-            image[y, x, own] = centre
-            if own == GREEN:
-                shared = 5 * centre - corners
-                image[y, x, beside] = (shared + 4 * near_x - far_x + far_y / 2) / 8
-                image[y, x, 2 - beside] = (shared + 4 * near_y - far_y + far_x / 2) / 8
-            else:
-                image[y, x, GREEN] = (4 * centre + 2 * (near_x + near_y) - far_x - far_y) / 8
-                image[y, x, 2 - own] = (6 * centre + 2 * corners - 1.5 * (far_x + far_y)) / 8
+        _filter(padded[y : y + 5], filtered)
+        for phase in range(2):
+            own, beside = tile[y & 1, phase], tile[y & 1, 1 - phase]
+            for colour in range(3):
+                source, target = filtered[_choose(colour, own, beside)], image[y, :, colour]
+                for pair in range((width + 1 - phase) // 2):
+                    x = np.uint64(2 * pair + phase)
+                    target[x] = source[x]
 
 
 @inner
-def _rings(padded: np.ndarray, y: int, x: int) -> tuple[float, ...]:
-    """The middle of the 5×5 window at (y, x), and the sums of the samples that share a weight."""
-    return (
-        padded[y + 2, x + 2],
-        padded[y + 2, x + 1] + padded[y + 2, x + 3],
-        padded[y + 1, x + 2] + padded[y + 3, x + 2],
-        padded[y + 2, x] + padded[y + 2, x + 4],
-        padded[y, x + 2] + padded[y + 4, x + 2],
-        padded[y + 1, x + 1] + padded[y + 1, x + 3] + padded[y + 3, x + 1] + padded[y + 3, x + 3],
-    )
+def _choose(colour: int, own: int, beside: int) -> int:
+    """The filter that gives `colour` at a sample of colour `own`, whose row also has `beside`."""
+    if colour == own:
+        return _OWN
+    if own == GREEN:
+        return _ALONG_ROW if colour == beside else _ALONG_COLUMN
+    return _GREEN if colour == GREEN else _OPPOSITE
+
+
+@inner
+def _filter(rows: np.ndarray, filtered: np.ndarray) -> None:
+    """Every filter at every sample of the middle one of five padded rows."""
+    for x in range(filtered.shape[1]):
+        centre = rows[2, x + 2]
+        near_x, near_y = rows[2, x + 1] + rows[2, x + 3], rows[1, x + 2] + rows[3, x + 2]
+        far_x, far_y = rows[2, x] + rows[2, x + 4], rows[0, x + 2] + rows[4, x + 2]
+        corners = rows[1, x + 1] + rows[1, x + 3] + rows[3, x + 1] + rows[3, x + 3]
+        filtered[_OWN, x] = centre
+        filtered[_GREEN, x] = (4 * centre + 2 * (near_x + near_y) - far_x - far_y) / 8
+        filtered[_ALONG_ROW, x] = (5 * centre - corners + 4 * near_x - far_x + far_y / 2) / 8
+        filtered[_ALONG_COLUMN, x] = (5 * centre - corners + 4 * near_y - far_y + far_x / 2) / 8
+        filtered[_OPPOSITE, x] = (6 * centre + 2 * corners - 1.5 * (far_x + far_y)) / 8

@@ -21,7 +21,7 @@ from lfgnn.optics.slicing import footprint, slice_views
 from lfgnn.optics.tone import GAIN_FLOOR, Flat, linear
 from lfgnn.optics.view_demosaic import demosaic_view, stored_sites
 from lfgnn.optics.viewmap import EMPTY
-from lfgnn.parallel import Progress, thread_map
+from lfgnn.parallel import Progress, thread_count, thread_map
 
 Light = Callable[[Sequence[Direction]], np.ndarray]
 """Gives views in linear light: float32 `[views, height, width, channels]`. Thread-safe."""
@@ -49,15 +49,40 @@ def needed_samples(raster: Raster, bayer: str, view: Direction, demosaic: str) -
     return footprint(raster, [view], 0 if bayer == "none" else REACH)
 
 
-def light_of(frame: Frame, raster: Raster, flat: Flat, demosaic: str, threads: int | None) -> Light:
-    """The views of one mosaic."""
-    mosaic = linear(frame, flat)
+def light_of(
+    frame: Frame,
+    raster: Raster,
+    flat: Flat,
+    demosaic: str,
+    only: Direction | None = None,
+    threads: int | None = None,
+) -> Light:
+    """The views of one mosaic. With `only`, no other view is sure to be right."""
+    if only is not None and isinstance(flat, Shading):
+        mosaic, index = linear(frame, None), needed_samples(raster, frame.bayer, only, demosaic)
+        mosaic.reshape(-1)[index] /= _response(flat, index)
+    else:
+        mosaic = _linear_in_bands(frame, flat, threads)
     np.minimum(mosaic, 1, out=mosaic)  # Or the balance would tint clipped highlights.
     if demosaic == "view":
         return lambda views: np.stack(
             [demosaic_view(mosaic, raster, frame.bayer, v) for v in views]
         )
     return partial(slice_views, malvar(mosaic, frame.bayer, threads), raster, is_light=True)
+
+
+def _linear_in_bands(frame: Frame, flat: Flat, threads: int | None) -> np.ndarray:
+    mosaic, rows = np.empty(frame.shape, np.float32), -(-frame.shape[0] // thread_count(threads))
+
+    def fill(top: int) -> None:
+        mosaic[top : top + rows] = linear(frame, flat, slice(top, top + rows))
+
+    thread_map(fill, range(0, len(mosaic), rows), threads)
+    return mosaic
+
+
+def _response(shading: Shading, index: np.ndarray) -> np.ndarray:
+    return shading.at(index).clip(GAIN_FLOOR)
 
 
 def light_of_lenslets(
@@ -76,7 +101,7 @@ def light_of_lenslets(
     light = np.stack([light[::2, ::2], light[::2, 1::2], light[1::2, 1::2]], -1)
     if shading is not None:
         x, y = np.moveaxis(np.rint(raster.centres).astype(np.int64), -1, 0)
-        light /= shading.at(y * raster.shape[1] + x).clip(GAIN_FLOOR)[..., None]
+        light /= _response(shading, y * raster.shape[1] + x)[..., None]
     light = np.minimum(light[..., 1:2] if is_mono else light, 1)
     return light_to_pixels(light[:, :, None], raster)[0]
 

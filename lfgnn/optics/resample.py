@@ -1,7 +1,7 @@
 """From a value for each lenslet to square pixels.
 
 Interpolating along each row alone turns fine upright detail into zippers, because neighbouring hex
-rows alias it in opposite phase. So a pixel is the best linear estimate (ordinary kriging) from
+rows alias it in opposite phase. So a pixel is the best linear estimate (kriging) from
 four lenslets in each of three rows, under a covariance of exp(−d² / 2σ²) plus noise.
 """
 
@@ -57,15 +57,18 @@ def _taps(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _kriging(places: np.ndarray) -> np.ndarray:
-    """Weights `[..., n]`, summing to 1, that estimate the value at 0 from complex `places`."""
+    """Weights `[..., n]` that estimate the value at 0 from complex `places`, exactly on a plane."""
 
     def covariance(distance: np.ndarray) -> np.ndarray:
         return np.exp(-(np.abs(distance) ** 2) / (2 * _SIGMA**2))
 
-    among = covariance(places[..., None] - places[..., None, :]) + _NOISE * np.eye(places.shape[-1])
-    sides = np.stack([covariance(places), np.ones(places.shape)], -1)
-    free, level = np.moveaxis(np.linalg.solve(among, sides), -1, 0)
-    return free + level * (1 - free.sum(-1, keepdims=True)) / level.sum(-1, keepdims=True)
+    *batch, n = places.shape
+    planes = np.stack([np.ones(places.shape), places.real, places.imag], -1)
+    system, wanted = np.zeros((*batch, n + 3, n + 3)), np.zeros((*batch, n + 3, 1))
+    system[..., :n, :n] = covariance(places[..., None] - places[..., None, :]) + _NOISE * np.eye(n)
+    system[..., :n, n:], system[..., n:, :n] = planes, planes.swapaxes(-1, -2)
+    wanted[..., :n, 0], wanted[..., n, 0] = covariance(places), 1
+    return np.linalg.solve(system, wanted)[..., :n, 0]
 
 
 @kernel

@@ -1,0 +1,174 @@
+import csv
+import dataclasses
+import io
+import os
+import shutil
+import zipfile
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lfgnn
+from lfgnn.codec.model import add_tables, shipped_model
+from lfgnn.evaluation import ours
+from lfgnn.evaluation.metrics import psnr
+from lfgnn.evaluation.points import read_csv
+from lfgnn.optics.calibration import calibrate
+
+FEW = ["codecs=[dglt,hevc_mosaic]", "experiment.qps=[16,28]", "experiment.lossless=false"]
+FEW += ["experiment.anchors.hevc_mosaic.qps=[16,28]"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path="results/report.html"):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for key, value in attrs if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def rows(path="results/results.csv"):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def write_model(path, codec):
+    """A model that calls itself `mine`, with the tables of `codec`."""
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as zipped:
+        zipped.writestr("model/version", "3")
+    model = dataclasses.replace(shipped_model(codec), codec="mine")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(add_tables(archive.getvalue(), model))
+
+
+def test_the_quick_experiment(cli, shot):
+    done = cli("eval", shot, "experiment.qps=[16,28]", "json=true")
+    points = read_csv(Path("results/results.csv"))
+    codecs = {point.codec for point in points}
+    assert codecs >= {"archive", "dglt", "intra_dglt", "intra_lglt", "tuned", "layered", "jpeg"}
+    assert codecs >= {"hevc_mosaic", "hevc_lenslet", "hevc_gop16_420", "jpeg_xl", "jpeg_2000"}
+    assert "vvc_intra" in done.records[0]["not_run"]
+    assert "vvc_intra" not in codecs
+    for point in points:
+        assert point.bps == pytest.approx(8 * point.bytes / (192 * 240))
+        assert point.bpp == pytest.approx(8 * point.bytes / (11 * 11 * 22 * 27))
+        assert (point.psnr == np.inf) == (point.qp is None) == (point.domain == "sensor")
+    needs = {point.codec: point.worst_needs for point in points}
+    assert [needs[codec] for codec in ("intra_lglt", "hevc_intra", "layered")] == [0, 0, 1]
+    assert needs["archive"] == needs["hevc_mosaic"] > needs["hevc_gop16"] > 2
+
+    page = Page()
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert sum(link.startswith("data:image/svg") for link in page.links) == 3
+    for words in ("3 dB from intra prediction", "BD-rate", "Random access", "give vtm="):
+        assert words in page.text
+
+
+def test_a_point_is_what_the_api_gives(cli, shot):
+    cli("eval", shot, *FEW, "domain=sensor")
+    frame = lfgnn.read(shot)
+    bare = lfgnn.Frame(frame.samples, frame.bits, frame.bayer, frame.camera)
+    stream = lfgnn.encode(bare, "dglt", qp=16, grid=calibrate(frame).grid)
+    first = rows()[0]
+    assert (first["codec"], first["qp"], int(first["bytes"])) == ("dglt", "16", len(stream))
+    expected = psnr(frame.samples, lfgnn.decode(stream).samples, 10)
+    assert float(first["mosaic_psnr"]) == pytest.approx(expected)
+
+
+def test_a_run_resumes_and_notices_changes(cli, shot, write_shot, monkeypatch):
+    assert "4 points measured" in cli("eval", shot, *FEW).err
+    first = rows()
+    assert "0 points measured, 4 from" in cli("eval", shot, *FEW).err
+    assert rows() == first
+    lost, cut = sorted(Path("results/cache/points").iterdir())[:2]
+    lost.unlink()
+    cut.write_text("{")
+    assert "2 points measured, 2 from" in cli("eval", shot, *FEW).err
+    monkeypatch.setattr(ours, "_source_digest", lambda engine: "edited")
+    assert "2 points measured, 2 from" in cli("eval", shot, *FEW).err
+    write_shot(shot, number=1)
+    assert "4 points measured" in cli("eval", shot, *FEW).err
+
+
+def test_a_trained_model_joins_and_is_measured_again_when_it_changes(cli, shot):
+    write_model(Path("runs/a/model.pt"), "dglt")
+    cli("eval", shot, *FEW, "model=runs/a")
+    sizes = {row["codec"]: int(row["bytes"]) for row in rows()}
+    assert sizes["mine@a"] == pytest.approx(sizes["dglt"], abs=20)
+    write_model(Path("runs/a/model.pt"), "intra_dglt")
+    write_model(Path("runs/b/model.pt"), "dglt")
+    assert "2 points measured, 6 from" in cli("eval", shot, *FEW, "model=runs").err
+    assert {"mine@runs/a", "mine@runs/b"} < {row["codec"] for row in rows()}
+
+
+def test_file_names_stay_text(cli, shot):
+    names = ["=1+1.lfr", "<img src=x onerror=a()>&$x^$ {{7*7}}.lfr", 'a,"b"\nc.lfr', "-é.lfr"]
+    names.append(os.fsdecode(b"\xff.lfr"))
+    Path("in").mkdir()
+    for name in names:
+        shutil.copy(shot, Path("in") / name)
+    cli("eval", "in", *FEW)
+    cells = {"'=1+1.lfr", names[1], 'a,"b"\\nc.lfr', "'-é.lfr", "\\udcff.lfr"}
+    assert {row["image"] for row in rows()} == cells
+    assert "=1+1.lfr" in {point.image for point in read_csv(Path("results/results.csv"))}
+    page = Page()
+    assert names[1] in page.text
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+
+
+def test_a_folder_with_strays_and_a_broken_file(cli, shot, write_shot, small_capture):
+    write_shot(Path("in/deep/good.LFR"))
+    write_shot(Path("in/whites/MOD_0001.RAW"), raw=True, frame=small_capture.white)
+    Path("in/notes.txt").write_text("notes")
+    Path("in/cut.LFR").write_bytes(shot.read_bytes()[:5000])
+    done = cli("eval", "in", "white=in/whites", *FEW, status=1)
+    assert "cut.LFR" in done.err
+    assert {row["image"] for row in rows()} == {"deep/good.LFR"}
+    assert "cut.LFR" in Page().text
+
+
+def test_a_cluster_gives_the_same_points(cli, shot):
+    from distributed import LocalCluster
+
+    cli("eval", shot, *FEW, "output=here")
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with LocalCluster(n_workers=1, processes=False, **options) as cluster:
+        cli("eval", shot, *FEW, f"cluster={cluster.scheduler_address}")
+    here, there = rows("here/results.csv"), rows()
+    assert [(r["bytes"], r["psnr"]) for r in here] == [(r["bytes"], r["psnr"]) for r in there]
+
+
+def test_foreign_results_are_kept(cli, shot):
+    Path("results").mkdir()
+    Path("results/results.csv").write_text("mine")
+    assert "overwrite" in cli("eval", shot, *FEW, status=1).err
+    assert Path("results/results.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        ("experiment=papr", "paper"),
+        ("codecs=[intra_lgtl]", "intra_lglt"),
+        ("experiment.qps=[99]", "qp must be"),
+        ("experiment.anchors.hevc_gop8.gop=5", "gop must be"),
+        ("experiment.anchors.jpeg.source=mosiac", "mosaic"),
+    ],
+)
+def test_wrong_usage_writes_nothing(cli, shot, key, message):
+    assert message in cli("eval", shot, key, status=2).err
+    assert not Path("results").exists()
+
+
+def test_a_missing_input_leaves_nothing(cli, shot):
+    assert "absent.lfr" in cli("eval", "absent.lfr", status=1).err
+    assert not Path("results").exists()
