@@ -17,10 +17,11 @@ from torch_geometric.nn import MessagePassing
 from torch_geometric.utils import scatter
 
 from lfgnn.codec.archive.distribution import LARGEST_SCALE, SHAPES, SMALLEST_SCALE
-from lfgnn.codec.archive.features import ABSENT, LARGEST_ROOT, RECIPROCAL_BITS, UNIT
+from lfgnn.codec.archive.features import ABSENT, LARGEST_ROOT, RECIPROCAL_BITS
 from lfgnn.codec.archive.graph import Graph
+from lfgnn.codec.archive.header import Predictor
+from lfgnn.codec.archive.layers import UNIT, VALUE_BITS, WEIGHT_BITS
 from lfgnn.codec.archive.levels import ROOT_BITS, root_shift, root_table
-from lfgnn.codec.archive.predictor import VALUE_BITS, WEIGHT_BITS, Predictor
 from lfgnn.nn.archive_network import ArchiveNetwork, wrapped
 
 
@@ -88,9 +89,7 @@ class ArchivePredictor(nn.Module):
         graph, one = predictor.graph, np.float32(1 << WEIGHT_BITS)
         self.listen = Listen(len(graph.edges))
         self.taps = nn.Parameter(torch.tensor(predictor.taps.astype(np.float32) / one))
-        self.network = ArchiveNetwork(graph.inputs, predictor.hidden, predictor.networks)
-        for matrix, layer in zip(self.network.weights, predictor.layers, strict=True):
-            matrix.data = torch.tensor(layer.weights / one)
+        self.network = ArchiveNetwork.of(predictor.networks)
         self.register_buffer("roots", torch.tensor(root_table(level_count, predictor.black)))
         self.register_buffer("waves", torch.tensor(graph.waves, dtype=torch.int64))
 
@@ -109,9 +108,7 @@ class ArchivePredictor(nn.Module):
             ],
             dim=1,
         )
-        networks = self.predictor.networks
-        every = self.network((inputs / UNIT).expand(networks, -1, -1), self.fixed_point)
-        outputs = every[phase % networks, torch.arange(len(phase), device=phase.device)]
+        outputs = self.network.by_phase(inputs / UNIT, phase, self.fixed_point)
         return self._prediction(outputs, base, activity, data.x)
 
     def _shift(self, number: Tensor, bits: int) -> Tensor:

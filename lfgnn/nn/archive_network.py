@@ -11,7 +11,7 @@ from lfgnn.codec.archive.distribution import (
     cumulative_table,
 )
 from lfgnn.codec.archive.gradient import LEAST_PROBABILITY
-from lfgnn.codec.archive.predictor import PHASES, VALUE_BITS, WEIGHT_BITS, layer_spans
+from lfgnn.codec.archive.layers import PHASES, VALUE_BITS, WEIGHT_BITS, Networks, layer_spans
 
 
 class ArchiveNetwork(nn.Module):
@@ -40,6 +40,14 @@ class ArchiveNetwork(nn.Module):
         table = torch.tensor(cumulative_table() / (1 << PRECISION), dtype=torch.float32)
         self.register_buffer("cumulative", table, persistent=False)
 
+    @classmethod
+    def of(cls, networks: Networks) -> "ArchiveNetwork":
+        """The module with these integer weights."""
+        module = cls(networks.inputs, networks.hidden, len(networks))
+        for matrix, layer in zip(module.weights, networks.weights, strict=True):
+            matrix.data = torch.tensor(layer) / (1 << WEIGHT_BITS)
+        return module
+
     def forward(self, inputs: Tensor, fixed_point: bool = False) -> Tensor:
         """`[networks, samples, inputs]` to `[networks, samples, 3]`.
 
@@ -53,6 +61,11 @@ class ArchiveNetwork(nn.Module):
                 sums = values[..., start:] @ matrix
             values = torch.cat([values, sums.clamp(0, 32767 / (1 << VALUE_BITS))], dim=-1)
         return sums
+
+    def by_phase(self, inputs: Tensor, phase: Tensor, fixed_point: bool = False) -> Tensor:
+        """`[samples, inputs]` to `[samples, 3]`, each through the network of its `phase`."""
+        every = self(inputs[None].expand(len(self.weights[0]), -1, -1), fixed_point)
+        return every[phase % len(every), torch.arange(len(phase), device=phase.device)]
 
     def bits(self, outputs: Tensor, bins: Tensor) -> Tensor:
         """The code length `[...]` of the intervals `bins [..., 2]`, in spreads from the centre.

@@ -1,7 +1,8 @@
 """Learns the weights from which the archive codec starts its fit to a frame."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,14 +10,15 @@ from torch.utils.tensorboard import SummaryWriter
 
 from lfgnn.codec.archive.chunks import TileCoder
 from lfgnn.codec.archive.efforts import EFFORTS, SIZES, Size
-from lfgnn.codec.archive.examples import choose_patches, draw_examples
-from lfgnn.codec.archive.features import UNIT
+from lfgnn.codec.archive.examples import choose_patches, predictor_examples
 from lfgnn.codec.archive.graph import OTHER_INPUTS
 from lfgnn.codec.archive.header import Header
+from lfgnn.codec.archive.layers import PHASES, UNIT, Networks
 from lfgnn.codec.archive.levels import find_levels, rank_table
-from lfgnn.codec.archive.predictor import PHASES, WEIGHT_BITS
 from lfgnn.codec.archive.quality import Quality
+from lfgnn.codec.archive.records import RECORD_TAIL
 from lfgnn.codec.archive.rounding import round_finely
+from lfgnn.codec.archive.soap import Soap
 from lfgnn.codec.archive.start import model_phases, model_weights, starting_header, table_name
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Tables
@@ -26,8 +28,44 @@ from lfgnn.nn.archive import ArchivePredictor, tile_graph
 from lfgnn.nn.archive_network import ArchiveNetwork
 from lfgnn.training.recipe import Mosaic, Recipe
 
+_SUM = 4096
+"""`Soap` expects the gradient of a batch's sum, and the loss is a mean."""
+_DECAY = 0.01
 _MOST_FRAMES = 64
 _REPORTED_TILE = (128, 192)
+
+
+class SoapOptimizer(torch.optim.Optimizer):
+    """`Soap` on the CPU, for stacks of matrices on any device.
+
+    A slight decay keeps the weights small, and so cheap to store in every stream.
+    """
+
+    def __init__(self, parameters: Iterable[torch.Tensor], lr: float) -> None:
+        super().__init__(parameters, {"lr": lr})
+        self._soaps = [[Soap(m.shape) for m in stack] for stack in self.param_groups[0]["params"]]
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        """Move every stack against its gradient."""
+        group = self.param_groups[0]
+        for stack, soaps in zip(group["params"], self._soaps, strict=True):
+            pairs = zip(soaps, stack.grad.cpu().numpy(), strict=True)
+            directions = torch.from_numpy(np.stack([soap.direction(_SUM * g) for soap, g in pairs]))
+            stack -= group["lr"] * (directions.to(stack.device) + _DECAY * stack)
+
+    def state_dict(self) -> dict[str, Any]:
+        """With the state of each `Soap`, as tensors."""
+        states = [soap.state for soaps in self._soaps for soap in soaps]
+        tensors = [{name: torch.tensor(part) for name, part in state.items()} for state in states]
+        return super().state_dict() | {"soaps": tensors}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The inverse of `state_dict`."""
+        super().load_state_dict(state_dict)
+        every = (soap for soaps in self._soaps for soap in soaps)
+        for soap, state in zip(every, state_dict["soaps"], strict=True):
+            soap.state = {name: part.cpu().numpy().copy() for name, part in state.items()}
 
 
 class ArchiveRecipe(Recipe):
@@ -36,7 +74,7 @@ class ArchiveRecipe(Recipe):
     Args:
         examples: how many samples to keep in memory, at about 600 bytes each.
         batch: samples a step, for each size and Bayer phase.
-        learning_rate: AdamW's highest.
+        learning_rate: the highest.
         from_shipped: begin with the shipped weights, and not with random ones.
     """
 
@@ -71,8 +109,8 @@ class ArchiveRecipe(Recipe):
             raise InputError("every frame is flat, so there is nothing to learn from")
 
     def optimizer(self) -> torch.optim.Optimizer:
-        """The decay keeps weights small, and so cheap to store in every stream."""
-        return torch.optim.AdamW(self.module.parameters(), self.learning_rate, weight_decay=0.02)
+        """The same one that fits each frame."""
+        return SoapOptimizer(self.module.parameters(), self.learning_rate)
 
     def step(self, progress: float, random: np.random.Generator) -> dict[str, torch.Tensor]:
         """The bits a sample of each size, and their mean."""
@@ -129,13 +167,12 @@ class ArchiveRecipe(Recipe):
         for size in SIZES:
             header = self._header(mosaic, size)
             (patches,) = choose_patches(header.tiling, count, 1, random)
-            examples = draw_examples(mosaic.samples, header, patches, None)
+            examples = predictor_examples(mosaic.samples, header, patches, None)
             for phase, network in enumerate(model_phases("rggb" if bayer == "none" else bayer)):
                 own = examples.of_network(phase, PHASES)
                 if len(own):
-                    self._pools[size.name, network].append(
-                        (examples.inputs[own], examples.bins[own])
-                    )
+                    inputs = examples.records[own, :-RECORD_TAIL].view(np.int16)
+                    self._pools[size.name, network].append((inputs, examples.targets[own]))
 
     def _batch(
         self, pool: list[tuple[np.ndarray, np.ndarray]], random: np.random.Generator
@@ -151,9 +188,6 @@ class ArchiveRecipe(Recipe):
 
 
 def _network(size: Size, from_shipped: bool) -> ArchiveNetwork:
-    network = ArchiveNetwork(size.near + size.far + OTHER_INPUTS, size.hidden)
     if from_shipped:
-        tables = model_weights(shipped_model("archive"), size)
-        for matrix, table in zip(network.weights, tables, strict=True):
-            matrix.data = torch.tensor(table) / (1 << WEIGHT_BITS)
-    return network
+        return ArchiveNetwork.of(Networks.exactly(model_weights(shipped_model("archive"), size)))
+    return ArchiveNetwork(size.near + size.far + OTHER_INPUTS, size.hidden)

@@ -1,62 +1,40 @@
-"""The quantiser: cells of whole ranks, laid out around each sample's predicted mean."""
+"""The quantiser at work on a vector of samples."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from lfgnn.codec.archive.distribution import LARGEST_SCALE
-from lfgnn.codec.archive.levels import ROOT_BITS
+from lfgnn.codec.archive.header import BAND_SHIFT, GRADE_SHIFT
 from lfgnn.codec.simd import convert, gather, select
 from lfgnn.jit import inner
 
-BAND_SHIFT = 12
-BANDS = 1 << (ROOT_BITS - BAND_SHIFT)
-"""Bands of brightness: a sample's band is `base >> BAND_SHIFT`."""
-GRADE_SHIFT = 3
-GRADES = (LARGEST_SCALE >> GRADE_SHIFT) + 1
-"""Half octaves of scale: a sample's grade is `scale class >> GRADE_SHIFT`."""
-
-
-class Quantiser(NamedTuple):
-    """A cell is `256 + (excess · stretch >> 8)` wide, in 256ths of a rank. All are int32."""
-
-    excess: np.ndarray
-    """`[BANDS]`. Zero is lossless."""
-    stretch: np.ndarray
-    """`[GRADES]`, in 256ths."""
-    pull: np.ndarray
-    """`[GRADES]`: how far a cell's value lies from its middle towards the mean, in 256ths of it."""
-
-
-def lossless_quantiser() -> Quantiser:
-    """Cells of one rank."""
-    return Quantiser(*(np.zeros(size, np.int32) for size in (BANDS, GRADES, GRADES)))
+GRADE_BITS = 6
+"""A sample's mark is an int16: its surprise, and below that its grade."""
 
 
 @inner
-def cell_widths(quantiser: Any, base: Any, scale: Any) -> Any:
+def cell_sizes(quantiser: Any, base: Any, scale: Any) -> Any:
     """The width of each sample's cells, and their pull, in 256ths of a rank."""
-    grade = scale >> GRADE_SHIFT
-    excess = gather(quantiser.excess, base >> BAND_SHIFT)
-    width = 256 + _part(excess, gather(quantiser.stretch, grade))
-    return width, _part(width, gather(quantiser.pull, grade))
+    width = gather(quantiser.widths, base >> BAND_SHIFT)
+    return width, (width >> 4) * gather(quantiser.pulls, scale >> GRADE_SHIFT) >> 4
 
 
 @inner
 def find_cells(rank: Any, mean: Any, width: Any, pull: Any, count: int) -> Any:
-    """The cell that holds each `rank`: its first rank, the rank after its last, and its value."""
+    """The cell that holds each `rank`: its first rank, the one after its last, value and number."""
     origin = mean - (width >> 1)
     number = _floor_divide((rank << 8) - origin, width)
     start = origin + number * width
     low, high = max((start + 255) >> 8, 0), min((start + width + 255) >> 8, count)
     value = (mean + number * width - min(max(number, -1), 1) * pull + 127) >> 8
-    return low, high, min(max(value, low), high - 1)
+    return low, high, min(max(value, low), high - 1), number
 
 
 @inner
-def _part(whole: Any, in_256ths: Any) -> Any:
-    """`whole · in_256ths >> 8`, without overflow on the way."""
-    return (whole >> 8) * in_256ths + ((whole & 255) * in_256ths >> 8)
+def mark(quantiser: Any, number: Any, scale: Any) -> Any:
+    """What the refiner is told of each sample."""
+    grade = scale >> GRADE_SHIFT
+    return min(max(number, -4), 4) * gather(quantiser.weights, grade) << GRADE_BITS | grade
 
 
 @inner

@@ -5,8 +5,9 @@ import numpy as np
 from lfgnn.codec.archive.header import Header
 from lfgnn.codec.archive.levels import rank_table
 from lfgnn.codec.archive.network import LANES
-from lfgnn.codec.archive.rans import EMPTY, write_words
-from lfgnn.codec.archive.sweep import Sweeper
+from lfgnn.codec.archive.rans import EMPTY, Coder, write_words
+from lfgnn.codec.archive.refine import refine
+from lfgnn.codec.archive.sweep import Sweeper, Swept
 from lfgnn.errors import StreamError
 
 STORED, PREDICTED = b"\0", b"\1"
@@ -21,9 +22,8 @@ class TileCoder:
         self._tiling, self._levels = header.tiling, header.levels
         self._ranks = rank_table(header.levels)
         self._depth = (len(header.levels) - 1).bit_length()
-        self._sweeper = header.predictor and Sweeper(
-            header.predictor, header.quantiser, len(header.levels)
-        )
+        self._sweeper = Sweeper(header) if header.predictor else None
+        self._refiner = header.refiner
 
     def encode(
         self, number: int, samples: np.ndarray, limits: np.ndarray | None, out: np.ndarray | None
@@ -39,7 +39,7 @@ class TileCoder:
         chunk = None
         if self._sweeper:
             coded = ranks.copy()
-            coder = self._sweeper.encode(coded, box.top, box.left)
+            coder = self._refine(self._sweeper.encode(coded, box.top, box.left), coded)
             notes = coder.words[: coder.used[0]]
             words = notes[write_words(coder.states, notes) :].astype("<i4")
             patches = self._patch(ranks, coded, limits)
@@ -72,6 +72,11 @@ class TileCoder:
             raise StreamError(f"the contents of tile {number} make no sense")
         out[box.slices] = self._levels.take(ranks)
 
+    def _refine(self, swept: Swept, ranks: np.ndarray) -> Coder:
+        if self._refiner:
+            refine(self._refiner, ranks, swept.marks, len(self._levels))
+        return swept.coder
+
     def _patch(self, ranks: np.ndarray, coded: np.ndarray, limits: np.ndarray | None) -> np.ndarray:
         """Make exact the ranks in `coded` that are beyond their limits, and list them."""
         if limits is None:
@@ -100,6 +105,6 @@ class TileCoder:
         words = np.frombuffer(body[start:], "<i4")
         if np.any(patches["place"] >= ranks.size):
             return False
-        used_up = self._sweeper.decode(states, words, ranks, top, left)
+        coder = self._refine(self._sweeper.decode(states, words, ranks, top, left), ranks)
         ranks.flat[patches["place"]] = patches["rank"]
-        return used_up
+        return bool(coder.used[0] == len(words) and np.all(coder.states == EMPTY))

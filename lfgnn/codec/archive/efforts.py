@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lfgnn.codec.archive.graph import OTHER_INPUTS
-from lfgnn.codec.archive.predictor import PHASES, layer_spans
+from lfgnn.codec.archive.layers import PHASES, Span, layer_spans
 from lfgnn.errors import UsageError
 
 
@@ -19,16 +19,16 @@ class Size:
     """In a smaller frame, the weights cost more bits than they save."""
 
     @property
-    def spans(self) -> list[tuple[int, int, int]]:
+    def spans(self) -> list[Span]:
         """See `layer_spans`."""
         return layer_spans(self.near + self.far + OTHER_INPUTS, self.hidden)
 
 
 SIZES = (
     Size("tiny", 10, 6, (), 0),
-    Size("small", 16, 28, (16, 8), 30_000),
-    Size("medium", 22, 38, (32, 16), 1_000_000),
-    Size("large", 30, 62, (64, 32), 2_000_000),
+    Size("small", 16, 28, (12, 8), 20_000),
+    Size("medium", 30, 38, (16, 12, 12), 100_000),
+    Size("large", 42, 62, (48, 32, 32), 2_000_000),
 )
 
 
@@ -45,10 +45,12 @@ class Effort:
     """Examples in a round."""
     passes: float
     """How often a round goes over its examples."""
+    refines: bool = True
+    """Whether a stream with a quantiser step may get a refiner."""
 
 
 EFFORTS = {
-    "fast": Effort(SIZES[1], 24_000, 1, 600_000, 2.5),
+    "fast": Effort(SIZES[1], 24_000, 1, 600_000, 2.5, refines=False),
     "default": Effort(SIZES[2], 48_000, 3, 1_000_000, 2.5),
     "max": Effort(SIZES[3], 160_000, 16, 1_200_000, 3),
 }

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lfgnn.codec.archive.cells import lossless_quantiser
 from lfgnn.codec.archive.chunks import TileCoder
 from lfgnn.codec.archive.efforts import choose_size, find_effort
-from lfgnn.codec.archive.fit import fit
-from lfgnn.codec.archive.header import Header, read_header, write_header
+from lfgnn.codec.archive.fit import fit_predictor, fit_refiner
+from lfgnn.codec.archive.header import Header, Quantiser
 from lfgnn.codec.archive.levels import find_levels
-from lfgnn.codec.archive.noise import Noise, estimate_noise
+from lfgnn.codec.archive.noise import estimate_noise
 from lfgnn.codec.archive.quality import Quality, check_quality
-from lfgnn.codec.archive.start import starting_header
+from lfgnn.codec.archive.start import starting_header, starting_refiner
+from lfgnn.codec.archive.tables import read_header, write_header
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Coded, Sensor, Tables
 from lfgnn.codec.model import Model, shipped_model
@@ -49,7 +49,7 @@ def encode(
     plan, samples = find_effort(effort), np.ascontiguousarray(samples)
     header = None if fitted is None else read_header(sensor, fitted)
     levels = header.levels if header else find_levels(samples)
-    plain = Header(Tiling.even(sensor.shape), levels, lossless_quantiser(), None)
+    plain = Header(Tiling.even(sensor.shape), levels, Quantiser.lossless())
     rounds = 0 if header and header.predictor else plan.rounds
     done = itertools.count(1)
 
@@ -61,17 +61,29 @@ def encode(
     with threadpool_limits(1, "blas"):
         quality, notes = _quality(samples, sensor, levels, max_error, noise, step)
         if header and header.predictor:
-            header = replace(header, quantiser=quality.quantiser(header.predictor.black))
+            header = _requantised(header, quality)
         elif len(levels) == 1:
             header, rounds = plain, 0
         else:
             model, size = model or shipped_model("archive"), choose_size(plan, samples.size)
             header = starting_header(samples, sensor, quality, model, size, plan.sites)
-            header = fit(samples, header, plan, threads, advance)
+            header = fit_predictor(samples, header, plan, threads, advance)
+            if plan.refines and quality.refinable and header.predictor:
+                refiner = starting_refiner(header.predictor, quality.unit)
+                header = fit_refiner(samples, header, refiner, plan, threads)
     coded = _code(samples, header, quality, threads, advance)
     if _size(coded) > sum(map(TileCoder(plain).stored_size, range(len(plain.tiling)))):
         coded = min(_code(samples, plain, quality, threads, None), coded, key=_size)
     return replace(coded, tables=coded.tables | notes)
+
+
+def _requantised(header: Header, quality: Quality) -> Header:
+    """A fitted header, for another quality."""
+    assert header.predictor is not None
+    refiner = None
+    if header.refiner and quality.refinable:
+        refiner = replace(header.refiner, unit=quality.unit)
+    return replace(header, quantiser=quality.quantiser(header.predictor.black), refiner=refiner)
 
 
 def _quality(

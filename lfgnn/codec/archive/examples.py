@@ -1,14 +1,16 @@
-"""Examples to learn from: what the network really sees while the codec runs over a frame."""
+"""Examples to learn from: what the networks really see while the codec runs over a frame."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lfgnn.codec.archive.header import Header
+from lfgnn.codec.archive.layers import PHASES
 from lfgnn.codec.archive.levels import rank_table
-from lfgnn.codec.archive.predictor import PHASES
-from lfgnn.codec.archive.sweep import CENTRE, RANK, RECORD_TAIL, SPREAD, Recorder, Sweeper
+from lfgnn.codec.archive.records import CENTRE, RANK, RECORD_TAIL, SPREAD, Recorder
+from lfgnn.codec.archive.refine import refine
+from lfgnn.codec.archive.sweep import Sweeper
 from lfgnn.codec.archive.tiles import Box, Tiling
 from lfgnn.parallel import thread_map
 
@@ -20,18 +22,13 @@ _FAR = 1e4
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Records as `sweep` writes them, sorted by phase."""
+    """Records as the kernels write them, sorted by phase, and what a network should make of them."""
 
     records: np.ndarray
-    bins: np.ndarray
-    """float32 `[count, 2]`: where each true rank starts and ends, in spreads from the centre."""
+    targets: np.ndarray
+    """float32 `[count, 2]`."""
     bounds: np.ndarray
     """Phase p has the examples `bounds[p] : bounds[p + 1]`."""
-
-    @property
-    def inputs(self) -> np.ndarray:
-        """int16 `[count, inputs]`."""
-        return self.records[:, :-RECORD_TAIL].view(np.int16)
 
     def of_network(self, network: int, networks: int) -> np.ndarray:
         """The numbers of the examples that one of `networks` networks would be run on."""
@@ -54,43 +51,77 @@ def choose_patches(
     return [[patches[patch] for patch in row] for row in order]
 
 
-def draw_examples(
+def predictor_examples(
     samples: np.ndarray, header: Header, patches: Sequence[Box], threads: int | None
 ) -> Examples:
-    """Run the codec over each patch and enough of its tile around it, and keep the records."""
+    """The targets are where each true rank starts and ends, in spreads from the centre."""
     assert header.predictor is not None
-    graph, ranks = header.predictor.graph, rank_table(header.levels)
-    sweeper = Sweeper(header.predictor, header.quantiser, len(header.levels))
-    phases = [divmod(phase, 2) for phase in range(PHASES)]
+    sweeper, last = Sweeper(header), len(header.levels) - 1
+
+    def run(ranks: np.ndarray, crop: Box, recorder: Recorder, rows: np.ndarray) -> np.ndarray:
+        sweeper.encode(ranks, crop.top, crop.left, recorder)
+        tail = recorder.records[rows, -RECORD_TAIL:].T
+        middle = (256 * tail[RANK] - tail[CENTRE]) / tail[SPREAD]
+        half = np.maximum(128 / tail[SPREAD], _NARROWEST_BIN / 2)
+        low = np.where(tail[RANK] > 0, middle - half, -_FAR)
+        return np.stack([low, np.where(tail[RANK] < last, middle + half, _FAR)], axis=1)
+
+    graph = header.predictor.graph
+    columns = graph.inputs // 2 + RECORD_TAIL
+    return _draw(samples, header, patches, 2 * graph.edges, columns, run, threads)
+
+
+def refiner_examples(
+    samples: np.ndarray, header: Header, patches: Sequence[Box], threads: int | None
+) -> Examples:
+    """The targets are each sample's error in units, before the header's refiner and after it."""
+    assert header.predictor is not None and header.refiner is not None
+    sweeper, refiner = Sweeper(header), header.refiner
+
+    def run(ranks: np.ndarray, crop: Box, recorder: Recorder, rows: np.ndarray) -> np.ndarray:
+        wanted, true = recorder.rows >= 0, ranks.astype(np.float32)
+        marks = sweeper.encode(ranks, crop.top, crop.left).marks
+        before = (true - ranks)[wanted]
+        refine(refiner, ranks, marks, len(header.levels), recorder)
+        return np.stack([before, (true - ranks)[wanted]], axis=1) * (16 / refiner.unit)
+
+    reach = np.concatenate([2 * header.predictor.graph.edges, refiner.around, refiner.later])
+    return _draw(samples, header, patches, reach, refiner.networks.inputs // 2, run, threads)
+
+
+def _draw(
+    samples: np.ndarray,
+    header: Header,
+    patches: Sequence[Box],
+    reach: np.ndarray,
+    columns: int,
+    run: Callable[[np.ndarray, Box, Recorder, np.ndarray], np.ndarray],
+    threads: int | None,
+) -> Examples:
+    """`run` fills the records of one patch, and gives their targets in the order of its rows."""
+    phases, ranks = [divmod(phase, 2) for phase in range(PHASES)], rank_table(header.levels)
     counts = np.array([[samples[p.slices][y::2, x::2].size for p in patches] for y, x in phases])
     ends = np.cumsum(counts).reshape(counts.shape)
-    records = np.empty((ends[-1, -1], graph.inputs // 2 + RECORD_TAIL), np.int32)
+    records = np.empty((ends[-1, -1], columns), np.int32)
+    targets = np.empty((len(records), 2), np.float32)
 
-    def run(number: int) -> None:
+    def draw(number: int) -> None:
         patch = patches[number]
-        crop = _surround(patch, header.tiling, graph.edges)
+        crop = _surround(patch, header.tiling, reach)
         rows = np.full(crop.shape, -1, np.int32)
         core = rows[Box(*np.subtract(patch, crop[:2] * 2)).slices]
         for (y, x), end, count in zip(phases, ends[:, number], counts[:, number], strict=True):
             core[y::2, x::2] = np.arange(end - count, end).reshape(core[y::2, x::2].shape)
-        sweeper.encode(ranks.take(samples[crop.slices]), *crop[:2], Recorder(rows, records))
+        own = core.ravel()
+        targets[own] = run(ranks.take(samples[crop.slices]), crop, Recorder(rows, records), own)
 
-    thread_map(run, range(len(patches)), threads)
-    return Examples(records, _bins(records, len(header.levels)), np.append(0, ends[:, -1]))
-
-
-def _bins(records: np.ndarray, level_count: int) -> np.ndarray:
-    tail = np.ascontiguousarray(records[:, -RECORD_TAIL:]).T
-    spread, rank = tail[SPREAD].astype(np.float32), tail[RANK]
-    middle = (256 * rank - tail[CENTRE]).astype(np.float32) / spread
-    half = np.maximum(128 / spread, _NARROWEST_BIN / 2)
-    low = np.where(rank > 0, middle - half, -_FAR)
-    return np.stack([low, np.where(rank < level_count - 1, middle + half, _FAR)], axis=1)
+    thread_map(draw, range(len(patches)), threads)
+    return Examples(records, targets, np.append(0, ends[:, -1]))
 
 
-def _surround(patch: Box, tiling: Tiling, edges: np.ndarray) -> Box:
-    """The patch, its neighbours and their neighbours, as far as the tile goes."""
+def _surround(patch: Box, tiling: Tiling, reach: np.ndarray) -> Box:
+    """The patch and the offsets `reach` from it, as far as its tile goes, starting at phase 0."""
     tile = tiling.box(int(tiling.number(patch.top, patch.left)))
-    first = np.maximum(patch[:2] + 2 * np.minimum(edges.min(axis=0), 0), tile[:2])
-    last = np.minimum(patch[2:] + 2 * np.maximum(edges.max(axis=0), 0), tile[2:])
+    first = np.maximum(patch[:2] + np.minimum(reach.min(axis=0), 0), tile[:2]) & ~1
+    last = np.minimum(patch[2:] + np.maximum(reach.max(axis=0), 0), tile[2:])
     return Box(*first.tolist(), *last.tolist())

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lfgnn.codec.archive.graph import LAG, PROBES, WAVES
+from lfgnn.codec.archive.header import Predictor
+from lfgnn.codec.archive.layers import PHASES, UNIT, WEIGHT_BITS
 from lfgnn.codec.archive.levels import ROOT_BITS, root_shift, root_table
 from lfgnn.codec.archive.network import LANES, store_pair
-from lfgnn.codec.archive.predictor import PHASES, VALUE_BITS, WEIGHT_BITS, Predictor
 from lfgnn.codec.simd import convert, gather, load, reinterpret, select, splat, store
 from lfgnn.jit import inner
 
 ABSENT = -1
 """The root of a sample outside the tile."""
 LARGEST_ROOT = (1 << ROOT_BITS) - 1
-UNIT = 1 << VALUE_BITS
 RECIPROCAL_BITS = 21
 LANE_NUMBERS = np.arange(LANES, dtype=np.int32)
 _ACTIVITIES = np.array([(16 + c % 16) << c // 16 >> 4 for c in range(16 * (ROOT_BITS + 2))])

@@ -1,8 +1,9 @@
-"""The network in floats, with the gradient of its code length, for the fit to one frame.
+"""The network in floats, with its gradient, for the fit to one frame.
 
 `nn.archive` states the same in torch, which takes longer to import than a whole fit takes here.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,30 +16,41 @@ from lfgnn.codec.archive.distribution import (
     cumulative_table,
 )
 from lfgnn.codec.archive.examples import Examples
-from lfgnn.codec.archive.features import UNIT
+from lfgnn.codec.archive.layers import OUTPUTS, UNIT, Span
 from lfgnn.codec.archive.network import LANES
-from lfgnn.codec.archive.predictor import OUTPUTS
 from lfgnn.codec.simd import convert, gather, load, store
 from lfgnn.jit import inner, kernel
 
 LEAST_PROBABILITY = 1e-6
 
+Loss = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
+"""From outputs `[OUTPUTS, batch]` and targets `[batch, 2]`, writes the loss's slopes, in nats."""
+
+
+def code_length_slopes(outputs: np.ndarray, bins: np.ndarray, slopes: np.ndarray) -> None:
+    """The predictor's loss."""
+    _code_length_slopes(outputs, bins, cumulative_table(), slopes)
+
+
+def squared_error_slopes(outputs: np.ndarray, errors: np.ndarray, slopes: np.ndarray) -> None:
+    """The refiner's loss. A quantiser gives up a squared error of ⅙ cell² for each nat."""
+    slopes[0], slopes[1:] = 12 * (outputs[0] - errors[:, 0]), 0
+
 
 class Backpropagation:
     """Work space for batches of one size. Samples run along the last axis."""
 
-    def __init__(self, spans: list[tuple[int, int, int]], batch: int) -> None:
-        self._spans = spans
-        self._cumulative = cumulative_table() / (1 << PRECISION)
+    def __init__(self, spans: list[Span], loss: Loss, batch: int) -> None:
+        self._spans, self._loss = spans, loss
         self.values = np.empty((spans[-1][1] + OUTPUTS, batch), np.float32)
         """The inputs, the hidden values and the outputs of the last batch."""
         self.slopes = np.empty_like(self.values)
-        """The derivative of each sample's code length, in nats, by each layer's sums."""
+        """The derivative of each sample's loss by each layer's sums."""
 
     def gradients(
         self, weights: list[np.ndarray], examples: Examples, chosen: np.ndarray
     ) -> list[np.ndarray]:
-        """The gradient of the summed code length of the chosen examples, for each layer."""
+        """The gradient of the summed loss of the chosen examples, for each layer."""
         values, slopes = self.values, self.slopes
         _unpack(examples.records, chosen, self._spans[0][1] // 2, values)
         layers = list(zip(weights, self._spans, strict=True))
@@ -46,8 +58,7 @@ class Backpropagation:
             sums = np.matmul(matrix.T, values[start:stop], out=values[stop : stop + width])
             if matrix is not weights[-1]:
                 _rectify(sums.reshape(-1))
-        bins = examples.bins.take(chosen, axis=0)
-        _output_slopes(values[-OUTPUTS:], bins, self._cumulative, slopes[-OUTPUTS:])
+        self._loss(values[-OUTPUTS:], examples.targets.take(chosen, axis=0), slopes[-OUTPUTS:])
         for depth in reversed(range(len(layers) - 1)):
             _, first, width = self._spans[depth]
             readers = [m[first - start :][:width] for m, (start, _, _) in layers[depth + 1 :]]
@@ -98,7 +109,7 @@ def _look_up(cumulative: Any, shape: int, blend: float, z: float) -> Any:
 
 
 @kernel
-def _output_slopes(outputs: Any, bins: Any, cumulative: Any, slopes: Any) -> None:
+def _code_length_slopes(outputs: Any, bins: Any, cumulative: Any, slopes: Any) -> None:
     for sample in range(outputs.shape[1]):
         inverse = np.exp2(-min(max(outputs[1, sample], np.float32(-12)), np.float32(12)))
         low = (bins[sample, 0] - outputs[0, sample]) * inverse
@@ -108,7 +119,7 @@ def _output_slopes(outputs: Any, bins: Any, cumulative: Any, slopes: Any) -> Non
         shape = min(int(place), SHAPES - 2)
         below, density_low, blend_low = _look_up(cumulative, shape, place - shape, low)
         above, density_high, blend_high = _look_up(cumulative, shape, place - shape, high)
-        surprise = 1 / (above - below + LEAST_PROBABILITY)
+        surprise = 1 / (above - below + LEAST_PROBABILITY * (1 << PRECISION))
         slopes[0, sample] = (density_high - density_low) * inverse * surprise
         slopes[1, sample] = (density_high * high - density_low * low) * np.log(2) * surprise
         # Past the last shape, a gentle pull takes the place of the slope that is lost.

@@ -18,9 +18,8 @@ LAG = 2
 LONGEST_EDGE = 255
 PROBES = 16
 WAVES = 8
-CONTEXT = WAVES + 4
-"""The last inputs, which describe the sample's place and not its neighbours."""
-OTHER_INPUTS = PROBES // 2 + CONTEXT
+OTHER_INPUTS = PROBES // 2 + WAVES + 4
+"""A predictor's inputs besides the neighbours."""
 
 Offset = tuple[int, int]
 _ANCHORS = [(0, -2), (-2, 0)]

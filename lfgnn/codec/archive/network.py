@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor import PHASES, WEIGHT_BITS, Predictor, layer_spans
+from lfgnn.codec.archive.layers import PHASES, WEIGHT_BITS, Networks
 from lfgnn.codec.simd import dot_pairs, load, reinterpret, splat, store
 from lfgnn.jit import inner
 
@@ -18,7 +18,7 @@ BLOCK = 4
 
 
 class Network(NamedTuple):
-    """A predictor's layers in the order in which `run_network` reads them."""
+    """Layers in the order in which `run_network` reads them."""
 
     spans: np.ndarray
     """`[layers, 3]`: start, stop and width, all counted in pairs."""
@@ -26,17 +26,23 @@ class Network(NamedTuple):
     """int32 `[PHASES, count]`: for each layer, block and pair of inputs, `BLOCK` pairs."""
 
 
-def pack_network(predictor: Predictor) -> Network:
-    """The kernel's view of the layers."""
+def pack_networks(networks: Networks) -> Network:
+    """The kernels' view of `networks`."""
     packed = []
-    for layer in predictor.layers:
-        weights = np.pad(layer.weights, [(0, 0), (0, 0), (0, -layer.counts.shape[2] % BLOCK)])
-        networks, inputs, outputs = weights.shape
-        blocks = weights.reshape(networks, inputs // 2, 2, outputs // BLOCK, BLOCK)
-        packed.append(blocks.transpose(0, 3, 1, 4, 2).reshape(networks, -1))
+    for layer in networks.weights:
+        weights = np.pad(layer, [(0, 0), (0, 0), (0, -layer.shape[2] % BLOCK)])
+        count, inputs, outputs = weights.shape
+        blocks = weights.reshape(count, inputs // 2, 2, outputs // BLOCK, BLOCK)
+        packed.append(blocks.transpose(0, 3, 1, 4, 2).reshape(count, -1))
     halves = np.ascontiguousarray(np.concatenate(packed, axis=1))
-    spans = np.array(layer_spans(predictor.graph.inputs, predictor.hidden), np.int64)
+    spans = np.array(networks.spans, np.int64)
     return Network(spans // 2, np.tile(halves.view(np.int32), (PHASES // len(halves), 1)))
+
+
+def work_space(count: int) -> np.ndarray:
+    """int32 zeros that start on a cache line."""
+    spare = np.zeros(count + 16, np.int32)
+    return spare[-spare.ctypes.data % 64 // 4 :][:count]
 
 
 @inner
@@ -81,5 +87,5 @@ def run_network(network: Any, phase: int, values: Any) -> Any:
             store_pair(values, stop + 2 * block, _rectify(first), _rectify(second))
             store_pair(values, stop + 2 * block + 1, _rectify(third), _rectify(fourth))
             at += (stop - start) * BLOCK
-    shift, widening, shape, _ = _block(values, 0, spans[last, 1], weights, at)
-    return shift, widening, shape
+    first, second, third, _ = _block(values, 0, spans[last, 1], weights, at)
+    return first, second, third

@@ -5,20 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfgnn.codec.archive.cells import (
-    BAND_SHIFT,
-    BANDS,
-    GRADE_SHIFT,
-    GRADES,
-    Quantiser,
-    lossless_quantiser,
-)
+from lfgnn.codec.archive.header import BAND_SHIFT, BANDS, GRADE_SHIFT, GRADES, Quantiser
 from lfgnn.codec.archive.levels import root_table
 from lfgnn.codec.archive.noise import Noise
 from lfgnn.errors import UsageError
 
 _WIDEST = 65535
-STRETCH, PULL, SLOPE = 0.25, 0.22, 1.0
+_STRONGEST_PULL = 0.22
 
 
 def check_quality(**settings: float | None) -> None:
@@ -74,10 +67,25 @@ class Quality:
         """Whether every cell is one rank."""
         return bool(self.widths.max() == 1)
 
+    @property
+    def usual_width(self) -> float:
+        """The width of most cells."""
+        return float(np.median(self.widths))
+
+    @property
+    def refinable(self) -> bool:
+        """Whether decoded samples may leave the middle of their cells, and have room to."""
+        return self.limits is None and self.usual_width > 1.5
+
+    @property
+    def unit(self) -> int:
+        """See `Refiner.unit`."""
+        return round(16 * self.usual_width)
+
     def quantiser(self, black: int) -> Quantiser:
         """The quantiser for a predictor whose roots start at rank `black`."""
         if self.lossless:
-            return lossless_quantiser()
+            return Quantiser.lossless()
         count = len(self.widths)
         starts = np.searchsorted(root_table(count, black), np.arange(BANDS + 1) << BAND_SHIFT)
         firsts = np.minimum(starts[:-1], count - 1)
@@ -85,24 +93,15 @@ class Quality:
         firsts = firsts if self.caution is None else self.caution[firsts]
         summary = np.mean if self.limits is None else np.min
         widths = np.array([summary(self.widths[a:b]) for a, b in zip(firsts, lasts, strict=True)])
-        stretch, pull = np.ones(GRADES), np.zeros(GRADES)
-        if self.limits is None:
-            stretch, pull = _dead_zone(float(np.median(self.widths)))
+        scales = 2 ** ((np.arange(GRADES) + 0.5) * (1 << GRADE_SHIFT) / 16) / 256
+        # Where a cell is wide against the scale, its samples crowd towards the mean: to first
+        # order, by this share of its width. A bounded error needs the cell's middle.
+        crowding = (self.usual_width / scales) ** 2 / 12 * (self.limits is None)
+        pulls = _STRONGEST_PULL * np.tanh(crowding / _STRONGEST_PULL)
+        weights = crowding / (1 + crowding) * 127 / 256
         return Quantiser(
-            *(np.rint(256 * part).astype(np.int32) for part in (widths - 1, stretch, pull))
+            *(np.rint(256 * part).astype(np.int32) for part in (widths, pulls, weights))
         )
-
-
-def _dead_zone(width: float) -> tuple[np.ndarray, np.ndarray]:
-    """The stretch and the pull of each grade.
-
-    Where a cell is wide against the scale, its samples crowd towards the mean, and its index is
-    dear. To first order, the best quantiser for rate plus distortion both widens its cells and
-    pulls their values in by `(width / scale)² / 12`.
-    """
-    scales = 2 ** ((np.arange(GRADES) + 0.5) * (1 << GRADE_SHIFT) / 16) / 256
-    crowding = (width / scales) ** 2 / 12
-    return 1 + STRETCH * np.tanh(SLOPE * crowding / STRETCH), PULL * np.tanh(crowding / PULL)
 
 
 CAUTION = (4, 0.05)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.cells import Quantiser, cell_widths, find_cells
+from lfgnn.codec.archive.cells import cell_sizes, find_cells
 from lfgnn.codec.archive.distribution import CELLS, PRECISION, QUANTILES, RESERVE, Distributions
+from lfgnn.codec.archive.header import Quantiser
 from lfgnn.codec.archive.network import LANES
 from lfgnn.codec.simd import convert, gather, load, lowest_bit, mask_bits, select, splat, store
 from lfgnn.jit import inner, kernel
@@ -61,11 +62,11 @@ def _below(coder: Any, rank: Any, mean: Any, scale: Any, shape: Any) -> Any:
 @inner
 def _interval(coder: Any, rank: Any, cells: Any, mean: Any, scale: Any, shape: Any) -> Any:
     """The cell of `rank`, as `find_cells` gives it, and where its probability starts and stops."""
-    low, high, value = rank, rank + 1, rank
+    low, high, value, number = rank, rank + 1, rank, rank
     if coder.lossy:
-        low, high, value = find_cells(rank, mean, cells[0], cells[1], coder.count)
+        low, high, value, number = find_cells(rank, mean, cells[0], cells[1], coder.count)
     start, stop = _below(coder, low, mean, scale, shape), _below(coder, high, mean, scale, shape)
-    return low, high, value, start, stop
+    return low, high, (value, number), start, stop
 
 
 @inner
@@ -83,25 +84,25 @@ def _guess(coder: Any, slot: Any, mean: Any, scale: Any, shape: Any) -> Any:
 def note_ranks(
     coder: Any, base: Any, mean: Any, scale: Any, shape: Any, active: Any, rank: Any
 ) -> Any:
-    """Note each rank's interval for `write_words`, and give the rank that it will decode to."""
-    cells = cell_widths(coder.quantiser, base, scale) if coder.lossy else (base, base)
-    _, _, value, start, stop = _interval(coder, rank, cells, mean, scale, shape)
+    """Note each rank's interval for `write_words`, and give its cell's value and number."""
+    cells = cell_sizes(coder.quantiser, base, scale) if coder.lossy else (base, base)
+    _, _, found, start, stop = _interval(coder, rank, cells, mean, scale, shape)
     store(coder.words, coder.used[0], select(active, start, 0))
     store(coder.words, coder.used[0] + LANES, select(active, stop - start, _TOTAL))
     coder.used[0] += 2 * LANES
-    return value
+    return found
 
 
 @inner
 def read_ranks(coder: Any, base: Any, mean: Any, scale: Any, shape: Any, active: Any) -> Any:
-    """Decode a rank in each lane."""
-    cells = cell_widths(coder.quantiser, base, scale) if coder.lossy else (base, base)
+    """Decode a cell in each lane, and give its value and number."""
+    cells = cell_sizes(coder.quantiser, base, scale) if coder.lossy else (base, base)
     state = load(coder.states, 0, LANES)
     slot = convert(state, np.int32) & (_TOTAL - 1)
     rank = _guess(coder, slot, mean, scale, shape)
     first, last, stride = splat(np.int32(0), LANES), splat(np.int32(coder.count - 1), LANES), 0
     while True:  # Where the guess misses, stride away from it, and then bisect.
-        low, high, value, start, stop = _interval(coder, rank, cells, mean, scale, shape)
+        low, high, found, start, stop = _interval(coder, rank, cells, mean, scale, shape)
         under, over = slot < start, slot >= stop
         if mask_bits((under | over) & active) == 0:
             break
@@ -112,7 +113,7 @@ def read_ranks(coder: Any, base: Any, mean: Any, scale: Any, shape: Any, active:
         stride = min(2 * stride + 1, coder.count)
     popped = convert(stop - start, np.int64) * (state >> PRECISION)
     _refill(coder, select(active, popped + convert(slot - start, np.int64), state))
-    return value
+    return found
 
 
 @inner

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor import WEIGHT_BITS
+from lfgnn.codec.archive.layers import WEIGHT_BITS
 
 Rounded = tuple[np.ndarray, np.ndarray]
 """One network's layer: counts `[inputs, outputs]` and steps `[1, outputs]`."""

@@ -10,38 +10,50 @@ import numpy as np
 from lfgnn.jit import kernel
 
 _MOMENTUM, _MEMORY = 0.9, 0.98
+_TURN_EVERY = 128
+"""Steps between eigendecompositions. Before that, the gap doubles from one."""
 
 
 class Soap:
-    """The optimiser's state for one float32 matrix."""
+    """The optimiser for one float32 matrix."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._steps, self._next_basis = 0, 1
-        self._mean, self._square = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-        self._covariances = [np.zeros((side, side), np.float32) for side in shape]
-        self._bases = [np.eye(side, dtype=np.float32) for side in shape]
+        rows, columns = (np.eye(side, dtype=np.float32) for side in shape)
+        self.state = {
+            "steps": np.zeros(1, np.int64),
+            "mean": np.zeros(shape, np.float32),
+            "square": np.zeros(shape, np.float32),
+            "row_covariance": 0 * rows,
+            "column_covariance": 0 * columns,
+            "row_basis": rows,
+            "column_basis": columns,
+        }
+        """All that a checkpoint must hold."""
 
     def direction(self, gradient: np.ndarray) -> np.ndarray:
         """The change that a learning rate of 1 would subtract from the weights."""
-        self._steps += 1
-        if self._steps < 32 or self._steps % 2:
-            self._covariances[0] += gradient @ gradient.T
-            self._covariances[1] += gradient.T @ gradient
-        if self._steps == self._next_basis:
-            self._next_basis += min(self._steps, 96)
+        state = self.state
+        state["steps"][0] = steps = int(state["steps"][0]) + 1
+        if steps < _TURN_EVERY or steps % 2:
+            state["row_covariance"] += gradient @ gradient.T
+            state["column_covariance"] += gradient.T @ gradient
+        if steps % _TURN_EVERY == 0 or _TURN_EVERY % steps == 0:
             self._turn_bases()
-        left, right = self._bases
+        left, right = state["row_basis"], state["column_basis"]
         turned = left.T @ gradient @ right
-        _adam(turned.reshape(-1), self._mean.reshape(-1), self._square.reshape(-1), self._steps)
+        _adam(turned.ravel(), state["mean"].ravel(), state["square"].ravel(), steps)
         return left @ turned @ right.T
 
     def _turn_bases(self) -> None:
-        old, self._bases = self._bases, [np.linalg.eigh(each)[1] for each in self._covariances]
-        left, right = (before.T @ after for before, after in zip(old, self._bases, strict=True))
-        self._mean = left.T @ self._mean @ right
-        self._square = (left * left).T @ self._square @ (right * right)
-        for covariance in self._covariances:
-            covariance *= 0.5
+        state, turns = self.state, []
+        for side in ("row", "column"):
+            basis = np.linalg.eigh(state[f"{side}_covariance"])[1]
+            turns.append(state[f"{side}_basis"].T @ basis)
+            state[f"{side}_basis"] = basis
+            state[f"{side}_covariance"] *= 0.5
+        left, right = turns
+        state["mean"] = left.T @ state["mean"] @ right
+        state["square"] = (left * left).T @ state["square"] @ (right * right)
 
 
 @kernel

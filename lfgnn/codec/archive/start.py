@@ -6,19 +6,19 @@ import numpy as np
 
 from lfgnn.codec.archive.efforts import Size, network_count
 from lfgnn.codec.archive.graph import build_graph
+from lfgnn.codec.archive.header import REFINER_OTHER_INPUTS, Header, Predictor, Refiner
+from lfgnn.codec.archive.layers import PHASES, Networks, layer_spans
 from lfgnn.codec.archive.levels import find_black, rank_table, root_table
-from lfgnn.codec.archive.predictor import PHASES, Layer, Predictor
+from lfgnn.codec.archive.quality import Quality
 from lfgnn.codec.archive.regression import around, fit_taps, inner_sites
 from lfgnn.codec.archive.rounding import round_finely
-from lfgnn.codec.archive.header import Header
-from lfgnn.codec.archive.quality import Quality
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.model import Model
 from lfgnn.errors import UsageError
 
-_QUANTISER_NOISE = 0.7
-LEAST = 0.25
+_QUANTISER_NOISE = 1.0
+LEAST = 0.6
 _MODEL_PHASES = {
     "rggb": (0, 1, 2, 3),
     "grbg": (1, 0, 3, 2),
@@ -64,10 +64,7 @@ def starting_header(
 
     shared = network_count(samples.size) == 1
     networks = list(model_phases("none")[:1] if shared else model_phases(sensor.bayer))
-    layers = tuple(
-        Layer(table[networks], np.ones_like(table[networks, :1]))
-        for table in model_weights(model, size)
-    )
+    layers = Networks.exactly([table[networks] for table in model_weights(model, size)])
     phases = 1 if shared and sensor.bayer == "none" else PHASES
     blur = _QUANTISER_NOISE * cell * (width > 1)
     fit_filters = partial(_filters, samples, roots.take(rank_table(levels)), phases, blur, random)
@@ -77,6 +74,23 @@ def starting_header(
     usual = int(min(usual + least, 1 << 17))
     predictor = Predictor(graph, black, least, usual, np.hstack([whole, rim]), layers)
     return Header(Tiling.even(sensor.shape), levels, quality.quantiser(black), predictor)
+
+
+def starting_refiner(predictor: Predictor, unit: int) -> Refiner:
+    """A refiner that changes nothing yet. It hears the predictor's closest edges, both ways."""
+    near, far = predictor.graph.near, predictor.graph.far
+    near = near[np.argsort(np.hypot(*near.T), kind="stable")]
+    before = np.concatenate([near[: REFINE[0]], far[: REFINE[1]]])
+    around = np.concatenate([before, -before])
+    later = -np.concatenate([near[: REFINE[2]], far[: REFINE[3]]])[::-1]
+    random, count = np.random.default_rng(0), len(predictor.networks)
+    spans = layer_spans(len(around) + len(later) + REFINER_OTHER_INPUTS, REFINE[4])
+    weights = [random.normal(0, 0.7 / (b - a) ** 0.5, (count, b - a, n)) for a, b, n in spans]
+    weights[-1] *= 0
+    return Refiner(around, later, unit, Networks.exactly(list(map(round_finely, weights))))
+
+
+REFINE = (12, 15, 10, 16, (12, 8, 8))
 
 
 def _filters(

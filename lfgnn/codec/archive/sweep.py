@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.cells import Quantiser
+from lfgnn.codec.archive.cells import mark
 from lfgnn.codec.archive.distribution import (
     LARGEST_SCALE,
     SHAPES,
@@ -13,24 +13,21 @@ from lfgnn.codec.archive.distribution import (
 )
 from lfgnn.codec.archive.features import ABSENT, LANE_NUMBERS, log2, pack_features, store_inputs
 from lfgnn.codec.archive.graph import LAG
-from lfgnn.codec.archive.network import LANES, pack_network, run_network
-from lfgnn.codec.archive.predictor import VALUE_BITS, Predictor
+from lfgnn.codec.archive.header import Header
+from lfgnn.codec.archive.layers import VALUE_BITS
+from lfgnn.codec.archive.network import LANES, pack_networks, run_network, work_space
 from lfgnn.codec.archive.rans import EMPTY, Coder, note_ranks, read_ranks
+from lfgnn.codec.archive.records import NO_RECORDER, RECORD_TAIL, Recorder, record_inputs
 from lfgnn.codec.simd import convert, gather, load, select, store
 from lfgnn.jit import inner, kernel
 
-CENTRE, SPREAD, RANK, MEAN, SCALE, SHAPE = range(-6, 0)
-"""The last columns of a record. The columns before them hold the network's inputs in pairs."""
-RECORD_TAIL = 6
 
+class Swept(NamedTuple):
+    """What a pass leaves besides the ranks."""
 
-class Recorder(NamedTuple):
-    """Asks a pass for what the network saw and said."""
-
-    rows: np.ndarray
-    """int32 `[height, width]`: the record to fill for each sample, or −1."""
-    records: np.ndarray
-    """int32 `[count, inputs / 2 + RECORD_TAIL]`."""
+    coder: Coder
+    marks: np.ndarray
+    """int16 `[height, width]` for the refiner, or empty if there is none."""
 
 
 class _History(NamedTuple):
@@ -46,42 +43,38 @@ class _History(NamedTuple):
     """The ranks of the samples at hand."""
 
 
-_NO_RECORDER = Recorder(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.int32))
-
-
 class Sweeper:
-    """Runs one predictor and quantiser over tiles of ranks. Threads may share it."""
+    """Runs a header's predictor and quantiser over tiles of ranks. Threads may share it."""
 
-    def __init__(self, predictor: Predictor, quantiser: Quantiser, level_count: int) -> None:
-        self._features = pack_features(predictor, level_count)
-        self._network = pack_network(predictor)
-        self._quantiser = quantiser
+    def __init__(self, header: Header) -> None:
+        assert header.predictor is not None
+        self._header = header
+        self._features = pack_features(header.predictor, len(header.levels))
+        self._network = pack_networks(header.predictor.networks)
 
     def encode(
-        self, ranks: np.ndarray, top: int, left: int, recorder: Recorder = _NO_RECORDER
-    ) -> Coder:
+        self, ranks: np.ndarray, top: int, left: int, recorder: Recorder = NO_RECORDER
+    ) -> Swept:
         """Quantise `ranks` in place, and note their intervals. The tile starts at (top, left)."""
         groups = ranks.size // LANES + 2 * (ranks.shape[1] + LAG * len(ranks))
         coder = self._coder(False, np.full(LANES, EMPTY), np.empty(2 * LANES * groups, np.int32))
-        self._run(coder, ranks, top, left, recorder)
-        return coder
+        return self._run(coder, ranks, top, left, recorder)
 
     def decode(
         self, states: np.ndarray, words: np.ndarray, ranks: np.ndarray, top: int, left: int
-    ) -> bool:
-        """Fill `ranks`, and tell whether that used up the states and the words exactly."""
+    ) -> Swept:
+        """Fill `ranks`. Any words are safe, and any states from `EMPTY` up."""
         coder = self._coder(True, states, np.append(words, np.int32(0)))
-        self._run(coder, ranks, top, left, _NO_RECORDER)
-        return bool(coder.used[0] == len(words) and np.all(coder.states == EMPTY))
+        return self._run(coder, ranks, top, left, NO_RECORDER)
 
     def _coder(self, decoding: bool, states: np.ndarray, words: np.ndarray) -> Coder:
-        lossy, count = bool(self._quantiser.excess.any()), len(self._features.roots)
+        quantiser, count = self._header.quantiser, len(self._header.levels)
         memory = states.astype(np.int64), words, np.zeros(1, np.int64)
-        return Coder(decoding, lossy, count, self._quantiser, distributions(), *memory)
+        return Coder(decoding, quantiser.lossy, count, quantiser, distributions(), *memory)
 
     def _run(
         self, coder: Coder, ranks: np.ndarray, top: int, left: int, recorder: Recorder
-    ) -> None:
+    ) -> Swept:
         edges = self._features.edges
         depth = 1 << int(-(edges @ [LAG, 1]).min()).bit_length()
         margin, lanes = int(np.abs(edges[:, 0]).max()) // 2 + 1, (len(ranks) + 1) // 2 + LANES
@@ -91,17 +84,13 @@ class Sweeper:
             np.full(shape, self._features.usual_activity, np.int32),
             margin,
             np.zeros(len(edges), np.int64),
-            _aligned(len(edges) * LANES),
-            _aligned(LANES),
+            work_space(len(edges) * LANES),
+            work_space(LANES),
         )
-        values = _aligned(self._network.spans[-1, 1] * LANES)
-        _sweep(self._features, self._network, coder, history, values, ranks, top, left, recorder)
-
-
-def _aligned(count: int) -> np.ndarray:
-    """int32 zeros that start on a cache line."""
-    spare = np.zeros(count + 16, np.int32)
-    return spare[-spare.ctypes.data % 64 // 4 :][:count]
+        values = work_space(self._network.spans[-1, 1] * LANES)
+        swept = Swept(coder, np.empty(ranks.shape if self._header.refiner else (0, 0), np.int16))
+        _sweep(self._features, self._network, swept, history, values, ranks, (top, left), recorder)
+        return swept
 
 
 @inner
@@ -136,15 +125,17 @@ def _distribution(outputs: Any, centre: Any, spread: Any, count: int) -> Any:
 
 @inner
 def _record(recorder: Any, y: int, x: int, size: int, values: Any, tail: Any) -> None:
-    pairs = recorder.records.shape[1] - RECORD_TAIL
     for lane in range(size):
-        row = recorder.rows[y + 2 * lane, x - 2 * LAG * lane]
-        if row >= 0:
-            record = recorder.records[row]
-            for pair in range(pairs):
-                record[pair] = values[np.uint64(pair * LANES + lane)]
-            for column in range(RECORD_TAIL):
-                record[pairs + column] = tail[column][lane]
+        row = record_inputs(recorder, y + 2 * lane, x - 2 * LAG * lane, values, lane, RECORD_TAIL)
+        for column in range(RECORD_TAIL if row >= 0 else 0):
+            recorder.records[row, column - RECORD_TAIL] = tail[column][lane]
+
+
+@inner
+def _scatter(plane: Any, y: int, x: int, size: int, vector: Any, spare: Any) -> None:
+    store(spare, 0, vector)
+    for lane in range(size):
+        plane[np.uint64(y + 2 * lane), np.uint64(x - 2 * LAG * lane)] = spare[lane]
 
 
 @inner
@@ -158,16 +149,15 @@ def _remember(features: Any, history: Any, place: int, rank: Any, base: Any, act
 def _sweep(
     features: Any,
     network: Any,
-    coder: Any,
+    swept: Any,
     history: Any,
     values: Any,
     ranks: Any,
-    top: int,
-    left: int,
+    corner: Any,
     recorder: Any,
 ) -> None:
     """At each time, code the even rows' samples and then the odd rows', `LANES` at once."""
-    height, width = ranks.shape
+    (height, width), (top, left), (coder, marks) = ranks.shape, corner, swept
     for turn in range(2 * (width + LAG * (height - 1))):
         time, first = turn >> 1, max((turn >> 1) - width + LAG, 0) // LAG
         first += (first ^ turn) & 1
@@ -182,15 +172,16 @@ def _sweep(
             outputs = run_network(network, 2 * ((top + y) & 1) + ((left + x) & 1), values)
             mean, scale, shape = _distribution(outputs, centre, spread, coder.count)
             if coder.decoding:
-                rank = read_ranks(coder, base, mean, scale, shape, active)
+                rank, number = read_ranks(coder, base, mean, scale, shape, active)
             else:
                 rank = load(history.ranks, 0, LANES)
                 if len(recorder.rows):
                     _record(
                         recorder, y, x, size, values, (centre, spread, rank, mean, scale, shape)
                     )
-                rank = note_ranks(coder, base, mean, scale, shape, active, rank)
+                rank, number = note_ranks(coder, base, mean, scale, shape, active, rank)
             _remember(features, history, _place(history, time, y), rank, base, active)
-            store(history.ranks, 0, rank)
-            for at in range(size if coder.decoding or coder.lossy else 0):
-                ranks[np.uint64(y + 2 * at), np.uint64(x - 2 * LAG * at)] = history.ranks[at]
+            if coder.decoding or coder.lossy:
+                _scatter(ranks, y, x, size, rank, history.ranks)
+            if len(marks):
+                _scatter(marks, y, x, size, mark(coder.quantiser, number, scale), history.ranks)
