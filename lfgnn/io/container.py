@@ -1,6 +1,7 @@
 """Lytro containers (.lfr, .lfp), taken apart into mosaics and the rest, and put back."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -116,8 +117,7 @@ def _no_frame(tables: list[dict[str, Any]]) -> InputError:
 def header(path: Path) -> Header:
     """What the container says of its frame."""
     container = _Container(map_file(path))
-    found = container.frame.header
-    return Header(**{**vars(found), "embeds_white": container.white is not None})
+    return replace(container.frame.header, embeds_white=container.white is not None)
 
 
 def read(path: Path) -> tuple[Header, Source]:
@@ -166,5 +166,5 @@ def write(source: Source, lossy: bool) -> bytearray:
             starts.append(end)
             end += size
     if lossy:
-        sections.renew_names(data, starts)
+        sections.renew_names(data, set(starts))
     return data

@@ -86,7 +86,7 @@ def join(sections: Sequence[tuple[bytes, bytes]]) -> bytes:
     return b"".join(parts)
 
 
-def renew_names(data: bytearray, changed: Sequence[int]) -> None:
+def renew_names(data: bytearray, changed: set[int]) -> None:
     """Hash anew the payloads that start at `changed`, and mend the tables of contents."""
     sections = scan(data)
     renamed = {old.name: _rename(data, old) for old in sections if old.start in changed}

@@ -128,17 +128,34 @@ def read(path: Path) -> tuple[Header, Source]:
             "tags": [[tag.code, int(tag.dtype), _plain(tag)] for tag in _kept_tags(file, page)],
         }
     frame = found.frame(as_samples(samples.reshape(found.shape)))
-    return found, Source(frame, found.format, wrap(notes))
+    return found, Source(frame, found.format, wrap(_writable(notes)))
+
+
+def _writable(notes: dict[str, Any]) -> dict[str, Any]:
+    """Less the senseless tags, which would stop the file from being written again."""
+
+    def works(part: dict[str, Any]) -> bool:
+        try:
+            _tiff(np.zeros((2, 2), np.uint8), part)
+        except Exception:
+            return False
+        return True
+
+    notes = {**notes, "tags": [tag for tag in notes["tags"] if works({"tags": [tag]})]}
+    return {key: value for key, value in notes.items() if works({key: value})}
 
 
 def write(source: Source) -> memoryview:
     """An uncompressed TIFF of every page, with the tags that were kept."""
-    notes = unwrap(source.wrapper)[0]
+    return _tiff(source.frame.samples, unwrap(source.wrapper)[0])
+
+
+def _tiff(samples: np.ndarray, notes: dict[str, Any]) -> memoryview:
     *resolution, unit = notes.get("resolution", (1, 1, 1))
     file = io.BytesIO()
     tifffile.imwrite(
         file,
-        source.frame.samples,
+        samples,
         photometric=notes.get("photometric", "minisblack"),
         description=notes.get("description", "").encode() or None,
         resolution=(resolution[0], resolution[1]),

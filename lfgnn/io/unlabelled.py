@@ -6,17 +6,19 @@ import numpy as np
 
 from lfgnn.io.frame import Camera, Frame
 
+_F01 = Camera(
+    gains=(1.0, 1.0, 1.27),
+    colour_matrix=(3.11, -1.94, -0.17, -0.36, 1.64, -0.28, 0.08, -1.16, 2.08),
+)
+_ILLUM = Camera(
+    gains=(1.38, 1.0, 1.15),
+    colour_matrix=(2.23, -1.06, -0.17, -0.43, 1.75, -0.32, -0.2, -0.75, 1.95),
+)
 _LYTRO_SENSORS = {
-    ((3280, 3280), "bggr"): (
-        168 / 4096,
-        (3.11, -1.94, -0.17, -0.36, 1.64, -0.28, 0.08, -1.16, 2.08),
-    ),
-    ((5368, 7728), "grbg"): (
-        64 / 1024,
-        (2.23, -1.06, -0.17, -0.43, 1.75, -0.32, -0.2, -0.75, 1.95),
-    ),
+    ((3280, 3280), "bggr"): (_F01, 168 / 4096),
+    ((5368, 7728), "grbg"): (_ILLUM, 64 / 1024),
 }
-"""By size and phase, the F01's and the Illum's black level and typical colour matrix."""
+"""By size and phase: a sensor's typical colours in daylight, and its black level."""
 
 
 def _sample(frame: Frame) -> np.ndarray:
@@ -30,8 +32,8 @@ def with_usual_camera(frame: Frame) -> Frame:
     usual = _LYTRO_SENSORS.get((frame.shape, frame.bayer))
     if usual is None or frame.camera != Camera():
         return frame
-    share, matrix = usual
-    return with_black(replace(frame, camera=Camera(colour_matrix=matrix)), share)
+    camera, share = usual
+    return with_black(replace(frame, camera=camera), share)
 
 
 def with_black(frame: Frame, share: float) -> Frame:

@@ -105,13 +105,14 @@ def _search(path: Path, frame: Frame) -> tuple[str, Frame]:
             for problem in problems[:3]:
                 log.warning("among the white images, %s", problem)
             return candidate.name, white
-    if problems:
-        raise InputError(f"no white image that can be read matches; {problems[0]}")
     kinds = Counter(_settings(c.shape, Camera(serial=c.camera.serial)) for c in found)
     have = "; ".join(f"{count} of {kind}" for kind, count in kinds.most_common(5))
     have = "only dark frames" if matches else have or "no .RAW file with a sidecar"
+    miss = f"wanted {_settings(frame.shape, frame.camera)}; found {have}"
+    if problems:
+        raise InputError(f"{problems[0]}. No other white image matches: {miss}")
     raise CalibrationError(
-        f"no white image matches: wanted {_settings(frame.shape, frame.camera)}; found {have}. "
+        f"no white image matches: {miss}. "
         "Name one file with white=, or leave white out to calibrate from the frame"
     )
 

@@ -41,7 +41,8 @@ def read_grid(path: str | os.PathLike[str]) -> Grid:
 def check_grid(grid: Grid) -> None:
     """Refuse a grid that no camera has."""
     if grid.tiling not in ("hex", "square"):
-        raise InputError(f'tiling is {grid.tiling!r}; it must be "hex" or "square"')
+        found = repr(grid.tiling) if grid.tiling else "missing"
+        raise InputError(f'tiling is {found}; it must be "hex" or "square"')
     for name, pitch in (("pitch", grid.pitch), ("row_pitch", grid.row_pitch)):
         if not MIN_PITCH <= pitch <= MAX_PITCH:
             raise InputError(f"{name} is {pitch:g}; it must be {MIN_PITCH} to {MAX_PITCH} pixels")
@@ -68,7 +69,7 @@ def _own_grid(tree: dict[str, Any]) -> Grid:
     centre = as_numbers(look_up(tree, "centre", "center"), 2)
     if centre is None:
         raise InputError("centre must be a lenslet's [x, y], in pixels")
-    tiling = str(tree.get("tiling")).strip().lower()
+    tiling = str(tree.get("tiling") or "").strip().lower()
     return Grid(tiling, pitch, row_pitch, rotation, (centre[0], centre[1]))
 
 

@@ -134,9 +134,15 @@ def simulate(seed: int = 0, design: Design | None = None) -> Capture:
 
 
 def _camera(design: Design, grid: Grid, seed: int) -> Camera:
-    """As in a real camera's metadata, the stated grid is a little off."""
+    """As in a real camera's metadata, the stated pitch is a little off and the centre wrong."""
     is_colour = design.bayer != "none"
-    stated = (grid.pitch * 1.0005, grid.row_pitch * 1.0005, grid.rotation, *grid.centre[::-1])
+    stated = (
+        grid.pitch * 1.0005,
+        grid.row_pitch * 1.0005,
+        grid.rotation,
+        grid.centre[0] + 3,
+        grid.centre[1] - 2,
+    )
     return Camera(
         black=1 << (design.bits - 4),
         saturation=(1 << design.bits) - 1,

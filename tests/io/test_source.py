@@ -60,6 +60,14 @@ def test_a_tiffs_description_and_scale_come_back(tmp_path, restored):
         assert (file.pages[0].description, file.pages[0].resolution) == ("5 µm beads", (2.5, 4))
 
 
+def test_a_senseless_tag_does_not_stop_the_restoring(tmp_path, restored):
+    tifffile.imwrite(tmp_path / "in.tif", noise())
+    with tifffile.TiffFile(tmp_path / "in.tif", mode="r+") as file:
+        file.pages[0].tags["ResolutionUnit"].overwrite(0)
+    restored(read_source(tmp_path / "in.tif"), tmp_path / "out.tif")
+    assert np.array_equal(tifffile.imread(tmp_path / "out.tif"), noise())
+
+
 @pytest.mark.parametrize("compression", [None, "zlib"])
 def test_a_cut_off_stack_never_loses_pages_silently(tmp_path, compression):
     whole = io.BytesIO()
