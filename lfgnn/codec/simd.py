@@ -165,6 +165,38 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def row(typing: Any, table: Any, index: Any) -> Any:
+    """`table[index]`, where `table` is a two-dimensional field of a record."""
+    vector = Vector(table.dtype, table.shape[1])
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = builder.mul(values[1], values[1].type(vector.lanes))
+        return builder.load(_address(context, builder, table, values[0], start, vector), align=1)
+
+    return vector(table, types.intp), emit
+
+
+@intrinsic
+def set_row(typing: Any, table: Any, index: Any, vector: Any) -> Any:
+    """`table[index] = vector`, where `table` is a two-dimensional field of a record."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        start = builder.mul(values[1], values[1].type(vector.lanes))
+        address = _address(context, builder, table, values[0], start, vector)
+        builder.store(values[2], address, align=1)
+
+    fits = vector == Vector(table.dtype, table.shape[1])
+    return (types.none(table, types.intp, vector), emit) if fits else None
+
+
+@intrinsic(prefer_literal=True)
+def ramp(typing: Any, lanes: Any) -> Any:
+    """0, 1, 2 and so on, as int32."""
+    vector = Vector(types.int32, lanes.literal_value)
+    return vector(lanes), lambda c, b, _, v: c.get_value_type(vector)(list(range(vector.lanes)))
+
+
+@intrinsic
 def gather(typing: Any, array: Any, indices: Any) -> Any:
     """`array.flat[indices]`."""
     vector = Vector(array.dtype, indices.lanes)
@@ -218,17 +250,29 @@ def select(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     return vector(mask, chosen, other), emit
 
 
+def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    while half := value.type.count // 2:
+        halves = (range(half), range(half, 2 * half))
+        value = combine(*(_shuffle(builder, value, value, lanes) for lanes in halves))
+    return builder.extract_element(value, _INT32(0))
+
+
 @intrinsic
 def total(typing: Any, vector: Any) -> Any:
     """The sum of the lanes, whose count is a power of two, in their own type."""
+    add = "fadd" if isinstance(vector.dtype, types.Float) else "add"
+    return vector.dtype(vector), lambda c, b, _, values: _fold(b, values[0], getattr(b, add))
+
+
+@intrinsic
+def largest(typing: Any, vector: Any) -> Any:
+    """The largest of the lanes, whose count is a power of two."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        add = builder.fadd if isinstance(vector.dtype, types.Float) else builder.add
-        value = values[0]
-        while half := value.type.count // 2:
-            halves = (range(half), range(half, 2 * half))
-            value = add(*(_shuffle(builder, value, value, lanes) for lanes in halves))
-        return builder.extract_element(value, _INT32(0))
+        def larger(x: Any, y: Any) -> Any:
+            return builder.select(_compare(builder, vector.dtype, ">", x, y), x, y)
+
+        return _fold(builder, values[0], larger)
 
     return vector.dtype(vector), emit
 
@@ -241,6 +285,18 @@ def mask_bits(typing: Any, mask: Any) -> Any:
         return builder.zext(builder.bitcast(values[0], ir.IntType(mask.lanes)), ir.IntType(64))
 
     return types.int64(mask), emit
+
+
+@intrinsic(prefer_literal=True)
+def unpack_bits(typing: Any, bits: Any, lanes: Any) -> Any:
+    """The inverse of `mask_bits`."""
+    mask = Vector(types.boolean, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        narrow = builder.trunc(values[0], ir.IntType(mask.lanes))
+        return builder.bitcast(narrow, context.get_value_type(mask))
+
+    return mask(types.int64, lanes), emit
 
 
 @intrinsic
@@ -276,12 +332,16 @@ def _dot_pairs(builder: Any, features: list[str], left: Any, right: Any) -> Any:
 
 @intrinsic
 def bit_length(typing: Any, value: Any) -> Any:
-    """Python's `int.bit_length` of a scalar that is not negative."""
+    """Python's `int.bit_length` of a scalar, or of each lane, that is not negative."""
+    kind = value if isinstance(value, Vector) else types.int64
+    bits = getattr(kind, "dtype", kind).bitwidth
+    name = f"llvm.ctlz.v{kind.lanes}i{bits}" if isinstance(kind, Vector) else "llvm.ctlz.i64"
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.sub(values[0].type(64), builder.ctlz(values[0], cgutils.false_bit))
+        zeros = _call(builder, name, values[0].type, values[0], cgutils.false_bit)
+        return builder.sub(zeros.type(bits), zeros)
 
-    return types.int64(types.int64), emit
+    return kind(kind), emit
 
 
 @intrinsic

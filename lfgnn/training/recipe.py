@@ -36,6 +36,9 @@ class Recipe(ABC):
         A resumed run calls this again, before it restores the module and the optimizer.
         """
 
+    def refresh(self, progress: float, random: np.random.Generator) -> None:  # noqa: B027
+        """Renew whatever depends on the module. Called at the start and after each checkpoint."""
+
     @abstractmethod
     def optimizer(self) -> torch.optim.Optimizer:
         """The optimizer, with the highest learning rates that `rate_factor` will scale."""

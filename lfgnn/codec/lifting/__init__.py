@@ -1,0 +1,1 @@
+"""The lifting engine in integers. `waves` is its main loop; docs/format-lifting.md specifies it."""

@@ -1,0 +1,115 @@
+"""Decodes views of a mosaic that the lifting engine coded."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from lfgnn.codec.engine import ReadChunk, Sensor, Tables
+from lfgnn.codec.lifting.base import lenslet_colours
+from lfgnn.codec.lifting.layout import LEVEL_BITS
+from lfgnn.codec.lifting.picture import Channel
+from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
+from lfgnn.errors import UsageError
+from lfgnn.optics.lattice import FRACTION
+from lfgnn.optics.viewmap import EMPTY, Sites, View, scatter_view
+from lfgnn.parallel import Progress, thread_map
+
+
+class LiftingDecoder:
+    """An `engine.Decoder` whose chunks are views. It keeps the base layer once it has read it."""
+
+    def __init__(self, sensor: Sensor, tables: Tables) -> None:
+        self._views = Views(sensor, tables)
+        self._lattice, self._strips = self._views.lattice, len(self._views.strips)
+        self._parallax = Parallax.from_tables(tables, self._lattice) if self._strips else None
+        self._base: Base | None = None
+        self._lock = threading.Lock()
+
+    @property
+    def chunk_count(self) -> int:
+        return self._strips + self._lattice.width * self._lattice.height
+
+    def name(self, chunk: int) -> str:
+        if chunk < self._strips:
+            return f"base layer strip {chunk}"
+        return "view [{},{}]".format(*self._lattice.views[chunk - self._strips])
+
+    def needs(self, chunk: int) -> Sequence[int]:
+        return range(self._strips if chunk >= self._strips else 0)
+
+    def chunks_holding(self, wanted: np.ndarray) -> list[int]:
+        lattice = self._lattice
+        (a, b, c, d), (tx, ty) = lattice.matrix, lattice.offset
+        y, x = np.divmod(np.asarray(wanted, np.int64), self._views.sensor.shape[1])
+        row, down = np.divmod((c * x + d * y + ty) >> FRACTION, lattice.height)
+        right = (((a * x + b * y + tx) >> FRACTION) - row % 2 * lattice.shift) % lattice.width
+        places = np.flatnonzero(np.bincount(down * lattice.width + right)).tolist()
+        views = {lattice.nearest_view(*divmod(place, lattice.width)) for place in places}
+        return [self._strips + number for number, v in enumerate(lattice.views) if v in views]
+
+    def chunks_for_view(self, view: Offset) -> list[int]:
+        """All that must be read for one view. Its own chunk comes last."""
+        if view not in self._lattice.views:
+            downs, rights = zip(*self._lattice.views, strict=True)
+            raise UsageError(
+                f"there is no view [{view[0]},{view[1]}]: views fill the lenslet, with down from "
+                f"{min(downs)} to {max(downs)} and right from {min(rights)} to {max(rights)}"
+            )
+        return [*range(self._strips), self._strips + self._lattice.views.index(view)]
+
+    def decode(
+        self,
+        chunks: Sequence[int],
+        read: ReadChunk,
+        out: np.ndarray,
+        threads: int | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        wanted = [chunk for chunk in chunks if chunk >= self._strips]
+        base = self._read_base(read, threads) if wanted else None
+        thread_map(
+            lambda chunk: scatter_view(*self._read_view(chunk, read, base), out),
+            wanted,
+            threads,
+            progress,
+        )
+
+    def decode_view(self, view: Offset, read: ReadChunk, threads: int | None = None) -> View:
+        chunk = self.chunks_for_view((int(view[0]), int(view[1])))[-1]
+        samples, sites = self._read_view(chunk, read, self._read_base(read, threads))
+        return View(samples, sites.colours)
+
+    def preview(self, read: ReadChunk, threads: int | None = None) -> np.ndarray:
+        """The base layer's red, green and blue under each lenslet: uint16 `[rows, columns, 3]`."""
+        base, depth = self._read_base(read, threads), self._views.coder.depth
+        if base is None:
+            raise UsageError("this stream has no base layer; codec=layered writes one")
+        mono = self._views.sensor.bayer == "none"
+        levels = lenslet_colours(base.values, base.index != EMPTY, depth, mono)
+        return ((levels << depth) >> LEVEL_BITS).astype(np.uint16)
+
+    def _read_view(
+        self, chunk: int, read: ReadChunk, base: Base | None
+    ) -> tuple[np.ndarray, Sites]:
+        view = self._lattice.views[chunk - self._strips]
+        sites = self._views.sites(view)
+        picture = self._views.picture(view, sites, base, self._parallax)
+        samples = np.ascontiguousarray(
+            self._views.coder.code(picture, Channel(read(chunk))).samples
+        )
+        self._views.complete(view, sites, base, samples)
+        return samples, sites
+
+    def _read_base(self, read: ReadChunk, threads: int | None) -> Base | None:
+        with self._lock:
+            if self._strips and self._base is None:
+                views = self._views
+                index, values = views.base_samples()
+
+                def read_strip(chunk: int) -> None:
+                    views.code_strip(Channel(read(chunk)), index, values, views.strips[chunk])
+
+                thread_map(read_strip, range(self._strips), threads)
+                self._base = views.base(index, values)
+        return self._base

@@ -1,0 +1,67 @@
+"""Codes a mosaic with the lifting engine: the base layer if there is one, then each view."""
+
+import numpy as np
+
+from lfgnn.codec.engine import Coded, Sensor, Tables
+from lfgnn.codec.lifting.picture import LARGEST_STEP, Channel
+from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
+from lfgnn.codec.model import Model
+from lfgnn.errors import InputError, StreamError
+from lfgnn.optics.viewmap import gather_view, scatter_view
+from lfgnn.parallel import Progress, thread_map
+
+
+def encode(
+    samples: np.ndarray,
+    sensor: Sensor,
+    model: Model,
+    step: float | None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Coded:
+    """Code `samples [height, width]` with a quantiser step in samples, or losslessly with None."""
+    samples = np.ascontiguousarray(samples, np.uint16)
+    tables = model.tables | mosaic_tables(samples, step)
+    try:
+        views = Views(sensor, tables)
+    except StreamError as error:
+        raise InputError(f"the model {model.codec} cannot code this frame: {error}") from error
+    chunks, base, parallax = [], None, None
+    if views.strips:
+        chunks, base, parallax = encode_base(views, samples, threads)
+        tables |= parallax.tables()
+    reconstruction = np.zeros(sensor.shape, np.uint16)
+
+    def encode_view(view: Offset) -> bytes:
+        sites, channel = views.sites(view), Channel(sites=views.lenslets)
+        picture = views.picture(view, sites, base, parallax)
+        decoded = views.coder.code(picture, channel, gather_view(samples, sites).samples).samples
+        views.complete(view, sites, base, decoded)
+        scatter_view(decoded, sites, reconstruction)
+        return channel.written()
+
+    chunks += thread_map(encode_view, views.lattice.views, threads, progress)
+    return Coded(tables, chunks, reconstruction)
+
+
+def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:
+    """The two tables that every stream adds to its model's."""
+    fixed_step = 0 if step is None else min(max(round(256 * step), 16), LARGEST_STEP)
+    return {"step": np.array(fixed_step, np.int32), "peak": np.array(samples.max(), np.uint16)}
+
+
+def encode_base(
+    views: Views, samples: np.ndarray, threads: int | None
+) -> tuple[list[bytes], Base, Parallax]:
+    from lfgnn.codec.lifting.disparity import estimate_parallax  # Importing scipy takes a while.
+
+    index, values = views.base_samples(samples)
+
+    def encode_strip(rows: slice) -> bytes:
+        channel = Channel(sites=values[:, rows].size)
+        views.code_strip(channel, index, values, rows)
+        return channel.written()
+
+    chunks = thread_map(encode_strip, views.strips, threads)
+    base = views.base(index, values)
+    return chunks, base, estimate_parallax(views, samples, base, threads)

@@ -1,0 +1,131 @@
+"""One picture of sparse samples, such as a view, on its way into or out of the kernels."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.engine import Tables
+from lfgnn.codec.lifting.agp import starting_models
+from lfgnn.codec.lifting.bank import empty_bank
+from lfgnn.codec.lifting.layout import SIDE, SITES, TURNS
+from lfgnn.codec.lifting.modelled import Context
+from lfgnn.codec.lifting.rangecoder import finish, new_reader, new_writer
+from lfgnn.codec.lifting.records import BLOCK, GUIDED, JOB, PATCH, WORK
+from lfgnn.codec.lifting.tables import scalar, unpack
+from lfgnn.codec.lifting.trellis import empty_search
+from lfgnn.codec.lifting.waves import code_picture
+
+_TURN_OF_COLOUR = np.array([*np.argsort(TURNS), -1], np.int8)
+_MOST_BYTES_A_SAMPLE = 12
+LARGEST_STEP = 1 << 30
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """What both ends know of a picture before it is coded."""
+
+    colours: np.ndarray
+    """As in `Sites`: int8 `[rows, columns]`."""
+    step: int
+    """In 256ths of a sample. 0 is lossless."""
+    radius: int = 1
+    """1 in the base layer, else 32 at the lenslet's centre and 160 half a lenslet from it."""
+    tilt: np.ndarray | None = None
+    """How far outwards of its site each sample lies, in 64ths: int8 `[rows, columns]`."""
+    guides: np.ndarray | None = None
+    """From the base layer: int16 `[rows, columns, 8]`."""
+
+
+class Canvas(NamedTuple):
+    """A coded picture's blocks, with their border: `[block rows + 1, block columns + 2]` each."""
+
+    blocks: np.ndarray
+    guided: np.ndarray | None
+    job: np.ndarray
+    shape: tuple[int, ...]
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The reconstruction: uint16 `[rows, columns]`."""
+        inside = self.blocks["samples"][1:, 1:-1]
+        tiles = inside.reshape(*inside.shape[:2], SIDE, SIDE).swapaxes(1, 2)
+        return tiles.reshape(len(inside) * SIDE, -1)[: self.shape[0], : self.shape[1]]
+
+
+class Channel:
+    """A run of range-coded bytes, which one or more pictures write or read."""
+
+    def __init__(self, chunk: bytes | None = None, sites: int = 0) -> None:
+        """Read `chunk`, or with none, write pictures of `sites` sites in all."""
+        if chunk is None:
+            self.data, self.coder = (
+                np.empty(_MOST_BYTES_A_SAMPLE * sites + 16, np.uint8),
+                new_writer(),
+            )
+        else:
+            self.data = np.frombuffer(chunk, np.uint8).copy()
+            self.coder = new_reader(self.data)
+
+    def written(self) -> bytes:
+        return finish(self.coder, self.data)
+
+
+def to_blocks(plane: np.ndarray, blocks: np.ndarray) -> None:
+    """Copy `plane [rows, columns, ...]` into a canvas's field `[.., .., 64, ...]`."""
+    inside = blocks[1:, 1:-1]
+    tiles = inside.reshape(*inside.shape[:2], SIDE, SIDE, *plane.shape[2:])
+    for row in range(SIDE):
+        lines = plane[row::SIDE]
+        whole, rest = divmod(plane.shape[1], SIDE)
+        head = lines[:, : whole * SIDE].reshape(len(lines), whole, SIDE, *plane.shape[2:])
+        tiles[: len(lines), :whole, row] = head
+        if rest:
+            tiles[: len(lines), whole, row, :rest] = lines[:, whole * SIDE :]
+
+
+class PictureCoder:
+    """Codes the pictures of one mosaic, from any number of threads."""
+
+    def __init__(self, tables: Tables, hexagonal: bool, sites: int) -> None:
+        self.settings, self.networks = unpack(tables, hexagonal)
+        self.peak = scalar(tables, "peak", 0, 65535)
+        self.depth = max(self.peak.bit_length(), 8)
+        self._sites = sites
+        self._bank = empty_bank(sites)
+
+    def code(self, picture: Picture, channel: Channel, samples: np.ndarray | None = None) -> Canvas:
+        """Write `samples [rows, columns]` to the channel, or read them from it."""
+        canvas = self.lay_out(picture, samples)
+        if self._bank.is_full:
+            self._bank = empty_bank(self._sites)
+        rows, columns = canvas.job["rows"][0], canvas.job["columns"][0]
+        patches = np.zeros(min(rows, columns // 2 + 1), PATCH)
+        context, models = None, None
+        if self.networks is None or canvas.guided is None:
+            models = starting_models().copy()
+        else:
+            search = empty_search(len(patches) * SITES)
+            context = Context(self.networks, canvas.guided.ravel(), search)
+        records = (self.settings, canvas.job, np.zeros(1, WORK), channel.coder)
+        blocks = canvas.blocks.ravel()
+        code_picture(blocks, context, models, self._bank, records, patches, channel.data)
+        return canvas
+
+    def lay_out(self, picture: Picture, samples: np.ndarray | None) -> Canvas:
+        """The canvas before any block is coded."""
+        rows, columns = (-(-side // SIDE) for side in picture.colours.shape)
+        blocks = np.zeros((rows + 1, columns + 2), BLOCK)
+        blocks["turns"] = -1
+        to_blocks(_TURN_OF_COLOUR.take(picture.colours), blocks["turns"])
+        if samples is not None:
+            to_blocks(samples, blocks["samples"])
+        guided = None if self.networks is None else np.zeros(blocks.shape, GUIDED)
+        for name, plane in (("tilt", picture.tilt), ("guides", picture.guides)):
+            if guided is not None and plane is not None:
+                to_blocks(plane, guided[name])
+        step, fraction = (picture.step, 8) if picture.step else (256, 0)
+        job = np.array(
+            [(rows, columns, step, fraction, self.depth, self.peak, picture.radius)], JOB
+        )
+        return Canvas(blocks, guided, job, picture.colours.shape)

@@ -1,0 +1,154 @@
+"""The state that the kernels pass around, as numpy records. "Qn" means n fractional bits."""
+
+from typing import Any
+
+import numpy as np
+
+from lfgnn.codec.lifting.layout import (
+    BANDS,
+    FEATURES,
+    GUIDES,
+    MODES,
+    MOST_LEVELS,
+    OWN,
+    SCALES,
+    SITES,
+    UNKNOWN,
+    WINDOW,
+)
+
+Record = Any
+"""One element of an array of the types below, whose fields a kernel reads as attributes."""
+
+WIDEST = 64
+"""The most units that a layer of the context network may have."""
+SYMBOLS = 32
+STAGES = 3 * BANDS + 1
+"""Stage `1 + turn·BANDS + band` codes one band of one colour. Stage 0 means not yet decoded."""
+
+# The columns of a node's row in a filter, whose rows are in the order of the coefficients.
+SITE, PARENTS, PREDICT, UPDATE, SPREAD, DEGREE, BAND = 0, 1, 5, 9, 13, 14, 15
+
+
+def _record(**fields: Any) -> np.dtype:
+    return np.dtype(list(fields.items()), align=True)
+
+
+SETTINGS = _record(
+    positions=("i4", (2, UNKNOWN)),
+    reach=("i8", 4),  # Masks of the reference sites that prediction uses.
+    levels="i8",
+    predicts="?",
+    learned="?",
+    own_tensor="?",
+    alignment=("i8", 33),
+    kernel=("i8", (2, 2, 4)),
+    links=("i4", (MODES * SITES, SITES)),
+    loops=("i4", (MODES, SITES)),
+    tap_gains=("i8", (MOST_LEVELS, 2)),
+    band_steps=("i8", (3, BANDS)),
+    rounding="i8",
+)
+"""A model's tables, unpacked."""
+
+NETWORK = _record(
+    cross=("i4", (2, MODES, WINDOW.shape[1])),
+    messages=("i4", (2 * STAGES, 4)),
+    prior=("i4", (3, GUIDES)),
+    ridge="i8",
+    memory="i8",
+    widths=("i8", 4),
+    weights=("i2", (3, WIDEST * WIDEST)),
+    biases=("i4", (STAGES + 2, WIDEST)),  # The first layer's for each stage, then the others'.
+    cdfs=("i2", (3 * SCALES, SYMBOLS + 2)),
+    costs=("i4", (3 * SCALES, SYMBOLS)),
+    trellis=("i8", 3),
+    rate_weight="i8",
+)
+"""The tables of the context model, unpacked."""
+
+JOB = _record(
+    rows="i8",
+    columns="i8",
+    step="i8",  # Q8, in samples.
+    fraction="i8",  # Fractional bits of coefficients: 8, or 0 if lossless.
+    depth="i8",
+    peak="i8",
+    radius="i8",
+)
+"""What holds for one whole picture."""
+
+BLOCK = _record(
+    masks=("i8", 3),
+    counts=("i8", 3),
+    tensor=("i8", 3),  # xx, xy, yy: Q10, a mean over the green sites.
+    weights=("i8", 4),  # Of its tensor, as each of the four references.
+    activity=("i8", 3),  # For each turn: the sum of `energy`, or the largest set number.
+    levels=("i2", SITES),
+    samples=("u2", SITES),
+    turns=("i1", SITES),
+    inside="?",
+)
+"""A block of the picture."""
+
+GUIDED = _record(
+    guides=("i2", (SITES, GUIDES)),
+    gram=("i4", (3 * (GUIDES + 1), GUIDES)),
+    blend=("i4", (3, GUIDES)),
+    energy=("i2", SITES),  # The size of the site's index, in half steps.
+    misfit=("i2", SITES),  # Level less the first guide.
+    stages=("u1", SITES),
+    tilt=("i1", SITES),
+)
+"""What the context model keeps about a block."""
+
+PATCH = _record(
+    block="i8",
+    references=("i8", 4),
+    count="i8",
+    mode="i8",
+    shape=("i8", 4),  # Of the tensor: small and large eigenvalue, cos 2γ and sin 2γ.
+    starts=("u1", 8),  # The first node of each band, then the node count.
+    nodes=("i2", (SITES, 16)),
+    prediction=("i4", SITES),
+    signal=("i8", (SITES, 1)),
+    steps=("i8", SITES),
+    guides=("i4", (SITES, GUIDES)),
+    support=("i4", (SITES, 2)),
+    means=("i8", SITES),
+    scales=("i8", SITES),
+    offsets=("i8", 3),
+    energy=("i2", UNKNOWN + 1),
+    misfit=("i2", UNKNOWN + 1),
+    stages=("u1", UNKNOWN + 1),
+    turns=("i1", UNKNOWN + 1),
+)
+"""One colour of a block while it is being coded. Arrays of 64 are in the order of its nodes."""
+
+WORK = _record(
+    links=("i4", (SITES, SITES)),
+    original=("i4", (SITES, SITES)),
+    loops=("i4", SITES),
+    nodes=("i2", (SITES, 16)),
+    keys=("i4", SITES),
+    children=("i8", SITES),
+    members=("i8", SITES),
+    taps=("i2", (SITES, SITES)),
+    system=("i8", (SITES, SITES + 1)),
+    basis=("i4", (SITES, GUIDES)),
+    sums=("i4", (SITES, GUIDES)),
+    wide_sums=("i8", (SITES, 1)),
+    slots=("u2", OWN),
+    values=("i4", OWN),
+    slot_guides=("i4", (OWN, GUIDES)),
+    targets=("i4", (2, SITES)),
+    terms=("i4", (OWN, 3)),
+    kernel=("i4", (OWN, SITES)),
+    inverses=("i8", SITES),
+    raw=("i4", (SITES, FEATURES)),
+    units=("i2", (2 * SITES, WIDEST)),
+    outputs=("i4", (SITES, 16)),
+    fitted=("i8", SITES),
+    tree=("i8", (4, SITES)),
+)
+"""Scratch space of one thread."""

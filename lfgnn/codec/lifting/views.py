@@ -1,0 +1,142 @@
+"""A mosaic as pictures: what the encoder and the decoder share."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfgnn.codec.engine import Sensor, Tables
+from lfgnn.codec.lifting.base import base_index, code_strip, lenslet_colours, strips
+from lfgnn.codec.lifting.layout import GUIDES
+from lfgnn.codec.lifting.picture import LARGEST_STEP, Channel, Picture, PictureCoder
+from lfgnn.codec.lifting.tables import checked, scalar
+from lfgnn.codec.lifting.warp import base_planes, warp
+from lfgnn.errors import StreamError
+from lfgnn.optics.lattice import Lattice
+from lfgnn.optics.viewmap import EMPTY, Sites, view_sites
+
+Offset = tuple[int, int]
+"""A view's (down, right)."""
+_BASE_REACH = 4
+"""Views further from the centre than this are not searched for samples of the base layer."""
+
+
+@dataclass(frozen=True, eq=False)
+class Base:
+    """The decoded base layer."""
+
+    index: np.ndarray
+    values: np.ndarray
+    """Both `[4, rows, columns]`."""
+    planes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Parallax:
+    """How the views differ from the base layer."""
+
+    disparity: np.ndarray
+    """int8, one for each square of `2**coarseness` lenslets."""
+    coarseness: int
+    gains: dict[Offset, int]
+    """Each view's brightness against the base layer, Q7."""
+
+    def tables(self) -> Tables:
+        return {
+            "disparity": np.diff(self.disparity, axis=1, prepend=np.int8(0)),
+            "coarseness": np.array(self.coarseness, np.uint8),
+            "gains": np.array(list(self.gains.values()), np.uint8),
+        }
+
+    @classmethod
+    def from_tables(cls, tables: Tables, lattice: Lattice) -> "Parallax":
+        coarseness = scalar(tables, "coarseness", 0, 8)
+        shape = (-(-lattice.rows >> coarseness), -(-lattice.columns >> coarseness))
+        disparity = checked(tables, "disparity", shape, -128, 127).cumsum(1).astype(np.int8)
+        gains = checked(tables, "gains", (lattice.width * lattice.height,), 0, 255)
+        return cls(disparity, coarseness, dict(zip(lattice.views, gains.tolist(), strict=True)))
+
+
+class Views:
+    """Lays out the pictures of one mosaic. Chunks are the base layer's strips, then the views."""
+
+    def __init__(self, sensor: Sensor, tables: Tables) -> None:
+        if sensor.lattice is None:
+            raise StreamError("a lifting codec needs a lenslet lattice, and there is none")
+        self.sensor, self.lattice = sensor, sensor.lattice
+        self.hexagonal = bool(self.lattice.shift)
+        self.lenslets = self.lattice.rows * self.lattice.columns
+        self.coder = PictureCoder(tables, self.hexagonal, sensor.shape[0] * sensor.shape[1])
+        if self.coder.peak >> sensor.bits:
+            raise StreamError("the table `peak` exceeds the sensor's depth")
+        self.step = scalar(tables, "step", 0, LARGEST_STEP)
+        self.strips: list[slice] = []
+        if "base_step" in tables:
+            self.strips = strips(self.lattice)
+            self.base_step = -(-self.step * scalar(tables, "base_step", 16, 256) >> 8)
+
+    def sites(self, view: Offset) -> Sites:
+        return view_sites(self.lattice, self.sensor.shape, self.sensor.bayer, view)
+
+    def base_samples(self, samples: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The base layer's index, and its values in `samples`, or zeros."""
+        index = base_index(self.lattice, self.sensor)
+        if samples is None:
+            return index, np.zeros(index.shape, np.uint16)
+        return index, samples.reshape(-1)[index] * (index != EMPTY)
+
+    def code_strip(
+        self, channel: Channel, index: np.ndarray, values: np.ndarray, rows: slice
+    ) -> list[Picture]:
+        present, strip = index[:, rows] != EMPTY, values[:, rows]
+        return code_strip(self.coder, channel, present, strip, self.base_step, self.hexagonal)
+
+    def base(self, index: np.ndarray, values: np.ndarray) -> Base:
+        mono = self.sensor.bayer == "none"
+        colours = lenslet_colours(values, index != EMPTY, self.coder.depth, mono)
+        return Base(index, values, base_planes(colours, self.hexagonal))
+
+    def guides(self, view: Offset, sites: Sites, base: Base, parallax: Parallax) -> np.ndarray:
+        guides = np.zeros((*sites.colours.shape, GUIDES), np.int16)
+        cell = (self.lattice.width, self.lattice.height, int(self.hexagonal), parallax.coarseness)
+        seen = (*view, *_direction(view), parallax.gains[view])
+        warp(base.planes, parallax.disparity, cell, seen, sites.colours, sites.slip, guides)
+        return guides
+
+    def picture(
+        self, view: Offset, sites: Sites, base: Base | None, parallax: Parallax | None
+    ) -> Picture:
+        """The sites of a view that are coded in its own chunk, with all that is known of them."""
+        if self.coder.networks is None and base is None:
+            return Picture(sites.colours, self.step)
+        down, right = _direction(view)
+        slip = sites.slip.astype(np.int16)
+        tilt = ((slip[..., 0] * down + slip[..., 1] * right) >> 8).astype(np.int8)
+        reach = (256 * view[0] // self.lattice.height, 256 * view[1] // self.lattice.width)
+        radius = 32 + math.isqrt(reach[0] ** 2 + reach[1] ** 2)
+        if base is None or parallax is None:
+            return Picture(sites.colours, self.step, radius, tilt)
+        colours = sites.colours.copy()
+        for shared in _shared_with_base(view, sites, base):
+            colours[shared] = EMPTY
+        return Picture(colours, self.step, radius, tilt, self.guides(view, sites, base, parallax))
+
+    def complete(self, view: Offset, sites: Sites, base: Base | None, samples: np.ndarray) -> None:
+        """Add a view's samples that the base layer holds."""
+        if base is not None:
+            for shared, values in zip(
+                _shared_with_base(view, sites, base), base.values, strict=False
+            ):
+                samples[shared] = values[shared]
+
+
+def _direction(view: Offset) -> Offset:
+    """The unit vector towards a view, Q8."""
+    length = max(math.isqrt((view[0] ** 2 + view[1] ** 2) << 16), 1)
+    return (view[0] << 16) // length, (view[1] << 16) // length
+
+
+def _shared_with_base(view: Offset, sites: Sites, base: Base) -> list[np.ndarray]:
+    if max(map(abs, view)) > _BASE_REACH:
+        return []
+    return list((base.index == sites.index) & (base.index != EMPTY))

@@ -1,0 +1,76 @@
+"""Gaussian Markov random fields with missing samples (the paper's V-B)."""
+
+import torch
+from torch import Tensor
+
+
+class PlugInCovariance:
+    """S_ab = Σ r_a·r_b·f_a·f_b / Σ r_a·r_b, where r marks the observed entries, for each class."""
+
+    def __init__(self, classes: int, nodes: int, like: Tensor) -> None:
+        self.products = like.new_zeros(classes, nodes, nodes)
+        self.counts = like.new_zeros(classes, nodes, nodes)
+
+    def add(self, f: Tensor, observed: Tensor, classes: Tensor) -> None:
+        """Shapes: f and observed `[B, N]`, classes `[B]`."""
+        member = classes == torch.arange(len(self.counts), device=f.device)[:, None]
+        r = (member[..., None] & observed).to(f.dtype)
+        self.products = self.products + (r * f).mT @ (r * f)
+        self.counts = self.counts + r.mT @ r
+
+    def covariance(self) -> Tensor:
+        """`[classes, N, N]`. A variance that was never observed is the mean of the others."""
+        covariance = self.products / self.counts.clamp(min=1)
+        seen = self.counts.diagonal(0, 1, 2) > 0
+        mean = covariance.diagonal(0, 1, 2).sum() / seen.sum().clamp(min=1)
+        return covariance + torch.diag_embed(~seen * mean)
+
+
+def generalized_laplacian(edge_index: Tensor, links: Tensor, loops: Tensor) -> Tensor:
+    """Q = B·diag(w)·Bᵀ + diag(h).
+
+    Shapes: edge_index `[2, E]`, each link once; links `[..., E]`; loops `[..., N]` → `[..., N, N]`.
+    """
+    ends = torch.eye(loops.shape[-1], dtype=loops.dtype, device=loops.device)[edge_index]
+    incidence = (ends[0] - ends[1]).T
+    return (incidence * links[..., None, :]) @ incidence.T + torch.diag_embed(loops)
+
+
+def link_variances(covariance: Tensor, edge_index: Tensor) -> Tensor:
+    """The variance of f_a − f_b across each link: `[..., E]`."""
+    a, b = edge_index
+    return covariance[..., a, a] + covariance[..., b, b] - 2 * covariance[..., a, b]
+
+
+def negative_log_likelihood(
+    edge_index: Tensor, links: Tensor, loops: Tensor, covariance: Tensor
+) -> Tensor:
+    """tr(Q·S) − log det Q, for each graph: `[...]`.
+
+    A plug-in S may be indefinite, and then there is no minimum. So each variance in the trace is
+    kept above a thousandth of the mean variance.
+    """
+    variances = covariance.diagonal(0, -2, -1)
+    floor = 1e-3 * variances.mean(-1, keepdim=True) + 1e-12
+    trace = (links * link_variances(covariance, edge_index).maximum(floor)).sum(-1)
+    trace = trace + (loops * variances.maximum(floor)).sum(-1)
+    return trace - torch.linalg.slogdet(generalized_laplacian(edge_index, links, loops))[1]
+
+
+def conditional_mean(precision: Tensor, given: Tensor) -> Tensor:
+    """−Q_MM⁻¹·Q_MO in the rows of the missing nodes M and the columns of the `given` nodes O.
+
+    Shapes: precision `[B, N, N]`, given `[B, N]` → `[B, N, N]`. A node without weights gets zeros.
+    """
+    missing = ~given & (precision.diagonal(0, 1, 2) > 0)
+    inner = precision * (missing[:, :, None] & missing[:, None]) + torch.diag_embed(~missing)
+    return -torch.linalg.solve(inner, precision * (missing[:, :, None] & given[:, None]))
+
+
+def schur_complement(precision: Tensor, keep: Tensor, mean: Tensor | None = None) -> Tensor:
+    """Q_OO − Q_OM·Q_MM⁻¹·Q_MO, the Kron reduction onto the nodes `keep`; zero elsewhere.
+
+    `mean` is `conditional_mean(precision, keep)`, if it is at hand.
+    """
+    mean = conditional_mean(precision, keep) if mean is None else mean
+    return (precision + precision @ mean) * (keep[:, :, None] & keep[:, None])

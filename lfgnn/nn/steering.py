@@ -1,0 +1,123 @@
+"""Prediction by steering-kernel regression (the paper's IV-C)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.utils import to_dense_batch
+
+from lfgnn.codec.engine import Tables
+from lfgnn.codec.lifting.layout import OWN, SIDE, within_reach
+from lfgnn.nn.arithmetic import Module, integers
+from lfgnn.nn.structure import Shape, alignment_weight, decompose, estimate_tensor, stabiliser
+
+
+class Targets(NamedTuple):
+    """The nodes of one colour that are to be predicted, and what steers their kernel."""
+
+    batch: Tensor
+    """Each node's block, in ascending order: `[M]`."""
+    site: Tensor
+    positions: Tensor
+    """Of each block's 320 slots: `[B, 320, 2]`."""
+    shape: Shape
+    greens: Tensor
+    """The paper's n: `[B]`."""
+    turn: int
+
+
+class SteeringKernel(Module):
+    """f̃(x) = Σ K(xᵢ − x)·f(xᵢ) / Σ K(xᵢ − x), with K(d) = exp(−dᵀ·C·d / 2σ²).
+
+    C has the eigenvalue φ/ε along the edge and φ·ε across it, with ε = (λ₂ + p)/(λ₁ + p) and
+    φ = √(λ₁λ₂ + p)/n. The parameter `exponents [green or other, along or across, 4]` holds the
+    factor and the powers of n·φ, ε and n in each eigenvalue, so training can leave that formula.
+    A kernel narrower than a fifth of a site is widened to that, keeping its shape.
+
+    Args:
+        powers: of n·φ, ε and n across the edge, to start from. The default is the paper's.
+        reach: how many sites outside the block references may lie, from 1 to 8.
+        own_tensor: steer red and blue by the block's own decoded green.
+    """
+
+    def __init__(
+        self,
+        sigma: float = 1.6,
+        delta: float = 0.9,
+        powers: tuple[float, float, float] = (1, 1, -1),
+        reach: int = SIDE,
+        own_tensor: bool = False,
+    ) -> None:
+        super().__init__()
+        self.reach, self.own_tensor = reach, own_tensor
+        factor, (size, ratio, count) = math.log2(math.log2(math.e) / (2 * sigma**2)), powers
+        exponents = torch.tensor([[factor, size, -ratio, count], [factor, size, ratio, count]])
+        self.exponents = torch.nn.Parameter(exponents.repeat(2, 1, 1))
+        self.log_delta = torch.nn.Parameter(torch.tensor(math.log(delta)))
+
+    def estimate(self, tensors: Tensor, present: Tensor) -> Shape:
+        """The shape of H_I, from the tensors `[B, 4, 3]` of the reference blocks."""
+        return decompose(
+            estimate_tensor(tensors, present, self.log_delta.exp(), self.num), self.num
+        )
+
+    def quadratic_form(self, shape: Shape, greens: Tensor, turn: int) -> Tensor:
+        """The xx, 2·xy and yy of C·log₂e/2σ²: `[B, 3]`."""
+        num, (small, large, cos, sin) = self.num, shape
+        size = num.floor(num.log2(small * large + stabiliser(small, 20, num)) / 2, 8)
+        p = stabiliser(small, 10, num)
+        ratio = num.log2(large + p) - num.log2(small + p)
+        logs = torch.stack([size, ratio, num.log2(greens.clamp(min=1))], -1)
+        exponents = num.round(self.exponents[min(turn, 1)], 8)
+        logs = exponents[:, 0] + num.floor(logs @ exponents[:, 1:].T, 8)
+        excess = (logs.amax(-1, keepdim=True) - 4).clamp(min=0)
+        along, across = num.exp2((logs - excess).clamp(min=-10), 10).unbind(-1)
+        mean, swing = (along + across) / 2, (along - across) / 2
+        return num.floor(
+            torch.stack([mean + swing * cos, 2 * swing * sin, mean - swing * cos], -1), 10
+        )
+
+    def references(self, present: Tensor) -> Tensor:
+        """Those of the samples `present [B, 256]` within reach, or all if none is."""
+        near = present & torch.as_tensor(within_reach(self.reach), device=present.device)
+        return torch.where(near.any(1, keepdim=True), near, present)
+
+    def forward(self, values: Tensor, present: Tensor, targets: Targets) -> Tensor:
+        """Shapes: values `[B, 256, C]` at the reference slots, present `[B, 256]` → `[M, C]`.
+
+        With no reference the prediction is 0.
+        """
+        num, size = self.num, len(values)
+        block, slot = self.references(present).nonzero(as_tuple=True)
+        if len(block) == 0:
+            return values.new_zeros(len(targets.site), values.shape[-1])
+        sources, used = to_dense_batch(targets.positions[block, slot], block, batch_size=size)
+        values, _ = to_dense_batch(values[block, slot], block, batch_size=size)
+        places = targets.positions[targets.batch, OWN + targets.site]
+        places, wanted = to_dense_batch(places, targets.batch, batch_size=size)
+
+        form = self.quadratic_form(targets.shape, targets.greens, targets.turn)
+        exponent = _between(places, sources, form) + 1e6 * ~used[:, None]
+        exponent = exponent - exponent.amin(-1, keepdim=True).detach()
+        weights = num.exp2(-num.floor(exponent, 8).clamp(max=60), 9)
+        means = (weights @ values) * num.floor(1 / weights.sum(-1, keepdim=True), 27)
+        return num.round(means[wanted])
+
+    def tables(self) -> Tables:
+        cosines = torch.linspace(-1, 1, 33, dtype=torch.float64)
+        delta = self.log_delta.detach().cpu().double().exp()
+        return {
+            "kernel": integers(self.exponents, 8),
+            "alignment": integers(alignment_weight(cosines, delta), 8),
+            "reach": np.array(self.reach),
+            "own_tensor": np.array(int(self.own_tensor)),
+        }
+
+
+def _between(targets: Tensor, sources: Tensor, form: Tensor) -> Tensor:
+    """(r − t)ᵀ·C·(r − t), less tᵀ·C·t, which normalising cancels: `[B, targets, sources]`."""
+    (x, y), (xx, xy, yy) = sources.unbind(-1), form[..., None].unbind(1)
+    slopes = torch.stack([2 * xx * x + xy * y, 2 * yy * y + xy * x], 1)
+    return torch.baddbmm((xx * x * x + xy * x * y + yy * y * y)[:, None], targets, slopes, alpha=-1)

@@ -1,0 +1,110 @@
+"""What the recipes of the lifting codecs share, and the likelihood recipe."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from lfgnn.codec.engine import Tables
+from lfgnn.codec.lifting.layout import MODES, SITES
+from lfgnn.nn.codec import LiftingCodec
+from lfgnn.nn.gmrf import PlugInCovariance
+from lfgnn.nn.graphs import LearnedGraphs
+from lfgnn.training import figures
+from lfgnn.training.pictures import block_batch, draw_examples, filled_blocks
+from lfgnn.training.recipe import Mosaic, Recipe
+from lfgnn.training.validation import Validation
+
+
+class LiftingRecipe(Recipe):
+    """The base of the recipes for a `LiftingCodec`.
+
+    Args:
+        qps: the range of QPs to train at. Below 4 stands for lossless.
+        sites: how many sites of views to keep in memory, at 5 to 21 bytes each.
+        blocks: about how many blocks go through the real codec at each refresh.
+        validation: the height and width of the simulated validation frame.
+    """
+
+    module: LiftingCodec
+    domains = ("sensor", "display")
+
+    def __init__(
+        self,
+        module: LiftingCodec,
+        qps: Sequence[float] = (4, 34),
+        sites: int = 16_000_000,
+        blocks: int = 40_000,
+        validation: Sequence[int] = (384, 512),
+    ) -> None:
+        self.module, self.qps, self.sites, self.blocks = module, (qps[0], qps[1]), sites, blocks
+        self.validation = Validation((validation[0], validation[1]))
+
+    def prepare(self, mosaics: Sequence[Mosaic], device: torch.device, seed: int) -> None:
+        self.device = device
+        self.examples = draw_examples(mosaics, self.module.tables(), self.qps, self.sites, seed)
+
+    def refresh(self, progress: float, random: np.random.Generator) -> None:
+        """Code some of the examples, so that blocks have truly decoded references."""
+        shuffled = [self.examples[number] for number in random.permutation(len(self.examples))]
+        sites = np.cumsum([example.samples.size for example in shuffled])
+        count = 1 + np.searchsorted(sites, SITES * self.blocks)
+        self.pool = block_batch(shuffled[:count], self.module.snapshot()).to(self.device)
+        self.filled = filled_blocks(self.pool)
+
+    @torch.no_grad()
+    def residual_covariance(self, most_blocks: int | None = None) -> Tensor:
+        """The plug-in covariance of each mode's closed-loop residuals: `[9, 64, 64]`.
+
+        Each block's residuals are divided by their own size first. Otherwise a few strong edges
+        would decide the graphs, whereas every block's bits count alike.
+        """
+        statistics = PlugInCovariance(MODES, SITES, self.module.transform.tap_gains)
+        stride = -(-len(self.filled) // (most_blocks or len(self.filled)))
+        for chosen in self.filled[::stride].split(512):
+            outcome, turns = self.module(self.pool, chosen), self.pool.turns[chosen]
+            for turn in range(3):
+                observed = turns == turn
+                residuals = outcome.residuals * observed
+                power = residuals.square().sum(1) / observed.sum(1).clamp(min=1)
+                scaled = residuals / (power[:, None] + 0.25).sqrt()
+                statistics.add(scaled, observed, outcome.modes[:, turn])
+        return statistics.covariance()
+
+    def report(self, writer: SummaryWriter, step: int) -> None:
+        codec = self.module
+        for name, parameter in codec.named_parameters():
+            writer.add_histogram(name, parameter.detach().cpu(), step)
+        if isinstance(codec.graph, LearnedGraphs):
+            writer.add_figure("graphs", figures.draw_graphs(codec.graph), step, close=False)
+        if codec.predictor is not None:
+            writer.add_figure("kernels", figures.draw_kernels(codec.predictor), step, close=False)
+        writer.add_figure("filters", figures.draw_filters(codec), step, close=False)
+        for name, value in self.validation.measure(codec).items():
+            writer.add_scalar(f"validation/{name}", value, step)
+
+    def export(self) -> Tables:
+        return self.module.tables()
+
+
+class Likelihood(LiftingRecipe):
+    """The paper's training: the graphs alone, by descent on the GMRF's likelihood."""
+
+    def refresh(self, progress: float, random: np.random.Generator) -> None:
+        super().refresh(progress, random)
+        self.module.integer_filters = True
+        self.covariance = self.residual_covariance()
+
+    def optimizer(self) -> torch.optim.Optimizer:
+        return graph_optimizer(self.module.graph)
+
+    def step(self, progress: float, random: np.random.Generator) -> dict[str, Tensor]:
+        graph = self.module.graph
+        learned = isinstance(graph, LearnedGraphs)
+        return {"loss": graph.loss(self.covariance) if learned else torch.zeros(())}  # type: ignore[operator]
+
+
+def graph_optimizer(graph: torch.nn.Module) -> torch.optim.Optimizer:
+    return torch.optim.Adam([{"params": list(graph.parameters())}], 0.2, betas=(0.9, 0.99))

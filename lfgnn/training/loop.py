@@ -1,0 +1,164 @@
+"""The training loop that every codec shares: seeds, checkpoints, TensorBoard and the export."""
+
+import io
+import logging
+import pickle
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+from lfgnn.codec.model import Model, add_tables
+from lfgnn.errors import InputError, UsageError
+from lfgnn.output import write_bytes
+from lfgnn.parallel import Progress
+from lfgnn.training.recipe import Mosaic, Recipe
+
+MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"
+_REPORTS = 4
+_POINTS = 200
+"""How many means of each scalar TensorBoard gets."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """One training run. A checkpoint resumes only the run that it came from."""
+
+    codec: str
+    steps: int
+    seed: int = 0
+    checkpoint_every: int = 200
+    description: str = ""
+    """Whatever else sets the run apart, such as its config. The model keeps it."""
+
+
+def pick_device(name: str) -> torch.device:
+    """`auto` is CUDA, or else MPS, or else the CPU."""
+    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    if name == "auto":
+        name = next((kind for kind, here in present.items() if here), "cpu")
+    if not present.get(name.partition(":")[0], name == "cpu"):
+        raise UsageError(f"device={name} is not available here; use auto, or cpu")
+    return torch.device(name)
+
+
+def load_weights(path: Path, module: torch.nn.Module) -> dict[str, Any]:
+    """Give `module` the weights in a model or a checkpoint. No code is unpickled."""
+    try:
+        saved = torch.load(path / MODEL if path.is_dir() else path, "cpu", weights_only=True)
+        module.load_state_dict(saved["module"])
+    except (pickle.UnpicklingError, RuntimeError, KeyError, EOFError, TypeError) as error:
+        raise InputError(f"{path} holds no weights that fit this codec's modules") from error
+    return dict(saved)
+
+
+def train(
+    recipe: Recipe,
+    mosaics: Sequence[Mosaic],
+    run: Run,
+    output: Path,
+    device: torch.device,
+    progress: Progress | None = None,
+) -> dict[str, float]:
+    """Write `model.pt` and TensorBoard events into `output`. Gives the last scalars."""
+    recipe.module.to(device)
+    _seed(run, 0)
+    recipe.prepare(mosaics, device, run.seed)
+    optimizer = recipe.optimizer()
+    rates = [group["lr"] for group in optimizer.param_groups]
+    first = _resume(output / CHECKPOINT, run, recipe, optimizer)
+    with SummaryWriter(output, purge_step=first + 1 if first else None) as writer:
+        log = _Log(writer)
+        for step in range(first, run.steps):
+            share, random = step / run.steps, _seed(run, step + 1)
+            if step % run.checkpoint_every == 0:
+                if step > first:
+                    _save_checkpoint(output / CHECKPOINT, run, step, recipe, optimizer)
+                recipe.refresh(share, random)
+            for group, rate in zip(optimizer.param_groups, rates, strict=True):
+                group["lr"] = rate * recipe.rate_factor(share)
+            log.add(_descend(recipe, optimizer, share, random))
+            done = step + 1
+            if done % -(-run.steps // _POINTS) == 0 or done == run.steps:
+                log.write(done)
+            if done % max(run.steps // _REPORTS, 100) == 0 and done < run.steps:
+                recipe.report(writer, done)
+            if progress:
+                progress(done, run.steps)
+        _save_model(output / MODEL, run, recipe)
+        (output / CHECKPOINT).unlink(missing_ok=True)
+        recipe.report(writer, run.steps)
+    return log.last
+
+
+def _seed(run: Run, step: int) -> np.random.Generator:
+    random = np.random.default_rng([run.seed, step])
+    torch.manual_seed(int(random.integers(1 << 62)))
+    return random
+
+
+def _descend(
+    recipe: Recipe, optimizer: torch.optim.Optimizer, share: float, random: np.random.Generator
+) -> Mapping[str, torch.Tensor]:
+    optimizer.zero_grad()
+    scalars = recipe.step(share, random)
+    if scalars["loss"].requires_grad:
+        scalars["loss"].backward()
+        if torch.nn.utils.clip_grad_norm_(recipe.module.parameters(), 5.0).isfinite():
+            optimizer.step()
+    return scalars
+
+
+class _Log:
+    """Writes the means of scalars over the steps since it last wrote."""
+
+    def __init__(self, writer: SummaryWriter) -> None:
+        self.writer = writer
+        self.last: dict[str, float] = {}
+        self._values: dict[str, list[float]] = defaultdict(list)
+
+    def add(self, scalars: Mapping[str, torch.Tensor]) -> None:
+        for name, value in scalars.items():
+            self._values[name].append(float(value.detach()))
+
+    def write(self, step: int) -> None:
+        self.last = {name: float(np.mean(values)) for name, values in self._values.items()}
+        for name, value in self.last.items():
+            self.writer.add_scalar(name, value, step)
+        self._values.clear()
+
+
+def _serialised(run: Run, recipe: Recipe, **more: Any) -> bytes:
+    weights = {name: value.cpu() for name, value in recipe.module.state_dict().items()}
+    torch.save({"run": vars(run), "module": weights, **more}, saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def _save_model(path: Path, run: Run, recipe: Recipe) -> None:
+    write_bytes(path, add_tables(_serialised(run, recipe), Model(run.codec, recipe.export())), True)
+
+
+def _save_checkpoint(
+    path: Path, run: Run, step: int, recipe: Recipe, optimizer: torch.optim.Optimizer
+) -> None:
+    write_bytes(path, _serialised(run, recipe, step=step, optimizer=optimizer.state_dict()), True)
+
+
+def _resume(path: Path, run: Run, recipe: Recipe, optimizer: torch.optim.Optimizer) -> int:
+    """The steps that a checkpoint has done already."""
+    if not path.exists():
+        return 0
+    saved = load_weights(path, recipe.module)
+    if saved.get("run") != vars(run):
+        raise InputError(
+            f"{path} belongs to a run with other settings; repeat those to resume it, "
+            "choose another output=, or add overwrite=true"
+        )
+    optimizer.load_state_dict(saved["optimizer"])
+    logging.getLogger(__name__).info("resuming from step %d of %d", saved["step"], run.steps)
+    return int(saved["step"])

@@ -1,0 +1,113 @@
+"""The frames to train on. Each is read or simulated when it is asked for, and not kept."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import overload
+
+import numpy as np
+
+from lfgnn.codec.engine import Sensor
+from lfgnn.codec.preparation import lattice_for
+from lfgnn.errors import CalibrationError, InputError
+from lfgnn.io.formats import NotRawError
+from lfgnn.io.frame import Frame
+from lfgnn.io.source import describe, read_source
+from lfgnn.io.whites import find_white
+from lfgnn.optics.calibration import calibrate
+from lfgnn.optics.grid import Grid
+from lfgnn.optics.gridfile import read_grid
+from lfgnn.optics.simulator import Design, simulate
+from lfgnn.optics.tone import to_display
+from lfgnn.training.recipe import Mosaic
+
+_log = logging.getLogger(__name__)
+_Capture = tuple[Frame, Frame | None, Grid | None]
+
+
+def find_frames(paths: Iterable[Path], white: Path | None = None) -> list[Path]:
+    """The files among `paths`, and the raw frames below the folders, but for white images."""
+    found = []
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path}: no such file or folder")
+        if not path.is_dir():
+            found.append(path)
+            continue
+        frames = [file for file in sorted(path.rglob("*")) if file.is_file() and _is_frame(file)]
+        if white and white.resolve() != path.resolve():
+            frames = [file for file in frames if not file.resolve().is_relative_to(white.resolve())]
+        if not frames:
+            raise InputError(f"{path} holds no raw frames to train on")
+        found += frames
+    return found
+
+
+def _is_frame(file: Path) -> bool:
+    try:
+        describe(file)
+    except NotRawError:
+        return False
+    except InputError as error:
+        _log.warning("%s is left out: %s", file, error)
+        return False
+    return True
+
+
+@dataclass
+class Mosaics(Sequence[Mosaic]):
+    """Each of `files`, then `simulated` frames of random cameras, in each of `domains`."""
+
+    files: Sequence[Path]
+    simulated: int
+    domains: Sequence[str]
+    shape: tuple[int, int] = (768, 1024)
+    seed: int = 0
+    white: Path | None = None
+    grid: Path | None = None
+    bayer: str | None = None
+    _last: tuple[int, _Capture] | None = None
+
+    def __len__(self) -> int:
+        return (len(self.files) + self.simulated) * len(self.domains)
+
+    @overload
+    def __getitem__(self, index: int) -> Mosaic: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Mosaic]: ...
+    def __getitem__(self, index: int | slice) -> Mosaic | list[Mosaic]:
+        if isinstance(index, slice):
+            return [self[number] for number in range(len(self))[index]]
+        number, domain = divmod(range(len(self))[index], len(self.domains))
+        if self._last is None or self._last[0] != number:
+            self._last = number, self._capture(number)
+        return mosaic_of(*self._last[1], self.domains[domain])
+
+    def _capture(self, number: int) -> _Capture:
+        if number >= len(self.files):
+            seed = 1000 * self.seed + number - len(self.files)
+            capture = simulate(seed, Design.random(seed, self.shape))
+            return capture.frame, capture.white, capture.grid
+        try:
+            return self._read(self.files[number])
+        except InputError as error:
+            raise type(error)(f"{self.files[number]}: {error}") from error
+
+    def _read(self, file: Path) -> _Capture:
+        source = read_source(file, self.bayer)
+        white = find_white(self.white, source.frame) if self.white else source.white
+        try:
+            grid = read_grid(self.grid) if self.grid else calibrate(source.frame, white).grid
+        except CalibrationError:
+            _log.warning("%s shows no lenslet grid", file)
+            grid = None
+        return source.frame, white, grid
+
+
+def mosaic_of(frame: Frame, white: Frame | None, grid: Grid | None, domain: str) -> Mosaic:
+    """A frame's first page, in `domain`."""
+    if domain == "display":
+        frame = to_display(frame, grid, white)
+    sensor = Sensor(frame.shape, frame.bits, frame.bayer, lattice_for(grid, frame.shape))
+    return Mosaic(np.ascontiguousarray(frame.pages[0], np.uint16), sensor, domain)

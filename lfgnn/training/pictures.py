@@ -1,0 +1,120 @@
+"""Training pictures for the lifting codecs, and their closed loop through the real codec."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch_geometric.data import Batch
+
+from lfgnn.codec.engine import Tables, quantiser_step
+from lfgnn.codec.lifting.disparity import estimate_parallax
+from lfgnn.codec.lifting.encoder import mosaic_tables
+from lfgnn.codec.lifting.picture import Channel, Picture, PictureCoder
+from lfgnn.codec.lifting.views import Offset, Parallax, Views
+from lfgnn.errors import InputError
+from lfgnn.nn.blocks import block_graph
+from lfgnn.optics.viewmap import EMPTY, gather_view
+from lfgnn.training.recipe import Mosaic
+
+_CROP = 96
+_SHARE = 1 / 5
+"""At most this share of a mosaic's sites is kept."""
+_STEPS_A_MOSAIC = 8
+
+
+class Example(NamedTuple):
+    picture: Picture
+    samples: np.ndarray
+    peak: int
+    hexagonal: bool
+
+
+class MosaicPictures:
+    """The pictures that the codec makes of one mosaic, at any step."""
+
+    def __init__(self, mosaic: Mosaic, tables: Tables) -> None:
+        self.mosaic, self.tables = mosaic, tables
+        self._parallax: Parallax | None = None
+
+    def at(self, step: float | None, offsets: Sequence[Offset]) -> Iterator[Example]:
+        """The base layer's pictures, if there are any, and then the views `offsets`."""
+        samples = self.mosaic.samples
+        views, base = Views(self.mosaic.sensor, self.tables | mosaic_tables(samples, step)), None
+        facts = (views.coder.peak, views.hexagonal)
+        if views.strips:
+            index, values = views.base_samples(samples)
+            for rows in views.strips:
+                originals = values[:, rows].copy()
+                pictures = views.code_strip(Channel(sites=originals.size), index, values, rows)
+                yield from (
+                    Example(*pair, *facts) for pair in zip(pictures, originals, strict=True)
+                )
+            base = views.base(index, values)
+            self._parallax = self._parallax or estimate_parallax(views, samples, base, 1)
+        for offset in offsets:
+            sites = views.sites(offset)
+            picture = views.picture(offset, sites, base, self._parallax)
+            yield Example(picture, gather_view(samples, sites).samples, *facts)
+
+
+def draw_examples(
+    mosaics: Sequence[Mosaic], tables: Tables, qps: tuple[float, float], sites: int, seed: int
+) -> list[Example]:
+    """Crops of random views at random QPs, with about `sites` sites in all at most.
+
+    QPs below 4 stand for lossless coding.
+    """
+    random, examples = np.random.default_rng(seed), []
+    for mosaic in mosaics:
+        lattice = mosaic.sensor.lattice
+        if lattice is None:
+            continue
+        area = min(lattice.rows, _CROP) * min(lattice.columns, _CROP)
+        wanted = -(-min(_SHARE * mosaic.samples.size, sites / len(mosaics)) // area)
+        rounds, pictures = int(min(wanted, _STEPS_A_MOSAIC)), MosaicPictures(mosaic, tables)
+        spread = (random.permutation(rounds) + random.random(rounds)) / rounds
+        for qp in np.sort(qps[0] + (qps[1] - qps[0]) * spread):
+            step = quantiser_step(qp, mosaic.sensor.bits) if qp >= 4 else None
+            numbers = random.integers(len(lattice.views), size=round(wanted / rounds))
+            drawn = list(pictures.at(step, [lattice.views[number] for number in numbers]))
+            base, views = drawn[: -len(numbers)], drawn[-len(numbers) :]
+            if base and random.random() < 0.05 * len(views):
+                views.append(base[random.integers(len(base))])
+            examples += [_cropped(example, random) for example in views]
+    examples = [example for example in examples if (example.picture.colours != EMPTY).any()]
+    if not examples:
+        raise InputError("no frame shows a lenslet grid, which lifting needs; give white= or grid=")
+    return examples
+
+
+def _cropped(example: Example, random: np.random.Generator) -> Example:
+    top, left = (
+        2 * random.integers(max(side - _CROP, 0) // 2 + 1) for side in example.samples.shape
+    )
+    box = (slice(top, top + _CROP), slice(left, left + _CROP))
+    planes = {
+        k: v[box].copy() for k, v in vars(example.picture).items() if isinstance(v, np.ndarray)
+    }
+    picture = dataclasses.replace(example.picture, **planes)
+    return example._replace(picture=picture, samples=example.samples[box].copy())
+
+
+def block_batch(examples: Sequence[Example], tables: Tables, coded: bool = True) -> Batch:
+    """The examples as one graph of blocks, after the real codec has run on them or before."""
+    coders: dict[tuple[int, bool], PictureCoder] = {}
+    graphs = []
+    for picture, samples, peak, hexagonal in examples:
+        if (peak, hexagonal) not in coders:
+            own = tables | {"peak": np.array(peak)}
+            coders[peak, hexagonal] = PictureCoder(own, hexagonal, 4 * samples.size)
+        coder, channel = coders[peak, hexagonal], Channel(sites=samples.size)
+        canvas = coder.code(picture, channel, samples) if coded else coder.lay_out(picture, samples)
+        graphs.append(block_graph(canvas, samples, hexagonal))
+    return Batch.from_data_list(graphs)
+
+
+def filled_blocks(blocks: Batch) -> torch.Tensor:
+    """The numbers of the blocks that hold samples."""
+    return (blocks.turns >= 0).any(1).nonzero()[:, 0]

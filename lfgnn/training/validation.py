@@ -1,0 +1,52 @@
+"""A frame that is never trained on, through the exported codec and through the torch module."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfgnn.codec.encoding import encode_frame
+from lfgnn.codec.engine import quantiser_step
+from lfgnn.codec.lifting.encoder import encode
+from lfgnn.codec.model import Model
+from lfgnn.codec.settings import Settings
+from lfgnn.nn.codec import LiftingCodec
+from lfgnn.nn.rate import ContextModel
+from lfgnn.optics.simulator import Design, simulate
+from lfgnn.optics.tone import to_display
+from lfgnn.training.mosaics import mosaic_of
+from lfgnn.training.pictures import MosaicPictures, block_batch
+
+_SEED = 987_654_321
+
+
+@dataclass(frozen=True)
+class Validation:
+    """A simulated frame of this `shape`, in the display domain."""
+
+    shape: tuple[int, int] = (384, 512)
+    qp: float = 16
+
+    def measure(self, codec: LiftingCodec) -> dict[str, float]:
+        """The real file's bps and PSNR and, if the codec has a rate model, its estimated bps.
+
+        The estimate is the module's own closed loop, plus the file's header and index.
+        """
+        capture = simulate(_SEED, Design(self.shape, scene="leaves"))
+        frame, tables = to_display(capture.frame, capture.grid, capture.white), codec.tables()
+        model = Model("validation", tables)
+        real = encode_frame(frame, Settings(model=model, qp=self.qp, grid=capture.grid), 1)
+        figures = {"real_bps": real.bps, "real_psnr": real.psnr}
+        if isinstance(codec.rate, ContextModel):
+            mosaic = mosaic_of(frame, None, capture.grid, "sensor")
+            step, lattice = quantiser_step(self.qp, frame.bits), mosaic.sensor.lattice
+            assert lattice is not None
+            chunks = encode(mosaic.samples, mosaic.sensor, model, step, 1).chunks
+            examples = list(MosaicPictures(mosaic, tables).at(step, lattice.views))
+            module = copy.deepcopy(codec).eval()
+            module.snapshot()
+            module.integer_filters = True
+            blocks = block_batch(examples, tables, coded=False).to(codec.transform.tap_gains.device)
+            bits = module.closed_loop(blocks)[2] + 8 * (len(real.data) - sum(map(len, chunks)))
+            figures["estimated_bps"] = bits / np.size(mosaic.samples)
+        return figures
