@@ -85,15 +85,14 @@ class _Encoder:
             raise InputError("the file holds over 1 GiB besides its samples; that is the limit")
         self.wrapper = compress(self.source.wrapper) if self.source.wrapper else b""
         self.fitted: dict[tuple[str, int], Tables] = {}
-        self.fitted_step: float | None = None
+        self.fitted_steps: list[float] = []
 
     def encode(self, step: float | None) -> Encoded:
         """The stream at `step`, where None leaves the quality to the settings."""
-        refit = not (step and self.fitted_step) or not (
-            1 / _REFIT_BEYOND < step / self.fitted_step < _REFIT_BEYOND
-        )
+        refit = self._wants_fit(step)
         if refit:
-            self.fitted, self.fitted_step = {}, step
+            self.fitted = {}
+            self.fitted_steps.append(step or 1)
         chunks = [self.wrapper]
         track, squared, worst = self._track("frame", self.source.frame, step, chunks)
         white, white_worst = None, 0
@@ -114,6 +113,13 @@ class _Encoder:
         psnr = 10 * math.log10(peak**2 * count / squared) if squared else math.inf
         data = assemble(spec.to_document(header), chunks)
         return Encoded(data, header, psnr, worst, refit and self.engine == "archive")
+
+    def _wants_fit(self, step: float | None) -> bool:
+        """A search refits once at most: the fit is the slow part, and it moves the curve."""
+        if step is None or not self.fitted_steps:
+            return True
+        moved = abs(math.log(step / self.fitted_steps[0])) > math.log(_REFIT_BEYOND)
+        return moved and len(self.fitted_steps) == 1
 
     def _track(
         self, name: str, frame: Frame, step: float | None, chunks: list[bytes]

@@ -189,6 +189,7 @@ def _lattice(fields: dict[str, Any], shape: tuple[int, ...]) -> Lattice:
     tx, ty = _whole_numbers(fields["offset"])
     lattice = Lattice(width, height, shift, rows, columns, (a, b, c, d), (tx, ty))
     _require(lattice.is_sound((shape[0], shape[1])))
+    _require(rows * columns * width * height >= math.prod(shape))  # Each sample has a site.
     return lattice
 
 
