@@ -84,7 +84,7 @@ class ArchiveRecipe(Recipe):
         self,
         examples: int = 2_000_000,
         batch: int = 256,
-        learning_rate: float = 0.003,
+        learning_rate: float = 0.005,
         from_shipped: bool = True,
     ) -> None:
         self.examples, self.batch, self.learning_rate = examples, batch, learning_rate

@@ -26,9 +26,9 @@ class Size:
 
 SIZES = (
     Size("tiny", 10, 6, (), 0),
-    Size("small", 16, 28, (12, 8), 20_000),
+    Size("small", 16, 28, (12, 8), 12_000),
     Size("medium", 30, 38, (16, 12, 12), 100_000),
-    Size("large", 42, 62, (48, 32, 32), 2_000_000),
+    Size("large", 42, 62, (24, 16, 16, 16), 400_000),
 )
 
 
@@ -54,7 +54,7 @@ EFFORTS = {
     "default": Effort(SIZES[2], 48_000, 3, 1_000_000, 2.5),
     "max": Effort(SIZES[3], 160_000, 16, 1_200_000, 3),
 }
-_SAMPLES_FOR_A_NETWORK_A_PHASE = 500_000
+_SAMPLES_FOR_A_NETWORK_A_PHASE = 1_500_000
 
 
 def find_effort(name: str) -> Effort:
