@@ -19,7 +19,7 @@ demo: $(READY)
 	$(BIN)/python encode.py demo/shot.LFR overwrite=true
 	$(BIN)/lfgnn decode demo/shot.LFR.lfg output=demo/restored.LFR overwrite=true
 	cmp demo/shot.LFR demo/restored.LFR
-	$(BIN)/python train.py codec=intra_lglt steps=50 output=demo/run overwrite=true
+	$(BIN)/python train.py codec=intra_lglt steps=50 simulated=2 output=demo/run overwrite=true
 	$(BIN)/python encode.py demo/shot.LFR model=demo/run/model.pt qp=16 output=demo/qp16.lfg overwrite=true
 	$(BIN)/lfgnn decode demo/qp16.lfg output=demo/qp16.LFR overwrite=true
 	$(BIN)/lfgnn render demo/qp16.lfg layout=gif output=demo/views.gif overwrite=true

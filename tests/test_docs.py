@@ -22,6 +22,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run.*-->\n+)?^```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
 COMMAND = re.compile(r"(?:\S*/)?(?:lfgnn (.*)|python (train|encode)\.py\b(.*))")
+BRIEFLY = {"train": ["steps=2", "simulated_shape=[128,160]"]}
 SET_UP = re.compile(r"(\S*/)?(make|pip|git|cd|source|tensorboard|dask|export|run)\b")
 
 
@@ -43,7 +44,7 @@ def run_line(line, cli, only_check):
         if only_check:
             cli(*words, "--cfg", "job")
         else:
-            cli(*words, *["steps=2"] * (words[0] == "train"))
+            cli(*words, *BRIEFLY.get(words[0], []))
     elif not only_check and not SET_UP.match(line):
         subprocess.run(re.sub("^python ", f"{sys.executable} ", line), shell=True, check=True)
 
