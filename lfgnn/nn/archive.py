@@ -22,7 +22,7 @@ from lfgnn.codec.archive.graph import Graph
 from lfgnn.codec.archive.header import Predictor
 from lfgnn.codec.archive.layers import UNIT, VALUE_BITS, WEIGHT_BITS
 from lfgnn.codec.archive.levels import ROOT_BITS, root_shift, root_table
-from lfgnn.nn.archive_network import ArchiveNetwork, wrapped
+from lfgnn.nn.archive_network import ArchiveNetwork, phase_of, shifted, wrapped
 
 
 def tile_graph(ranks: np.ndarray, graph: Graph, top: int = 0, left: int = 0) -> Data:
@@ -97,7 +97,7 @@ class ArchivePredictor(nn.Module):
         """The distribution of each node of a `tile_graph`, given the nodes before it."""
         count, edges = len(self.predictor.graph.neighbours), (data.edge_index, data.edge_type)
         roots = self.roots[data.x].to(torch.float64 if self.fixed_point else self.taps.dtype)
-        phase = 2 * (data.pos[:, 0] % 2) + data.pos[:, 1] % 2
+        phase = phase_of(data.pos)
         base, heard, inside = self._filter(self.listen(roots, *edges, ABSENT)[:, :count], phase)
         errors = self.listen((roots - base).abs(), *edges, self.predictor.usual_activity)[:, count:]
         activity = self._activity(errors)
@@ -108,12 +108,11 @@ class ArchivePredictor(nn.Module):
             ],
             dim=1,
         )
-        outputs = self.network.by_phase(inputs / UNIT, phase, self.fixed_point)
+        outputs = self.network.by_phase(inputs / UNIT, data.pos, self.fixed_point)
         return self._prediction(outputs, base, activity, data.x)
 
     def _shift(self, number: Tensor, bits: int) -> Tensor:
-        """`number >> bits`."""
-        return torch.floor(number / 2**bits) if self.fixed_point else number / 2**bits
+        return shifted(number, bits, self.fixed_point)
 
     def _log2(self, number: Tensor) -> Tensor:
         """In 256ths."""

@@ -62,8 +62,9 @@ class ArchiveNetwork(nn.Module):
             values = torch.cat([values, sums.clamp(0, 32767 / (1 << VALUE_BITS))], dim=-1)
         return sums
 
-    def by_phase(self, inputs: Tensor, phase: Tensor, fixed_point: bool = False) -> Tensor:
-        """`[samples, inputs]` to `[samples, 3]`, each through the network of its `phase`."""
+    def by_phase(self, inputs: Tensor, places: Tensor, fixed_point: bool = False) -> Tensor:
+        """`[samples, inputs]` to `[samples, 3]`, each through the network of its place (y, x)."""
+        phase = phase_of(places)
         every = self(inputs[None].expand(len(self.weights[0]), -1, -1), fixed_point)
         return every[phase % len(every), torch.arange(len(phase), device=phase.device)]
 
@@ -81,6 +82,16 @@ class ArchiveNetwork(nn.Module):
         return -torch.log2(heavy.lerp(light, blend).diff(dim=-1)[..., 0] + LEAST_PROBABILITY)
 
 
+def phase_of(places: Tensor) -> Tensor:
+    """The Bayer phase of each (y, x)."""
+    return 2 * (places[:, 0] % 2) + places[:, 1] % 2
+
+
+def shifted(number: Tensor, bits: int, fixed_point: bool) -> Tensor:
+    """`number >> bits`, which is rounded down only in fixed point."""
+    return torch.floor(number / 2**bits) if fixed_point else number / 2**bits
+
+
 def wrapped(sums: Tensor) -> Tensor:
     """Whole numbers as an int32 would hold them."""
     return torch.remainder(sums + 2**31, 2**32) - 2**31
@@ -89,7 +100,7 @@ def wrapped(sums: Tensor) -> Tensor:
 def _fixed_product(values: Tensor, matrix: Tensor) -> Tensor:
     weights = (matrix.double() * (1 << WEIGHT_BITS)).round().clamp(-32767, 32767)
     sums = wrapped(values * (1 << VALUE_BITS) @ weights)
-    return torch.floor(sums / (1 << WEIGHT_BITS)) / (1 << VALUE_BITS)
+    return shifted(sums, WEIGHT_BITS, True) / (1 << VALUE_BITS)
 
 
 def _whole_and_part(place: Tensor, last: int) -> tuple[Tensor, Tensor]:

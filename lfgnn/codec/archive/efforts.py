@@ -52,7 +52,7 @@ class Effort:
 EFFORTS = {
     "fast": Effort(SIZES[1], 24_000, 1, 600_000, 2.5, refines=False),
     "default": Effort(SIZES[2], 48_000, 3, 1_000_000, 2.5),
-    "max": Effort(SIZES[3], 160_000, 16, 1_200_000, 3),
+    "max": Effort(SIZES[3], 160_000, 12, 1_200_000, 2.5),
 }
 _SAMPLES_FOR_A_NETWORK_A_PHASE = 1_500_000
 

@@ -14,11 +14,12 @@ from lfgnn.codec.archive.header import Header, Quantiser
 from lfgnn.codec.archive.levels import find_levels
 from lfgnn.codec.archive.noise import estimate_noise
 from lfgnn.codec.archive.quality import Quality, check_quality
-from lfgnn.codec.archive.start import starting_header, starting_refiner
+from lfgnn.codec.archive.start import starting_header
 from lfgnn.codec.archive.tables import read_header, write_header
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Coded, Sensor, Tables
 from lfgnn.codec.model import Model, shipped_model
+from lfgnn.errors import UsageError
 from lfgnn.parallel import Progress, thread_map
 
 
@@ -47,39 +48,37 @@ def encode(
     """
     check_quality(max_error=max_error, noise=noise, step=step)
     plan, samples = find_effort(effort), np.ascontiguousarray(samples)
-    header = None if fitted is None else read_header(sensor, fitted)
-    levels = header.levels if header else find_levels(samples)
+    levels = find_levels(samples)
     plain = Header(Tiling.even(sensor.shape), levels, Quantiser.lossless())
-    rounds = 0 if header and header.predictor else plan.rounds
+    header = plain if fitted is None else read_header(sensor, fitted)
+    if not np.array_equal(header.levels, levels):
+        raise UsageError("`fitted` comes from other samples; leave it out")
+    fits = header.predictor is None and len(levels) > 1
     done = itertools.count(1)
 
     def advance(*_: int) -> None:
         if progress:
-            progress(next(done), rounds + len(plain.tiling))
+            progress(next(done), plan.rounds * fits + len(header.tiling))
 
     # The matrices are small: BLAS's own threads would only get in the way of ours.
     with threadpool_limits(1, "blas"):
         quality, notes = _quality(samples, sensor, levels, max_error, noise, step)
-        if header and header.predictor:
-            header = _requantised(header, quality)
-        elif len(levels) == 1:
-            header, rounds = plain, 0
-        else:
+        if fits:
             model, size = model or shipped_model("archive"), choose_size(plan, samples.size)
             header = starting_header(samples, sensor, quality, model, size, plan.sites)
             header = fit_predictor(samples, header, plan, threads, advance)
-            if plan.refines and quality.refinable and header.predictor:
-                refiner = starting_refiner(header.predictor, quality.unit)
-                header = fit_refiner(samples, header, refiner, plan, threads)
-    coded = _code(samples, header, quality, threads, advance)
+            if plan.refines and quality.refinable:
+                header = fit_refiner(samples, header, quality.unit, plan, threads)
+    coded = _code(samples, _requantised(header, quality), quality, threads, advance)
     if _size(coded) > sum(map(TileCoder(plain).stored_size, range(len(plain.tiling)))):
         coded = min(_code(samples, plain, quality, threads, None), coded, key=_size)
     return replace(coded, tables=coded.tables | notes)
 
 
 def _requantised(header: Header, quality: Quality) -> Header:
-    """A fitted header, for another quality."""
-    assert header.predictor is not None
+    """A fitted header at `quality`, which need not be the one that it was fitted for."""
+    if header.predictor is None:
+        return header
     refiner = None
     if header.refiner and quality.refinable:
         refiner = replace(header.refiner, unit=quality.unit)

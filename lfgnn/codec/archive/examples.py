@@ -8,7 +8,7 @@ import numpy as np
 from lfgnn.codec.archive.header import Header
 from lfgnn.codec.archive.layers import PHASES
 from lfgnn.codec.archive.levels import rank_table
-from lfgnn.codec.archive.records import CENTRE, RANK, RECORD_TAIL, SPREAD, Recorder
+from lfgnn.codec.archive.records import CENTRE, HIGH, LOW, RANK, RECORD_TAIL, SPREAD, Recorder
 from lfgnn.codec.archive.refine import refine
 from lfgnn.codec.archive.sweep import Sweeper
 from lfgnn.codec.archive.tiles import Box, Tiling
@@ -22,7 +22,7 @@ _FAR = 1e4
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Records as the kernels write them, sorted by phase, and what a network should make of them."""
+    """Records as the kernels write them, sorted by phase, and what a network should say."""
 
     records: np.ndarray
     targets: np.ndarray
@@ -52,19 +52,24 @@ def choose_patches(
 
 
 def predictor_examples(
-    samples: np.ndarray, header: Header, patches: Sequence[Box], threads: int | None
+    samples: np.ndarray,
+    header: Header,
+    patches: Sequence[Box],
+    threads: int | None,
+    cells: bool = False,
 ) -> Examples:
-    """The targets are where each true rank starts and ends, in spreads from the centre."""
+    """The targets are the ends of each true rank, or of its cell, in spreads from the centre."""
     assert header.predictor is not None
-    sweeper, last = Sweeper(header), len(header.levels) - 1
+    sweeper, count = Sweeper(header), len(header.levels)
 
     def run(ranks: np.ndarray, crop: Box, recorder: Recorder, rows: np.ndarray) -> np.ndarray:
         sweeper.encode(ranks, crop.top, crop.left, recorder)
         tail = recorder.records[rows, -RECORD_TAIL:].T
-        middle = (256 * tail[RANK] - tail[CENTRE]) / tail[SPREAD]
-        half = np.maximum(128 / tail[SPREAD], _NARROWEST_BIN / 2)
-        low = np.where(tail[RANK] > 0, middle - half, -_FAR)
-        return np.stack([low, np.where(tail[RANK] < last, middle + half, _FAR)], axis=1)
+        low, high = (tail[LOW], tail[HIGH]) if cells else (tail[RANK], tail[RANK] + 1)
+        middle = (128 * (low + high - 1) - tail[CENTRE]) / tail[SPREAD]
+        half = np.maximum(128 * (high - low) / tail[SPREAD], _NARROWEST_BIN / 2)
+        ends = np.where(low > 0, middle - half, -_FAR), np.where(high < count, middle + half, _FAR)
+        return np.stack(ends, axis=1)
 
     graph = header.predictor.graph
     columns = graph.inputs // 2 + RECORD_TAIL

@@ -8,9 +8,17 @@ import numpy as np
 from lfgnn.codec.archive.efforts import Effort
 from lfgnn.codec.archive.examples import choose_patches, predictor_examples, refiner_examples
 from lfgnn.codec.archive.gradient import code_length_slopes, squared_error_slopes
-from lfgnn.codec.archive.header import Header, Refiner
-from lfgnn.codec.archive.learner import BATCH, Learners
+from lfgnn.codec.archive.header import BAND_SHIFT, BANDS, Header, Predictor, Quantiser
+from lfgnn.codec.archive.layers import Networks
+from lfgnn.codec.archive.learner import BATCH, Learners, calibrate
+from lfgnn.codec.archive.levels import root_shift
+from lfgnn.codec.archive.start import starting_refiner
 
+_SHRINK = 0.35
+"""Starting weights are shrunk, which keeps what they know but lets another camera overrule it."""
+_FINE = 0.7
+"""The widest cell to learn means behind, in usual activities."""
+_PREDICTOR_RATE, _REFINER_RATE = 0.035, 0.008
 _FEWEST_STEPS = 20
 _LEAST_GAIN = 0.02
 """The bits a sample that a refiner must be worth, to make up for the time that it takes."""
@@ -24,25 +32,51 @@ def fit_predictor(
     threads: int | None,
     round_done: Callable[[], None],
 ) -> Header:
-    """`header`, with networks that code `samples` in fewer bits."""
+    """`header`, with networks that code `samples` in fewer bits.
+
+    Coarse cells leave a picture that is mostly the network's own predictions. A network fitted to
+    that is unstable in its own loop, so the means are learned behind fine cells, and then only
+    the scales and shapes behind the real ones.
+    """
     predictor = header.predictor
     assert predictor is not None
-    steps = _steps(effort, samples.size, len(predictor.networks))
-    learners = Learners(predictor.networks, code_length_slopes, effort.rounds, steps, samples.size)
+    networks = Networks.exactly([np.rint(_SHRINK * layer) for layer in predictor.networks.weights])
+    steps = _steps(effort, samples.size, len(networks))
+    learners = Learners(
+        networks, code_length_slopes, _PREDICTOR_RATE, effort.rounds, steps, samples.size
+    )
+    fine = replace(header, quantiser=_finer(header.quantiser, predictor, len(header.levels)))
     random = np.random.default_rng(0)
-    for patches in choose_patches(header.tiling, effort.examples, effort.rounds, random):
-        networks = learners.learn(predictor_examples(samples, header, patches, threads), threads)
-        header = replace(header, predictor=replace(predictor, networks=networks))
+    *lessons, last = choose_patches(header.tiling, effort.examples, effort.rounds + 1, random)
+    for patches in lessons:
+        fine = replace(fine, predictor=replace(predictor, networks=networks))
+        networks = learners.learn(predictor_examples(samples, fine, patches, threads), threads)
         round_done()
-    return header
+    header = replace(header, predictor=replace(predictor, networks=networks))
+    if header.quantiser.lossy:
+        examples = predictor_examples(samples, header, last[::2], threads, cells=True)
+        networks = calibrate(networks, examples, max(steps // 3, _FEWEST_STEPS), threads)
+    return replace(header, predictor=replace(predictor, networks=networks))
+
+
+def _finer(quantiser: Quantiser, predictor: Predictor, level_count: int) -> Quantiser:
+    """`quantiser`, with no cell much wider than the usual error at its brightness."""
+    roots = (np.arange(BANDS) + 0.5) * (1 << BAND_SHIFT)
+    ranks_a_root = 2 * roots / 2.0 ** root_shift(level_count, predictor.black)
+    widest = 256 * np.maximum(_FINE * predictor.usual_activity * ranks_a_root, 1)
+    return quantiser._replace(widths=np.minimum(quantiser.widths, widest).astype(np.int32))
 
 
 def fit_refiner(
-    samples: np.ndarray, header: Header, refiner: Refiner, effort: Effort, threads: int | None
+    samples: np.ndarray, header: Header, unit: int, effort: Effort, threads: int | None
 ) -> Header:
-    """`header` with `refiner` fitted to its errors, if that turns out to pay."""
+    """`header` with a refiner fitted to its errors, if that turns out to pay."""
+    assert header.predictor is not None
+    refiner = starting_refiner(header.predictor, unit)
     rounds, steps = -(-effort.rounds // 3), _steps(effort, samples.size, len(refiner.networks))
-    learners = Learners(refiner.networks, squared_error_slopes, rounds, steps, samples.size)
+    learners = Learners(
+        refiner.networks, squared_error_slopes, _REFINER_RATE, rounds, steps, samples.size
+    )
     random = np.random.default_rng(1)
     *lessons, test = choose_patches(header.tiling, effort.examples, rounds + 1, random)
     refined = replace(header, refiner=refiner)

@@ -60,7 +60,7 @@ def estimate_noise(samples: np.ndarray, sensor: Sensor) -> Noise:
         judged, measured = slice(None, _PATCH[0] // 2 - 2), slice(_PATCH[0] // 2, None)
         ratios = errors[:, judged] / (noise.deviation(levels[:, judged]) + 1e-3)
         roughness = np.nan_to_num(ratios**2, nan=4).mean(axis=(1, 2))
-        calm = roughness <= np.quantile(roughness, 0.25)
+        calm = roughness <= np.quantile(roughness, 0.15)
         noise = _fit_line(errors[calm, measured], levels[calm, measured])
     return Noise.from_tables(noise.to_tables()) or noise
 

@@ -11,7 +11,7 @@ from lfgnn.codec.archive.noise import Noise
 from lfgnn.errors import UsageError
 
 _WIDEST = 65535
-_STRONGEST_PULL = 0.22
+_STRONGEST_PULL = 0.35
 
 
 def check_quality(**settings: float | None) -> None:
@@ -34,7 +34,7 @@ class Quality:
     limits: np.ndarray | None = None
     """The largest error at each rank, in sample values, if there is one."""
     caution: np.ndarray | None = None
-    """How many ranks a sample may well lie below its prediction, where limits vary."""
+    """Where limits vary: for each predicted rank, the lowest one whose width to respect."""
 
     @classmethod
     def stepped(cls, levels: np.ndarray, step: float) -> "Quality":
@@ -52,14 +52,15 @@ class Quality:
         # No error can lead past either end.
         up = np.where(ranks + up == ranks[-1], np.maximum(up, down), up)
         down = np.where(ranks == down, np.maximum(up, down), down)
-        return cls(levels, 2.0 * np.minimum(up, down) + 1, limits)
+        return cls(levels, np.minimum(2.0 * np.minimum(up, down) + 1, _WIDEST), limits)
 
     @classmethod
     def within_noise(cls, levels: np.ndarray, noise: Noise, deviations: float) -> "Quality":
         """No error above so many standard deviations of the noise at the sample's own level."""
         deviation = noise.deviation(levels)
         bounded = cls.bounded(levels, deviations * deviation)
-        darker = levels - CAUTION[0] * deviation - CAUTION[1] * np.maximum(levels - noise.knee, 0)
+        # A sample may be this much darker than its prediction, and so have a tighter limit.
+        darker = levels - 3 * deviation - 0.05 * np.maximum(levels - noise.knee, 0)
         return cls(levels, bounded.widths, bounded.limits, np.searchsorted(levels, darker))
 
     @property
@@ -102,6 +103,3 @@ class Quality:
         return Quantiser(
             *(np.rint(256 * part).astype(np.int32) for part in (widths, pulls, weights))
         )
-
-
-CAUTION = (4, 0.05)

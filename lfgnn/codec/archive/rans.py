@@ -26,7 +26,7 @@ class Coder(NamedTuple):
 
     decoding: bool
     lossy: bool
-    count: int
+    levels: int
     """How many ranks there are."""
     quantiser: Quantiser
     tables: Distributions
@@ -55,8 +55,8 @@ def _below(coder: Any, rank: Any, mean: Any, scale: Any, shape: Any) -> Any:
     place = min(max((distance * _inverse_mantissa(scale) >> 9) + (CELLS << 11), 0), CELLS << 12)
     cell = gather(coder.tables.cells, shape * (CELLS + 1) + (place >> 12))
     share = convert(cell, np.int32) + (convert(cell >> 32, np.int32) * (place & 4095) >> 8)
-    share += rank * (np.uint32(RESERVE) // np.uint32(coder.count))
-    return select(rank == 0, 0, select(rank == coder.count, _TOTAL, share))
+    share += rank * (np.uint32(RESERVE) // np.uint32(coder.levels))
+    return select(rank == 0, 0, select(rank == coder.levels, _TOTAL, share))
 
 
 @inner
@@ -64,7 +64,7 @@ def _interval(coder: Any, rank: Any, cells: Any, mean: Any, scale: Any, shape: A
     """The cell of `rank`, as `find_cells` gives it, and where its probability starts and stops."""
     low, high, value, number = rank, rank + 1, rank, rank
     if coder.lossy:
-        low, high, value, number = find_cells(rank, mean, cells[0], cells[1], coder.count)
+        low, high, value, number = find_cells(rank, mean, cells[0], cells[1], coder.levels)
     start, stop = _below(coder, low, mean, scale, shape), _below(coder, high, mean, scale, shape)
     return low, high, (value, number), start, stop
 
@@ -77,20 +77,20 @@ def _guess(coder: Any, slot: Any, mean: Any, scale: Any, shape: Any) -> Any:
     place = (quantile >> 16 << 12) + (quantile & 0xFFFF) * fraction
     size = convert(1 << (scale >> 4), np.float32) / convert(_inverse_mantissa(scale), np.float32)
     distance = convert(convert(place, np.float32) * size * (1 / 8192), np.int32)
-    return min(max((mean + distance + 128) >> 8, 0), coder.count - 1)
+    return min(max((mean + distance + 128) >> 8, 0), coder.levels - 1)
 
 
 @inner
 def note_ranks(
     coder: Any, base: Any, mean: Any, scale: Any, shape: Any, active: Any, rank: Any
 ) -> Any:
-    """Note each rank's interval for `write_words`, and give its cell's value and number."""
+    """Note each rank's interval for `write_words`, and give its cell as `_interval` does."""
     cells = cell_sizes(coder.quantiser, base, scale) if coder.lossy else (base, base)
-    _, _, found, start, stop = _interval(coder, rank, cells, mean, scale, shape)
+    low, high, found, start, stop = _interval(coder, rank, cells, mean, scale, shape)
     store(coder.words, coder.used[0], select(active, start, 0))
     store(coder.words, coder.used[0] + LANES, select(active, stop - start, _TOTAL))
     coder.used[0] += 2 * LANES
-    return found
+    return low, high, found
 
 
 @inner
@@ -100,7 +100,7 @@ def read_ranks(coder: Any, base: Any, mean: Any, scale: Any, shape: Any, active:
     state = load(coder.states, 0, LANES)
     slot = convert(state, np.int32) & (_TOTAL - 1)
     rank = _guess(coder, slot, mean, scale, shape)
-    first, last, stride = splat(np.int32(0), LANES), splat(np.int32(coder.count - 1), LANES), 0
+    first, last, stride = splat(np.int32(0), LANES), splat(np.int32(coder.levels - 1), LANES), 0
     while True:  # Where the guess misses, stride away from it, and then bisect.
         low, high, found, start, stop = _interval(coder, rank, cells, mean, scale, shape)
         under, over = slot < start, slot >= stop
@@ -110,7 +110,7 @@ def read_ranks(coder: Any, base: Any, mean: Any, scale: Any, shape: Any, active:
         middle = (first + last) >> 1
         rank = select(under, max(last - stride, middle), rank)
         rank = select(over, min(first + stride, middle), rank)
-        stride = min(2 * stride + 1, coder.count)
+        stride = min(2 * stride + 1, coder.levels)
     popped = convert(stop - start, np.int64) * (state >> PRECISION)
     _refill(coder, select(active, popped + convert(slot - start, np.int64), state))
     return found

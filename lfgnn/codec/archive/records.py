@@ -7,9 +7,9 @@ import numpy as np
 from lfgnn.codec.archive.network import LANES
 from lfgnn.jit import inner
 
-CENTRE, SPREAD, RANK, MEAN, SCALE, SHAPE = range(-6, 0)
-"""The columns that follow the inputs in a predictor's record."""
-RECORD_TAIL = 6
+CENTRE, SPREAD, RANK, LOW, HIGH, MEAN, SCALE, SHAPE = range(-8, 0)
+"""The columns that follow the inputs in a predictor's record. LOW:HIGH is the rank's cell."""
+RECORD_TAIL = 8
 
 
 class Recorder(NamedTuple):

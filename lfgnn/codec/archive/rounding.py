@@ -11,9 +11,15 @@ _ONE = 1 << WEIGHT_BITS
 _LARGEST = 32767
 
 
+def round_to(weights: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+    """The nearest counts of `steps` that the kernels can hold, int16."""
+    most = _LARGEST // steps
+    return np.rint(weights * _ONE / steps).clip(-most, most).astype(np.int16)
+
+
 def round_finely(weights: np.ndarray) -> np.ndarray:
-    """The nearest weights that the kernels can hold, int16."""
-    return np.rint(weights * _ONE).clip(-_LARGEST, _LARGEST).astype(np.int16)
+    """The nearest weights that the kernels can hold."""
+    return round_to(weights, 1)
 
 
 def round_thriftily(
@@ -35,8 +41,9 @@ def round_thriftily(
     curvature = sensitivity * np.mean(np.diag(carry) ** -2)
     steps = np.rint(_ONE * np.sqrt(12 / (uses * curvature))).clip(1, _ONE).astype(np.int64)
 
-    left, counts = weights.astype(np.float64) * _ONE, np.empty(weights.shape, np.int64)
+    left, counts = weights.astype(np.float64), np.empty(weights.shape, np.int64)
     for row in range(len(left)):
-        counts[row] = np.rint(left[row] / steps).clip(-(_LARGEST // steps), _LARGEST // steps)
-        left[row:] -= np.outer(carry[row, row:] / carry[row, row], left[row] - counts[row] * steps)
+        counts[row] = round_to(left[row], steps)
+        error = left[row] - counts[row] * steps / _ONE
+        left[row:] -= np.outer(carry[row, row:] / carry[row, row], error)
     return counts, steps[None]

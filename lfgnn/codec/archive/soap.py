@@ -19,7 +19,7 @@ class Soap:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         rows, columns = (np.eye(side, dtype=np.float32) for side in shape)
-        self.state = {
+        self.state: dict[str, np.ndarray] = {
             "steps": np.zeros(1, np.int64),
             "mean": np.zeros(shape, np.float32),
             "square": np.zeros(shape, np.float32),

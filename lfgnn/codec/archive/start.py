@@ -17,8 +17,9 @@ from lfgnn.codec.engine import Sensor
 from lfgnn.codec.model import Model
 from lfgnn.errors import UsageError
 
-_QUANTISER_NOISE = 1.0
-LEAST = 0.6
+_LEAST_ACTIVITY = 0.6
+"""In cells: rounding alone makes errors of about this size."""
+_REFINER_HIDDEN = (12, 8, 8)
 _MODEL_PHASES = {
     "rggb": (0, 1, 2, 3),
     "grbg": (1, 0, 3, 2),
@@ -59,18 +60,18 @@ def starting_header(
     some = rank_table(levels).take(random.choice(samples.reshape(-1), 1 << 15))
     black, middle = find_black(some), min(int(np.median(some)), len(levels) - 2)
     roots = root_table(len(levels), black)
-    width = quality.widths[middle]
-    cell = width * (roots[middle + 1] - roots[middle])
+    rank = roots[middle + 1] - roots[middle]
 
     shared = network_count(samples.size) == 1
     networks = list(model_phases("none")[:1] if shared else model_phases(sensor.bayer))
     layers = Networks.exactly([table[networks] for table in model_weights(model, size)])
     phases = 1 if shared and sensor.bayer == "none" else PHASES
-    blur = _QUANTISER_NOISE * cell * (width > 1)
-    fit_filters = partial(_filters, samples, roots.take(rank_table(levels)), phases, blur, random)
+    fit_filters = partial(_filters, samples, roots.take(rank_table(levels)), phases, random)
     whole, usual = fit_filters(graph.neighbours, sites)
     rim, _ = fit_filters(graph.near, sites // 3)
-    least = int(np.clip(cell * LEAST, 1, 1 << 16))
+    least = int(
+        np.clip(_LEAST_ACTIVITY * max(min(quality.widths[middle] * rank, usual), rank), 1, 1 << 16)
+    )
     usual = int(min(usual + least, 1 << 17))
     predictor = Predictor(graph, black, least, usual, np.hstack([whole, rim]), layers)
     return Header(Tiling.even(sensor.shape), levels, quality.quantiser(black), predictor)
@@ -80,36 +81,28 @@ def starting_refiner(predictor: Predictor, unit: int) -> Refiner:
     """A refiner that changes nothing yet. It hears the predictor's closest edges, both ways."""
     near, far = predictor.graph.near, predictor.graph.far
     near = near[np.argsort(np.hypot(*near.T), kind="stable")]
-    before = np.concatenate([near[: REFINE[0]], far[: REFINE[1]]])
+    before = np.concatenate([near[:12], far[:15]])
     around = np.concatenate([before, -before])
-    later = -np.concatenate([near[: REFINE[2]], far[: REFINE[3]]])[::-1]
+    # The closest come last, in the context that every layer reads.
+    later = -np.concatenate([near[:10], far[:16]])[::-1]
     random, count = np.random.default_rng(0), len(predictor.networks)
-    spans = layer_spans(len(around) + len(later) + REFINER_OTHER_INPUTS, REFINE[4])
+    spans = layer_spans(len(around) + len(later) + REFINER_OTHER_INPUTS, _REFINER_HIDDEN)
     weights = [random.normal(0, 0.7 / (b - a) ** 0.5, (count, b - a, n)) for a, b, n in spans]
     weights[-1] *= 0
     return Refiner(around, later, unit, Networks.exactly(list(map(round_finely, weights))))
-
-
-REFINE = (12, 15, 10, 16, (12, 8, 8))
 
 
 def _filters(
     samples: np.ndarray,
     roots: np.ndarray,
     phases: int,
-    blur: float,
     random: np.random.Generator,
     offsets: np.ndarray,
     sites: int,
 ) -> tuple[np.ndarray, float]:
-    """Integer taps `[phases, offsets]`, and their mean error.
-
-    `roots` is indexed by value. Noise of width `blur` stands for the quantiser's errors.
-    """
+    """Integer taps `[phases, offsets]`, and their mean error. `roots` is indexed by value."""
     y, x = inner_sites(samples.shape, offsets, sites, random)
     neighbours, targets = roots.take(around(samples, y, x, offsets)), roots.take(samples[y, x])
-    if blur:
-        neighbours = neighbours + blur * (random.random(neighbours.shape) - 0.5)
     taps, error = [], 0.0
     for phase in range(phases):
         own = (2 * (y % 2) + x % 2) % phases == phase

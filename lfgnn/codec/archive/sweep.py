@@ -170,16 +170,17 @@ def _sweep(
                 history.ranks[at] = ranks[np.uint64(y + 2 * at), np.uint64(x - 2 * LAG * at)]
             base, centre, spread = store_inputs(features, history, lane, top + y, left + x, values)
             outputs = run_network(network, 2 * ((top + y) & 1) + ((left + x) & 1), values)
-            mean, scale, shape = _distribution(outputs, centre, spread, coder.count)
+            mean, scale, shape = _distribution(outputs, centre, spread, coder.levels)
             if coder.decoding:
                 rank, number = read_ranks(coder, base, mean, scale, shape, active)
             else:
-                rank = load(history.ranks, 0, LANES)
+                true = select(active, load(history.ranks, 0, LANES), 0)
+                low, high, (rank, number) = note_ranks(
+                    coder, base, mean, scale, shape, active, true
+                )
                 if len(recorder.rows):
-                    _record(
-                        recorder, y, x, size, values, (centre, spread, rank, mean, scale, shape)
-                    )
-                rank, number = note_ranks(coder, base, mean, scale, shape, active, rank)
+                    tail = centre, spread, true, low, high, mean, scale, shape
+                    _record(recorder, y, x, size, values, tail)
             _remember(features, history, _place(history, time, y), rank, base, active)
             if coder.decoding or coder.lossy:
                 _scatter(ranks, y, x, size, rank, history.ranks)

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+import torch
+from torch_geometric.data import Batch
+
+from lfgnn.codec.archive.examples import predictor_examples
+from lfgnn.codec.archive.gradient import Backpropagation, code_length_slopes
+from lfgnn.codec.archive.levels import rank_table
+from lfgnn.codec.archive.records import MEAN, RECORD_TAIL, SCALE, SHAPE, Recorder
+from lfgnn.codec.archive.refine import refine
+from lfgnn.codec.archive.sweep import Sweeper
+from lfgnn.nn.archive import ArchivePredictor, tile_graph
+from lfgnn.nn.archive_network import ArchiveNetwork
+from lfgnn.nn.archive_refiner import ArchiveRefiner, refiner_graph
+from tests.archive_cases import unfitted
+
+
+def swept(kind, top=0, left=0):
+    """A header, and the ranks, records and memory that its kernel leaves."""
+    samples, _, header = unfitted(kind)
+    ranks = rank_table(header.levels).take(samples)
+    records = np.zeros((ranks.size, header.predictor.graph.inputs // 2 + RECORD_TAIL), np.int32)
+    recorder = Recorder(np.arange(ranks.size, dtype=np.int32).reshape(ranks.shape), records)
+    return header, ranks, records, Sweeper(header).encode(ranks, top, left, recorder)
+
+
+@pytest.mark.parametrize("kind", ["lossless", "lossy", "wild"])
+def test_fixed_point_equals_the_kernel(kind):
+    header, ranks, records, _ = swept(kind, 1024, 4000)
+    module = ArchivePredictor(header.predictor, len(header.levels), fixed_point=True)
+    prediction = module(tile_graph(ranks, header.predictor.graph, 1024, 4000))
+    np.testing.assert_array_equal(
+        torch.stack(prediction[:3], dim=1).detach(), records[:, [MEAN, SCALE, SHAPE]]
+    )
+
+
+@pytest.mark.parametrize("kind", ["lossy", "wild"])
+def test_the_refiner_in_fixed_point_equals_the_kernel(kind):
+    header, ranks, _, (_, marks) = swept(kind)
+    graph, count = refiner_graph(ranks, marks, header.refiner), len(header.levels)
+    refine(header.refiner, ranks, marks, count)
+    exact, smooth = (ArchiveRefiner(header.refiner, count, mode)(graph) for mode in (True, False))
+    np.testing.assert_array_equal(exact.detach(), ranks.ravel())
+    assert (exact != graph.x).float().mean() > 0.3
+    assert (exact - smooth).abs().median() < 0.5 + header.refiner.unit / 1000
+
+
+def test_floats_estimate_the_coder_and_reach_every_parameter():
+    header, ranks, _, (coder, _) = swept("lossless")
+    module = ArchivePredictor(header.predictor, len(header.levels))
+    bits = module(tile_graph(ranks, header.predictor.graph)).bits.sum()
+    frequencies = coder.words[: coder.used[0]].reshape(-1, 2, 16)[:, 1]
+    assert bits.item() == pytest.approx(np.sum(28 - np.log2(frequencies)), rel=0.01)
+    bits.backward()
+    assert all(each.grad.isfinite().all() and each.grad.any() for each in module.parameters())
+
+
+def test_a_sample_hears_only_earlier_ones_and_batches_do_not_mix():
+    header, ranks, _, _ = swept("lossless")
+    changed = ranks.copy()
+    changed[20, 20] ^= 16
+    module = ArchivePredictor(header.predictor, len(header.levels), fixed_point=True)
+    graphs = [tile_graph(each, header.predictor.graph) for each in (ranks, changed)]
+    before, after = module(Batch.from_data_list(graphs)).mean.view(2, -1)
+    times = graphs[0].pos @ torch.tensor([2, 1])
+    assert times[before != after].min() == 61
+
+
+def test_the_encoders_gradient_equals_autograd():
+    samples, _, header = unfitted("lossless")
+    examples = predictor_examples(samples, header, [header.tiling.box(0)], 1)
+    torch.manual_seed(0)
+    network = ArchiveNetwork(header.predictor.graph.inputs, (8, 4, 4), networks=1)
+    torch.nn.init.normal_(network.weights[-1], std=0.001)
+    chosen = np.arange(0, 1536, 3, dtype=np.int32)
+    inputs = torch.tensor(examples.records[chosen, :-RECORD_TAIL].view(np.int16) / 256)
+    outputs = network.double()(inputs[None])[0]
+    (network.bits(outputs, torch.tensor(examples.targets[chosen])).sum() * np.log(2)).backward()
+    weights = [matrix[0].detach().float().numpy() for matrix in network.weights]
+    work = Backpropagation(network.spans, code_length_slopes, len(chosen))
+    for ours, matrix in zip(
+        work.gradients(weights, examples, chosen), network.weights, strict=True
+    ):
+        assert np.linalg.norm(ours - matrix.grad[0].numpy()) < 0.01 * matrix.grad.norm()
