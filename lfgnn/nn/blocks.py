@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from lfgnn.codec.lifting.layout import GUIDES, OWN, REFERENCES, UNKNOWN, positions
+from lfgnn.codec.lifting.layout import OWN, REFERENCES, UNKNOWN, positions
 from lfgnn.codec.lifting.picture import Canvas, to_blocks
 
 
@@ -51,7 +51,10 @@ class Surround:
         self.positions = both[self.hexagonal]
         self.turns = self.slots("turns", keep_own=True, unknown=-1).long()
         self.levels = self.slots("levels")
-        self.step, self.fraction, self.depth = map(self.own, ("step", "fraction", "depth"))
+        self.step, self.depth = self.own("step"), self.own("depth")
+        self.unit = torch.exp2(self.own("fraction"))
+        self.grain = self.unit * torch.exp2(self.depth - 14)
+        """A coefficient counts `unit` for one sample and `grain` for one level: `[B]`."""
 
     def own(self, name: str) -> Tensor:
         """A field of the chosen blocks: `[B, ...]`."""
@@ -70,12 +73,3 @@ class Surround:
     def mask(self, turn: int) -> Tensor:
         """The block's own sites of one colour: `[B, 64]`."""
         return self.turns[:, OWN:UNKNOWN] == turn
-
-    def grain(self) -> Tensor:
-        """How many units of a coefficient make one level: `[B]`."""
-        return torch.exp2(self.depth + self.fraction - 14)
-
-
-def guide_lane(lane: int, like: Tensor) -> Tensor:
-    """1 for one guide and 0 for the others: `[8]`."""
-    return (torch.arange(GUIDES, device=like.device) == lane).to(like.dtype)

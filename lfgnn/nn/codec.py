@@ -9,33 +9,39 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from lfgnn.codec.engine import Tables
-from lfgnn.codec.lifting.layout import MIDDLE, OWN, UNKNOWN
+from lfgnn.codec.lifting.layout import MIDDLE, OWN, SITES, UNKNOWN
 from lfgnn.nn.arithmetic import Module
 from lfgnn.nn.blocks import Surround
-from lfgnn.nn.context import Context
 from lfgnn.nn.exported import Exported
-from lfgnn.nn.graphs import DistanceGraph, LearnedGraphs
+from lfgnn.nn.graphs import BlockGraph
 from lfgnn.nn.lifting import Filters, GraphLifting
-from lfgnn.nn.rate import AmplitudeGroups, Coefficients, ContextModel, Quantised
+from lfgnn.nn.rate import Coefficients, Quantiser, RateModel
 from lfgnn.nn.steering import SteeringKernel, Targets
 from lfgnn.nn.structure import Shape, classify, decompose, structure_tensor
 
+_OWN_SLOTS = slice(OWN, UNKNOWN)
 
-class Outcome(NamedTuple):
-    """Coded blocks. Tensors of `[B, 64]` are by site, and zero on empty ones."""
 
-    samples: Tensor
-    residuals: Tensor
-    """Samples less their prediction."""
-    indices: Tensor
-    modes: Tensor
-    """For each colour: `[B, 3]`."""
-    bits: Tensor
-    relaxed_bits: Tensor
-    distortion: Tensor
-    """The sum of the squared errors of lossy blocks, in steps."""
-    fields: dict[str, Tensor]
-    """What later blocks need of these."""
+class Outcome:
+    """Coded blocks, filled in colour by colour. Tensors of `[B, 64]` are zero on empty sites."""
+
+    def __init__(self, quantiser: Quantiser) -> None:
+        levels = quantiser.surround.levels
+        self.quantiser = quantiser
+        self.samples, self.indices, self.residuals = levels.new_zeros(3, len(levels), SITES)
+        """Decoded samples, their nodes' indices, and true samples less their prediction."""
+        self.modes: list[Tensor] = []
+        """Of each colour: `[B]`."""
+        self.bits, self.relaxed_bits, self.distortion = levels.new_zeros(3)
+        """Totals. Distortion is the squared error of lossy blocks, in steps."""
+
+
+class _Residuals(NamedTuple):
+    values: Tensor
+    """Of the samples and then of each guide: `[M, 1 + C]`."""
+    levels: Tensor
+    predicted: Tensor
+    """The prediction in levels, and in the units of coefficients."""
 
 
 class LiftingCodec(Module):
@@ -49,9 +55,9 @@ class LiftingCodec(Module):
     def __init__(
         self,
         predictor: SteeringKernel | None,
-        graph: DistanceGraph | LearnedGraphs,
+        graph: BlockGraph,
         transform: GraphLifting,
-        rate: AmplitudeGroups | ContextModel,
+        rate: RateModel,
         base_step: float | None = None,
     ) -> None:
         super().__init__()
@@ -63,12 +69,11 @@ class LiftingCodec(Module):
 
     def tables(self) -> Tables:
         """All parts in integers, each table in the smallest type that holds it."""
-        parts = (self.predictor, self.graph, self.transform, self.rate)
-        predictor, graph, transform, rate = (
-            part and copy.deepcopy(part).cpu().double() for part in parts
-        )
-        tables = graph.tables() | transform.tables() | rate.tables(transform.levels)  # type: ignore[union-attr,call-arg,operator]
-        tables |= predictor.tables() if predictor else {}  # type: ignore[call-arg]
+        exact = copy.deepcopy(self).cpu().double()
+        tables = exact.graph.tables() | exact.transform.tables()
+        tables |= exact.rate.tables(exact.transform.levels)
+        if exact.predictor is not None:
+            tables |= exact.predictor.tables()
         if self.base_step:
             tables["base_step"] = np.array(round(256 * self.base_step))
         return {name: _narrowed(table) for name, table in tables.items()}
@@ -86,110 +91,85 @@ class LiftingCodec(Module):
         return self._exported
 
     def forward(self, blocks: Data, chosen: Tensor) -> Outcome:
-        """Code the blocks `chosen [B]` of a `block_graph`, whose references are decoded."""
-        num, like = self.num, self.transform.tap_gains
-        surround = Surround(blocks, chosen, like)
-        context = Context(surround, num) if isinstance(self.rate, ContextModel) else None
-        tensors, has_green = (
-            surround.around("tensor") / 1024,
-            (surround.around("turns") == 0).any(-1),
-        )
-        shape = (
-            self.predictor.estimate(tensors, has_green)
-            if self.predictor
-            else decompose(tensors[:, 0], num)
-        )
-        tensor, planes = torch.zeros_like(tensors[:, 0]), like.new_zeros(3, len(chosen), 64)
-        modes, totals = [], like.new_zeros(3)
-        for turn in range(3):
-            modes.append(classify(shape, num))
-            if context is not None and isinstance(self.rate, ContextModel):
-                present = surround.turns[:, :OWN] == turn
-                references = (
-                    self.predictor.references(present) if self.predictor else present & False
-                )
-                self.rate.begin_colour(context, references, turn)
-            if surround.mask(turn).any():
-                totals = totals + self._code_colour(
-                    surround, context, shape, modes[-1], turn, planes
-                )
-            if context is not None and isinstance(self.rate, ContextModel):
-                self.rate.end_colour(context, turn)
-            if turn == 0 and self.predictor:
-                tensor, shape = self._measure_green(surround, shape)
-        fields = {"levels": surround.levels[:, OWN:UNKNOWN], "tensor": 1024 * tensor}
-        fields |= context.fields() if context else {}
-        return Outcome(*planes, torch.stack(modes, 1), *totals, fields)  # type: ignore[call-arg]
+        """Code the blocks `chosen [B]` of a `block_graph`, whose references are decoded.
 
-    def _measure_green(self, surround: Surround, shape: Shape) -> tuple[Tensor, Shape]:
-        """The decoded green's tensor, and the shape that steers red and blue."""
-        mask, own = surround.mask(0), slice(OWN, UNKNOWN)
-        tensor = structure_tensor(
-            surround.levels[:, own] / 64, mask, surround.positions[:, own], self.num
-        )
-        if self.predictor and self.predictor.own_tensor:
-            pairs = zip(decompose(tensor, self.num), shape, strict=True)
-            shape = Shape(*(torch.where(mask.any(1), new, old) for new, old in pairs))
-        return tensor, shape
+        In training mode the codec has run on these blocks too. Their green's tensor is then taken
+        from that run, and one trellis runs through all of them.
+        """
+        surround = Surround(blocks, chosen, self.transform.tap_gains)
+        runs = 0 * chosen if self.training or blocks.batch is None else blocks.batch[chosen]
+        outcome = Outcome(quantiser := self.rate.start(surround, self.exported, runs))
+        tensors = surround.around("tensor") / 1024
+        shape = decompose(0 * tensors[:, 0], self.num)
+        if self.predictor is not None:
+            shape = self.predictor.estimate(tensors, (surround.around("turns") == 0).any(-1))
+        for turn in range(3):
+            outcome.modes.append(classify(shape, self.num))
+            present = surround.turns[:, :OWN] == turn
+            used = present & False if self.predictor is None else self.predictor.references(present)
+            quantiser.begin_colour(used, turn)
+            if surround.mask(turn).any():
+                self._code_colour(outcome, shape, turn)
+            quantiser.end_colour(turn)
+            if turn == 0 and self.predictor is not None and self.predictor.own_tensor:
+                own = decompose(self._green_tensor(surround), self.num)
+                has_green = surround.mask(0).any(1)
+                shape = Shape(*(a.where(has_green, b) for a, b in zip(own, shape, strict=True)))
+        return outcome
+
+    def _green_tensor(self, surround: Surround) -> Tensor:
+        if self.training:
+            return surround.own("tensor") / 1024
+        levels, positions = surround.levels[:, _OWN_SLOTS], surround.positions[:, _OWN_SLOTS]
+        return structure_tensor(levels / 64, surround.mask(0), positions, self.num)
 
     def _filters(self, surround: Surround, mode: Tensor, turn: int) -> Filters:
         mask = surround.mask(turn)
         if self.num.fixed or self.integer_filters:
             return self.exported.filters(mask, mode, surround.hexagonal, surround.levels)
-        return self.transform.design(self.graph(mask, mode, surround.positions[:, OWN:]))
+        return self.transform.design(self.graph(mask, mode, surround.positions[:, _OWN_SLOTS]))
 
-    def _code_colour(
-        self,
-        surround: Surround,
-        context: Context | None,
-        shape: Shape,
-        mode: Tensor,
-        turn: int,
-        planes: Tensor,
-    ) -> Tensor:
-        """Fill in samples, residuals and indices. Gives bits, relaxed bits and distortion."""
-        num, filters = self.num, self._filters(surround, mode, turn)
-        batch, site = filters.batch, filters.site
-        unit, lossless = torch.exp2(surround.fraction)[batch], surround.fraction[batch] == 0
-        known, guides, support = surround.levels[:, :OWN, None], unit.new_zeros(len(site), 0), unit
-        if context is not None and isinstance(self.rate, ContextModel):
-            guides, support = self.rate.guides(context, filters, mode, turn)
-            known = torch.cat([known, context.guides[:, :OWN]], -1)
-        means = known.new_zeros(len(site), known.shape[-1])
-        if self.predictor:
-            greens = surround.mask(0).sum(1).to(unit.dtype)
-            targets = Targets(batch, site, surround.positions, shape, greens, turn)
+    def _predict(self, outcome: Outcome, filters: Filters, shape: Shape, turn: int) -> _Residuals:
+        surround, batch = outcome.quantiser.surround, filters.batch
+        guides, known = outcome.quantiser.guides(filters, outcome.modes[turn], turn)
+        known = torch.cat([surround.levels[:, :OWN, None], known], -1)
+        means = known.new_zeros(len(batch), known.shape[-1])
+        if self.predictor is not None:
+            greens = surround.mask(0).sum(1).to(known.dtype)
+            targets = Targets(batch, filters.site, surround.positions, shape, greens, turn)
             means = self.predictor(known, surround.turns[:, :OWN] == turn, targets)
-        predicted = num.round((means[:, 0] + MIDDLE) * surround.grain()[batch])
-        residuals = surround.own("samples")[batch, site] * unit - predicted
-        lifted = self.transform(torch.cat([residuals[:, None], guides - means[:, 1:]], 1), filters)
+        predicted = self.num.round((means[:, 0] + MIDDLE) * surround.grain[batch])
+        samples = surround.own("samples")[batch, filters.site] * surround.unit[batch]
+        values = torch.cat([(samples - predicted)[:, None], guides - means[:, 1:]], 1)
+        return _Residuals(values, means[:, 0], predicted)
 
+    def _code_colour(self, outcome: Outcome, shape: Shape, turn: int) -> None:
+        num, surround = self.num, outcome.quantiser.surround
+        filters = self._filters(surround, outcome.modes[turn], turn)
+        batch, site = filters.batch, filters.site
+        unit, step = surround.unit[batch], surround.step[batch]
+        residuals, lossless = self._predict(outcome, filters, shape, turn), unit == 1
+        lifted = self.transform(residuals.values, filters)
         factors = num.round(self.transform.band_steps(), 8)[turn, filters.band] * filters.spread
-        steps = num.floor(surround.step[batch] * factors).clamp(min=16).masked_fill(lossless, 1)
-        coefficients = Coefficients(
-            lifted[:, 0], steps, lossless, lifted[:, 1:], means[:, 0], support, filters, shape, turn
+        steps = num.floor(step * factors).clamp(min=16).masked_fill(lossless, 1)
+        quantised = outcome.quantiser.quantise(
+            Coefficients(
+                lifted[:, 0], steps, lossless, lifted[:, 1:], residuals.levels, filters, shape, turn
+            )
         )
-        quantised = self._quantise(coefficients, surround, context)
-
         decoded = self.transform.inverse(quantised.values[:, None], filters)[:, 0]
-        errors = ((decoded - residuals) / surround.step[batch]).masked_fill(lossless, 0)
-        samples = torch.floor((decoded + predicted).detach() / unit + 0.5)
-        samples = samples.clamp(min=0).minimum(surround.own("peak")[batch])
-        levels = torch.floor(samples * torch.exp2(14 - surround.depth[batch])) - MIDDLE
-        surround.levels[batch, OWN + site] = levels
-        planes[:, batch, site] = torch.stack(
-            [samples, residuals / unit, quantised.indices]
-        ).detach()
-        return torch.stack([quantised.bits, quantised.relaxed_bits, errors.square().sum()])
 
-    def _quantise(
-        self, coefficients: Coefficients, surround: Surround, context: Context | None
-    ) -> Quantised:
-        if context is None:
-            return self.rate(coefficients)
-        pictures = None if self.training else surround.blocks.batch
-        runs = torch.zeros_like(surround.chosen) if pictures is None else pictures[surround.chosen]
-        return self.rate(coefficients, context, self.exported, runs)
+        errors = ((decoded - residuals.values[:, 0]) / step).masked_fill(lossless, 0)
+        outcome.distortion = outcome.distortion + errors.square().sum()
+        outcome.bits = outcome.bits + quantised.bits
+        outcome.relaxed_bits = outcome.relaxed_bits + quantised.relaxed_bits
+        with torch.no_grad():
+            samples = torch.floor((decoded + residuals.predicted) / unit + 0.5)
+            samples = samples.clamp(min=0).minimum(surround.own("peak")[batch])
+            levels = torch.floor(samples * torch.exp2(14 - surround.depth[batch])) - MIDDLE
+            surround.levels[batch, OWN + site], outcome.samples[batch, site] = levels, samples
+            outcome.indices[batch, site] = quantised.indices
+            outcome.residuals[batch, site] = residuals.values[:, 0] / unit
 
     @torch.no_grad()
     def closed_loop(self, blocks: Data) -> tuple[Tensor, Tensor, float]:
@@ -197,16 +177,21 @@ class LiftingCodec(Module):
 
         Gives the samples and the indices, `[blocks, 64]` each, and the bits of the indices.
         """
-        blocks, like, bits = blocks.clone(), self.transform.tap_gains, 0.0
-        samples, indices = like.new_zeros(2, blocks.num_nodes, 64)
+        was_training, blocks, like = self.training, blocks.clone(), self.transform.tap_gains
+        (samples, indices), bits = like.new_zeros(2, blocks.num_nodes, SITES), 0.0
+        self.eval()
         for wave in blocks.wave[blocks.wave >= 0].unique():
-            chosen = (blocks.wave == wave).nonzero()[:, 0]
-            outcome = self(blocks, chosen)
+            outcome = self(blocks, chosen := (blocks.wave == wave).nonzero()[:, 0])
             samples[chosen], indices[chosen] = outcome.samples, outcome.indices
-            bits += float(outcome.bits)
-            for name, field in outcome.fields.items():
+            bits, surround = bits + float(outcome.bits), outcome.quantiser.surround
+            fields = outcome.quantiser.fields() | {
+                "levels": surround.levels[:, _OWN_SLOTS],
+                "tensor": 1024 * self._green_tensor(surround),
+            }
+            for name, field in fields.items():
                 blocks[name] = blocks[name].to(like.dtype)
                 blocks[name][chosen] = field.to(like.dtype)
+        self.train(was_training)
         return samples, indices, bits
 
 

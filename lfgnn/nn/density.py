@@ -30,7 +30,7 @@ class Density(Module):
     def relaxed_bits(self, values: Tensor, log_scales: Tensor) -> Tensor:
         """The bits of `values`, in steps, under a quantiser that adds uniform noise: `[M]`."""
         size = (values + torch.rand_like(values) - 0.5).abs()
-        inverse = torch.exp2(-log_scales)
+        inverse = torch.exp2(-log_scales.clamp(-5, 16))
         mass = (self.tail((size - 0.5) * inverse) - self.tail((size + 0.5) * inverse)) / 2
         # Far out the mixture vanishes. A heavy floor keeps a gradient there.
         floor = _RAREST * inverse.clamp(max=1) / (1 + (size * inverse.clamp(max=1) / 8).square())

@@ -31,11 +31,21 @@ def _as_graph(weights: Tensor, mask: Tensor, real: Tensor) -> Data:
     return Data(edge_index=edge_index, edge_weight=edge_weight, batch=batch, site=site)
 
 
-class DistanceGraph(Module):
-    """Links to each sample's four nearest, of weight exp(−d²/σ²); σ² is the mean of their d²."""
+class BlockGraph(Module):
+    """What `LiftingCodec` asks of its `graph`."""
 
     def forward(self, mask: Tensor, mode: Tensor, positions: Tensor) -> Data:
         """Shapes: mask `[B, 64]`, mode `[B]`, positions `[B, 64, 2]`."""
+        raise NotImplementedError
+
+    def tables(self) -> Tables:
+        raise NotImplementedError(f"{type(self).__name__} has no tables() for the codec")
+
+
+class DistanceGraph(BlockGraph):
+    """Links to each sample's four nearest, of weight exp(−d²/σ²); σ² is the mean of their d²."""
+
+    def forward(self, mask: Tensor, mode: Tensor, positions: Tensor) -> Data:
         sites, real = _pack(mask)
         places = positions.take_along_dim(sites[..., None], 1)
         squares = (places[:, :, None] - places[:, None]).square().sum(-1)
@@ -50,7 +60,7 @@ class DistanceGraph(Module):
         return {}
 
 
-class LearnedGraphs(Module):
+class LearnedGraphs(BlockGraph):
     """A generalized Laplacian on the whole 8×8 block for each mode, with 8-connected links.
 
     A subclass may give `weights` another form, and is exported like this class.
@@ -83,7 +93,7 @@ class LearnedGraphs(Module):
         return links / heaviest * 2 ** (HEAVIEST / 8), loops / heaviest * 2 ** (HEAVIEST / 8)
 
     def forward(self, mask: Tensor, mode: Tensor, positions: Tensor) -> Data:
-        """The Schur complement onto the samples, as Σ_OO⁻¹. Shapes as in `DistanceGraph`."""
+        """The Schur complement onto the samples, as Σ_OO⁻¹."""
         links, loops = self._scaled_weights()
         covariance = torch.linalg.inv(generalized_laplacian(self.edge_index, links, loops + 1))
         sites, real = _pack(mask)

@@ -53,13 +53,13 @@ class Perceptron(Module):
             self.biases.append(torch.full((rows, sizes[layer + 1]), 0.1 * (layer < 2)))
         self.biases[2].data[0, GUIDES] = 1  # At first the mean is the regression's.
 
-    def forward(self, x: Tensor, stage: int) -> Tensor:
-        """Shapes: `[M, 40]` → `[M, 10]`."""
+    def forward(self, x: Tensor, stages: Tensor) -> Tensor:
+        """Shapes: x `[M, 40]`, stages `[M]` → `[M, 10]`."""
         for layer, bits in enumerate(_WEIGHT_BITS):
             limit = LARGEST_WEIGHT / 2**bits
             weight = self.num.round(self.weights[layer].clamp(-limit, limit), bits)
-            bias = self.num.round(self.biases[layer][0 if layer else stage - 1], bits)
-            x = torch.nn.functional.linear(x, weight, bias)
+            bias = self.num.round(self.biases[layer], bits)
+            x = torch.addmm(bias if layer else bias.index_select(0, stages - 1), x, weight.T)
             if layer < 2:
                 x = self.num.floor(x, 6).clamp(0, 4095 / 64)
         return x

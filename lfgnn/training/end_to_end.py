@@ -1,5 +1,6 @@
 """Training of a whole lifting codec for rate and distortion."""
 
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,22 +11,26 @@ from torch import Tensor
 from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import use_fixed_point
 from lfgnn.nn.codec import LiftingCodec
+from lfgnn.nn.context import ContextModel, Evidence
 from lfgnn.nn.graphs import LearnedGraphs
-from lfgnn.nn.rate import ContextModel
 from lfgnn.training.lifting import LiftingRecipe, graph_optimizer
 from lfgnn.training.recipe import Mosaic
+
+_REMEMBERED_STEPS = 64
+_REPLAYED = 3072
 
 
 class EndToEnd(LiftingRecipe):
     """Minimises rate + λ·distortion, starting from the graphs of greatest likelihood.
 
     Distortion is in squared steps, so one λ serves every QP: the one that the trellis trades at.
-    At first every part learns. Then the graphs and the taps stand still, which is three times
-    faster, and at last everything runs in fixed point.
+    At first every part learns. Then the graphs and the taps stand still, which is much faster,
+    and at last everything runs in fixed point.
 
     Args:
-        batch: blocks a step.
+        batch: blocks a step; a third of that while the graphs learn.
         joint, fixed: the shares of the steps in the first and in the last of those phases.
+        replays: cheap steps of the network alone, on recent coefficients, before each full step.
         likelihood_steps: of the start. 0 keeps the graphs as they are, as for a trained model.
         options: as for `LiftingRecipe`.
     """
@@ -35,17 +40,19 @@ class EndToEnd(LiftingRecipe):
         module: LiftingCodec,
         batch: int = 192,
         learning_rate: float = 0.004,
-        joint: float = 0.25,
+        joint: float = 0.3,
         fixed: float = 0.1,
+        replays: int = 8,
         likelihood_steps: int = 150,
         **options: Any,
     ) -> None:
         super().__init__(module, **options)
         if not isinstance(module.rate, ContextModel):
             raise UsageError("training for rate needs a ContextModel as codec.recipe.module.rate")
+        self.rate, self.distortion_weight = module.rate, 1024 / max(module.rate.rate_weight, 1)
         self.batch, self.learning_rate, self.joint, self.fixed = batch, learning_rate, joint, fixed
-        self.likelihood_steps = likelihood_steps
-        self.distortion_weight = 1024 / max(module.rate.rate_weight, 1)
+        self.replays, self.likelihood_steps = replays, likelihood_steps
+        self._recent: deque[Evidence] = deque(maxlen=_REMEMBERED_STEPS)
 
     def prepare(self, mosaics: Sequence[Mosaic], device: torch.device, seed: int) -> None:
         super().prepare(mosaics, device, seed)
@@ -64,39 +71,53 @@ class EndToEnd(LiftingRecipe):
         self.module.integer_filters = progress >= self.joint
         use_fixed_point(self.module, progress >= 1 - self.fixed)
         super().refresh(progress, random)
+        self._recent.clear()
+        # A batch is as slow as its largest graph, so full masks get batches of their own.
+        self._dense = (self.pool.turns[self.filled] == 0).sum(1) > 36
 
     def optimizer(self) -> torch.optim.Optimizer:
         """Weights that are stored as logarithms take longer strides."""
-        named = dict(self.module.named_parameters())
-        factors = {name: _rate_factor(name) for name in named}
-        groups = [
-            {
-                "params": [named[n] for n in named if factors[n] == factor],
-                "lr": factor * self.learning_rate,
-            }
-            for factor in sorted(set(factors.values()))
-        ]
-        return torch.optim.Adam(groups, betas=(0.9, 0.99))
+        groups: dict[float, list[Tensor]] = {}
+        for name, parameter in self.module.named_parameters():
+            slow = name.startswith(("transform.", "rate.network.", "rate.density."))
+            groups.setdefault(self.learning_rate * (1 if slow else 5), []).append(parameter)
+        settings = [{"params": parameters, "lr": rate} for rate, parameters in groups.items()]
+        self._optimizer = torch.optim.Adam(settings, betas=(0.9, 0.99))
+        return self._optimizer
 
     def step(self, progress: float, random: np.random.Generator) -> dict[str, Tensor]:
-        numbers = torch.as_tensor(random.integers(len(self.filled), size=self.batch))
-        chosen = self.filled[numbers.to(self.device)]
+        for _ in range(self.replays if len(self._recent) >= 4 else 0):
+            self._replay(random)
+        size = self.batch if self.module.integer_filters else -(-self.batch // 3)
+        dense = bool(self._dense[random.integers(len(self._dense))])
+        alike = self.filled[self._dense == dense]
+        chosen = alike[torch.as_tensor(random.integers(len(alike), size=size)).to(self.device)]
         outcome, samples = self.module(self.pool, chosen), (self.pool.turns[chosen] >= 0).sum()
+        self._remember(outcome.quantiser.evidence)
+
         rate, distortion = outcome.relaxed_bits / samples, outcome.distortion / samples
         bits = outcome.bits / samples
         # The real indices' bits train the density alone, and add nothing to the loss's value.
         loss = rate + self.distortion_weight * distortion + (bits - bits.detach())
-        cost = bits + self.distortion_weight * distortion
-        return {
-            "loss": loss,
-            "rate/relaxed": rate,
-            "rate/indices": bits,
-            "distortion": distortion,
-            "cost": cost,
-        }
+        return {"loss": loss, "rate/relaxed": rate, "rate/indices": bits, "distortion": distortion}
 
+    @torch.no_grad()
+    def _remember(self, bands: list[Evidence]) -> None:
+        columns = [torch.cat(column) for column in zip(*bands, strict=True)]
+        order = torch.randperm(len(columns[0])).to(self.device)
+        self._recent.append(Evidence(*(column[order] for column in columns)))
 
-def _rate_factor(name: str) -> float:
-    if name.startswith("transform."):
-        return 1
-    return 4 if "log_" in name or "exponents" in name else 1
+    def _replay(self, random: np.random.Generator) -> None:
+        """One step of the network and the density, on slices of eight recent batches."""
+        parts = []
+        for number in random.integers(len(self._recent), size=8):
+            evidence = self._recent[number]
+            start = random.integers(max(len(evidence.values) - _REPLAYED // 8, 1))
+            parts.append([column[start : start + _REPLAYED // 8] for column in evidence])
+        evidence = Evidence(*map(torch.cat, zip(*parts, strict=True)))
+        means, log_scales = self.rate(evidence)
+        wanted = (evidence.values - means) / evidence.steps
+        self.rate.density.relaxed_bits(wanted, log_scales).mean().backward()
+        if torch.nn.utils.clip_grad_norm_(self.rate.parameters(), 1.0).isfinite():
+            self._optimizer.step()
+        self._optimizer.zero_grad()

@@ -70,7 +70,7 @@ class LiftingRecipe(Recipe):
                 residuals = outcome.residuals * observed
                 power = residuals.square().sum(1) / observed.sum(1).clamp(min=1)
                 scaled = residuals / (power[:, None] + 0.25).sqrt()
-                statistics.add(scaled, observed, outcome.modes[:, turn])
+                statistics.add(scaled, observed, outcome.modes[turn])
         return statistics.covariance()
 
     def report(self, writer: SummaryWriter, step: int) -> None:

@@ -11,7 +11,7 @@ from lfgnn.codec.lifting.encoder import encode
 from lfgnn.codec.model import Model
 from lfgnn.codec.settings import Settings
 from lfgnn.nn.codec import LiftingCodec
-from lfgnn.nn.rate import ContextModel
+from lfgnn.nn.context import ContextModel
 from lfgnn.optics.simulator import Design, simulate
 from lfgnn.optics.tone import to_display
 from lfgnn.training.mosaics import mosaic_of
@@ -43,7 +43,7 @@ class Validation:
             assert lattice is not None
             chunks = encode(mosaic.samples, mosaic.sensor, model, step, 1).chunks
             examples = list(MosaicPictures(mosaic, tables).at(step, lattice.views))
-            module = copy.deepcopy(codec).eval()
+            module = copy.deepcopy(codec)
             module.snapshot()
             module.integer_filters = True
             blocks = block_batch(examples, tables, coded=False).to(codec.transform.tap_gains.device)
