@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 import tifffile
 
-from lfgnn.cli.compose import CONF
+from lfgnn.cli.compose import config_text
 from lfgnn.cli.main import COMMANDS
 from lfgnn.optics.gridfile import grid_json
 
@@ -74,5 +74,5 @@ def test_the_links_of_a_page_lead_somewhere(page):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_commands_page_names_every_key(command):
     text = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
-    keys = re.findall(r"(?m)^(?:  - )?(\w+):", (CONF / f"{command}.yaml").read_text())
+    keys = re.findall(r"(?m)^(?:  - )?(\w+):", config_text(command))
     assert [key for key in keys if key != "defaults" and f"`{key}`" not in text] == []

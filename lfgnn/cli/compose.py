@@ -21,6 +21,11 @@ _PLAIN = re.compile(
 )
 
 
+def config_text(command: str) -> str:
+    """The packaged config, whose comments are the command's help."""
+    return (CONF / f"{command}.yaml").read_text(encoding="utf-8")
+
+
 def compose_all(command: str, arguments: Arguments) -> dict[str, Config]:
     """Each run's config, by a label such as `qp=16,seed=1`. A single run's label is empty."""
     config = None if arguments.options else compose_plain(command, arguments.overrides)
@@ -45,7 +50,7 @@ def compose_plain(command: str, overrides: list[str]) -> Config | None:
 
     Starting Hydra takes a tenth of the time of decoding a whole frame.
     """
-    text = (CONF / f"{command}.yaml").read_text(encoding="utf-8")
+    text = config_text(command)
     config = yaml.safe_load(text)
     if "defaults" in config or "${" in text or re.search(r"\d[eE][-+]?\d", text):
         return None
@@ -64,6 +69,7 @@ def compose_hydra(command: str, overrides: list[str], options: dict[str, str]) -
     from omegaconf import OmegaConf
 
     name = options.get("--config-name", command).removesuffix(".yaml")
+    overrides, shadowed = _without_shadowed(command, overrides)
     folders = [CONF]
     if "--config-dir" in options:
         theirs = Path(options["--config-dir"]).absolute()
@@ -77,7 +83,22 @@ def compose_hydra(command: str, overrides: list[str], options: dict[str, str]) -
             compose(name, overrides), resolve=True, throw_on_missing=True
         )
     assert isinstance(config, dict)
-    return {str(key): value for key, value in config.items()}
+    return {str(key): value for key, value in config.items()} | shadowed
+
+
+def _without_shadowed(command: str, overrides: list[str]) -> tuple[list[str], Config]:
+    """Sets aside plain keys that Hydra would take for a group, as it would encode's `codec`."""
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+
+    plain = yaml.safe_load(config_text(command))
+    rest, shadowed = [], {}
+    for word in overrides:
+        key = word.partition("=")[0].lstrip("+")
+        if key in plain and (CONF / key).is_dir():
+            shadowed[key] = OverridesParser.create().parse_override(word).value()
+        else:
+            rest.append(word)
+    return rest, shadowed
 
 
 def _sweep(overrides: list[str], multirun: bool) -> dict[str, list[str]]:

@@ -18,7 +18,7 @@ import yaml
 
 from lfgnn.cli import console
 from lfgnn.cli.arguments import Arguments, parse
-from lfgnn.cli.compose import CONF, Config, compose_all
+from lfgnn.cli.compose import CONF, Config, compose_all, config_text
 from lfgnn.cli.keys import Writing, build, key_types, path_keys
 from lfgnn.errors import UsageError
 from lfgnn.failure import explain
@@ -145,7 +145,7 @@ def _overview() -> str:
 
 def _help(name: str) -> str:
     paths, does = COMMANDS[name]
-    text = (CONF / f"{name}.yaml").read_text(encoding="utf-8")
+    text = config_text(name)
     parts = [
         " ".join(f"Usage: lfgnn {name} {paths} [key=value…]".split()),
         f"{does[0].upper()}{does[1:]}.",

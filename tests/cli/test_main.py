@@ -24,11 +24,17 @@ def test_help_names_every_key_and_the_defaults_are_valid(cli, command):
 
 
 @pytest.mark.parametrize(
-    "overrides",
-    [[], ["view=[0,-3]", "threads=2", "json=true"], ["cluster=no", "threads=-0.5", "view=null"]],
+    "words",
+    [
+        "verify",
+        "decode view=[0,-3] threads=2 json=true",
+        "decode cluster=no threads=-0.5 view=null",
+        "encode codec=tuned qp=16",
+    ],
 )
-def test_the_quick_way_composes_what_hydra_does(overrides):
-    assert repr(compose_plain("decode", overrides)) == repr(compose_hydra("decode", overrides, {}))
+def test_the_quick_way_composes_what_hydra_does(words):
+    command, *overrides = words.split()
+    assert repr(compose_plain(command, overrides)) == repr(compose_hydra(command, overrides, {}))
 
 
 @pytest.mark.parametrize("value", ["inf", "007", "1e3", "1,2", "'a'", "${json}", "True", ""])
