@@ -75,6 +75,8 @@ class ArchiveNetwork(nn.Module):
         """
         shift, widening, shape = outputs.split(1, dim=-1)
         z = (bins - shift) * torch.exp2(-widening.clamp(-12, 12))
+        # The shapes are symmetric, and floats are finer in the lower tail.
+        z = torch.where(z.sum(dim=-1, keepdim=True) > 0, -z.flip(-1), z)
         cell, along = _whole_and_part(z * CELLS_A_SCALE + CELLS // 2, CELLS)
         row, blend = _whole_and_part(4 * shape + (SHAPES - 1) / 2, SHAPES - 1)
         table = self.cumulative.to(z.dtype)

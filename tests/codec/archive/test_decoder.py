@@ -14,7 +14,7 @@ from tests.archive_cases import unfitted
 @pytest.fixture(scope="module")
 def stream():
     samples, sensor, header = unfitted("lossy")
-    out, limits = np.zeros_like(samples), np.full(len(header.levels), 7)
+    out, limits = np.zeros_like(samples), np.full(len(header.levels), 12)
     chunks = [TileCoder(header).encode(tile, samples, limits, out) for tile in range(4)]
     assert {chunk[0] for chunk in chunks} == {0, 1}
     return sensor, Coded(write_header(header), chunks, out)

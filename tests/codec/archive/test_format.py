@@ -178,7 +178,7 @@ def test_the_documented_decoder_agrees(kind, always_predict, monkeypatch):
     if always_predict:
         monkeypatch.setattr(TileCoder, "stored_size", lambda *_: 1 << 30)
     tables, expected = write_header(header), np.zeros_like(samples)
-    limits = np.full(len(header.levels), 7) if kind == "lossy" else None
+    limits = np.full(len(header.levels), 12) if kind == "lossy" else None
     values = np.cumsum(tables["levels"].astype(int) + 1) - 1
     corners = itertools.product(range(0, 38, 36), range(0, 51, 44))
     for number, (top, left) in enumerate(corners):
