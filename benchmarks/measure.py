@@ -14,9 +14,10 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Run:
-    """One process: its wall seconds, its peak memory in GiB, and what it printed."""
+    """One process: its wall and CPU seconds, its peak memory in GiB, and what it printed."""
 
     seconds: float
+    cpu: float
     gib: float
     out: str
     err: str
@@ -39,7 +40,7 @@ def run(*words: object, env: dict[str, str] | None = None) -> Run:
         out.seek(0)
         err.seek(0)
         gib = usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
-        done = Run(seconds, gib, out.read(), err.read())
+        done = Run(seconds, usage.ru_utime + usage.ru_stime, gib, out.read(), err.read())
     if process.returncode:
         raise SystemExit(f"failed: {' '.join(command)}\n{done.err}")
     return done

@@ -14,6 +14,7 @@ ENCODE_GIB, DECODE_GIB = 1.2, 0.6
 _NAMES = {
     "archive encode": "`archive` encode, lossless",
     "fast encode": "`archive` encode, `effort=fast`",
+    "fast decode": "`archive` decode, `effort=fast`",
     "archive decode": "`archive` decode",
     "intra_lglt encode": "`intra_lglt` encode, QP 16",
     "intra_lglt decode": "`intra_lglt` decode",
@@ -161,7 +162,7 @@ def hot_loops(bench: Bench, rounds: int) -> str:
 
 def growth(bench: Bench, rounds: int) -> str:
     """A simulated frame of ten times an Illum's samples, against one of an Illum's size."""
-    jobs = ["archive encode", "archive decode", "intra_lglt encode", "intra_lglt decode"]
+    jobs = ["fast encode", "fast decode", "intra_lglt encode", "intra_lglt decode"]
     one = bench.simulated("one", ILLUM)
     ten = bench.simulated("ten", (ILLUM[0] * 5 // 2, ILLUM[1] * 4))
     for each in (one, ten):
@@ -169,8 +170,8 @@ def growth(bench: Bench, rounds: int) -> str:
     rows = []
     for job in jobs:
         pairs = list(zip(one.runs[job], ten.runs[job], strict=True))
-        time, memory = [b.seconds / a.seconds for a, b in pairs], [b.gib / a.gib for a, b in pairs]
+        time, memory = [b.cpu / a.cpu for a, b in pairs], [b.gib / a.gib for a, b in pairs]
         met = max(median(time), median(memory)) <= 10
-        figures = [f"{ten.runs[job][0].seconds:.3g}", spread(time), f"{ten.runs[job][0].gib:.2f}"]
+        figures = [f"{ten.runs[job][0].cpu:.3g}", spread(time), f"{ten.runs[job][0].gib:.2f}"]
         rows.append([_NAMES[job], *figures, spread(memory), f"≤ 10, {verdict(met)}"])
-    return table(["at 10× the samples", "seconds", "growth", "peak GiB", "growth", "target"], rows)
+    return table(["at 10× the samples", "CPU s", "growth", "peak GiB", "growth", "target"], rows)

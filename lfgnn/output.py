@@ -17,6 +17,8 @@ PARTIAL = ".lfgnn-partial-"
 def check_free(path: Path, overwrite: bool, sources: Iterable[Path] = ()) -> None:
     """Raise InputError unless `path` may be written. Call this before long work, too."""
     if not os.path.lexists(path):
+        if file := next(filter(os.path.isfile, path.parents), None):
+            raise InputError(f"{file} is a file, not a folder; choose another output=")
         return
     if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
         raise InputError(f"the output {path} is an input too; choose another output=")

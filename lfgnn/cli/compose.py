@@ -102,10 +102,14 @@ def _without_shadowed(command: str, overrides: list[str]) -> tuple[list[str], Co
 
 
 def _sweep(overrides: list[str], multirun: bool) -> dict[str, list[str]]:
+    from hydra import initialize_config_dir
+    from hydra.core.global_hydra import GlobalHydra
     from hydra.core.override_parser.overrides_parser import OverridesParser
 
+    with initialize_config_dir(str(CONF), version_base="1.3"):  # For `glob(*)`.
+        parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     fixed, axes = [], []
-    parsed = OverridesParser.create().parse_overrides(overrides)
+    parsed = parser.parse_overrides(overrides)
     for word, override in zip(overrides, parsed, strict=True):
         key = override.get_key_element()
         if not override.is_sweep_override():
@@ -127,7 +131,9 @@ def _explain(error: Exception) -> UsageError:
     if hasattr(parent, "keys") and (key := getattr(cause, "key", None)) and key not in parent:
         return unknown("key", key, map(str, parent))
     lines = [line for line in str(error).splitlines() if line and not line.startswith("See ")]
-    override = getattr(error, "override", None)
-    if override:
-        return UsageError(f"cannot read {override}: {lines[-1].strip()}; quote odd values")
-    return UsageError(" ".join(" ".join(lines[:2]).split()) or str(cause))
+    if override := getattr(error, "override", None):
+        return UsageError(
+            f"cannot read {override}; write a list as key=[1,2] with no spaces, "
+            "and odd text as \"key='text'\""
+        )
+    return UsageError(lines[0].rstrip(":") if lines else str(cause))

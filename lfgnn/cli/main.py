@@ -97,6 +97,7 @@ def _run(name: str, words: list[str]) -> int:
         label: config | arguments.typed for label, config in compose_all(name, arguments).items()
     }
     if "--cfg" in arguments.options:
+        check_choice("--cfg", arguments.options["--cfg"] or "job", ["job"])
         print(yaml.safe_dump_all(runs.values(), sort_keys=False, allow_unicode=True), end="")
         return 0
     all_keys = {label: _keys(command.Keys, config, label) for label, config in runs.items()}

@@ -97,6 +97,12 @@ def test_a_sweep_gives_each_run_an_output_of_its_own(cli, shot):
     assert {path.name for path in Path().iterdir() if path.is_dir()} == {"sweep"}
 
 
+def test_hydras_sweep_functions_work(cli):
+    text = cli("encode", "-m", "qp=range(1,3)", "codec=glob(intra*)", "--cfg", "job").out
+    points = {(config["qp"], config["codec"]) for config in yaml.safe_load_all(text)}
+    assert points == {(qp, codec) for qp in (1, 2) for codec in ("intra_dglt", "intra_lglt")}
+
+
 def test_a_users_config_extends_the_packaged_one(cli, tmp_path):
     folder = tmp_path / "my conf, 2"
     folder.mkdir()

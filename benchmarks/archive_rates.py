@@ -1,0 +1,109 @@
+"""The tables of docs/archive-codec.md: `python -m benchmarks.archive_rates FILE…`.
+
+Every rate is that of a whole stream which was decoded again, or of a peer at its best.
+"""
+
+import argparse
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+
+import lfgnn
+from benchmarks.measure import table
+from lfgnn.codec.archive.efforts import EFFORTS
+from lfgnn.evaluation.clip import Clip
+from lfgnn.evaluation.experiment import Anchor
+from lfgnn.evaluation.ffmpeg import X265
+from lfgnn.evaluation.lossless import layouts
+from lfgnn.evaluation.metrics import bd_rate, psnr
+from lfgnn.io.frame import Frame
+from lfgnn.parallel import thread_count
+
+Point = tuple[float, float]
+QPS = (2, 8, 14, 20, 24)
+X265_QPS = (1, 7, 13, 20)
+BOUNDS = (("max_error", 1), ("max_error", 4), ("noise", 1), ("noise", 2))
+
+
+def archive(frame: Frame, threads: int, **settings: object) -> Point:
+    """The bps and the PSNR of one stream."""
+    stream = lfgnn.encode(frame, "archive", threads=threads, **settings)  # type: ignore[arg-type]
+    decoded = lfgnn.decode(stream, threads=threads).samples
+    return 8 * len(stream) / decoded.size, psnr(frame.samples, decoded, frame.bits)
+
+
+def jpeg_xl(frame: Frame, threads: int) -> float:
+    """The bps of lossless JPEG XL at effort 9, on the best of its layouts."""
+    streams = (
+        imagecodecs.jpegxl_encode(
+            picture, lossless=True, effort=9, bitspersample=frame.bits, numthreads=threads
+        )
+        for _, picture, _ in layouts(frame.samples, frame.bayer)
+    )
+    return 8 * min(map(len, streams)) / frame.samples.size
+
+
+def x265(frame: Frame, threads: int, qp: int) -> Point:
+    """x265 veryslow on the 4:0:0 mosaic, tuned for PSNR, with its loop filters."""
+    anchor = Anchor("x265", "x265", "mosaic", [qp], preset="veryslow", loop_filters=True)
+    clip = Clip.of(frame.samples[None, ..., None], frame.bits, subsample=False)
+    coded = X265().code(clip, anchor, qp, threads)
+    decoded = coded.decoded.pictures(*frame.shape)[0, ..., 0]
+    return 8 * coded.size / decoded.size, psnr(frame.samples, decoded, frame.bits)
+
+
+def lossless_row(frame: Frame, threads: int, peers: bool) -> list[str]:
+    """JPEG XL's rate, and each effort's."""
+    theirs = jpeg_xl(frame, threads) if peers else None
+    row = [f"{theirs:.3f}" if theirs else "not run"]
+    for effort in EFFORTS:
+        bps, decibels = archive(frame, threads, effort=effort)
+        if np.isfinite(decibels):
+            raise SystemExit(f"effort={effort} did not restore the samples")
+        row.append(f"{bps:.3f}" + (f" ({100 * (bps / theirs - 1):+.1f} %)" if theirs else ""))
+    return row
+
+
+def lossy_row(frame: Frame, threads: int, peers: bool) -> list[str]:
+    """The points of each QP, and their BD-rate against x265."""
+    ours = [archive(frame, threads, qp=qp) for qp in QPS]
+    gap = bd_rate([x265(frame, threads, qp) for qp in X265_QPS], ours) if peers else None
+    return [*map(_cell, ours), "not run" if gap is None else f"{gap:+.1f} %"]
+
+
+def bounded_row(frame: Frame, threads: int, peers: bool) -> list[str]:
+    """The point of each bound."""
+    return [_cell(archive(frame, threads, **{key: value})) for key, value in BOUNDS]
+
+
+def _cell(point: Point) -> str:
+    return f"{point[0]:.3f}, {point[1]:.2f}"
+
+
+TABLES = {
+    "lossless": (lossless_row, ["JPEG XL effort 9", *(f"`{effort}`" for effort in EFFORTS)]),
+    "lossy": (lossy_row, [*(f"`qp={qp}`" for qp in QPS), "BD-rate"]),
+    "bounded": (bounded_row, [f"`{key}={value}`" for key, value in BOUNDS]),
+}
+
+
+def main() -> None:
+    """Print one table, with a row for each file."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="+", type=Path)
+    parser.add_argument("--table", choices=TABLES, default="lossless")
+    parser.add_argument("--bayer", help="for images that do not say")
+    parser.add_argument("--threads", type=int)
+    parser.add_argument("--no-peers", action="store_true", help="they take most of the time")
+    options = parser.parse_args()
+    (measure, head), threads = TABLES[options.table], thread_count(options.threads)
+    rows = [
+        [path.stem, *measure(lfgnn.read(path, options.bayer), threads, not options.no_peers)]
+        for path in options.files
+    ]
+    print(table(["frame", *head], rows))
+
+
+if __name__ == "__main__":
+    main()
