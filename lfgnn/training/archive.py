@@ -1,8 +1,7 @@
 """Learns the weights from which the archive codec starts its fit to a frame."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +17,6 @@ from lfgnn.codec.archive.levels import find_levels, rank_table
 from lfgnn.codec.archive.quality import Quality
 from lfgnn.codec.archive.records import RECORD_TAIL
 from lfgnn.codec.archive.rounding import round_finely
-from lfgnn.codec.archive.soap import Soap
 from lfgnn.codec.archive.start import model_phases, model_weights, starting_header, table_name
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Tables
@@ -26,46 +24,11 @@ from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import InputError
 from lfgnn.nn.archive import ArchivePredictor, tile_graph
 from lfgnn.nn.archive_network import ArchiveNetwork
+from lfgnn.training.archive_optimizer import SoapOptimizer
 from lfgnn.training.recipe import Mosaic, Recipe
 
-_SUM = 4096
-"""`Soap` expects the gradient of a batch's sum, and the loss is a mean."""
-_DECAY = 0.01
 _MOST_FRAMES = 64
 _REPORTED_TILE = (128, 192)
-
-
-class SoapOptimizer(torch.optim.Optimizer):
-    """`Soap` on the CPU, for stacks of matrices on any device.
-
-    A slight decay keeps the weights small, and so cheap to store in every stream.
-    """
-
-    def __init__(self, parameters: Iterable[torch.Tensor], lr: float) -> None:
-        super().__init__(parameters, {"lr": lr})
-        self._soaps = [[Soap(m.shape) for m in stack] for stack in self.param_groups[0]["params"]]
-
-    @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
-        """Move every stack against its gradient."""
-        group = self.param_groups[0]
-        for stack, soaps in zip(group["params"], self._soaps, strict=True):
-            pairs = zip(soaps, stack.grad.cpu().numpy(), strict=True)
-            directions = torch.from_numpy(np.stack([soap.direction(_SUM * g) for soap, g in pairs]))
-            stack -= group["lr"] * (directions.to(stack.device) + _DECAY * stack)
-
-    def state_dict(self) -> dict[str, Any]:
-        """With the state of each `Soap`, as tensors."""
-        states = [soap.state for soaps in self._soaps for soap in soaps]
-        tensors = [{name: torch.tensor(part) for name, part in state.items()} for state in states]
-        return super().state_dict() | {"soaps": tensors}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """The inverse of `state_dict`."""
-        super().load_state_dict(state_dict)
-        every = (soap for soaps in self._soaps for soap in soaps)
-        for soap, state in zip(every, state_dict["soaps"], strict=True):
-            soap.state = {name: part.cpu().numpy().copy() for name, part in state.items()}
 
 
 class ArchiveRecipe(Recipe):
@@ -140,7 +103,7 @@ class ArchiveRecipe(Recipe):
         with torch.no_grad():
             graph = tile_graph(ranks, predictor.graph, box.top, box.left)
             bits = ArchivePredictor(predictor, len(header.levels))(graph).bits
-        chunk = TileCoder(header).encode(tile, samples, None, None)
+        chunk, _ = TileCoder(header).predict(ranks, box, None)
         writer.add_scalar("validation/estimated_bps", bits.mean(), step)
         writer.add_scalar("validation/real_bps", 8 * len(chunk) / ranks.size, step)
         writer.add_image("validation/bits", (bits / 12).clamp(0, 1).view(1, *ranks.shape), step)

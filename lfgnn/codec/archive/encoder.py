@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lfgnn.codec.archive.chunks import TileCoder
+from lfgnn.codec.archive.chunks import PREDICTED, TileCoder
 from lfgnn.codec.archive.efforts import choose_size, find_effort
 from lfgnn.codec.archive.fit import fit_predictor, fit_refiner
 from lfgnn.codec.archive.header import Header, Quantiser
@@ -70,7 +70,7 @@ def encode(
             if plan.refines and quality.refinable:
                 header = fit_refiner(samples, header, quality.unit, plan, threads)
     coded = _code(samples, _requantised(header, quality), quality, threads, advance)
-    if _size(coded) > sum(map(TileCoder(plain).stored_size, range(len(plain.tiling)))):
+    if header.predictor and _predictor_in_doubt(coded):
         coded = min(_code(samples, plain, quality, threads, None), coded, key=_size)
     return replace(coded, tables=coded.tables | notes)
 
@@ -119,6 +119,12 @@ def _code(
     )
     decoded = samples.astype(np.uint16, copy=False) if out is None else out
     return Coded(write_header(header), chunks, decoded)
+
+
+def _predictor_in_doubt(coded: Coded) -> bool:
+    """Whether the predictor is so little used that its tables may cost more than it saves."""
+    predicted = sum(len(chunk) for chunk in coded.chunks if chunk.startswith(PREDICTED))
+    return predicted < 20 * (_size(coded) - sum(map(len, coded.chunks)))
 
 
 def _size(coded: Coded) -> int:

@@ -79,5 +79,5 @@ class Header:
     """uint16: the value of each rank."""
     quantiser: Quantiser
     predictor: Predictor | None = None
-    """None where every tile is stored as it is."""
+    """None where no tile is predicted."""
     refiner: Refiner | None = None

@@ -14,9 +14,10 @@ from tests.archive_cases import unfitted
 @pytest.fixture(scope="module")
 def stream():
     samples, sensor, header = unfitted("lossy")
+    samples[:36, 44:] = header.levels[5]
     out, limits = np.zeros_like(samples), np.full(len(header.levels), 12)
     chunks = [TileCoder(header).encode(tile, samples, limits, out) for tile in range(4)]
-    assert {chunk[0] for chunk in chunks} == {0, 1}
+    assert {chunk[0] for chunk in chunks} == {0, 1, 2}
     return sensor, Coded(write_header(header), chunks, out)
 
 
@@ -33,10 +34,10 @@ def test_a_region_reads_only_its_tiles(stream):
 
 def test_cut_and_padded_chunks_are_refused(stream, decode):
     sensor, coded = stream
-    for tile in (0, 3):
+    for tile in (0, 1, 3):
         chunk = coded.chunks[tile]
         cuts = [chunk[:end] for end in (0, 1, 9, 133, 140, -4, -1) if end < len(chunk)]
-        for bad in [*cuts, chunk + bytes(4), b"\2" + chunk[1:]]:
+        for bad in [*cuts, chunk + bytes(4), b"\3" + chunk[1:]]:
             with pytest.raises(StreamError, match=f"tile {tile}"):
                 decode(sensor, coded, chunks=[*coded.chunks[:tile], bad, *coded.chunks[tile + 1 :]])
 

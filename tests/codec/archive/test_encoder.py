@@ -108,6 +108,14 @@ def test_flat_frames_cost_next_to_nothing(round_trip, hot):
     assert bps(coded) < 0.1
 
 
+def test_exact_patterns_cost_next_to_nothing(round_trip):
+    y, x = np.indices((300, 400))
+    for pattern in (50 * x + 3 * y, (x // 9 + y // 7) % 2 * 200 + x // 160):
+        coded = round_trip(pattern.astype(np.uint16), plain_sensor(pattern))
+        assert not errors(pattern, coded).any()
+        assert bps(coded) < 0.15
+
+
 @pytest.mark.parametrize("gain", [64, 3.7])
 def test_unused_levels_cost_nothing(round_trip, gain):
     samples, sensor = light_field()

@@ -5,13 +5,15 @@ import functools
 import itertools
 import math
 import struct
+import zlib
 
 import numpy as np
 import pytest
 
 from lfgnn.codec.archive.chunks import TileCoder
+from lfgnn.codec.archive.encoder import encode
 from lfgnn.codec.archive.tables import write_header
-from tests.archive_cases import unfitted
+from tests.archive_cases import plain_sensor, unfitted
 
 
 def clip(value, low, high):
@@ -78,10 +80,7 @@ class Tile:
 
     def decode(self, chunk):
         places = list(itertools.product(range(self.height), range(self.width)))
-        if chunk[0] == 0:
-            planes = np.frombuffer(chunk[1:], np.uint8).reshape(-1, -(-len(places) // 8))
-            bits = np.unpackbits(planes, axis=1)[:, : len(places)]
-            return 2 ** np.arange(len(planes)) @ bits
+        assert chunk[0] == 1
         *self.states, patches = struct.unpack_from("<16qI", chunk, 1)
         self.words = [word for (word,) in struct.iter_unpack("<I", chunk[133 + 6 * patches :])]
         ranks, order = {}, sorted((x + 2 * y, y % 2, y, x) for y, x in places)
@@ -172,18 +171,31 @@ class Tile:
 
 
 @pytest.mark.parametrize("kind", ["lossless", "lossy", "wild"])
-@pytest.mark.parametrize("always_predict", [True, False])
-def test_the_documented_decoder_agrees(kind, always_predict, monkeypatch):
+def test_the_documented_decoder_agrees(kind):
     samples, _, header = unfitted(kind)
-    if always_predict:
-        monkeypatch.setattr(TileCoder, "stored_size", lambda *_: 1 << 30)
-    tables, expected = write_header(header), np.zeros_like(samples)
-    limits = np.full(len(header.levels), 12) if kind == "lossy" else None
+    tables, limits = write_header(header), np.full(len(header.levels), 12)
     values = np.cumsum(tables["levels"].astype(int) + 1) - 1
-    corners = itertools.product(range(0, 38, 36), range(0, 51, 44))
-    for number, (top, left) in enumerate(corners):
-        chunk = TileCoder(header).encode(number, samples, limits, expected)
-        part = expected[top : top + 36, left : left + 44]
-        ranks = Tile(tables, top, left, *part.shape).decode(chunk)
-        np.testing.assert_array_equal(values[ranks], part.ravel())
-    assert np.array_equal(expected, samples) == (kind == "lossless") or not always_predict
+    for number, (top, left) in enumerate(itertools.product((0, 36), (0, 44))):
+        ranks = np.searchsorted(values, samples[top : top + 36, left : left + 44]).astype(np.uint16)
+        box = header.tiling.box(number)
+        chunk, coded = TileCoder(header).predict(ranks, box, limits if kind == "lossy" else None)
+        assert Tile(tables, top, left, *ranks.shape).decode(chunk) == coded.ravel().tolist()
+        assert np.array_equal(coded, ranks) == (kind == "lossless")
+
+
+def test_noise_is_stored_as_documented():
+    samples = np.random.default_rng(0).integers(8, size=(9, 13), dtype=np.uint8)
+    (chunk,) = encode(samples, plain_sensor(samples)).chunks
+    bits = np.unpackbits(np.frombuffer(chunk[1:], np.uint8).reshape(3, -1), axis=1)
+    assert chunk[0] == 0
+    np.testing.assert_array_equal([1, 2, 4] @ bits[:, : samples.size], samples.ravel())
+
+
+def test_patterns_are_deflated_as_documented():
+    samples = np.add.outer(np.arange(41), np.arange(51)).astype(np.uint8) % 7
+    (chunk,) = encode(samples, plain_sensor(samples)).chunks
+    low, high = np.frombuffer(zlib.decompress(chunk[1:]), np.uint8).reshape(2, 41, 51).astype(int)
+    r = np.pad(samples.astype(int), (2, 0))
+    assert chunk[0] == 2
+    expected = r[2:, 2:] - r[:-2, 2:] - r[2:, :-2] + r[:-2, :-2]
+    np.testing.assert_array_equal(low + 256 * high, expected % 2**16)
