@@ -1,5 +1,6 @@
 """Compiles kernels with numba, and keeps the machine code in the user's cache folder."""
 
+import contextlib
 import functools
 import hashlib
 import logging
@@ -11,7 +12,8 @@ from typing import Any
 
 import numba
 import platformdirs
-from numba.core import event
+from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 _ROOT = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from (lfgnn[\w.]*) import (\w+)?", re.MULTILINE)
@@ -22,12 +24,31 @@ def kernel(function: Callable[..., Any]) -> Any:
     # numba picks a function's cache folder once, here; other users of numba keep their own.
     theirs = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = _cache_folder(function.__module__)
-    try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-    except RuntimeError:  # No folder is writable.
-        return numba.njit(nogil=True, error_model="numpy")(function)
-    finally:
-        numba.config.CACHE_DIR = theirs
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError):  # No folder is writable.
+        compiled._cache = _Cache(function)
+    numba.config.CACHE_DIR = theirs
+    return compiled
+
+
+class _Cache(caching.FunctionCache):
+    """Loads machine code without first importing the whole compiler, which takes 0.2 s.
+
+    A damaged or unwritable cache only costs a compilation.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except Exception:
+            with contextlib.suppress(Exception):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
 
 
 def inner(function: Callable[..., Any]) -> Any:

@@ -149,7 +149,9 @@ def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     vector = Vector(array.dtype, lanes.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values[:2], vector), align=1)
+        return builder.load(
+            _address(context, builder, array, values[0], values[1], vector), align=1
+        )
 
     return vector(array, types.intp, lanes), emit
 
@@ -159,7 +161,9 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """`array.flat[index : index + lanes] = vector`, whose lanes have the array's type."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2], vector), align=1)
+        builder.store(
+            values[2], _address(context, builder, array, values[0], values[1], vector), align=1
+        )
 
     return (types.none(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
 
@@ -320,11 +324,11 @@ def _dot_pairs(builder: Any, features: list[str], left: Any, right: Any) -> Any:
     if lanes == 16 and "+avx2" in features:
         return _call(builder, "llvm.x86.avx2.pmadd.wd", result, left, right)
     if lanes > 16:
-        halves = (
+        low, high = (
             _dot_pairs(builder, features, *(_shuffle(builder, x, x, half) for x in (left, right)))
             for half in (range(lanes // 2), range(lanes // 2, lanes))
         )
-        return _shuffle(builder, *halves, range(lanes // 2))
+        return _shuffle(builder, low, high, range(lanes // 2))
     wide = ir.VectorType(_INT32, lanes)
     products = builder.mul(builder.sext(left, wide), builder.sext(right, wide))
     return builder.add(*(_shuffle(builder, products, products, range(i, lanes, 2)) for i in (0, 1)))
@@ -334,7 +338,7 @@ def _dot_pairs(builder: Any, features: list[str], left: Any, right: Any) -> Any:
 def bit_length(typing: Any, value: Any) -> Any:
     """Python's `int.bit_length` of a scalar, or of each lane, that is not negative."""
     kind = value if isinstance(value, Vector) else types.int64
-    bits = getattr(kind, "dtype", kind).bitwidth
+    bits = kind.dtype.bitwidth if isinstance(kind, Vector) else 64
     name = f"llvm.ctlz.v{kind.lanes}i{bits}" if isinstance(kind, Vector) else "llvm.ctlz.i64"
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -348,3 +352,15 @@ def bit_length(typing: Any, value: Any) -> Any:
 def lowest_bit(typing: Any, value: Any) -> Any:
     """The place of a scalar's lowest set bit, or 64."""
     return types.int64(types.int64), lambda c, b, _, values: b.cttz(values[0], cgutils.false_bit)
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for `array.flat[index]` to be brought into the cache. Any index is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, values[0], values[1], Vector(types.int8, 1))
+        hints = (builder.bitcast(address, cgutils.voidptr_t), _INT32(0), _INT32(2), _INT32(1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), *hints)
+
+    return types.none(array, types.intp), emit

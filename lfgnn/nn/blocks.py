@@ -17,7 +17,7 @@ def block_graph(canvas: Canvas, samples: np.ndarray, hexagonal: bool) -> Data:
     Several of these graphs batch into one.
     """
     shape, count = canvas.blocks.shape, canvas.blocks.size
-    fields = {name: canvas.blocks[name] for name in ("turns", "levels", "tensor")}
+    fields = {name: canvas.blocks[name] for name in ("turns", "levels", "indices", "tensor")}
     fields["samples"] = np.zeros((*shape, 64), np.int32)
     to_blocks(samples, fields["samples"])
     if canvas.guided is not None:

@@ -46,6 +46,7 @@ class ContextModel(RateModel):
 
     Args:
         width: units in each hidden layer, up to 64.
+        merged: for green, red and blue, how many of the coarsest bands are coded together.
         states: of the trellis: 4, 8, 16, 32 or 64, or 1 for a plain quantiser.
         rate_weight: squared steps of error that the trellis trades for one bit.
         ridge, memory: of the regression; memory is the share of its sums that a block inherits.
@@ -57,6 +58,7 @@ class ContextModel(RateModel):
     def __init__(
         self,
         width: int = 32,
+        merged: Sequence[int] = (2, 3, 3),
         states: int = 8,
         rate_weight: float = 0.1,
         ridge: float = 16,
@@ -67,6 +69,7 @@ class ContextModel(RateModel):
         if states not in _FEEDBACK:
             raise UsageError(f"states must be one of {', '.join(map(str, _FEEDBACK))}")
         self.trellis, self.rate_weight = (states, *_FEEDBACK[states]), round(1024 * rate_weight)
+        self.merged = tuple(merged)
         self.ridge, self.memory = round(64 * ridge), round(256 * memory)
         rows = [[round(1024 * weight) for weight in prior[min(turn, 1)]] for turn in range(3)]
         self.register_buffer("prior", torch.tensor(rows).float(), persistent=False)
@@ -88,6 +91,7 @@ class ContextModel(RateModel):
         return {
             "cross": integers(self.cross.weights()),
             "messages": integers(self.messages.weights())[:, stages],
+            "merged": np.minimum(self.merged, levels + 1),
             "prior": integers(self.prior),
             "ridge": np.array(self.ridge),
             "memory": np.array(self.memory),
@@ -155,7 +159,8 @@ class ContextQuantiser(Quantiser):
         filters = coefficients.filters
         at_sites = self.planes[filters.batch, OWN + filters.site]
         features = Features(self.surround, coefficients, at_sites, self.support, self.num)
-        bands = [(filters.band == band).nonzero()[:, 0] for band in filters.band.unique()]
+        group = filters.band.clamp(min=self.model.merged[coefficients.turn] - 1)
+        bands = [(group == band).nonzero()[:, 0] for band in group.unique()]
         parts = [self._code_band(coefficients, features, nodes) for nodes in bands]
         values, indices, quantisers, scales, wanted, log_scales = map(
             torch.cat, zip(*parts, strict=True)

@@ -1,6 +1,6 @@
 """The context network's 40 inputs, which docs/format-lifting.md lists.
 
-They are logarithms of magnitudes. `codec.lifting.context` is the integer twin.
+They are logarithms of magnitudes. `codec.lifting.features` is the integer twin.
 """
 
 import torch
@@ -54,9 +54,9 @@ class Features:
         """32 to 38: `[M, 7]`."""
         num, filters = self.num, coefficients.filters
         graph = [num.floor(filters.degree / 128).relu() + 1, num.floor(64 * filters.spread) + 1]
-        count = 4 * surround.mask(coefficients.turn).sum(1).to(support.dtype)
-        block = [count, surround.own("radius"), num.exp2(self.log_step.clamp(0, 14))]
-        return torch.cat([torch.stack(graph, 1), support, torch.stack(block, 1)[self.batch]], 1)
+        tilt = num.exp2(6 + surround.own("tilt")[self.batch, filters.site] / 32)
+        picture = torch.stack([surround.own("radius"), num.exp2(self.log_step.clamp(0, 14))], 1)
+        return torch.cat([torch.stack(graph, 1), support, tilt[:, None], picture[self.batch]], 1)
 
     def of_band(
         self, nodes: Tensor, guides: Tensor, messages: Tensor, energy: Tensor, stages: Tensor

@@ -38,7 +38,7 @@ class Quantised(NamedTuple):
 
 
 class Quantiser:
-    """A rate model at work on one batch of blocks. This one has no guides, and remembers nothing."""
+    """A rate model at work on one batch of blocks. This one has no guides and no memory."""
 
     def __init__(self, model: Module, surround: Surround) -> None:
         self.model, self.surround, self.num = model, surround, model.num

@@ -16,7 +16,7 @@ EMPTY = -1
 class Sites(NamedTuple):
     """Where a view's samples come from."""
 
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     """`y · width + x` on the sensor, or EMPTY: int64 `[rows, columns]`."""
     colours: np.ndarray
     """RED, GREEN, BLUE or EMPTY: int8 `[rows, columns]`."""
@@ -45,7 +45,8 @@ def view_sites(
     sites = Sites(np.empty(size, np.int64), np.empty(size, np.int8), np.empty((*size, 2), np.int8))
     cell = (lattice.width, lattice.height, lattice.shift)
     forward = (*lattice.matrix, *lattice.offset)
-    _find_samples(forward, lattice.inverse, cell, tuple(shape), colour_tile(bayer), view, *sites)
+    planes = (sites.index, sites.colours, sites.slip.reshape(lattice.rows, -1))
+    _find_samples(forward, lattice.inverse, cell, tuple(shape), colour_tile(bayer), view, *planes)
     return sites
 
 
@@ -82,20 +83,21 @@ def _find_samples(
     slip: np.ndarray,
 ) -> None:
     width, height, shift = cell
+    packed = tile[0, 0] | tile[0, 1] << 2 | tile[1, 0] << 4 | tile[1, 1] << 6
     for row in range(index.shape[0]):
-        v = row * height + view[0]
-        u = (row & 1) * shift + view[1]
-        x, y = site_on_sensor(forward, inverse, u, v)
-        for column in range(index.shape[1]):
-            found, px, py, du, dv = _sample_on_site(forward, x, y, u, v)
+        first, v = (row & 1) * shift + view[1], row * height + view[0]
+        left, top = site_on_sensor(forward, inverse, first, v)
+        indices, kinds, slips = index[row], colours[row], slip[row]
+        for column in range(len(indices)):
+            along = column * width
+            x, y = left + inverse[0] * along, top + inverse[2] * along
+            found, px, py, du, dv = _sample_on_site(forward, x, y, first + along, v)
             found &= (px >= 0) & (px < shape[1]) & (py >= 0) & (py < shape[0])
-            index[row, column] = py * shape[1] + px if found else EMPTY
-            colours[row, column] = tile[py & 1, px & 1] if found else EMPTY
-            slip[row, column, 0] = (dv >> (FRACTION - 6)) - 32 if found else 0
-            slip[row, column, 1] = (du >> (FRACTION - 6)) - 32 if found else 0
-            u += width
-            x += inverse[0] * width
-            y += inverse[2] * width
+            missing = np.int64(found) - 1  # All ones, which is EMPTY.
+            indices[column] = (py * shape[1] + px) | missing
+            kinds[column] = packed >> (4 * (py & 1) + 2 * (px & 1)) & 3 | missing
+            slips[2 * column] = ((dv >> (FRACTION - 6)) - 32) & ~missing
+            slips[2 * column + 1] = ((du >> (FRACTION - 6)) - 32) & ~missing
 
 
 @inner
@@ -125,6 +127,6 @@ def _sample_on_site(
     hit1 = ((du + a) | (dv + c)) >> FRACTION == 0
     hit2 = ((du + b) | (dv + d)) >> FRACTION == 0
     hit3 = ((du + a + b) | (dv + c + d)) >> FRACTION == 0
-    right, down = np.int64(hit1 | hit3), np.int64(hit2 | hit3)
+    right, down = int(hit1 | hit3), int(hit2 | hit3)
     du, dv = du + a * right + b * down, dv + c * right + d * down
-    return (du | dv) >> FRACTION == 0, left + right, top + down, du, dv  # type: ignore[return-value]
+    return (du | dv) >> FRACTION == 0, left + right, top + down, du, dv

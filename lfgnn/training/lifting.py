@@ -51,7 +51,9 @@ class LiftingRecipe(Recipe):
         shuffled = [self.examples[number] for number in random.permutation(len(self.examples))]
         sites = np.cumsum([example.samples.size for example in shuffled])
         count = 1 + np.searchsorted(sites, SITES * self.blocks)
-        self.pool = block_batch(shuffled[:count], self.module.snapshot()).to(self.device)
+        self.pool = block_batch(
+            sorted(shuffled[:count], key=lambda example: example.hexagonal), self.module.snapshot()
+        ).to(self.device)
         self.filled = filled_blocks(self.pool)
 
     @torch.no_grad()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,8 @@ from torch_geometric.data import Batch
 from lfgnn.codec.engine import Tables, quantiser_step
 from lfgnn.codec.lifting.disparity import estimate_parallax
 from lfgnn.codec.lifting.encoder import mosaic_tables
-from lfgnn.codec.lifting.picture import Channel, Picture, PictureCoder
+from lfgnn.codec.lifting.picture import Picture, PictureCoder
+from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.views import Offset, Parallax, Views
 from lfgnn.errors import InputError
 from lfgnn.nn.blocks import block_graph
@@ -94,7 +95,7 @@ def _cropped(example: Example, random: np.random.Generator) -> Example:
         2 * random.integers(max(side - _CROP, 0) // 2 + 1) for side in example.samples.shape
     )
     box = (slice(top, top + _CROP), slice(left, left + _CROP))
-    planes = {
+    planes: dict[str, Any] = {
         k: v[box].copy() for k, v in vars(example.picture).items() if isinstance(v, np.ndarray)
     }
     picture = dataclasses.replace(example.picture, **planes)
@@ -108,7 +109,7 @@ def block_batch(examples: Sequence[Example], tables: Tables, coded: bool = True)
     for picture, samples, peak, hexagonal in examples:
         if (peak, hexagonal) not in coders:
             own = tables | {"peak": np.array(peak)}
-            coders[peak, hexagonal] = PictureCoder(own, hexagonal, 4 * samples.size)
+            coders[peak, hexagonal] = PictureCoder(own, hexagonal)
         coder, channel = coders[peak, hexagonal], Channel(sites=samples.size)
         canvas = coder.code(picture, channel, samples) if coded else coder.lay_out(picture, samples)
         graphs.append(block_graph(canvas, samples, hexagonal))

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from lfgnn.codec.lifting.rangecoder import TOTAL, adapt, code_many_bits, code_symbol
+from lfgnn.codec.lifting.rangecoder import TOTAL, adapt, code_bits, code_symbol
 from lfgnn.codec.lifting.records import SYMBOLS, Record
 from lfgnn.codec.simd import bit_length
 from lfgnn.jit import inner
@@ -67,7 +67,7 @@ def code_coefficients(
     for node in range(patch.count):
         number, index = work.tree[0, node], patch.signal[node, 0]
         raw = (abs(index) - _FIRSTS[number]) << 1 | (index < 0)
-        raw = code_many_bits(coder, data, _OFFSET_BITS[number] + (number > 0), raw)
+        raw = code_bits(coder, data, _OFFSET_BITS[number] + (number > 0), raw)
         patch.signal[node, 0] = (_FIRSTS[number] + (raw >> 1)) * (1 - 2 * (raw & 1))
     return top
 

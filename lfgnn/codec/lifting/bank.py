@@ -15,12 +15,12 @@ from lfgnn.codec.lifting.filters import derive_filters
 from lfgnn.codec.lifting.layout import MODES, SITES
 from lfgnn.codec.lifting.records import Record
 from lfgnn.codec.lifting.tensor import derive_stencil
-from lfgnn.codec.simd import load, reinterpret, row, set_row, splat, store
+from lfgnn.codec.simd import load, prefetch, reinterpret, row, set_row, splat, store
 from lfgnn.jit import inner, kernel
 
 STENCIL = MODES
 """The mode under which a mask's gradient stencil is kept."""
-_MOST_ROWS = 1 << 22
+_SLOTS, _MOST_ROWS = 1 << 19, 1 << 22
 _PROBES = 8
 
 
@@ -35,10 +35,20 @@ class Bank(NamedTuple):
         return bool(self.rows[0, 0] + SITES + 2 > len(self.rows))
 
 
-def empty_bank(sites: int) -> Bank:
-    """A bank for pictures with this many sites in all. Memory is touched only as it fills."""
-    rows = min(3 * sites + 2 * SITES, _MOST_ROWS)
-    return Bank(np.zeros(1 << (rows // 8).bit_length(), np.int64), np.zeros((rows, 4), np.int64))
+_latest: dict[bytes, Bank] = {}
+
+
+def bank_for(key: bytes) -> Bank:
+    """The bank of the graphs that `key` stands for. Its memory is touched only as it fills.
+
+    The latest bank is kept, for the next frame of that camera or the next view of that stream.
+    """
+    bank = _latest.get(key)
+    if bank is None or bank.is_full:
+        bank = Bank(np.zeros(_SLOTS, np.int64), np.zeros((_MOST_ROWS, 4), np.int64))
+        _latest.clear()
+        _latest[key] = bank
+    return bank
 
 
 def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -69,13 +79,26 @@ def _claim(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @inner
+def _slot(mask: int, mode: int, probe: int) -> int:
+    mixed = (mask ^ (mask >> 31)) * 0x2545F4914F6CDD1D + mode * 0x1E3779B97F4A7C15
+    return ((mixed >> 44) + probe) & (_SLOTS - 1)
+
+
+@inner
+def announce(bank: Bank, mask: int, mode: int, count: int) -> None:
+    """Start to bring a filter of `count` nodes into the cache, some time before it is fetched."""
+    first = _acquire(bank.slots, _slot(mask, mode, np.int64(0)))
+    for line in range(0, count + 2, 2):
+        prefetch(bank.rows, 4 * (first + line))
+
+
+@inner
 def fetch_filters(
     bank: Bank, settings: Record, work: Record, mask: int, mode: int, patch: Record
 ) -> None:
     """Give `patch` the filters of (mask, mode), deriving them if the bank lacks them."""
-    slot = ((mask ^ (mask >> 31)) * 0x2545F4914F6CDD1D + mode * 0x1E3779B97F4A7C15) >> 40
-    for _ in range(_PROBES):
-        slot = (slot + 1) & (len(bank.slots) - 1)
+    for probe in range(_PROBES):
+        slot = _slot(mask, mode, probe)
         first = _acquire(bank.slots, slot)
         if first == 0:
             break

@@ -8,7 +8,8 @@ import numpy as np
 
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.lifting.layout import GUIDES, LEVEL_BITS
-from lfgnn.codec.lifting.picture import Channel, Picture, PictureCoder
+from lfgnn.codec.lifting.picture import Picture, PictureCoder
+from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.warp import base_planes, warp
 from lfgnn.io.frame import BLUE, GREEN, RED, colour_tile
 from lfgnn.jit import kernel
@@ -99,7 +100,9 @@ def lenslet_colours(
         for picture in zip(values, present, strict=True)
     ]
     greens = levels if mono else levels[:2]
-    colours = np.repeat((sum(greens) // len(greens))[..., None], 3, -1)
+    colours = np.repeat(
+        (np.stack(greens, -1).sum(-1, np.int32, keepdims=True) // len(greens)), 3, -1
+    )
     for colour, level in zip((RED, BLUE), levels[len(greens) :], strict=False):
         colours[..., colour] = level
     return colours
@@ -109,6 +112,6 @@ def _filled(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     """Lenslets beyond the sensor repeat the nearest one in their row, or else the nearest row."""
     rows, columns = np.arange(len(values)), np.arange(values.shape[1])
     first, last = present.argmax(1), columns[-1] - present[:, ::-1].argmax(1)
-    used = present.any(1)
+    used = np.asarray(present.any(1))
     rows = rows.clip(used.argmax(), rows[-1] - used[::-1].argmax())
     return np.take_along_axis(values[rows], columns.clip(first[rows, None], last[rows, None]), 1)

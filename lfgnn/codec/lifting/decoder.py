@@ -8,7 +8,7 @@ import numpy as np
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
 from lfgnn.codec.lifting.base import lenslet_colours
 from lfgnn.codec.lifting.layout import LEVEL_BITS
-from lfgnn.codec.lifting.picture import Channel
+from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
 from lfgnn.errors import UsageError
 from lfgnn.optics.lattice import FRACTION
@@ -96,7 +96,7 @@ class LiftingDecoder:
         sites = self._views.sites(view)
         picture = self._views.picture(view, sites, base, self._parallax)
         samples = np.ascontiguousarray(
-            self._views.coder.code(picture, Channel(read(chunk))).samples
+            self._views.coder.code(picture, Channel(bytes(read(chunk)))).samples
         )
         self._views.complete(view, sites, base, samples)
         return samples, sites
@@ -108,7 +108,9 @@ class LiftingDecoder:
                 index, values = views.base_samples()
 
                 def read_strip(chunk: int) -> None:
-                    views.code_strip(Channel(read(chunk)), index, values, views.strips[chunk])
+                    views.code_strip(
+                        Channel(bytes(read(chunk))), index, values, views.strips[chunk]
+                    )
 
                 thread_map(read_strip, range(self._strips), threads)
                 self._base = views.base(index, values)

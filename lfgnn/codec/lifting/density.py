@@ -8,7 +8,7 @@ import numpy as np
 
 from lfgnn.codec.lifting.fixed import exp2
 from lfgnn.codec.lifting.layout import SCALES
-from lfgnn.codec.lifting.rangecoder import TOTAL, code_bits, code_many_bits, code_symbol
+from lfgnn.codec.lifting.rangecoder import TOTAL, code_bits, code_symbol
 from lfgnn.codec.lifting.records import SYMBOLS, Record
 from lfgnn.codec.simd import bit_length
 from lfgnn.jit import inner
@@ -72,4 +72,4 @@ def code_index(coder: Record, data: np.ndarray, cdf: np.ndarray, scale: int, ind
 @inner
 def _code_excess(coder: Record, data: np.ndarray, excess: int) -> int:
     length = code_bits(coder, data, np.int64(5), bit_length(excess + 1) - 1)
-    return (1 << length) - 1 + code_many_bits(coder, data, length, excess + 1 - (1 << length))
+    return (1 << length) - 1 + code_bits(coder, data, length, excess + 1 - (1 << length))

@@ -3,7 +3,8 @@
 import numpy as np
 
 from lfgnn.codec.engine import Coded, Sensor, Tables
-from lfgnn.codec.lifting.picture import LARGEST_STEP, Channel
+from lfgnn.codec.lifting.picture import LARGEST_STEP
+from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
 from lfgnn.codec.model import Model
 from lfgnn.errors import InputError, StreamError
@@ -26,7 +27,8 @@ def encode(
         views = Views(sensor, tables)
     except StreamError as error:
         raise InputError(f"the model {model.codec} cannot code this frame: {error}") from error
-    chunks, base, parallax = [], None, None
+    chunks: list[bytes] = []
+    base, parallax = None, None
     if views.strips:
         chunks, base, parallax = encode_base(views, samples, threads)
         tables |= parallax.tables()

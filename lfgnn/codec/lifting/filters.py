@@ -177,7 +177,7 @@ def _put_in_order(work: Record, mask: int, patch: Record) -> None:
 @inner
 def _measure_spreads(work: Record, levels: int, patch: Record) -> None:
     """1/gₖ in Q12, where gₖ is the norm of coefficient k's synthesis vector."""
-    count = np.int64(patch.starts[7])
+    count: int = patch.starts[7]
     for first in range(0, count, GUIDES):
         for node in range(count):
             set_row(work.basis, node, convert(ramp(GUIDES) == node - first, np.int32) << 10)

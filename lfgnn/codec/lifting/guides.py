@@ -8,62 +8,67 @@ before, and 7 is the change in shading that the sample's sub-pixel position caus
 import numpy as np
 
 from lfgnn.codec.lifting.fixed import clip
-from lfgnn.codec.lifting.layout import GUIDES, MIDDLE, OWN, SITES, UNKNOWN, WINDOW
+from lfgnn.codec.lifting.layout import GUIDES, MIDDLE, OWN, SITES, WINDOW
 from lfgnn.codec.lifting.records import SITE, Record
 from lfgnn.codec.simd import convert, load, row, set_row, splat, store
 from lfgnn.jit import inner
 
 LIMIT = 2 * MIDDLE - 1
+_MISFIT_LANES = np.array(
+    [[1, 0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0, 0, 0], [0] * 6 + [1, 0]], np.int16
+)
+_WEIGHT_LANES = np.roll(_MISFIT_LANES, 1, 1)
 
 
 @inner
-def copy_surround(canvas: np.ndarray, guided: np.ndarray, patch: Record) -> None:
+def copy_surround(guided: np.ndarray, patch: Record) -> None:
     """Lay the reference blocks and the block itself out as slots."""
     for place in range(5):
-        index = patch.references[place] if place < 4 else patch.block
-        store(patch.turns, place * SITES, load(canvas[index].turns, 0, SITES))
-        store(patch.energy, place * SITES, load(guided[index].energy, 0, SITES))
-        store(patch.misfit, place * SITES, load(guided[index].misfit, 0, SITES))
-        store(patch.stages, place * SITES, load(guided[index].stages, 0, SITES))
-    patch.turns[UNKNOWN] = -1
+        block = guided[patch.references[place] if place < 4 else patch.block]
+        store(patch.energy, place * SITES, load(block.energy, 0, SITES))
+        store(patch.stages, place * SITES, load(block.stages, 0, SITES))
+        for first in range(0, 8 * SITES, SITES):
+            store(patch.misfit, place * 8 * SITES + first, load(block.misfit, first, SITES))
 
 
 @inner
-def gather_references(guided: np.ndarray, work: Record, patch: Record, references: int) -> int:
+def gather_references(
+    guided: np.ndarray, work: Record, patch: Record, references: int, turn: int
+) -> int:
     """List the guides of the references. Gives their mean misfit."""
-    misfit = 0
+    misfit, lane = 0, np.uint8(2 + 2 * turn)
     for index in range(references):
         slot = work.slots[index]
         guides = row(guided[patch.references[slot >> 6]].guides, slot & 63)
         set_row(work.slot_guides, index, convert(guides, np.int32))
-        misfit += patch.misfit[slot]
+        misfit += patch.misfit[slot, lane]
     return misfit // max(references, 1)
 
 
 @inner
-def _interpolate(patch: Record, site: int, source: int, weights: np.ndarray) -> tuple[int, int]:
-    """The weighted mean misfit of colour `source` around a site, and the weight behind it."""
-    mixed, support = patch.offsets[source], 1
+def _cross_colours(network: Record, block: Record, patch: Record, turn: int, node: int) -> None:
+    """Two weighted means of misfits around a node: of green, and of the colour coded last."""
+    site, sums = np.uint8(patch.nodes[node, SITE]), splat(np.int32(0), 8)
     for neighbour in range(WINDOW.shape[1]):
-        slot = WINDOW[site, neighbour]
-        weight = weights[neighbour] * (patch.turns[slot] == source)
-        mixed, support = mixed + weight * patch.misfit[slot], support + weight
-    return mixed // support, support
+        weights = row(network.cross, patch.mode * WINDOW.shape[1] + neighbour)
+        sums += weights * convert(row(patch.misfit, WINDOW[site, neighbour]), np.int32)
+    mixed, weight = (sums[2], sums[3]) if turn == 1 else (sums[4], sums[5])
+    green = (sums[0] + patch.offsets[0]) // (sums[1] + 1)
+    last = (mixed + patch.offsets[turn - 1]) // (weight + 1)
+    block.guides[site, 5], block.guides[site, 6] = green, clip(last - green, -LIMIT, LIMIT)
+    patch.support[node, 0], patch.support[node, 1] = sums[1] + 1, weight + 1
 
 
 @inner
 def complete_guides(network: Record, block: Record, patch: Record, turn: int) -> None:
     """Fill in guides 5 to 7 at the sites of this turn."""
     for node in range(patch.count):
-        site = np.uint8(patch.nodes[node, SITE])
-        guides, support = block.guides[site], patch.support[node]
-        support[0] = support[1] = 1
+        patch.support[node, 0] = patch.support[node, 1] = 1
         if turn:
-            green, support[0] = _interpolate(patch, site, turn * 0, network.cross[0, patch.mode])
-            last, support[1] = _interpolate(patch, site, turn - 1, network.cross[1, patch.mode])
-            guides[5], guides[6] = clip(green, -LIMIT, LIMIT), clip(last - green, -LIMIT, LIMIT)
-        brightness = guides[0] + patch.offsets[turn] + MIDDLE
-        guides[7] = clip((brightness * block.tilt[site]) >> 8, -LIMIT, LIMIT)
+            _cross_colours(network, block, patch, turn, node)
+        site = np.uint8(patch.nodes[node, SITE])
+        brightness = block.guides[site, 0] + patch.offsets[turn] + MIDDLE
+        block.guides[site, 7] = clip((brightness * block.tilt[site]) >> 8, -LIMIT, LIMIT)
 
 
 @inner
@@ -80,11 +85,17 @@ def predict_guides(block: Record, work: Record, patch: Record, references: int) 
 
 @inner
 def record_misfit(block: Record, guided: Record, patch: Record, turn: int) -> None:
-    """Keep how far the decoded levels lie from the first guide."""
+    """Keep how far the decoded levels lie from the first guide.
+
+    A site holds four pairs of (misfit, 1): twice for green, then for red and for blue. The pairs
+    of the colours that it lacks are zero, so one vector sum gives every weighted mean at once.
+    """
+    lanes, ones = load(_MISFIT_LANES, 8 * turn, 8), load(_WEIGHT_LANES, 8 * turn, 8)
     misfits = 0
     for node in range(patch.count):
         site = np.uint8(patch.nodes[node, SITE])
         misfit = clip(block.levels[site] - guided.guides[site, 0], -LIMIT, LIMIT)
-        guided.misfit[site] = patch.misfit[OWN + site] = misfit
+        set_row(guided.misfit, site, lanes * misfit + ones)
+        set_row(patch.misfit, OWN + site, lanes * misfit + ones)
         misfits += misfit
     patch.offsets[turn] = misfits // patch.count

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.lifting.context import guide_coefficients, model_band, step_in_levels
 from lfgnn.codec.lifting.density import EXACT, code_index
+from lfgnn.codec.lifting.features import guide_coefficients, stage_of, step_in_levels
 from lfgnn.codec.lifting.fixed import clip, exp2
-from lfgnn.codec.lifting.layout import BANDS, LEVEL_BITS, OWN, SCALES
+from lfgnn.codec.lifting.layout import LEVEL_BITS, OWN, SCALES
+from lfgnn.codec.lifting.network import model_nodes
 from lfgnn.codec.lifting.records import SITE, Record
 from lfgnn.codec.lifting.regression import observe, refine
 from lfgnn.codec.lifting.trellis import Search, half_steps, next_state, search_path
@@ -25,7 +26,7 @@ class Context(NamedTuple):
 
 
 @inner
-def code_band(
+def code_bands(
     canvas: np.ndarray,
     context: Context,
     job: Record,
@@ -34,38 +35,41 @@ def code_band(
     coder: Record,
     data: np.ndarray,
     turn: int,
-    band: int,
+    bands: tuple[int, int],
 ) -> None:
-    """Replace the band's coefficients in each `patch.signal` by their decoded values."""
+    """Replace the coefficients of `range(*bands)` in each patch by their decoded values."""
     network, search, length = context.networks[0], context.search, 0
     for patch in patches:
-        if patch.starts[band] < patch.starts[band + 1]:
-            block = context.guided[patch.block]
-            refine(network, block, turn)
-            model_band(canvas, block, network, job, work, patch, turn, band)
+        patch.first, patch.last = patch.starts[bands[0]], patch.starts[bands[1]]
+        if patch.first < patch.last:
+            refine(network, context.guided[patch.block], turn)
+    for patch in patches:
+        if patch.first < patch.last:
+            model_nodes(canvas, context.guided[patch.block], network, job, work, patch, turn)
             if coder.writing:
-                length = _list_values(job, patch, band, search.values, search.scales, length)
+                length = _list_values(job, patch, search.values, search.scales, length)
     if coder.writing and job.fraction:
         search_path(network, search, length)
     state = place = 0
     for patch in patches:
-        block = context.guided[patch.block]
-        for node in range(patch.starts[band], patch.starts[band + 1]):
+        for node in range(patch.first, patch.last):
             quantiser, scale = state & 1 if job.fraction else EXACT, patch.scales[node]
             cdf = network.cdfs[quantiser * SCALES + scale]
             index = code_index(coder, data, cdf, scale, search.values[place])
             state, place = next_state(network, state, index), place + 1
             halves = half_steps(index, quantiser)
             patch.signal[node, 0] = patch.means[node] + ((halves * patch.steps[node]) >> 1)
-            patch.energy[OWN + patch.nodes[node, SITE]] = min(abs(halves), 32767)
-        _absorb(canvas[patch.block], block, job, patch, turn, band)
+            site = np.uint8(patch.nodes[node, SITE])
+            canvas[patch.block].indices[site] = index
+            patch.energy[OWN + site] = min(abs(halves), 32767)
+        _absorb(canvas[patch.block], context.guided[patch.block], job, patch, turn)
 
 
 @inner
 def _list_values(
-    job: Record, patch: Record, band: int, values: np.ndarray, scales: np.ndarray, length: int
+    job: Record, patch: Record, values: np.ndarray, scales: np.ndarray, length: int
 ) -> int:
-    for node in range(patch.starts[band], patch.starts[band + 1]):
+    for node in range(patch.first, patch.last):
         error = patch.signal[node, 0] - patch.means[node]
         values[length] = (error << 7) // patch.steps[node] if job.fraction else error
         scales[length] = patch.scales[node]
@@ -74,15 +78,13 @@ def _list_values(
 
 
 @inner
-def _absorb(
-    block: Record, guided: Record, job: Record, patch: Record, turn: int, band: int
-) -> None:
-    """Make a decoded band context for what follows."""
+def _absorb(block: Record, guided: Record, job: Record, patch: Record, turn: int) -> None:
+    """Make decoded coefficients context for what follows."""
     step = step_in_levels(job)
-    for node in range(patch.starts[band], patch.starts[band + 1]):
+    for node in range(patch.first, patch.last):
         site = np.uint8(patch.nodes[node, SITE])
         guided.energy[site] = patch.energy[OWN + site]
-        guided.stages[site] = patch.stages[OWN + site] = 1 + turn * BANDS + band
+        guided.stages[site] = patch.stages[OWN + site] = stage_of(patch, turn, node)
         block.activity[turn] += guided.energy[site]
         value = (patch.signal[node, 0] << LEVEL_BITS) >> (job.depth + job.fraction)
         spread = clip(max(patch.scales[node], 11) * 64 - 1024 + step, 0, 14 * 256)

@@ -7,17 +7,16 @@ import numpy as np
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.agp import starting_models
-from lfgnn.codec.lifting.bank import empty_bank
+from lfgnn.codec.lifting.bank import bank_for
 from lfgnn.codec.lifting.layout import SIDE, SITES, TURNS
 from lfgnn.codec.lifting.modelled import Context
-from lfgnn.codec.lifting.rangecoder import finish, new_reader, new_writer
+from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.records import BLOCK, GUIDED, JOB, PATCH, WORK
 from lfgnn.codec.lifting.tables import scalar, unpack
 from lfgnn.codec.lifting.trellis import empty_search
 from lfgnn.codec.lifting.waves import code_picture
 
 _TURN_OF_COLOUR = np.array([*np.argsort(TURNS), -1], np.int8)
-_MOST_BYTES_A_SAMPLE = 12
 LARGEST_STEP = 1 << 30
 
 
@@ -53,24 +52,6 @@ class Canvas(NamedTuple):
         return tiles.reshape(len(inside) * SIDE, -1)[: self.shape[0], : self.shape[1]]
 
 
-class Channel:
-    """A run of range-coded bytes, which one or more pictures write or read."""
-
-    def __init__(self, chunk: bytes | None = None, sites: int = 0) -> None:
-        """Read `chunk`, or with none, write pictures of `sites` sites in all."""
-        if chunk is None:
-            self.data, self.coder = (
-                np.empty(_MOST_BYTES_A_SAMPLE * sites + 16, np.uint8),
-                new_writer(),
-            )
-        else:
-            self.data = np.frombuffer(chunk, np.uint8).copy()
-            self.coder = new_reader(self.data)
-
-    def written(self) -> bytes:
-        return finish(self.coder, self.data)
-
-
 def to_blocks(plane: np.ndarray, blocks: np.ndarray) -> None:
     """Copy `plane [rows, columns, ...]` into a canvas's field `[.., .., 64, ...]`."""
     inside = blocks[1:, 1:-1]
@@ -87,18 +68,16 @@ def to_blocks(plane: np.ndarray, blocks: np.ndarray) -> None:
 class PictureCoder:
     """Codes the pictures of one mosaic, from any number of threads."""
 
-    def __init__(self, tables: Tables, hexagonal: bool, sites: int) -> None:
+    def __init__(self, tables: Tables, hexagonal: bool) -> None:
         self.settings, self.networks = unpack(tables, hexagonal)
         self.peak = scalar(tables, "peak", 0, 65535)
         self.depth = max(self.peak.bit_length(), 8)
-        self._sites = sites
-        self._bank = empty_bank(sites)
+        decisive = ("positions", "levels", "learned", "links", "loops", "tap_gains")
+        self._graphs = b"".join(self.settings[name].tobytes() for name in decisive)
 
     def code(self, picture: Picture, channel: Channel, samples: np.ndarray | None = None) -> Canvas:
         """Write `samples [rows, columns]` to the channel, or read them from it."""
         canvas = self.lay_out(picture, samples)
-        if self._bank.is_full:
-            self._bank = empty_bank(self._sites)
         rows, columns = canvas.job["rows"][0], canvas.job["columns"][0]
         patches = np.zeros(min(rows, columns // 2 + 1), PATCH)
         context, models = None, None
@@ -109,7 +88,9 @@ class PictureCoder:
             context = Context(self.networks, canvas.guided.ravel(), search)
         records = (self.settings, canvas.job, np.zeros(1, WORK), channel.coder)
         blocks = canvas.blocks.ravel()
-        code_picture(blocks, context, models, self._bank, records, patches, channel.data)
+        code_picture(
+            blocks, context, models, bank_for(self._graphs), records, patches, channel.data
+        )
         return canvas
 
     def lay_out(self, picture: Picture, samples: np.ndarray | None) -> Canvas:

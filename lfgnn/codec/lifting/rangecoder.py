@@ -2,37 +2,49 @@
 
 A distribution over 32 symbols is an int16 row: symbol s owns `row[s] + s` up to `row[s+1] + s + 1`
 out of 2¹⁵, so none is ever impossible. The row's last entry counts its uses, if it adapts.
+Raw bits bypass the coder: they fill the chunk from its last byte backwards, lowest bit first.
 """
 
 import numpy as np
 
 from lfgnn.codec.lifting.records import SYMBOLS, Record
-from lfgnn.codec.simd import bit_length, convert, load, mask_bits, ramp, select, store
+from lfgnn.codec.simd import bit_length, convert, load, mask_bits, ramp, reinterpret, select, store
 from lfgnn.jit import inner
 
 TOTAL = (1 << 15) - SYMBOLS
 _BITS = 56
+_MOST_BYTES_A_SITE = 12
 
-CODER = np.dtype([("low", "i8"), ("span", "i8"), ("position", "i8"), ("writing", "?")], align=True)
-"""`low` is the interval's start when writing, and the code's distance from it when reading."""
-
-
-def new_writer() -> np.ndarray:
-    return np.array([(0, 1 << _BITS, 0, True)], CODER)
-
-
-def new_reader(data: np.ndarray) -> np.ndarray:
-    """A reader of the bytes `data`, which it takes to go on with zeros for ever."""
-    start = int.from_bytes(data[:7].tobytes().ljust(7, b"\0"))
-    return np.array([(start, 1 << _BITS, 7, False)], CODER)
+CODER = np.dtype(
+    [(name, "i8") for name in ("low", "span", "position", "middle", "bit", "writing")], align=True
+)
+"""`low` is the interval's start when writing, and the code's distance from it when reading. The
+coder's bytes lie before `data[middle]`, and raw bits from there on; `bit` counts those."""
 
 
-def finish(coder: np.ndarray, data: np.ndarray) -> bytes:
-    """The shortest bytes that lie in a writer's interval."""
-    low, span, position, _ = coder[0].item()
-    spare = span.bit_length() - 1
-    value = (int.from_bytes(data[:position].tobytes()) << _BITS) + (-(-low >> spare) << spare)
-    return value.to_bytes(position + 7).rstrip(b"\0")
+class Channel:
+    """A chunk, which one or more pictures write or read."""
+
+    def __init__(self, chunk: bytes | None = None, sites: int = 0) -> None:
+        """Read `chunk`, or with none, write pictures of `sites` sites in all."""
+        if chunk is None:
+            middle = _MOST_BYTES_A_SITE * sites + 16
+            self.data = np.zeros(2 * middle, np.uint8)
+            self.coder = np.array([(0, 1 << _BITS, 0, middle, 0, True)], CODER)
+        else:
+            start = int.from_bytes(chunk[:7].ljust(7, b"\0"))
+            self.data = np.frombuffer(bytearray(chunk + chunk[::-1] + bytes(8)), np.uint8)
+            self.coder = np.array([(start, 1 << _BITS, 7, len(chunk), 0, False)], CODER)
+
+    def written(self) -> bytes:
+        """Bytes that lie in the interval whatever follows them, then the raw bytes backwards."""
+        low, span, position, middle, bit, _ = self.coder[0].item()
+        spare = (span.bit_length() - 2) // 8 * 8 if span < 1 << _BITS or position else _BITS
+        value = (int.from_bytes(self.data[:position].tobytes()) << (_BITS - spare)) - (
+            -low >> spare
+        )
+        raw = self.data[middle : middle + (bit + 7) // 8]
+        return value.to_bytes(position + (_BITS - spare) // 8) + raw[::-1].tobytes()
 
 
 @inner
@@ -56,26 +68,21 @@ def _shift(coder: Record, data: np.ndarray) -> None:
     else:
         coder.low = min(coder.low, coder.span - 1)
         for position in range(coder.position, coder.position + 4):
-            coder.low = coder.low << 8 | (data[position] if position < len(data) else 0)
+            coder.low = coder.low << 8 | (data[position] if position < coder.middle else 0)
     coder.span <<= 32
     coder.position += 4
 
 
 @inner
 def code_bits(coder: Record, data: np.ndarray, count: int, value: int) -> int:
-    """Up to 16 raw bits."""
-    unit = coder.span >> count
-    if not coder.writing:
-        value = min(coder.low // unit, (1 << count) - 1)
-    _narrow(coder, data, unit * value, unit)
-    return value
-
-
-@inner
-def code_many_bits(coder: Record, data: np.ndarray, count: int, value: int) -> int:
-    """Up to 32 raw bits, those above the lowest 16 first."""
-    high = code_bits(coder, data, count - 16, value >> 16) if count > 16 else 0
-    return high << 16 | code_bits(coder, data, min(count, 16), value & 0xFFFF)
+    """Up to 56 raw bits."""
+    place, shift = min(coder.middle + (coder.bit >> 3), len(data) - 8), coder.bit & 7
+    word, mask = reinterpret(load(data, place, 8), np.int64), (1 << count) - 1
+    coder.bit += count
+    if coder.writing:
+        word |= (value & mask) << shift
+        store(data, place, reinterpret(word, np.uint8))
+    return (word[0] >> shift) & mask
 
 
 @inner

@@ -24,7 +24,7 @@ WIDEST = 64
 """The most units that a layer of the context network may have."""
 SYMBOLS = 32
 STAGES = 3 * BANDS + 1
-"""Stage `1 + turn·BANDS + band` codes one band of one colour. Stage 0 means not yet decoded."""
+"""A decoded site is of stage `1 + turn·BANDS + band`. Stage 0 means not yet decoded."""
 
 # The columns of a node's row in a filter, whose rows are in the order of the coefficients.
 SITE, PARENTS, PREDICT, UPDATE, SPREAD, DEGREE, BAND = 0, 1, 5, 9, 13, 14, 15
@@ -52,8 +52,9 @@ SETTINGS = _record(
 """A model's tables, unpacked."""
 
 NETWORK = _record(
-    cross=("i4", (2, MODES, WINDOW.shape[1])),
+    cross=("i4", (MODES * WINDOW.shape[1], 8)),
     messages=("i4", (2 * STAGES, 4)),
+    merged=("i8", 3),  # For each turn: how many of the coarsest bands are coded together.
     prior=("i4", (3, GUIDES)),
     ridge="i8",
     memory="i8",
@@ -84,6 +85,7 @@ BLOCK = _record(
     tensor=("i8", 3),  # xx, xy, yy: Q10, a mean over the green sites.
     weights=("i8", 4),  # Of its tensor, as each of the four references.
     activity=("i8", 3),  # For each turn: the sum of `energy`, or the largest set number.
+    indices=("i4", SITES),
     levels=("i2", SITES),
     samples=("u2", SITES),
     turns=("i1", SITES),
@@ -96,7 +98,7 @@ GUIDED = _record(
     gram=("i4", (3 * (GUIDES + 1), GUIDES)),
     blend=("i4", (3, GUIDES)),
     energy=("i2", SITES),  # The size of the site's index, in half steps.
-    misfit=("i2", SITES),  # Level less the first guide.
+    misfit=("i2", (SITES, 8)),  # See `guides.record_misfit`.
     stages=("u1", SITES),
     tilt=("i1", SITES),
 )
@@ -106,6 +108,8 @@ PATCH = _record(
     block="i8",
     references=("i8", 4),
     count="i8",
+    first="u1",  # The nodes that are being modelled.
+    last="u1",
     mode="i8",
     shape=("i8", 4),  # Of the tensor: small and large eigenvalue, cos 2γ and sin 2γ.
     starts=("u1", 8),  # The first node of each band, then the node count.
@@ -119,9 +123,8 @@ PATCH = _record(
     scales=("i8", SITES),
     offsets=("i8", 3),
     energy=("i2", UNKNOWN + 1),
-    misfit=("i2", UNKNOWN + 1),
+    misfit=("i2", (UNKNOWN + 1, 8)),
     stages=("u1", UNKNOWN + 1),
-    turns=("i1", UNKNOWN + 1),
 )
 """One colour of a block while it is being coded. Arrays of 64 are in the order of its nodes."""
 
@@ -142,12 +145,12 @@ WORK = _record(
     values=("i4", OWN),
     slot_guides=("i4", (OWN, GUIDES)),
     targets=("i4", (2, SITES)),
-    terms=("i4", (OWN, 3)),
+    terms=("i4", (3, OWN)),
     kernel=("i4", (OWN, SITES)),
     inverses=("i8", SITES),
     raw=("i4", (SITES, FEATURES)),
-    units=("i2", (2 * SITES, WIDEST)),
-    outputs=("i4", (SITES, 16)),
+    units=("i2", (2 * SITES + 4, WIDEST)),
+    activations=("i4", (SITES + 4, WIDEST)),
     fitted=("i8", SITES),
     tree=("i8", (4, SITES)),
 )

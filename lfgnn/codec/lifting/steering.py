@@ -3,7 +3,7 @@
 import numpy as np
 
 from lfgnn.codec.lifting.fixed import exp2, log2
-from lfgnn.codec.lifting.layout import OWN, SITES
+from lfgnn.codec.lifting.layout import OWN, SITES, UNKNOWN
 from lfgnn.codec.lifting.records import SITE, Record
 from lfgnn.codec.simd import convert, load, lowest_bit, splat, store
 from lfgnn.jit import inner
@@ -57,14 +57,17 @@ def predict(
     """The kernel-weighted mean of the references for each node. `work` keeps the weights."""
     xx, xy, yy = _quadratic_form(settings, patch, turn, greens)
     # (r − t)ᵀ·C·(r − t) is linear in the target t, but for a term that all references share.
-    for index in range(references):
-        x, y = settings.positions[0, work.slots[index]], settings.positions[1, work.slots[index]]
-        work.terms[index, 0] = xx * x * x + xy * x * y + yy * y * y
-        work.terms[index, 1], work.terms[index, 2] = 2 * xx * x + xy * y, 2 * yy * y + xy * x
+    for slot in range(0, OWN, _LANES):
+        x = load(settings.positions, slot, _LANES)
+        y = load(settings.positions, UNKNOWN + slot, _LANES)
+        along_x, along_y = x * (2 * xx) + y * xy, y * (2 * yy) + x * xy
+        store(work.terms, slot, (x * along_x + y * along_y) >> 1)
+        store(work.terms, OWN + slot, along_x)
+        store(work.terms, 2 * OWN + slot, along_y)
     for node in range(patch.count):
-        slot = np.uint16(OWN + patch.nodes[node, SITE])
-        work.targets[0, node] = settings.positions[0, slot]
-        work.targets[1, node] = settings.positions[1, slot]
+        target = np.uint16(OWN + patch.nodes[node, SITE])
+        work.targets[0, node] = settings.positions[0, target]
+        work.targets[1, node] = settings.positions[1, target]
     for first in range(0, patch.count, _LANES):
         _weigh(work, patch, first, references)
 
@@ -75,7 +78,8 @@ def _weigh(work: Record, patch: Record, first: int, references: int) -> None:
     x, y = load(work.targets, first, _LANES), load(work.targets, SITES + first, _LANES)
     least = splat(np.int32(2**31 - 1), _LANES)
     for index in range(references):
-        exponent = work.terms[index, 0] - x * work.terms[index, 1] - y * work.terms[index, 2]
+        slot = work.slots[index]
+        exponent = work.terms[0, slot] - x * work.terms[1, slot] - y * work.terms[2, slot]
         store(work.kernel, index * SITES + first, exponent)
         least = min(least, exponent)
     sums = weights = splat(np.int32(0), _LANES)

@@ -93,9 +93,11 @@ def _unpack_network(tables: Tables, bands: int) -> np.ndarray:
     networks = np.zeros(1, NETWORK)
     record = networks[0]
     stages = (1 + BANDS * np.arange(3)[:, None] + np.arange(bands)).ravel()
-    record["cross"] = checked(tables, "cross", (2, MODES, WINDOW.shape[1]), 0, 255)
+    cross = checked(tables, "cross", (2, MODES, WINDOW.shape[1]), 0, 255).reshape(2, -1)
+    record["cross"] = cross[[0, 0, 1, 1, 1, 1, 0, 0]].T
     messages = checked(tables, "messages", (2, len(stages), 4), 0, 255)
     record["messages"].reshape(2, STAGES, 4)[:, stages] = messages
+    record["merged"] = checked(tables, "merged", (3,), 1, bands)
     record["prior"] = checked(tables, "prior", (3, GUIDES), -4095, 4095)
     record["ridge"] = scalar(tables, "ridge", 1, 1 << 20)
     record["memory"] = scalar(tables, "memory", 0, 240)
@@ -116,7 +118,7 @@ def _unpack_layers(tables: Tables, record: np.void, stages: np.ndarray) -> None:
     width = scalar(tables, "width", 2, WIDEST)
     sizes = (FEATURES, width, width, OUTPUTS)
     record["widths"] = padded = (FEATURES, *(-(-size // 16) * 16 for size in sizes[1:]))
-    for layer, rows in enumerate((stages, [STAGES], [STAGES + 1])):
+    for layer, rows in enumerate((stages.tolist(), [STAGES], [STAGES + 1])):
         inputs, units = sizes[layer : layer + 2]
         weights = np.zeros((padded[layer + 1], padded[layer]), np.int16)
         weights[:units, :inputs] = checked(

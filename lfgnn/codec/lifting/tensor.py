@@ -42,13 +42,13 @@ def _pseudo_inverse(node: np.ndarray) -> None:
     """Replace the offsets X by (XᵀX)⁺·Xᵀ, in Q8 for a site's length."""
     xx = xy = yy = 0
     for tap in range(TAPS):
-        x, y = np.int64(node[_ALONG_X + tap]), np.int64(node[_ALONG_Y + tap])
+        x, y = node[_ALONG_X + tap], node[_ALONG_Y + tap]
         xx, xy, yy = xx + x * x, xy + x * y, yy + y * y
     divisor = xx * yy - xy * xy
     if divisor == 0:
         xx, xy, yy, divisor = 1, 0, 1, max(xx + yy, 1)
     for tap in range(TAPS):
-        x, y = np.int64(node[_ALONG_X + tap]), np.int64(node[_ALONG_Y + tap])
+        x, y = node[_ALONG_X + tap], node[_ALONG_Y + tap]
         node[_ALONG_X + tap] = (4096 * (yy * x - xy * y) + divisor) // (2 * divisor)
         node[_ALONG_Y + tap] = (4096 * (xx * y - xy * x) + divisor) // (2 * divisor)
 

@@ -45,7 +45,7 @@ def next_state(network: Record, state: int, index: int) -> int:
 @inner
 def half_steps(index: int, quantiser: int) -> int:
     """The value that an index stands for."""
-    return 2 * index - (quantiser & 1) * (np.int64(index > 0) - np.int64(index < 0))
+    return 2 * index - (quantiser & 1) * min(max(index, -1), 1)
 
 
 @inner
@@ -80,15 +80,15 @@ def search_path(network: Record, search: Search, length: int) -> None:
         for move in range(2 * states):
             # The move rides in the low bits of the cost, so one comparison keeps both.
             cost = before[move >> 1] + search.options[place, move & 3, 1]
-            state = np.uint8(next_state(network, move >> 1, move))
-            after[state] = min(after[state], cost << 8 | move)
+            target = np.uint8(next_state(network, move >> 1, move))
+            after[target] = min(after[target], cost << 8 | move)
         for state in range(states):
             search.trail[place, state], after[state] = after[state] & 255, after[state] >> 8
     last, best = search.costs[length & 1], 0
     for state in range(states):
         best = state if last[state] < last[best] else best
     for place in range(length - 1, -1, -1):
-        move = np.int64(search.trail[place, best])
+        move = search.trail[place, best] & 127
         magnitude = search.options[place, move & 3, 0]
         search.values[place] = magnitude if search.values[place] > 0 else -magnitude
         best = move >> 1

@@ -8,7 +8,8 @@ import numpy as np
 from lfgnn.codec.engine import Sensor, Tables
 from lfgnn.codec.lifting.base import base_index, code_strip, lenslet_colours, strips
 from lfgnn.codec.lifting.layout import GUIDES
-from lfgnn.codec.lifting.picture import LARGEST_STEP, Channel, Picture, PictureCoder
+from lfgnn.codec.lifting.picture import LARGEST_STEP, Picture, PictureCoder
+from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.tables import checked, scalar
 from lfgnn.codec.lifting.warp import base_planes, warp
 from lfgnn.errors import StreamError
@@ -66,7 +67,7 @@ class Views:
         self.sensor, self.lattice = sensor, sensor.lattice
         self.hexagonal = bool(self.lattice.shift)
         self.lenslets = self.lattice.rows * self.lattice.columns
-        self.coder = PictureCoder(tables, self.hexagonal, sensor.shape[0] * sensor.shape[1])
+        self.coder = PictureCoder(tables, self.hexagonal)
         if self.coder.peak >> sensor.bits:
             raise StreamError("the table `peak` exceeds the sensor's depth")
         self.step = scalar(tables, "step", 0, LARGEST_STEP)

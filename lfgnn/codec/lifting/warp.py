@@ -3,8 +3,9 @@
 import numpy as np
 
 from lfgnn.codec.lifting.fixed import clip
+from lfgnn.codec.lifting.guides import LIMIT
 from lfgnn.codec.lifting.layout import GUIDES, MIDDLE
-from lfgnn.codec.simd import convert, load, splat, store
+from lfgnn.codec.simd import convert, load, splat
 from lfgnn.jit import inner, kernel
 
 _MARGIN = 3
@@ -107,14 +108,9 @@ def warp(
             x = (amount * (64 * right + slip[row, column, 1]) * per_column + (1 << 19)) >> 20
             x += column * _PHASES + hexagonal * (row & 1) * (_PHASES // 2)
             seen = _interpolate(planes, hexagonal, y + row * _PHASES, x)
-            own, site = seen[colour], guides[row, column]
-            site[0], site[1], site[2] = (
-                own >> 1,
-                (seen[3 + colour] - own) >> 1,
-                (_luma(seen) - own) >> 1,
-            )
-            site[3] = (seen[6] * towards_x + seen[7] * towards_y) >> 9
-            site[4] = (planes[row + _MARGIN, column + _MARGIN, colour] - own) >> 1
-            scaled = (convert(load(site, 0, GUIDES), np.int32) * gain) >> 6
-            store(site, 0, convert(clip(scaled, 1 - 2 * MIDDLE, 2 * MIDDLE - 1), np.int16))
-            site[0] = max(site[0], 0) - MIDDLE
+            still = planes[row + _MARGIN, column + _MARGIN, np.uint8(colour)]
+            own, slope = np.int64(seen[colour]), (seen[6] * towards_x + seen[7] * towards_y) >> 8
+            changes = (seen[3 + colour] - own, _luma(seen) - own, slope, still - own)
+            guides[row, column, 0] = clip((own * gain) >> 7, 0, LIMIT) - MIDDLE
+            for lane in range(4):
+                guides[row, column, 1 + lane] = clip((changes[lane] * gain) >> 7, -LIMIT, LIMIT)

@@ -7,7 +7,7 @@ A wave is coded colour by colour. The canvas has a border of empty blocks above 
 import numpy as np
 
 from lfgnn.codec.lifting.agp import code_coefficients
-from lfgnn.codec.lifting.bank import STENCIL, Bank, fetch_filters
+from lfgnn.codec.lifting.bank import STENCIL, Bank, announce, fetch_filters
 from lfgnn.codec.lifting.fixed import clip
 from lfgnn.codec.lifting.guides import (
     complete_guides,
@@ -17,7 +17,7 @@ from lfgnn.codec.lifting.guides import (
     record_misfit,
 )
 from lfgnn.codec.lifting.layout import LEFT, LEVEL_BITS, MIDDLE, REFERENCES, SITES, TOP
-from lfgnn.codec.lifting.modelled import Context, code_band
+from lfgnn.codec.lifting.modelled import Context, code_bands
 from lfgnn.codec.lifting.records import BAND, SITE, SPREAD, Record
 from lfgnn.codec.lifting.regression import inherit
 from lfgnn.codec.lifting.steering import find_references, predict
@@ -49,8 +49,13 @@ def code_picture(
         for row in range(first, last + 1):
             _open_block(canvas, job, row, wave - 2 * row, active[row - first])
             if context is not None:
-                copy_surround(canvas, context.guided, active[row - first])
+                copy_surround(context.guided, active[row - first])
         for turn in range(3):
+            for patch in active:
+                block = canvas[patch.block]
+                announce(bank, block.masks[turn], patch.mode * settings.learned, block.counts[turn])
+                if turn == 0:
+                    announce(bank, block.masks[0], np.int64(STENCIL), block.counts[0])
             for patch in active:
                 references = _prepare(canvas, bank, settings, job, work, patch, turn, coder.writing)
                 if context is not None:
@@ -58,8 +63,10 @@ def code_picture(
                 if models is not None:
                     _code_plainly(canvas, settings, job, work, patch, turn, coder, data, models)
             if context is not None:
-                for band in range(settings.levels + 1):
-                    code_band(canvas, context, job, work, active, coder, data, turn, band)
+                merged = context.networks[0].merged[turn]
+                for end in range(merged, settings.levels + 2):
+                    bands = (end - 1 if end > merged else 0, end)
+                    code_bands(canvas, context, job, work, active, coder, data, turn, bands)
             for patch in active:
                 if patch.count:
                     _reconstruct(canvas[patch.block], settings, job, work, patch)
@@ -137,7 +144,7 @@ def _prepare_guides(
 ) -> None:
     network, block = context.networks[0], context.guided[patch.block]
     inherit(canvas, context.guided, network, patch, turn)
-    patch.offsets[turn] = gather_references(context.guided, work, patch, references)
+    patch.offsets[turn] = gather_references(context.guided, work, patch, references, turn)
     complete_guides(network, block, patch, turn)
     predict_guides(block, work, patch, references)
     analyse(patch, settings.levels, patch.guides, work.sums)
@@ -169,6 +176,7 @@ def _code_plainly(
     top_set = code_coefficients(coder, data, models, work, patch, expected)
     canvas[patch.block].activity[turn] = top_set
     for node in range(patch.count):
+        canvas[patch.block].indices[np.uint8(patch.nodes[node, SITE])] = patch.signal[node, 0]
         patch.signal[node, 0] *= patch.steps[node]
 
 

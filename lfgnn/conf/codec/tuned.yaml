@@ -28,6 +28,7 @@ recipe:
     rate:
       _target_: lfgnn.nn.context.ContextModel
       width: 32
+      merged: [2, 3, 3]
       states: 8
       rate_weight: 0.1
       ridge: 16
