@@ -1,0 +1,47 @@
+"""Windows and guides."""
+
+import numpy as np
+
+from .arithmetic import clip
+from .prediction import predict
+
+NEAR = [(0, -2), (0, 2), (-1, -1), (-1, 1), (1, -1), (1, 1)]
+FAR = [(0, -4), (0, 4), (-1, -3), (-1, 3), (1, -3), (1, 3)]
+FAR += [(-2, -2), (-2, 0), (-2, 2), (2, -2), (2, 0), (2, 2)]
+
+
+def windows(part):
+    """For each node, the (place in the window, site) of the sites that count."""
+    blocks = part.block, *part.block.references
+    sites = {(site.row, site.column): site for block in blocks for site in block.sites()}
+
+    def window(r, k):
+        places = [(r + i, k + ((j + r % 2) >> 1)) for i, j in NEAR + FAR]
+        return [(number, sites[at]) for number, at in enumerate(places) if at in sites]
+
+    return [window(node.row, node.column) for node in part.nodes]
+
+
+def mean_misfit(sites):
+    return sum(site.misfit for site in sites) // max(len(sites), 1)
+
+
+def add_guides(tables, part, node, window):
+    """Appends g₅ to g₇ to the node's guides, and returns its supports."""
+    supports, m = [1, 1], [0, 0]
+    if part.turn:
+        for i, turn in enumerate((0, part.turn - 1)):
+            weights = tables["cross"][i, part.shape.mode].tolist()
+            heard = [(weights[n], site.misfit) for n, site in window if site.turn == turn]
+            supports[i] = 1 + sum(w for w, _ in heard)
+            m[i] = (part.block.offsets[turn] + sum(w * x for w, x in heard)) // supports[i]
+    tilted = (node.guides[0] + part.block.offsets[part.turn] + 8192) * node.tilt >> 8
+    node.guides = [*node.guides, m[0], clip(m[1] - m[0], 16383), clip(tilted, 16383)]
+    return supports
+
+
+def analysed_guides(part):
+    """h[nodes, 8]."""
+    predicted = [predict(part.weights, [s.guides[j] for s in part.sources]) for j in range(8)]
+    differences = np.array([node.guides for node in part.nodes]) - np.transpose(predicted)
+    return clip(part.filters.analyse(differences), 32767)

@@ -1,0 +1,51 @@
+"""A second decoder of the lifting engine, from docs/format-lifting.md and nothing of the first."""
+
+from math import isqrt
+
+from .arithmetic import rounded
+from .base import BaseLayer, strip_starts
+from .blocks import Site
+from .picture import Picture
+from .symbols import Reader
+from .views import Lattice
+
+
+class Page:
+    def __init__(self, track, tables, chunks):
+        self.tables, self.lattice, self.base = tables, Lattice(track), None
+        self.views = self.lattice.views()
+        if "base_step" in tables:
+            strips = len(strip_starts(self.lattice.rows))
+            self.base, chunks = BaseLayer(tables, self.lattice, chunks[:strips]), chunks[strips:]
+        self.chunks = dict(zip(self.views, chunks, strict=True))
+
+    def decode_view(self, down, right):
+        """The view's samples, by their (y, x) on the sensor."""
+        lattice, decoded, sites = self.lattice, {}, {}
+        length = max(isqrt((down**2 + right**2) << 16), 1)
+        dy, dx = (down << 16) // length, (right << 16) // length
+        for (row, column), (y, x, turn, slip) in lattice.view(down, right).items():
+            if self.base and abs(down) <= 4 and abs(right) <= 4:
+                four = lattice.base_samples(row, column)
+                if (y, x) in four:
+                    decoded[y, x] = self.base.pictures[four.index((y, x)), row, column]
+                    continue
+            site = sites[y, x] = Site(row, column, turn, tilt=(slip[0] * dy + slip[1] * dx) >> 8)
+            if self.base:
+                gain = int(self.tables["gains"][self.views.index((down, right))])
+                moved = self.displacement(site, 64 * down + slip[0], 64 * right + slip[1])
+                site.guides = self.base.planes.guides(site, moved, (dy, dx), gain)
+
+        far = (256 * down // lattice.height) ** 2 + (256 * right // lattice.width) ** 2
+        picture = Picture(self.tables, self.tables["step"], radius=32 + isqrt(far))
+        shape = lattice.rows, lattice.columns
+        picture.decode(Reader(self.chunks[down, right]), sites.values(), shape, lattice.hex)
+        return decoded | {at: site.sample for at, site in sites.items()}
+
+    def displacement(self, site, down, right):
+        coarseness = self.tables["coarseness"]
+        delta = int(self.base.disparity[site.row >> coarseness, site.column >> coarseness])
+        return (
+            rounded(delta * down * (2**17 // self.lattice.height), 20),
+            rounded(delta * right * (2**17 // self.lattice.width), 20),
+        )

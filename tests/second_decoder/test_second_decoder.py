@@ -1,0 +1,99 @@
+"""The docs are enough to decode a lifting stream: the other files here follow them alone."""
+
+import dataclasses
+import functools
+import hashlib
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lfgnn
+from lfgnn.optics.simulator import Design, simulate
+from tests.second_decoder.container import read_stream
+from tests.second_decoder.page import Page
+
+CODECS = ["dglt", "intra_dglt", "intra_lglt", "tuned", "layered"]
+CAMERAS = {
+    "hex": Design((68, 84), pitch=4.3, rotation=0.02, scene="leaves"),
+    "mono": Design((75, 79), "square", 4.4, -0.07, bits=16, bayer="none"),
+    "tall": Design((440, 18), pitch=4.3, bits=12, bayer="bggr"),
+    "coarse": Design((100, 120), pitch=12.6, bayer="rggb"),
+    "small": Design((38, 45), pitch=4.3, bits=8, bayer="gbrg"),
+}
+
+
+@functools.cache
+def capture(camera):
+    return simulate(1, CAMERAS[camera])
+
+
+def encode(camera, codec, qp, frame=None):
+    shot = capture(camera)
+    return lfgnn.encode(frame or shot.frame, codec, qp=qp, grid=shot.grid, threads=1)
+
+
+def pages_of(stream):
+    header, chunks = read_stream(stream)
+    track, first = header["frame"], 1
+    for page in track["pages"]:
+        yield Page(track, page["tables"], chunks[first : first + page["chunks"]])
+        first += page["chunks"]
+
+
+def check_views(stream, choose):
+    """Compares the views that `choose` takes from the list of all, and returns the page."""
+    expected = lfgnn.decode(stream, threads=1).samples
+    (page,) = pages_of(stream)
+    for view in choose(page.views):
+        samples = page.decode_view(*view)
+        assert samples, view
+        assert samples == {at: expected[at] for at in samples}, view
+    return page
+
+
+@pytest.mark.parametrize("qp", [None, 16])
+@pytest.mark.parametrize("camera", ["hex", "mono"])
+@pytest.mark.parametrize("codec", CODECS)
+def test_the_two_decoders_agree(codec, camera, qp):
+    page = check_views(encode(camera, codec, qp), lambda views: [views[0], (0, 0), (1, -1)])
+    assert min(page.lattice.rows, page.lattice.columns) > 16
+
+
+def test_they_agree_on_a_base_layer_of_two_strips():
+    page = check_views(encode("tall", "layered", 22), lambda views: views[:1])
+    assert page.lattice.rows > 112
+
+
+def test_they_agree_on_views_far_from_the_centre():
+    check_views(encode("coarse", "layered", 10), lambda views: [views[0], (0, 5), views[-1]])
+
+
+@pytest.mark.parametrize("qp", [None, 4])
+@pytest.mark.parametrize("codec", ["intra_lglt", "tuned"])
+def test_they_agree_on_spikes_in_a_flat_frame(codec, qp):
+    frame = capture("mono").frame
+    spikes = np.random.default_rng(0).random(frame.samples.shape) < 0.02
+    frame = dataclasses.replace(frame, samples=(65535 * spikes).astype(np.uint16))
+    check_views(encode("mono", codec, qp, frame), lambda views: views[:1])
+
+
+def test_every_view_of_every_page_gives_the_streams_own_hash():
+    frame = capture("small").frame
+    stack = np.stack([frame.samples, frame.samples >> 3])
+    stream = encode("small", "intra_dglt", 16, dataclasses.replace(frame, samples=stack))
+    track = read_stream(stream)[0]["frame"]
+    samples = np.full(track["shape"], 65535, "<u2")
+    for mosaic, page in zip(samples, pages_of(stream), strict=True):
+        for view in page.views:
+            for at, sample in page.decode_view(*view).items():
+                mosaic[at] = sample
+    assert list(hashlib.sha256(samples).digest()) == track["sha256"].tolist()
+    np.testing.assert_array_equal(samples, lfgnn.decode(stream, threads=1).samples)
+
+
+def test_the_second_decoder_imports_nothing_of_the_first():
+    sources = [path for path in Path(__file__).parent.glob("*.py") if path != Path(__file__)]
+    assert sources
+    assert not [path for path in sources if re.search(r"(import|from) lfgnn", path.read_text())]
