@@ -1,0 +1,40 @@
+"""Streams that every later release must decode to the same samples."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lfgnn
+from lfgnn.codec.registry import codec_names
+
+HERE = Path(__file__).parent
+HASHES = json.loads((HERE / "hashes.json").read_text())
+DECODE_ALL = """
+import hashlib, json, pathlib, sys, lfgnn
+from lfgnn.cli.main import main
+paths = list(pathlib.Path(sys.argv[1]).glob("*.lfg"))
+for threads in (1, 2):
+    frames = {p.name: lfgnn.decode(p, threads=threads) for p in paths}
+    hashes = {n: hashlib.sha256(f.samples.astype("<u2")).hexdigest() for n, f in frames.items()}
+    print(json.dumps(hashes))
+sys.exit(main(["verify", sys.argv[1]]) or "torch" in sys.modules)
+"""
+GENERIC = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+
+
+@pytest.mark.parametrize("build", [{}, GENERIC], ids=["native", "generic CPU with bounds checks"])
+def test_the_pinned_streams_decode_to_their_hashes(build):
+    command = [sys.executable, "-c", DECODE_ALL, HERE]
+    done = subprocess.run(command, env=os.environ | build, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert [json.loads(line) for line in done.stdout.splitlines()[:2]] == [HASHES, HASHES]
+
+
+def test_every_codec_and_the_archive_refiner_are_pinned():
+    refined = lfgnn.open((HERE / "archive-refined.lfg").read_bytes())
+    assert "refiner" in refined.header.frame.pages[0].tables
+    assert {lfgnn.open((HERE / name).read_bytes()).codec for name in HASHES} == set(codec_names())
