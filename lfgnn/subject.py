@@ -59,8 +59,8 @@ def load_subject(
         return _complete(_page(source.frame, hints.page), hints, source.white, None)
     with Reader(path) as reader:
         check_page(hints.page, reader.pages)
-        if needs and reader.grid and not hints.grid and _renders_in_part(reader):
-            index = needs(Raster(reader.grid, reader.shape), hints.bayer or reader.bayer)
+        if needs and reader.grid and _renders_in_part(reader, hints):
+            index = needs(Raster(reader.grid, reader.shape), reader.bayer)
             samples, white = reader.samples_at(index, threads, page=hints.page), None
             frame = stream_frame(reader, samples)
         else:
@@ -83,8 +83,10 @@ def check_page(page: int, pages: int) -> None:
         _log.info("using page %d of 0 to %d; page= picks another", page, pages - 1)
 
 
-def _renders_in_part(reader: Reader) -> bool:
+def _renders_in_part(reader: Reader, hints: Hints) -> bool:
     """Whether the header holds what would otherwise be estimated from all the samples."""
+    if hints.grid or hints.bayer not in (None, reader.bayer):
+        return False
     return reader.domain == "display" or reader.header.shading is not None
 
 

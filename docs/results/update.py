@@ -25,7 +25,6 @@ def with_tables(page: str, points: list[Point]) -> str:
     made = {
         "claims": tables.claims(points),
         "views against intra_lglt": tables.bjontegaard(points, "intra_lglt", "views"),
-        "mosaic against intra_lglt": tables.bjontegaard(points, "intra_lglt", "mosaic"),
         "mosaic against hevc_mosaic": tables.bjontegaard(points, "hevc_mosaic", "mosaic"),
         "lossless": tables.lossless(points),
         "random access": tables.random_access(points),

@@ -7,7 +7,8 @@ from typing import Literal
 
 from lfgnn.cli import console
 from lfgnn.cli.keys import Writing
-from lfgnn.errors import UsageError
+from lfgnn.collection.plan import Job, check_targets
+from lfgnn.errors import InputError, UsageError
 from lfgnn.io.view_layouts import LAYOUTS, PICTURE_ENDINGS, Layout, Views, write_picture
 from lfgnn.output import check_free, whole_file, whole_folder
 from lfgnn.spelling import check_choice
@@ -39,9 +40,13 @@ def run(paths: list[Path], keys: Keys) -> int:
     hints = Hints(keys.white, keys.grid, keys.bayer, keys.page)
     keys.into_folder |= len(paths) > 1
     layout = _layout(keys, request)
+    targets = {path: _target(path, keys, layout, several=len(paths) > 1) for path in paths}
+    check_targets([Job(path, target) for path, target in targets.items()])
 
     def one(path: Path) -> None:
-        target = _target(path, keys, layout, several=len(paths) > 1)
+        target = targets[path]
+        if path.is_dir():
+            raise InputError("render takes files, not a folder; name them, as in FOLDER/*.LFR")
         if not layout.is_folder:
             check_free(target, keys.overwrite, [path])
         with console.progress("render") as progress:
@@ -51,7 +56,7 @@ def run(paths: list[Path], keys: Keys) -> int:
             layout.write(views, partial, keys.threads)
         _report(keys, path, target, views)
 
-    return console.each_input(paths, keys, one)
+    return console.each_input(targets, keys, one)
 
 
 def _layout(keys: Keys, request: Request) -> Layout:
@@ -88,7 +93,7 @@ def _write_one(views: Views, path: Path, threads: int | None) -> None:
 
 def _target(path: Path, keys: Keys, layout: Layout, several: bool) -> Path:
     """Where to write. A picture's `output` that has no picture's ending is taken as a folder."""
-    default = path.with_name(path.name + layout.ending)
+    default = path.parent / (path.name + layout.ending)
     if keys.output is None:
         return default
     if layout.is_folder:

@@ -55,9 +55,8 @@ class AnchorCodec:
         return Outcome(size=whole.size, seconds=whole.seconds, image=_views(whole)[0])
 
     def _code_views(self, scene: Scene, qp: int, threads: int) -> Outcome:
-        total = len(scene.order)
-        count = min(self.anchor.views or total, total)
-        coded = [(2 * at + 1) * total // (2 * count) for at in range(count)]
+        coded = _typical(scene.reference, self.anchor.views)
+        count, total = len(coded), len(scene.order)
         outcome = self._code(scene.reference[coded], scene, qp, threads)
         return dataclasses.replace(
             outcome,
@@ -91,6 +90,18 @@ class AnchorCodec:
         if self.anchor.program == "vvenc":
             return VVenC(self.path)
         return ReferenceSoftware(self.anchor.program, self.path)
+
+
+def _typical(views: np.ndarray, count: int | None) -> list[int]:
+    """The places of `count` views that stand for all: evenly spread quantiles of their roughness.
+
+    Outer views are far noisier than inner ones, so every n-th view would be a biased sample.
+    """
+    if count is None or count >= len(views):
+        return list(range(len(views)))
+    roughness = [np.abs(np.diff(view.astype(np.int32), axis=0)).mean() for view in views]
+    ranks = (2 * np.arange(count) + 1) * len(views) // (2 * count)
+    return sorted(np.argsort(roughness, kind="stable")[ranks].tolist())
 
 
 def _views(outcome: Outcome) -> np.ndarray:

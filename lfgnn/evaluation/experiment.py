@@ -24,7 +24,7 @@ class Anchor:
     """Of VTM and HM: files in the program's `cfg` folder."""
     loop_filters: bool = False
     views: int | None = None
-    """Code only so many views, evenly spread, and scale the size. For all-intra only."""
+    """Code only so many typical views, and scale the size. For all-intra only."""
 
     def __post_init__(self) -> None:
         if self.gop not in (1, 8, 16) or (self.gop > 1 and self.source != "views"):

@@ -53,7 +53,7 @@ def plot(points: Sequence[Point], image: str, panel: Panel) -> str | None:
         figure = Figure(figsize=(5.2, 5.0), layout="constrained")
         axes = figure.subplots()
         handles = [_line(axes, lossy, point, panel.measure) for point in shown.values()]
-        labels = [printable(_label(point)) for point in shown.values()]
+        labels = [printable(point.title) for point in shown.values()]
         if panel.measure == "views" and (band := archival_band(points, image)):
             handles.append(axes.axvspan(*band, color="#ffe082", alpha=0.35, linewidth=0))
             labels.append("JPEG's archival rates")
@@ -64,10 +64,6 @@ def plot(points: Sequence[Point], image: str, panel: Panel) -> str | None:
         text = io.StringIO()
         figure.savefig(text, format="svg", metadata={"Date": None})
     return text.getvalue()
-
-
-def _label(point: Point) -> str:
-    return f"{point.label}, some views" if point.note else point.label
 
 
 def _line(axes: Axes, points: Sequence[Point], one: Point, measure: Measure) -> Artist:

@@ -36,6 +36,11 @@ class Point:
     malvar_needs: int | None
     note: str
 
+    @property
+    def title(self) -> str:
+        """The label, with a warning where a lossy point is scaled from a subset."""
+        return f"{self.label}, some views" if self.note and self.qp is not None else self.label
+
 
 @dataclass(frozen=True)
 class Gap:

@@ -63,8 +63,9 @@ def claims(points: Sequence[Point]) -> Table:
             gains.append(None if archival and not band else bd_psnr(base, ours, band))
         if known := [gain for gain in gains if gain is not None]:
             where = "in JPEG's band" if archival else "at all shared rates"
+            where += ", some views" * any(p.note for p in points if p.codec == anchor)
             mean = fmean(known)
-            verdict = "no" if mean <= 0 else "yes" if mean >= stated else "a smaller gain"
+            verdict = "yes" if mean > stated else "in part" if mean > stated / 2 else "no"
             rows.append([claim, verdict, f"{test} − {anchor}, {where}", *_cells(gains, _decibels)])
     return Table(["The paper", "Holds here?", "Measured as", *_heads(images)], rows, words=3)
 
@@ -85,7 +86,8 @@ def lossless(points: Sequence[Point]) -> Table:
     """The bps of lossless coding, smallest first."""
     exact = [point for point in points if point.qp is None]
     images, rows = _images(exact), []
-    for codec, label in _labels(sorted(exact, key=lambda p: (p.image, p.bps))):
+    means = {c: fmean(p.bps for p in exact if p.codec == c) for c, _ in _labels(exact)}
+    for codec, label in _labels(sorted(exact, key=lambda point: means[point.codec])):
         mine = {point.image: point for point in exact if point.codec == codec}
         rates = [mine[image].bps if image in mine else None for image in images]
         layouts = "; ".join(distinct(point.note for point in mine.values()))
@@ -123,7 +125,7 @@ def _images(points: Iterable[Point]) -> list[str]:
 
 
 def _labels(points: Iterable[Point]) -> Iterable[tuple[str, str]]:
-    return {point.codec: point.label for point in points}.items()
+    return {point.codec: point.title for point in points}.items()
 
 
 def _heads(images: list[str]) -> list[str]:

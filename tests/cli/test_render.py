@@ -9,11 +9,11 @@ import tifffile
 from PIL import Image
 
 import lfgnn
+from lfgnn import render
 from lfgnn.codec.stream.layout import Container
 from lfgnn.evaluation.metrics import psnr
 from lfgnn.optics.gridfile import grid_json
 from lfgnn.optics.simulator import Design, simulate
-from lfgnn.views import render
 
 SIDE = 11
 
@@ -169,6 +169,12 @@ def test_bad_inputs_fail_and_the_rest_finish(cli, shot):
     assert "absent.lfr" in done.err
     assert [path.name for path in Path("out").iterdir()] == ["shot.LFR.view_0_0.png"]
     assert "layered" in cli("render", shot, "preview=true", status=1).err
+
+
+def test_two_inputs_never_share_an_output(cli, shot, write_shot):
+    twin = write_shot(Path("other/shot.LFR"), number=1)
+    assert "both" in cli("render", shot, twin, "output=out", "overwrite=true", status=2).err
+    assert "not a folder" in cli("render", ".", status=1).err
 
 
 def test_outputs_are_kept(cli, shot):

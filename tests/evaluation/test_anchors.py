@@ -50,9 +50,11 @@ def test_each_anchor_decodes_to_the_quality_of_its_qp(scenes, name):
 
 
 @pytest.mark.parametrize("kind", ["sensor", "mono"])
-@pytest.mark.parametrize("name", ["hevc_mosaic", "hevc_intra", "hm_intra"])
+@pytest.mark.parametrize(
+    "name", ["hevc_mosaic", "hevc_intra", "hm_intra", "scc_lenslet", "vvc_intra"]
+)
 def test_deep_and_mono_frames(scenes, kind, name):
-    outcome = anchor(name).code(scenes[kind], 4, 1)
+    outcome = anchor(name, views=1 if name.endswith("intra") else None).code(scenes[kind], 4, 1)
     assert quality(scenes[kind], outcome) > 55
 
 

@@ -6,16 +6,16 @@ defaults:
 qps: [10, 16, 22, 28]
 jpeg_xl_effort: 7
 anchors:
-  hevc_mosaic: {preset: medium, qps: [8, 14, 20, 26, 32]}
+  hevc_mosaic: {preset: medium, qps: [5, 14, 23, 32]}
   vvc_mosaic: {preset: faster, qps: [8, 20, 32]}
-  hevc_lenslet: {preset: medium, qps: [11, 17, 23, 29]}
+  hevc_lenslet: {preset: medium, qps: [11, 20, 29]}
   scc_lenslet: {qps: []}
   vvc_lenslet: {qps: []}
-  hevc_intra: {preset: medium, qps: [14, 20, 26, 32]}
-  hm_intra: {views: 7, qps: [14, 20, 26, 32]}
-  hevc_intra_420: {preset: medium, qps: [5, 11, 17, 23]}
-  vvc_intra: {views: 3, qps: [14, 23, 32]}
-  hevc_gop8: {preset: medium, qps: [11, 17, 23, 29]}
-  hevc_gop16: {preset: medium, qps: [11, 17, 23, 29]}
-  hevc_gop16_420: {preset: medium, qps: [2, 8, 14, 20]}
+  hevc_intra: {preset: medium, qps: [14, 23, 32]}
+  hm_intra: {views: 9, qps: [14, 20, 26, 32]}
+  hevc_intra_420: {preset: medium, qps: [5, 14, 23]}
+  vvc_intra: {views: 3, qps: [18, 26]}
+  hevc_gop8: {preset: medium, qps: [11, 20, 29]}
+  hevc_gop16: {preset: medium, qps: [11, 20, 29]}
+  hevc_gop16_420: {preset: medium, qps: [2, 11, 20]}
   vvc_gop16: {qps: []}
