@@ -46,7 +46,14 @@ def jpeg_xl(frame: Frame, threads: int) -> float:
 
 def x265(frame: Frame, threads: int, qp: int) -> Point:
     """x265 veryslow on the 4:0:0 mosaic, tuned for PSNR, with its loop filters."""
-    anchor = Anchor("x265", "x265", "mosaic", [qp], preset="veryslow", loop_filters=True)
+    anchor = Anchor(
+        label="x265",
+        program="x265",
+        source="mosaic",
+        qps=[qp],
+        preset="veryslow",
+        loop_filters=True,
+    )
     clip = Clip.of(frame.samples[None, ..., None], frame.bits, subsample=False)
     coded = X265().code(clip, anchor, qp, threads)
     decoded = coded.decoded.pictures(*frame.shape)[0, ..., 0]
