@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import lfgnn
+from lfgnn.codec.model import Model, shipped_model
 from lfgnn.optics.simulator import Design, simulate
 from tests.second_decoder.container import read_stream
 from tests.second_decoder.page import Page
@@ -22,6 +23,21 @@ CAMERAS = {
     "coarse": Design((100, 120), pitch=12.6, bayer="rggb"),
     "small": Design((38, 45), pitch=4.3, bits=8, bayer="gbrg"),
 }
+RANGES = {
+    "tap_gains": (0, 384),
+    "band_steps": (64, 1024),
+    "kernel": (-4096, 4096),
+    "alignment": (1, 256),
+    "links": (0, 108),
+    "loops": (0, 108),
+    "cross": (0, 255),
+    "messages": (0, 255),
+    "prior": (-4095, 4095),
+    "tail": (0, 6144),
+    "dead_zones": (-1024, 1024),
+    **{f"weights{layer}": (-2047, 2047) for layer in range(3)},
+    **{f"biases{layer}": (-32767, 32767) for layer in range(3)},
+}
 
 
 @functools.cache
@@ -29,9 +45,9 @@ def capture(camera):
     return simulate(1, CAMERAS[camera])
 
 
-def encode(camera, codec, qp, frame=None):
+def encode(camera, codec, qp, frame=None, **keys):
     shot = capture(camera)
-    return lfgnn.encode(frame or shot.frame, codec, qp=qp, grid=shot.grid, threads=1)
+    return lfgnn.encode(frame or shot.frame, codec, qp=qp, grid=shot.grid, threads=1, **keys)
 
 
 def pages_of(stream):
@@ -67,7 +83,9 @@ def test_they_agree_on_a_base_layer_of_two_strips():
 
 
 def test_they_agree_on_views_far_from_the_centre():
-    check_views(encode("coarse", "layered", 10), lambda views: [views[0], (0, 5), views[-1]])
+    stream = encode("coarse", "layered", 10)
+    page = check_views(stream, lambda views: [views[0], (0, 5), views[-1]])
+    assert page.base.disparity.any()
 
 
 @pytest.mark.parametrize("qp", [None, 4])
@@ -77,6 +95,16 @@ def test_they_agree_on_spikes_in_a_flat_frame(codec, qp):
     spikes = np.random.default_rng(0).random(frame.samples.shape) < 0.02
     frame = dataclasses.replace(frame, samples=(65535 * spikes).astype(np.uint16))
     check_views(encode("mono", codec, qp, frame), lambda views: views[:1])
+
+
+@pytest.mark.parametrize("qp", [None, 16])
+def test_they_agree_on_tables_from_all_over_the_documented_ranges(qp):
+    rng, tables = np.random.default_rng(0), dict(shipped_model("layered").tables)
+    for name, (low, high) in RANGES.items():
+        tables[name] = rng.integers(low, high + 1, tables[name].shape)
+    stream = encode("small", "layered", qp, model=Model("layered", tables))
+    page = check_views(stream, lambda views: views[:2])
+    np.testing.assert_array_equal(page.tables["weights0"], tables["weights0"])
 
 
 def test_every_view_of_every_page_gives_the_streams_own_hash():
