@@ -103,7 +103,7 @@ def _refine(
         for x in range(row & 1, width, _STRETCH):
             own = _store_inputs(planes, around, later, sizes, y * planes[0].shape[1] + x, values)
             correction = min(max(run_network(network, row & 3, values)[0], -UNIT), UNIT)
-            rank = min(max(own + ((correction * unit + 2048) >> 12), 0), count - 1)
+            rank: Any = min(max(own + ((correction * unit + 2048) >> 12), 0), count - 1)
             for lane in range(min((width - x + 1) // 2, LANES)):
                 out[y, np.uint64(x + 2 * lane)] = rank[lane]
                 if len(recorder.rows):
