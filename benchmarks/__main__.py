@@ -31,7 +31,8 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="lfgnn-bench-") as folder:
-        bench = Bench(given.frame, Path(folder), given.threads)
+        bench = Bench(given.frame, Path(folder, "given"), given.threads)
+        bench.folder.mkdir()
         if given.frame is None:
             bench = bench.simulated("one", ILLUM)
         print(f"{given.frame.name if given.frame else 'A simulated frame'}; {_machine(bench)}.")

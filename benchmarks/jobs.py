@@ -33,8 +33,8 @@ class Bench:
     runs: dict[str, list[Run]] = field(default_factory=dict)
 
     def simulated(self, name: str, shape: tuple[int, int]) -> "Bench":
-        """The same bench on a simulated frame."""
-        frame = self.folder / name / "frame.lfr"
+        """The same bench on a simulated frame, in a folder beside this one."""
+        frame = self.folder.parent / name / "frame.lfr"
         if not frame.exists():
             inside("simulate", frame, *shape)
         return Bench(frame, frame.parent, self.threads)

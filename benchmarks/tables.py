@@ -141,10 +141,10 @@ def first_run(bench: Bench, rounds: int) -> str:
         for _ in range(rounds):
             with tempfile.TemporaryDirectory() as cache:
                 cold, warm = (bench.small.run(job, {"NUMBA_CACHE_DIR": cache}) for _ in range(2))
-            extra.append(cold.seconds - warm.seconds)
+            extra.append(cold.cpu - warm.cpu)
         met = median(extra) < 60 and "compiling" in cold.err and "compiling" not in warm.err
         rows.append([job, spread(extra), f"< 60 and says so, {verdict(met)}"])
-    return table(["first run of", "seconds of compiling", "target"], rows)
+    return table(["first run of", "CPU seconds of compiling", "target"], rows)
 
 
 def hot_loops(bench: Bench, rounds: int) -> str:

@@ -19,6 +19,7 @@ from fuzz.samples import capture
 from lfgnn.codec import restoring
 from lfgnn.codec.registry import codec_names
 from lfgnn.codec.stream import packing
+from lfgnn.codec.stream.header import Track
 from lfgnn.codec.stream.layout import Container, assemble
 from lfgnn.codec.stream.summary import summarise
 from lfgnn.io.lytro_writer import lytro_source
@@ -113,12 +114,13 @@ def check(data: bytes) -> None:
 
 def _unchecked_source(reader: lfgnn.Reader) -> Source:
     """Zeros for the samples, so that a senseless wrapper is tried whatever the hash says."""
-    frame, white = (
-        track and lfgnn.Frame(np.zeros(track.shape, track.dtype), track.bits, track.bayer)
-        for track in (reader.header.frame, reader.header.white)
-    )
-    assert frame is not None
-    return Source(frame, reader.header.source.format, reader.wrapper(), white)
+    header = reader.header
+    white = _zeros(header.white) if header.white else None
+    return Source(_zeros(header.frame), header.source.format, reader.wrapper(), white)
+
+
+def _zeros(track: Track) -> lfgnn.Frame:
+    return lfgnn.Frame(np.zeros(track.shape, track.dtype), track.bits, track.bayer)
 
 
 def _restore(reader: lfgnn.Reader, source: Source) -> None:
