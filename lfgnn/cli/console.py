@@ -48,7 +48,7 @@ def each_input(paths: Iterable[Path], keys: Common, work: Callable[[Path], None]
     for path in paths:
         try:
             work(path)
-        except UsageError:
+        except (UsageError, BrokenPipeError):
             raise
         except Exception as error:
             fail(keys, path, explain(error))

@@ -1,4 +1,4 @@
-"""`lfgnn COMMAND [PATH…] [key=value…]`.
+"""`lfgnn COMMAND [PATH...] [key=value...]`.
 
 A command is a module here, with a dataclass `Keys` and `run(paths, keys)`, and a config of the
 same name in `conf/`, whose comments are its help.
@@ -25,16 +25,17 @@ from lfgnn.failure import explain
 from lfgnn.spelling import check_choice
 
 COMMANDS = {
-    "encode": ("FILE|DIR…", "compress camera files to .lfg streams, losslessly by default"),
-    "decode": ("X.lfg|DIR…", "restore the source, or write its mosaic, a region or a raw view"),
-    "info": ("FILE…", "describe camera files and streams from their headers"),
-    "verify": ("X.lfg|DIR…", "decode and check streams, writing nothing"),
-    "calibrate": ("FILE…", "find the lenslet grid and write it as JSON"),
-    "render": ("FILE…", "render views from a camera file or a stream"),
-    "train": ("[DIR…]", "train a codec, on simulated frames if no folder is given"),
-    "eval": ("FILE|DIR…", "compare codecs and write results.csv and report.html"),
+    "encode": ("FILE|DIR...", "compress camera files to .lfg streams, losslessly by default"),
+    "decode": ("X.lfg|DIR...", "restore the source, or write its mosaic, a region or a raw view"),
+    "info": ("FILE...", "describe camera files and streams from their headers"),
+    "verify": ("X.lfg|DIR...", "decode and check streams, writing nothing"),
+    "calibrate": ("FILE...", "find the lenslet grid and write it as JSON"),
+    "render": ("FILE...", "render views from a camera file or a stream"),
+    "train": ("[DIR...]", "train a codec, on simulated frames if no folder is given"),
+    "eval": ("FILE|DIR...", "compare codecs and write results.csv and report.html"),
     "simulate": ("", "write a simulated camera file and its white image"),
 }
+_INTERRUPTED = 130
 _OPTIONS = """\
 Options:
   -m, --multirun      sweep: run once for each of key=a,b,c, each into its own output
@@ -49,6 +50,8 @@ def program(*command: str) -> NoReturn:
     # exit, would double the time that a small frame takes.
     gc.set_threshold(200_000)
     status = main([*command, *sys.argv[1:]])
+    if status == _INTERRUPTED:
+        os._exit(status)  # Without waiting for running jobs: the same command resumes them.
     gc.freeze()
     sys.exit(status)
 
@@ -60,7 +63,7 @@ def main(words: Sequence[str]) -> int:
             return _dispatch(list(words))
         except KeyboardInterrupt:
             console.say("interrupted")
-            return 130
+            return _INTERRUPTED
         except BrokenPipeError:  # The reader has left, as `head` does.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
@@ -135,12 +138,12 @@ def _check_paths(name: str, arguments: Arguments) -> None:
     if arguments.paths and not wanted:
         raise UsageError(f"{name} takes no input; write output={arguments.paths[0]}")
     if not arguments.paths and wanted[:1].isalpha():
-        raise UsageError(f"name an input: lfgnn {name} {wanted} [key=value…]")
+        raise UsageError(f"name an input: lfgnn {name} {wanted} [key=value...]")
 
 
 def _overview() -> str:
-    rows = [f"  {name:<10} {paths:<11} {does}" for name, (paths, does) in COMMANDS.items()]
-    head = ["Usage: lfgnn COMMAND [PATH…] [key=value…]", "", "Commands:"]
+    rows = [f"  {name:<10} {paths:<13} {does}" for name, (paths, does) in COMMANDS.items()]
+    head = ["Usage: lfgnn COMMAND [PATH...] [key=value...]", "", "Commands:"]
     return "\n".join([*head, *rows, "", "`lfgnn COMMAND --help` lists a command's keys."])
 
 
@@ -148,7 +151,7 @@ def _help(name: str) -> str:
     paths, does = COMMANDS[name]
     text = config_text(name)
     parts = [
-        " ".join(f"Usage: lfgnn {name} {paths} [key=value…]".split()),
+        " ".join(f"Usage: lfgnn {name} {paths} [key=value...]".split()),
         f"{does[0].upper()}{does[1:]}.",
         "Keys, with their defaults:\n" + re.sub(r"(?m)^(?=.)", "  ", text.rstrip()),
     ]
