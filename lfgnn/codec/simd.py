@@ -1,51 +1,17 @@
-"""Short vectors as values inside numba kernels, for loops that the compiler would leave scalar.
+"""Functions on short vectors inside numba kernels, for loops that the compiler would leave scalar.
 
-A vector has a fixed number of lanes, and LLVM spreads it over whatever registers the machine has,
-so results never depend on the CPU. Vectors of one type combine with `+ - * & | ^ << >>`,
-comparisons, `min`, `max` and `abs`; a scalar operand is cast to the lanes' type and repeated.
-Integer lanes wrap. `vector[i]` reads a lane. Arrays are C-contiguous, and indexed as if flat.
+`vectors` has their type and operators. Arrays are C-contiguous, and are indexed as if flat.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic
 
-_INT32 = ir.IntType(32)
-
-
-class Vector(types.Type):
-    """The numba type of `lanes` numbers of one `dtype`."""
-
-    def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
-        super().__init__(f"Vector({dtype}, {lanes})")
-
-
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
-        lane = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
-
-
-def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
-    lanes = list(lanes)
-    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(lanes))(lanes))
-
-
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
-    if isinstance(kind, Vector):
-        return value
-    empty = context.get_value_type(vector)(ir.Undefined)
-    lane = context.cast(builder, value, kind, vector.dtype)
-    return _shuffle(
-        builder, builder.insert_element(empty, lane, _INT32(0)), empty, [0] * vector.lanes
-    )
+from lfgnn.codec.vectors import INT32, Vector, as_vector, compare, shuffle
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -58,89 +24,11 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vect
     return builder.bitcast(first, context.get_value_type(vector).as_pointer())
 
 
-def _compare(builder: Any, dtype: Any, sign: str, left: Any, right: Any) -> Any:
-    if isinstance(dtype, types.Float):
-        return builder.fcmp_ordered(sign, left, right)
-    return (builder.icmp_signed if dtype.signed else builder.icmp_unsigned)(sign, left, right)
-
-
-def _binary(function: Any, emit: Callable[..., Any], compares: bool = False) -> None:
-    """Teach numba `function` of two vectors, or of a vector and a scalar."""
-
-    def typer(left: Any, right: Any) -> Vector | None:
-        vector, other = (left, right) if isinstance(left, Vector) else (right, left)
-        if isinstance(vector, Vector) and (other == vector or isinstance(other, types.Number)):
-            return Vector(types.boolean, vector.lanes) if compares else vector
-        return None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = next(kind for kind in signature.args if isinstance(kind, Vector))
-        pairs = zip(values, signature.args, strict=True)
-        return emit(
-            builder, vector.dtype, *(_as_vector(context, builder, *p, vector) for p in pairs)
-        )
-
-    type_callable(function)(lambda context: typer)
-    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
-        lower_builtin(function, *kinds)(lower)
-
-
-def _arithmetic(name: str, instruction: str) -> None:
-    def emit(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
-        if isinstance(dtype, types.Float):
-            return getattr(builder, f"f{instruction}")(left, right)
-        logical = instruction == "ashr" and not dtype.signed
-        return getattr(builder, "lshr" if logical else instruction)(left, right)
-
-    _binary(getattr(operator, name), emit)
-    _binary(getattr(operator, f"i{name.rstrip('_')}"), emit)
-
-
-def _comparison(function: Any, sign: str) -> None:
-    _binary(function, lambda b, dtype, x, y: _compare(b, dtype, sign, x, y), compares=True)
-
-
-def _extreme(function: Any, sign: str) -> None:
-    _binary(function, lambda b, dtype, x, y: b.select(_compare(b, dtype, sign, x, y), x, y))
-
-
-for _name in ("add", "sub", "mul", "and_", "or_", "xor"):
-    _arithmetic(_name, _name)
-for _name, _instruction in (("lshift", "shl"), ("rshift", "ashr"), ("truediv", "div")):
-    _arithmetic(_name, _instruction)
-for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
-    _comparison(getattr(operator, _name), _sign)
-_extreme(min, "<")
-_extreme(max, ">")
-
-
-@type_callable(abs)
-def _type_abs(context: Any) -> Any:
-    return lambda vector: vector if isinstance(vector, Vector) else None
-
-
-@lower_builtin(abs, Vector)
-def _lower_abs(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    dtype, value, zero = signature.args[0].dtype, values[0], values[0].type(None)
-    negated = (builder.fsub if isinstance(dtype, types.Float) else builder.sub)(zero, value)
-    return builder.select(_compare(builder, dtype, "<", value, zero), negated, value)
-
-
-@type_callable(operator.getitem)
-def _type_lane(context: Any) -> Any:
-    return lambda vector, index: vector.dtype if isinstance(vector, Vector) else None
-
-
-@lower_builtin(operator.getitem, Vector, types.Integer)
-def _lower_lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.extract_element(*values)
-
-
 @intrinsic(prefer_literal=True)
 def splat(typing: Any, value: Any, lanes: Any) -> Any:
     """`value` in each of `lanes` lanes, with the type that it has."""
     vector = Vector(types.unliteral(value), lanes.literal_value)
-    return vector(value, lanes), lambda c, b, _, values: _as_vector(c, b, values[0], value, vector)
+    return vector(value, lanes), lambda c, b, _, values: as_vector(c, b, values[0], value, vector)
 
 
 @intrinsic(prefer_literal=True)
@@ -208,7 +96,7 @@ def gather(typing: Any, array: Any, indices: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
         result = context.get_value_type(vector)(ir.Undefined)
-        for lane in map(_INT32, range(vector.lanes)):
+        for lane in map(INT32, range(vector.lanes)):
             item = builder.load(builder.gep(data, [builder.extract_element(values[1], lane)]))
             result = builder.insert_element(result, item, lane)
         return result
@@ -247,8 +135,8 @@ def select(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     vector = chosen if isinstance(chosen, Vector) else other
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _as_vector(context, builder, values[1], chosen, vector)
-        second = _as_vector(context, builder, values[2], other, vector)
+        first = as_vector(context, builder, values[1], chosen, vector)
+        second = as_vector(context, builder, values[2], other, vector)
         return builder.select(values[0], first, second)
 
     return vector(mask, chosen, other), emit
@@ -257,8 +145,8 @@ def select(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
 def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
     while half := value.type.count // 2:
         halves = (range(half), range(half, 2 * half))
-        value = combine(*(_shuffle(builder, value, value, lanes) for lanes in halves))
-    return builder.extract_element(value, _INT32(0))
+        value = combine(*(shuffle(builder, value, value, lanes) for lanes in halves))
+    return builder.extract_element(value, INT32(0))
 
 
 @intrinsic
@@ -274,7 +162,7 @@ def largest(typing: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def larger(x: Any, y: Any) -> Any:
-            return builder.select(_compare(builder, vector.dtype, ">", x, y), x, y)
+            return builder.select(compare(builder, vector.dtype, ">", x, y), x, y)
 
         return _fold(builder, values[0], larger)
 
@@ -318,20 +206,20 @@ def dot_pairs(typing: Any, left: Any, right: Any) -> Any:
 
 def _dot_pairs(builder: Any, features: list[str], left: Any, right: Any) -> Any:
     lanes = left.type.count
-    result = ir.VectorType(_INT32, lanes // 2)
+    result = ir.VectorType(INT32, lanes // 2)
     if lanes == 32 and "+avx512bw" in features:
         return _call(builder, "llvm.x86.avx512.pmaddw.d.512", result, left, right)
     if lanes == 16 and "+avx2" in features:
         return _call(builder, "llvm.x86.avx2.pmadd.wd", result, left, right)
     if lanes > 16:
         low, high = (
-            _dot_pairs(builder, features, *(_shuffle(builder, x, x, half) for x in (left, right)))
+            _dot_pairs(builder, features, *(shuffle(builder, x, x, half) for x in (left, right)))
             for half in (range(lanes // 2), range(lanes // 2, lanes))
         )
-        return _shuffle(builder, low, high, range(lanes // 2))
-    wide = ir.VectorType(_INT32, lanes)
+        return shuffle(builder, low, high, range(lanes // 2))
+    wide = ir.VectorType(INT32, lanes)
     products = builder.mul(builder.sext(left, wide), builder.sext(right, wide))
-    return builder.add(*(_shuffle(builder, products, products, range(i, lanes, 2)) for i in (0, 1)))
+    return builder.add(*(shuffle(builder, products, products, range(i, lanes, 2)) for i in (0, 1)))
 
 
 @intrinsic
@@ -360,7 +248,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, array, values[0], values[1], Vector(types.int8, 1))
-        hints = (builder.bitcast(address, cgutils.voidptr_t), _INT32(0), _INT32(2), _INT32(1))
+        hints = (builder.bitcast(address, cgutils.voidptr_t), INT32(0), INT32(2), INT32(1))
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), *hints)
 
     return types.none(array, types.intp), emit

@@ -23,7 +23,7 @@ def block_graph(canvas: Canvas, samples: np.ndarray, hexagonal: bool) -> Data:
     if canvas.guided is not None:
         names = ("guides", "gram", "blend", "energy", "stages", "tilt")
         fields |= {name: canvas.guided[name] for name in names}
-    for name in ("step", "fraction", "depth", "peak", "radius"):
+    for name in ("step", "fraction", "depth", "peak", "black", "radius"):
         fields[name] = np.full(shape, canvas.job[name][0])
     rows, columns = np.indices(shape)
     inside = (rows > 0) & (columns > 0) & (columns < shape[1] - 1)

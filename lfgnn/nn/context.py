@@ -9,15 +9,15 @@ from torch import Tensor
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.density import EXACT, ODD
-from lfgnn.codec.lifting.guides import LIMIT
-from lfgnn.codec.lifting.layout import BANDS, GUIDES, OWN, SCALES, UNKNOWN
+from lfgnn.codec.lifting.guides import LIMIT, RIM
+from lfgnn.codec.lifting.layout import BANDS, GUIDES, MIDDLE, OWN, SCALES, UNKNOWN
 from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import integers
 from lfgnn.nn.blocks import Surround
 from lfgnn.nn.density import Density
 from lfgnn.nn.exported import Exported
 from lfgnn.nn.features import Features
-from lfgnn.nn.guides import CrossColour, shading_change, window
+from lfgnn.nn.guides import CrossColour, shading_terms, window
 from lfgnn.nn.lifting import Filters
 from lfgnn.nn.network import Messages, Perceptron
 from lfgnn.nn.rate import Coefficients, Quantised, Quantiser, RateModel
@@ -149,9 +149,11 @@ class ContextQuantiser(Quantiser):
             )
             crossed = torch.stack([green, last - green], 1).clamp(-LIMIT, LIMIT)
             self.support = torch.stack([near, far], 1)
-        tilt = self.surround.own("tilt")[batch, filters.site]
-        shading = self.num.floor(shading_change(base[:, 0], self.offsets[turn][batch], tilt))
-        guides = torch.cat([base, crossed, shading[:, None]], 1)
+        own = self.surround.own
+        light = base[:, 0] + (self.offsets[turn] + MIDDLE - own("black"))[batch]
+        shading = self.num.floor(shading_terms(light, own("tilt")[batch, filters.site]))
+        base[:, [1, 4]] = shading[:, 1:].where(own("radius")[batch, None] >= RIM, base[:, [1, 4]])
+        guides = torch.cat([base, crossed, shading[:, :1]], 1)
         self.planes[batch, slot] = guides.detach()
         return guides, self.planes[:, :OWN]
 

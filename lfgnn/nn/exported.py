@@ -33,7 +33,7 @@ class Exported:
         keys = np.stack([masks, mode.cpu().numpy(), hexagonal.cpu().numpy()], 1)
         nodes = np.empty((int(mask.sum()), 16), np.int16)
         derive_each(self._settings, *self._scratch, keys, nodes)
-        rows, batch = torch.as_tensor(nodes).to(mask.device).long(), mask.nonzero()[:, 0]
+        rows, batch = torch.as_tensor(nodes, device=mask.device).long(), mask.nonzero()[:, 0]
         first = (mask.sum(1).cumsum(0) - mask.sum(1))[batch, None]
         return Filters(
             batch,
@@ -57,5 +57,5 @@ class Exported:
             search.values[:size], search.scales[:size] = fine[run], classes[run]
             quantise_sequence(self._networks, search, result[1, run])
             result[0, run] = search.values[:size]
-        indices, quantisers = torch.as_tensor(result).to(values.device)
+        indices, quantisers = torch.as_tensor(result, device=values.device)
         return indices.to(values.dtype), quantisers

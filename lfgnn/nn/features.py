@@ -54,7 +54,7 @@ class Features:
         """32 to 38: `[M, 7]`."""
         num, filters = self.num, coefficients.filters
         graph = [num.floor(filters.degree / 128).relu() + 1, num.floor(64 * filters.spread) + 1]
-        tilt = num.exp2(6 + surround.own("tilt")[self.batch, filters.site] / 32)
+        tilt = num.exp2(6 + surround.own("tilt")[self.batch, filters.site, 0] / 32)
         picture = torch.stack([surround.own("radius"), num.exp2(self.log_step.clamp(0, 14))], 1)
         return torch.cat([torch.stack(graph, 1), support, tilt[:, None], picture[self.batch]], 1)
 

@@ -9,6 +9,7 @@ class PlugInCovariance:
 
     def __init__(self, classes: int, nodes: int, like: Tensor) -> None:
         self.products = like.new_zeros(classes, nodes, nodes)
+        self.squares = like.new_zeros(classes, nodes, nodes)
         self.counts = like.new_zeros(classes, nodes, nodes)
 
     def add(self, f: Tensor, observed: Tensor, classes: Tensor) -> None:
@@ -16,6 +17,7 @@ class PlugInCovariance:
         member = classes == torch.arange(len(self.counts), device=f.device)[:, None]
         r = (member[..., None] & observed).to(f.dtype)
         self.products = self.products + (r * f).mT @ (r * f)
+        self.squares = self.squares + (r * f * f).mT @ r
         self.counts = self.counts + r.mT @ r
 
     def covariance(self) -> Tensor:
@@ -24,6 +26,16 @@ class PlugInCovariance:
         seen = self.counts.diagonal(0, 1, 2) > 0
         mean = covariance.diagonal(0, 1, 2).sum() / seen.sum().clamp(min=1)
         return covariance + torch.diag_embed(~seen * mean)
+
+    def paired_covariance(self) -> Tensor:
+        """The same estimate, adjusted so that S_aa + S_bb − 2·S_ab is the mean of (f_a − f_b)².
+
+        The likelihood depends on that small difference. Taken from three separate means, over
+        different blocks, it is mostly their noise, and the learned graphs gain nothing.
+        """
+        covariance, squares = self.covariance(), self.squares / self.counts.clamp(min=1)
+        excess = (covariance.diagonal(0, 1, 2)[..., None] - squares) * (self.counts > 0)
+        return covariance + (excess + excess.mT) / 2
 
 
 def generalized_laplacian(edge_index: Tensor, links: Tensor, loops: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from lfgnn.codec.lifting.guides import LIMIT
-from lfgnn.codec.lifting.layout import MIDDLE, MODES, WINDOW, WINDOW_OFFSETS
+from lfgnn.codec.lifting.layout import MODES, WINDOW, WINDOW_OFFSETS
 from lfgnn.nn.arithmetic import Module
 
 
@@ -39,6 +39,10 @@ class CrossColour(Module):
         return self.num.floor((fallback + (weights * values).sum(1)) / support), support
 
 
-def shading_change(first_guide: Tensor, offset: Tensor, tilt: Tensor) -> Tensor:
-    """Brightness times the sample's slip away from the lenslet's centre."""
-    return ((first_guide + offset + MIDDLE) * tilt / 256).clamp(-LIMIT, LIMIT)
+def shading_terms(light: Tensor, tilt: Tensor) -> Tensor:
+    """Light times the slip outwards, the slip sideways, and the first one's centred square.
+
+    Shapes: light `[M]`, in levels above black; tilt `[M, 2]` → `[M, 3]`.
+    """
+    terms = torch.cat([tilt / 256, (tilt[:, :1].square() - 341) / 16384], 1)
+    return light.clamp(0, LIMIT)[:, None] * terms

@@ -40,7 +40,7 @@ class EndToEnd(LiftingRecipe):
         module: LiftingCodec,
         batch: int = 192,
         learning_rate: float = 0.004,
-        joint: float = 0.3,
+        joint: float = 0.25,
         fixed: float = 0.1,
         replays: int = 8,
         likelihood_steps: int = 150,

@@ -9,6 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import MODES, SITES
+from lfgnn.errors import StreamError, UsageError
 from lfgnn.nn.codec import LiftingCodec
 from lfgnn.nn.gmrf import PlugInCovariance
 from lfgnn.nn.graphs import LearnedGraphs
@@ -41,6 +42,10 @@ class LiftingRecipe(Recipe):
     ) -> None:
         self.module, self.qps, self.sites, self.blocks = module, (qps[0], qps[1]), sites, blocks
         self.validation = Validation((validation[0], validation[1]))
+        try:
+            module.snapshot()
+        except StreamError as error:
+            raise UsageError(f"the codec cannot run these modules: {error}") from error
 
     def prepare(self, mosaics: Sequence[Mosaic], device: torch.device, seed: int) -> None:
         self.device = device
@@ -58,22 +63,16 @@ class LiftingRecipe(Recipe):
 
     @torch.no_grad()
     def residual_covariance(self, most_blocks: int | None = None) -> Tensor:
-        """The plug-in covariance of each mode's closed-loop residuals: `[9, 64, 64]`.
-
-        Each block's residuals are divided by their own size first. Otherwise a few strong edges
-        would decide the graphs, whereas every block's bits count alike.
-        """
+        """Of each mode's closed-loop residuals, scaled to a mean variance of 1: `[9, 64, 64]`."""
         statistics = PlugInCovariance(MODES, SITES, self.module.transform.tap_gains)
         stride = -(-len(self.filled) // (most_blocks or len(self.filled)))
         for chosen in self.filled[::stride].split(512):
-            outcome, turns = self.module(self.pool, chosen), self.pool.turns[chosen]
-            for turn in range(3):
-                observed = turns == turn
-                residuals = outcome.residuals * observed
-                power = residuals.square().sum(1) / observed.sum(1).clamp(min=1)
-                scaled = residuals / (power[:, None] + 0.25).sqrt()
-                statistics.add(scaled, observed, outcome.modes[turn])
-        return statistics.covariance()
+            outcome = self.module(self.pool, chosen)
+            residuals = outcome.residuals * 2.0 ** (8 - self.pool.depth[chosen, None])
+            for turn, modes in enumerate(outcome.modes):
+                statistics.add(residuals, self.pool.turns[chosen] == turn, modes)
+        covariance = statistics.paired_covariance()
+        return covariance / covariance.diagonal(0, 1, 2).mean(1).clamp(min=1e-6)[:, None, None]
 
     def report(self, writer: SummaryWriter, step: int) -> None:
         codec = self.module
@@ -109,4 +108,4 @@ class Likelihood(LiftingRecipe):
 
 
 def graph_optimizer(graph: torch.nn.Module) -> torch.optim.Optimizer:
-    return torch.optim.Adam([{"params": list(graph.parameters())}], 0.2, betas=(0.9, 0.99))
+    return torch.optim.Adam([{"params": list(graph.parameters())}], 0.3, betas=(0.9, 0.95))

@@ -28,7 +28,8 @@ _STEPS_A_MOSAIC = 8
 class Example(NamedTuple):
     picture: Picture
     samples: np.ndarray
-    peak: int
+    levels: tuple[int, int]
+    """The mosaic's black and peak."""
     hexagonal: bool
 
 
@@ -43,7 +44,7 @@ class MosaicPictures:
         """The base layer's pictures, if there are any, and then the views `offsets`."""
         samples = self.mosaic.samples
         views, base = Views(self.mosaic.sensor, self.tables | mosaic_tables(samples, step)), None
-        facts = (views.coder.peak, views.hexagonal)
+        facts = ((views.coder.black, views.coder.peak), views.hexagonal)
         if views.strips:
             index, values = views.base_samples(samples)
             for rows in views.strips:
@@ -104,13 +105,13 @@ def _cropped(example: Example, random: np.random.Generator) -> Example:
 
 def block_batch(examples: Sequence[Example], tables: Tables, coded: bool = True) -> Batch:
     """The examples as one graph of blocks, after the real codec has run on them or before."""
-    coders: dict[tuple[int, bool], PictureCoder] = {}
+    coders: dict[tuple[tuple[int, int], bool], PictureCoder] = {}
     graphs = []
-    for picture, samples, peak, hexagonal in examples:
-        if (peak, hexagonal) not in coders:
-            own = tables | {"peak": np.array(peak)}
-            coders[peak, hexagonal] = PictureCoder(own, hexagonal)
-        coder, channel = coders[peak, hexagonal], Channel(sites=samples.size)
+    for picture, samples, levels, hexagonal in examples:
+        if (levels, hexagonal) not in coders:
+            own = tables | {"black": np.array(levels[0]), "peak": np.array(levels[1])}
+            coders[levels, hexagonal] = PictureCoder(own, hexagonal)
+        coder, channel = coders[levels, hexagonal], Channel(sites=samples.size)
         canvas = coder.code(picture, channel, samples) if coded else coder.lay_out(picture, samples)
         graphs.append(block_graph(canvas, samples, hexagonal))
     return Batch.from_data_list(graphs)

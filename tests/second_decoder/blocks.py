@@ -9,6 +9,7 @@ class Site:
     column: int
     turn: int
     tilt: int = 0
+    sway: int = 0
     guides: list = field(default_factory=lambda: [0] * 5)
     sample: int | None = None
     level: int | None = None

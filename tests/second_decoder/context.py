@@ -38,7 +38,7 @@ class ContextModel:
         if part.nodes:
             part.windows = guides.windows(part)
             part.supports = [
-                guides.add_guides(self.tables, part, node, window)
+                guides.add_guides(self.picture, part, node, window)
                 for node, window in zip(part.nodes, part.windows, strict=True)
             ]
             part.analysed = guides.analysed_guides(part)

@@ -31,6 +31,7 @@ class Page:
                     decoded[y, x] = self.base.pictures[four.index((y, x)), row, column]
                     continue
             site = sites[y, x] = Site(row, column, turn, tilt=(slip[0] * dy + slip[1] * dx) >> 8)
+            site.sway = (slip[0] * dx - slip[1] * dy) >> 8
             if self.base:
                 gain = int(self.tables["gains"][self.views.index((down, right))])
                 moved = self.displacement(site, 64 * down + slip[0], 64 * right + slip[1])

@@ -17,12 +17,13 @@ _COARSENESS = 1
 
 
 def view_gain(views: Views, samples: np.ndarray, view: Offset, base: Base) -> int:
-    """The ratio of a view's mean to the base layer's, in Q7."""
+    """The ratio of a view's mean light to the base layer's, in Q7."""
     picked = gather_view(samples, views.sites(view))
     present = picked.colours != EMPTY
     mean = picked.samples.sum() / max(present.sum(), 1)
     base_mean = base.values.sum() / max((base.index != EMPTY).sum(), 1)
-    return int(np.clip(round(128 * mean / max(base_mean, 1e-3)), 0, 255))
+    black = views.coder.black
+    return int(np.clip(round(128 * (mean - black) / max(base_mean - black, 1e-3)), 0, 255))
 
 
 def estimate_parallax(

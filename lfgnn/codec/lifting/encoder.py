@@ -47,9 +47,14 @@ def encode(
 
 
 def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:
-    """The two tables that every stream adds to its model's."""
+    """The tables that every stream adds to its model's. The gaps between lenslets show black."""
     fixed_step = 0 if step is None else min(max(round(256 * step), 16), LARGEST_STEP)
-    return {"step": np.array(fixed_step, np.int32), "peak": np.array(samples.max(), np.uint16)}
+    some = samples[:: max(len(samples) // 64, 1) | 1]
+    return {
+        "step": np.array(fixed_step, np.int32),
+        "peak": np.array(samples.max(), np.uint16),
+        "black": np.array(np.quantile(some, 0.03, method="lower"), np.uint16),
+    }
 
 
 def encode_base(

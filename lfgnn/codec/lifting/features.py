@@ -122,7 +122,7 @@ def _describe_node(
     raw[32] = max(patch.nodes[node, DEGREE] >> 3, 0) + 1
     raw[33] = (patch.nodes[node, SPREAD] >> 6) + 1
     raw[34], raw[35] = patch.support[node, 0], patch.support[node, 1]
-    raw[36] = exp2(6 * 256 + 8 * np.int64(block.tilt[site]))
+    raw[36] = exp2(6 * 256 + 8 * np.int64(block.tilt[site, 0]))
 
 
 @inner

@@ -2,7 +2,8 @@
 
 They go through the same prediction and lifting as the sample, so their coefficients predict its
 coefficient. Guides 0 to 4 come from the base layer (`warp`), 5 and 6 from the colours decoded
-before, and 7 is the change in shading that the sample's sub-pixel position causes.
+before, and 7 is the change in shading that the sample's sub-pixel position causes. At the
+lenslet's rim shading is steep and curved, and two more of its terms replace guides 1 and 4.
 """
 
 import numpy as np
@@ -14,6 +15,8 @@ from lfgnn.codec.simd import convert, load, row, set_row, splat, store
 from lfgnn.jit import inner
 
 LIMIT = 2 * MIDDLE - 1
+RIM = 112
+"""The radius from which on a view lies at the rim: 0.31 of a lenslet off centre."""
 _MISFIT_LANES = np.array(
     [[1, 0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0, 0, 0], [0] * 6 + [1, 0]], np.int16
 )
@@ -60,15 +63,19 @@ def _cross_colours(network: Record, block: Record, patch: Record, turn: int, nod
 
 
 @inner
-def complete_guides(network: Record, block: Record, patch: Record, turn: int) -> None:
-    """Fill in guides 5 to 7 at the sites of this turn."""
+def complete_guides(network: Record, job: Record, block: Record, patch: Record, turn: int) -> None:
+    """Fill in the guides across colours and of shading, at the sites of this turn."""
     for node in range(patch.count):
         patch.support[node, 0] = patch.support[node, 1] = 1
         if turn:
             _cross_colours(network, block, patch, turn, node)
         site = np.uint8(patch.nodes[node, SITE])
-        brightness = block.guides[site, 0] + patch.offsets[turn] + MIDDLE
-        block.guides[site, 7] = clip((brightness * block.tilt[site]) >> 8, -LIMIT, LIMIT)
+        light = clip(block.guides[site, 0] + patch.offsets[turn] + MIDDLE - job.black, 0, LIMIT)
+        outwards, sideways = block.tilt[site, 0], block.tilt[site, 1]
+        block.guides[site, 7] = (light * outwards) >> 8
+        if job.radius >= RIM:
+            block.guides[site, 1] = (light * sideways) >> 8
+            block.guides[site, 4] = (light * (outwards * outwards - 341)) >> 14
 
 
 @inner

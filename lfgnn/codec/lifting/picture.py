@@ -8,7 +8,7 @@ import numpy as np
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.agp import starting_models
 from lfgnn.codec.lifting.bank import bank_for
-from lfgnn.codec.lifting.layout import SIDE, SITES, TURNS
+from lfgnn.codec.lifting.layout import LEVEL_BITS, SIDE, SITES, TURNS
 from lfgnn.codec.lifting.modelled import Context
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.records import BLOCK, GUIDED, JOB, PATCH, WORK
@@ -31,7 +31,7 @@ class Picture:
     radius: int = 1
     """1 in the base layer, else 32 at the lenslet's centre and 160 half a lenslet from it."""
     tilt: np.ndarray | None = None
-    """How far outwards of its site each sample lies, in 64ths: int8 `[rows, columns]`."""
+    """Each sample's slip outwards and sideways, in 64ths of a site: int8 `[rows, columns, 2]`."""
     guides: np.ndarray | None = None
     """From the base layer: int16 `[rows, columns, 8]`."""
 
@@ -71,6 +71,7 @@ class PictureCoder:
     def __init__(self, tables: Tables, hexagonal: bool) -> None:
         self.settings, self.networks = unpack(tables, hexagonal)
         self.peak = scalar(tables, "peak", 0, 65535)
+        self.black = scalar(tables, "black", 0, self.peak)
         self.depth = max(self.peak.bit_length(), 8)
         decisive = ("positions", "levels", "learned", "links", "loops", "tap_gains")
         self._graphs = b"".join(self.settings[name].tobytes() for name in decisive)
@@ -106,7 +107,6 @@ class PictureCoder:
             if guided is not None and plane is not None:
                 to_blocks(plane, guided[name])
         step, fraction = (picture.step, 8) if picture.step else (256, 0)
-        job = np.array(
-            [(rows, columns, step, fraction, self.depth, self.peak, picture.radius)], JOB
-        )
+        limits = (self.depth, self.peak, (self.black << LEVEL_BITS) >> self.depth)
+        job = np.array([(rows, columns, step, fraction, *limits, picture.radius)], JOB)
         return Canvas(blocks, guided, job, picture.colours.shape)

@@ -75,6 +75,7 @@ JOB = _record(
     fraction="i8",  # Fractional bits of coefficients: 8, or 0 if lossless.
     depth="i8",
     peak="i8",
+    black="i8",  # In levels, counted from 0.
     radius="i8",
 )
 """What holds for one whole picture."""
@@ -100,7 +101,7 @@ GUIDED = _record(
     energy=("i2", SITES),  # The size of the site's index, in half steps.
     misfit=("i2", (SITES, 8)),  # See `guides.record_misfit`.
     stages=("u1", SITES),
-    tilt=("i1", SITES),
+    tilt=("i1", (SITES, 2)),
 )
 """What the context model keeps about a block."""
 

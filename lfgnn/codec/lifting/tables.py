@@ -43,7 +43,8 @@ def checked(tables: Tables, name: str, shape: tuple[int, ...], low: int, high: i
     table = np.asarray(tables.get(name))
     fits = table.dtype.kind in "iu" and table.shape == shape
     if not fits or (table.size and (table.min() < low or table.max() > high)):
-        raise StreamError(f"the table `{name}` is absent, or has a wrong shape or range")
+        size = f"{'×'.join(map(str, shape))} integers" if shape else "an integer"
+        raise StreamError(f"the table `{name}` must be {size} from {low} to {high}")
     return table.astype(np.int64)
 
 

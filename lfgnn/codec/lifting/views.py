@@ -112,7 +112,9 @@ class Views:
             return Picture(sites.colours, self.step)
         down, right = _direction(view)
         slip = sites.slip.astype(np.int16)
-        tilt = ((slip[..., 0] * down + slip[..., 1] * right) >> 8).astype(np.int8)
+        tilt = np.empty_like(sites.slip)
+        tilt[..., 0] = (slip[..., 0] * down + slip[..., 1] * right) >> 8
+        tilt[..., 1] = (slip[..., 0] * right - slip[..., 1] * down) >> 8
         reach = (256 * view[0] // self.lattice.height, 256 * view[1] // self.lattice.width)
         radius = 32 + math.isqrt(reach[0] ** 2 + reach[1] ** 2)
         if base is None or parallax is None:

@@ -59,7 +59,7 @@ def code_picture(
             for patch in active:
                 references = _prepare(canvas, bank, settings, job, work, patch, turn, coder.writing)
                 if context is not None:
-                    _prepare_guides(canvas, context, settings, work, patch, turn, references)
+                    _prepare_guides(canvas, context, settings, job, work, patch, turn, references)
                 if models is not None:
                     _code_plainly(canvas, settings, job, work, patch, turn, coder, data, models)
             if context is not None:
@@ -137,6 +137,7 @@ def _prepare_guides(
     canvas: np.ndarray,
     context: Context,
     settings: Record,
+    job: Record,
     work: Record,
     patch: Record,
     turn: int,
@@ -145,7 +146,7 @@ def _prepare_guides(
     network, block = context.networks[0], context.guided[patch.block]
     inherit(canvas, context.guided, network, patch, turn)
     patch.offsets[turn] = gather_references(context.guided, work, patch, references, turn)
-    complete_guides(network, block, patch, turn)
+    complete_guides(network, job, block, patch, turn)
     predict_guides(block, work, patch, references)
     analyse(patch, settings.levels, patch.guides, work.sums)
 

@@ -1,12 +1,12 @@
 # The lifting engine trained end to end. Each view still decodes alone.
 name: tuned
-steps: 2000
+steps: 3000
 recipe:
   _target_: lfgnn.training.end_to_end.EndToEnd
   qps: [1, 34]  # below 4 is lossless
   batch: 192  # blocks a step
   learning_rate: 0.004
-  joint: 0.3  # the share of the steps in which graphs and taps learn too
+  joint: 0.25  # the share of the steps in which graphs and taps learn too
   fixed: 0.1  # the share of the steps, at the end, in fixed point
   replays: 8  # steps of the network alone, on recent blocks, before each full step
   likelihood_steps: 150

@@ -1,0 +1,121 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lfgnn.codec.engine import Sensor
+from lfgnn.codec.lifting.decoder import LiftingDecoder
+from lfgnn.codec.lifting.encoder import encode
+from lfgnn.codec.model import Model, shipped_model
+from lfgnn.errors import StreamError, UsageError
+from lfgnn.io.frame import BAYER_PHASES, colour_tile
+from lfgnn.optics.grid import Grid
+from lfgnn.optics.lattice import Lattice
+from lfgnn.optics.viewmap import gather_view, view_sites
+
+CODECS = ["dglt", "intra_dglt", "intra_lglt", "tuned", "layered"]
+
+
+def size_of(coded):
+    return sum(map(len, coded.chunks))
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_decoding_gives_the_reconstruction_at_any_thread_count(codec, mosaic, decode):
+    samples, sensor = mosaic
+    coded = encode(samples, sensor, shipped_model(codec), 6.0, threads=1)
+    assert encode(samples, sensor, shipped_model(codec), 6.0, threads=3).chunks == coded.chunks
+    for threads in (1, 3):
+        assert (decode(sensor, coded.tables, coded.chunks, threads) == coded.reconstruction).all()
+
+
+@pytest.mark.parametrize("codec", CODECS[:3])
+def test_subband_normalisation_gives_a_uniform_quantisers_error(codec, mosaic):
+    samples, sensor = mosaic
+    noisy = samples + np.random.default_rng(0).integers(0, 200, samples.shape, np.uint16)
+    nearest = Model(codec, shipped_model(codec).tables | {"rounding": np.array(128)})
+    coded = encode(noisy, replace(sensor, bits=12), nearest, 8.0)
+    error = np.mean((coded.reconstruction - noisy.astype(float)) ** 2)
+    assert error == pytest.approx((8.0**2 + 1) / 12, rel=0.02)
+
+
+def test_each_codec_needs_fewer_bytes_than_the_one_before(mosaic):
+    names = ("dglt", "intra_lglt", "tuned", "layered")
+    sizes = [size_of(encode(*mosaic, shipped_model(name), None)) for name in names]
+    assert sizes == sorted(sizes, reverse=True)
+
+
+@given(
+    codec=st.sampled_from(CODECS),
+    shape=st.tuples(st.integers(1, 70), st.integers(1, 70)),
+    bits=st.integers(8, 16),
+    bayer=st.sampled_from(BAYER_PHASES),
+    tiling=st.sampled_from(["hex", "square"]),
+    pitch=st.floats(2.5, 7),
+    rotation=st.floats(-1.7, 1.7),
+    content=st.sampled_from(["noise", "extremes", "flat", "spikes"]),
+    step=st.sampled_from([None, None, 0.01, 3.0, 1e5]),
+)
+def test_any_frame_comes_back(
+    decode, codec, shape, bits, bayer, tiling, pitch, rotation, content, step
+):
+    random, top = np.random.default_rng(bits), 2**bits - 1
+    samples = {
+        "noise": random.integers(0, top + 1, shape),
+        "extremes": top * random.integers(0, 2, shape),
+        "flat": np.full(shape, top * (bits % 2)),
+        "spikes": top * (random.random(shape) < 0.02),
+    }[content].astype(np.uint16)
+    grid = Grid(tiling, pitch, pitch * (0.866 if tiling == "hex" else 1), rotation, (3.3, 4.1))
+    sensor = Sensor(shape, bits, bayer, Lattice.from_grid(grid, shape))
+    coded = encode(samples, sensor, shipped_model(codec), step, 1)
+    decoded = decode(sensor, coded.tables, coded.chunks)
+    assert (decoded == coded.reconstruction).all()
+    if step is None or step < 0.1:
+        assert (decoded == samples).all()
+
+
+@pytest.mark.parametrize("codec", ["intra_lglt", "tuned", "layered"])
+def test_a_view_reads_itself_and_at_most_the_base_layer(codec, mosaic):
+    samples, sensor = mosaic
+    coded = encode(samples, sensor, shipped_model(codec), None)
+    for view in [(0, 0), (1, 0), (-3, 2)]:
+        decoder, read = LiftingDecoder(sensor, coded.tables), []
+        decoded = decoder.decode_view(view, lambda n, read=read: read.append(n) or coded.chunks[n])
+        sites = view_sites(sensor.lattice, sensor.shape, sensor.bayer, view)
+        assert (decoded.samples == gather_view(samples, sites).samples).all()
+        assert sorted(read) == decoder.chunks_for_view(view)
+        assert len(read) == 1 + (codec == "layered")
+        assert decoder.chunks_holding(sites.index[sites.index >= 0]) == [max(read)]
+    with pytest.raises(UsageError, match=r"no view \[40,0\]"):
+        decoder.chunks_for_view((40, 0))
+
+
+def test_the_preview_holds_the_samples_under_each_lenslets_centre(mosaic):
+    _, sensor = mosaic
+    rows, columns = np.indices(sensor.shape)
+    samples = np.array([100, 500, 900], np.uint16)[colour_tile(sensor.bayer)[rows % 2, columns % 2]]
+    coded = encode(samples, sensor, shipped_model("layered"), None)
+    preview = LiftingDecoder(sensor, coded.tables).preview(coded.chunks.__getitem__)
+    assert (preview[3:-3, 3:-3] == [100, 500, 900]).all()
+
+
+@pytest.mark.parametrize("codec", ["intra_lglt", "layered"])
+def test_senseless_chunks_give_samples_in_range(codec, mosaic, decode):
+    samples, sensor = mosaic
+    coded, random = encode(samples, sensor, shipped_model(codec), 4.0), np.random.default_rng(0)
+    chunks = [
+        (b"", b"\xff" * 900, random.bytes(500))[n % 3] for n in range(1, len(coded.chunks) + 1)
+    ]
+    assert decode(sensor, coded.tables, chunks).max() <= samples.max()
+
+
+def test_every_table_is_checked(mosaic):
+    samples, sensor = mosaic
+    tables = encode(samples, sensor, shipped_model("layered"), 4.0).tables
+    for name, table in tables.items():
+        for wrong in (np.full(table.shape, 1 << 40), table[None], table.astype(float)):
+            with pytest.raises(StreamError, match=name):
+                LiftingDecoder(sensor, tables | {name: wrong})

@@ -1,0 +1,118 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hydra.utils import instantiate
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import lfgnn
+from lfgnn.cli.compose import compose_hydra
+from lfgnn.codec.model import load_model
+from lfgnn.errors import InputError
+from lfgnn.training.lifting import LiftingRecipe
+from lfgnn.training.loop import load_weights
+from lfgnn.training.validation import Validation
+
+SMALL = ["simulated=1", "simulated_shape=[200,260]", "threads=1"]
+QUICK = [*SMALL, "codec=tuned", "codec.recipe.likelihood_steps=3", "codec.recipe.batch=12"]
+QUICK += ["codec.recipe.replays=1", "checkpoint_every=6", "codec.recipe.fixed=0.4", "steps=14"]
+MODELS = Path(lfgnn.__file__).parent / "models"
+
+
+@pytest.fixture(autouse=True)
+def _in_a_fresh_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_reports(monkeypatch):
+    monkeypatch.setattr(LiftingRecipe, "report", lambda *_: None)
+
+
+def weights(folder):
+    saved = torch.load(Path(folder, "model.pt"), weights_only=True)["module"]
+    return torch.cat([value.flatten() for value in saved.values()])
+
+
+def test_the_default_run_learns_graphs_and_shows_them(cli, shot):
+    cli("train", shot.parent, "steps=40", "+codec.recipe.validation=[100,120]")
+    events = EventAccumulator("runs/intra_lglt").Reload()
+    losses = [event.value for event in events.Scalars("loss")]
+    assert losses[-1] < losses[0] - 1
+    assert {"graphs", "kernels", "filters"} <= set(events.Tags()["images"])
+    assert "graph.log_links" in events.Tags()["histograms"]
+    assert events.Scalars("validation/real_psnr")[0].value > 40
+    frame = lfgnn.read(shot)
+    stream = lfgnn.encode(frame, model="runs/intra_lglt")
+    assert (lfgnn.decode(stream).samples == frame.samples).all()
+    assert "exists" in cli("train", "steps=1", status=1).err
+
+
+def test_a_stopped_run_resumes_to_the_same_weights(cli, monkeypatch, no_reports):
+    cli("train", *QUICK, "output=whole")
+    with monkeypatch.context() as patch:
+        patch.setattr(LiftingRecipe, "export", lambda _: (_ for _ in ()).throw(KeyboardInterrupt))
+        cli("train", *QUICK, "output=stopped", status=130)
+    assert not Path("stopped/model.pt").exists()
+    assert "other settings" in cli("train", *QUICK, "output=stopped", "seed=1", status=1).err
+    assert "resuming from step 12" in cli("train", *QUICK, "output=stopped").err
+    assert torch.equal(weights("stopped"), weights("whole"))
+    assert not Path("stopped/checkpoint.pt").exists()
+
+
+def test_a_sweep_trains_a_model_for_each_seed(cli, no_reports):
+    cli("train", "-m", *SMALL, "steps=3", "seed=0,1", "output=sweep")
+    first, second = sorted(Path("sweep").iterdir())
+    assert not torch.equal(weights(first), weights(second))
+
+
+def test_training_for_rate_lowers_the_real_rate(cli, small_capture, no_reports):
+    sizes = []
+    for steps in (0, 30):
+        cli("train", *QUICK, "codec.recipe.joint=0.1", f"steps={steps}", f"output={steps}")
+        stream = lfgnn.encode(small_capture.frame, model=str(steps), grid=small_capture.grid)
+        sizes.append(len(stream))
+    assert sizes[1] < sizes[0]
+
+
+@pytest.mark.parametrize("name", ["tuned", "layered"])
+def test_the_estimated_rate_is_the_real_one(name):
+    config = compose_hydra("train", [f"codec={name}"], {})["codec"]["recipe"]["module"]
+    load_weights(MODELS / f"{name}.pt", codec := instantiate(config, _convert_="all"))
+    figures = Validation((250, 330)).measure(codec)
+    assert figures["estimated_bps"] == pytest.approx(figures["real_bps"], rel=0.02)
+
+
+class Payload:
+    def __reduce__(self):
+        return Path.touch, (Path("unpickled"),)
+
+
+def test_loading_runs_no_code():
+    torch.save({"module": Payload()}, "model.pt")
+    for load in (load_model, lambda path: load_weights(path, torch.nn.Linear(1, 1))):
+        with pytest.raises(InputError):
+            load(Path("model.pt"))
+    assert not Path("unpickled").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        (["codec=tuend"], 2, "tuned"),
+        (["steps=-1"], 2, "steps must be 0 or more"),
+        (["device=abacus"], 2, "device=abacus is not available"),
+        (["codec.recipe.module.graph._target_=nowhere.Graph"], 2, "nowhere"),
+        (["codec=tuned", "codec.recipe.module.rate.states=5"], 2, "states must be one of"),
+        (["codec.recipe.module.transform.levels=9"], 2, "levels"),
+        (["absent"], 1, "no such file"),
+        (["."], 1, "no raw frames"),
+        (["flat.npy"], 1, "no frame shows a lenslet grid"),
+    ],
+)
+def test_mistakes_are_named(cli, words, status, message):
+    if "flat.npy" in words:
+        np.save("flat.npy", np.zeros((64, 64), np.uint16))
+    assert message in cli("train", *words, status=status).err
+    assert not Path("runs").exists()
