@@ -82,8 +82,9 @@ def main() -> None:
     print(f"| adds | {' | '.join(file.stem for file in arguments.files)} | time to decode |")
     print("| --- |" + " ---: |" * (len(arguments.files) + 1))
     for name in rows:
-        gains = (f"{bd_psnr(*pair):+.2f}" for pair in zip(curves[first], curves[name], strict=True))
-        print(f"| {name} | {' | '.join(gains)} | {seconds[name] / seconds[first]:.2f} × |")
+        gains = [bd_psnr(*pair) for pair in zip(curves[first], curves[name], strict=True)]
+        cells = " | ".join("no overlap" if gain is None else f"{gain:+.2f}" for gain in gains)
+        print(f"| {name} | {cells} | {seconds[name] / seconds[first]:.2f} × |")
 
 
 if __name__ == "__main__":

@@ -56,7 +56,8 @@ def one_view(stream: str, threads: str) -> dict[str, float]:
 
     views = [(0, 0), (2, -3), (-4, 1), (1, 4), (-3, -3)]
     most_read = max(view(*offset) for offset in views)
-    one = statistics.median(_seconds(view, *offset) for offset in views)
+    # Other views than those just read, whose filters the process would still have.
+    one = statistics.median(_seconds(view, right + 1, down) for down, right in views)
     whole = _seconds(lfgnn.decode, stream, threads=int(threads))
     return {"view": one, "all": whole, "read": most_read / Path(stream).stat().st_size}
 
@@ -71,9 +72,17 @@ def scaling(path: str, stream: str, threads: str) -> dict[str, list[float]]:
     lfgnn.decode(lfgnn.encode(corner, **keys))  # Loads the kernels.
     counts = (1, int(threads))
     return {
-        "encode": [_seconds(lfgnn.encode, bare, **keys, threads=count) for count in counts],
-        "decode": [_seconds(lfgnn.decode, data, threads=count) for count in counts],
+        "encode": [_afresh(lfgnn.encode, bare, **keys, threads=count) for count in counts],
+        "decode": [_afresh(lfgnn.decode, data, threads=count) for count in counts],
     }
+
+
+def _afresh(work: Callable[..., object], *arguments: Any, **keys: Any) -> float:
+    """Seconds, without the lifting filters that the run before derived."""
+    from lfgnn.codec.lifting.bank import bank_for
+
+    bank_for(b"none")
+    return _seconds(work, *arguments, **keys)
 
 
 def _seconds(work: Callable[..., object], *arguments: Any, **keys: Any) -> float:

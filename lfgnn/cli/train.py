@@ -1,6 +1,7 @@
 """`lfgnn train`."""
 
 import json
+import re
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,11 +44,21 @@ def run(paths: list[Path], keys: Keys) -> int:
     output = keys.output or Path("runs", name)
     if output.exists() and not output.is_dir():
         raise InputError(f"the output {output} is a file, not a folder; choose another output=")
-    check_free(output / "model.pt", keys.overwrite)
+    check_free(model := output / "model.pt", keys.overwrite)
+    loss = _train(paths, keys, output, steps, simulated)
+    seconds = round(time.monotonic() - started, 1)
+    record = {"output": output, "model": model, "codec": name, "steps": steps, "loss": loss}
+    text = f"{model}: {name}, {steps} steps in {seconds:g} s"
+    text += f", loss {loss:.4f}" if loss is not None else ""
+    console.report(keys, record | {"seconds": seconds}, f"{text}; encode with model={output}")
+    return 0
 
+
+def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: int) -> float | None:
+    """Gives the last loss. torch is imported here, so that mistakes are found without the wait."""
     import torch
 
-    from lfgnn.training.loop import CHECKPOINT, MODEL, Run, load_weights, pick_device, train
+    from lfgnn.training.loop import Run, forget_run, load_weights, pick_device, train
     from lfgnn.training.mosaics import Mosaics, find_frames
 
     device, files = pick_device(keys.device), find_frames(paths, keys.white)
@@ -56,28 +67,16 @@ def run(paths: list[Path], keys: Keys) -> int:
     recipe = _recipe(keys.codec)
     if keys.model:
         load_weights(keys.model, recipe.module)
-    frames = (files, simulated, recipe.domains, keys.simulated_shape, keys.seed)
-    mosaics = Mosaics(*frames, keys.white, keys.grid, keys.bayer)
+    if keys.overwrite:
+        forget_run(output)
     data = {"files": [file.name for file in files], "simulated": [simulated, *keys.simulated_shape]}
     description = json.dumps({"recipe": keys.codec["recipe"], **data})
-    if keys.overwrite:
-        (output / CHECKPOINT).unlink(missing_ok=True)
-    console.say(
-        f"training {name} on {len(files)} files and {simulated} simulated frames ({device})"
-    )
-    with console.progress("train") as progress:
-        this = Run(name, steps, keys.seed, keys.checkpoint_every, description)
-        scalars = train(recipe, mosaics, this, output, device, progress)
-    seconds = round(time.monotonic() - started, 1)
-    record = {"output": output, "model": output / MODEL, "codec": name, "steps": steps}
-    loss = f", loss {scalars['loss']:.4f}" if scalars else ""
-    text = (
-        f"{output / MODEL}: {name}, {steps} steps in {seconds:g} s{loss}; encode takes it as model="
-    )
-    console.report(
-        keys, {**record, "seconds": seconds, "loss": scalars.get("loss")}, text + str(output)
-    )
-    return 0
+    this = Run(keys.codec["name"], steps, keys.seed, keys.checkpoint_every, description)
+    console.say(f"training {this.codec}; files: {len(files)}, simulated frames: {simulated}")
+    with console.progress(f"train ({device})") as progress:
+        frames = (files, simulated, recipe.domains, keys.simulated_shape, keys.seed)
+        mosaics = Mosaics(*frames, keys.white, keys.grid, keys.bayer, progress)
+        return train(recipe, mosaics, this, output, device, progress).get("loss")
 
 
 def _check(keys: Keys, name: str, steps: int, simulated: int, paths: list[Path]) -> None:
@@ -86,9 +85,10 @@ def _check(keys: Keys, name: str, steps: int, simulated: int, paths: list[Path])
             "a codec's config needs a `recipe`, and a `name` of ASCII letters or digits"
         )
     least = {"steps": (steps, 0), "seed": (keys.seed, 0), "simulated": (simulated, int(not paths))}
-    least |= {"checkpoint_every": (keys.checkpoint_every, 1)}
+    least["checkpoint_every"] = (keys.checkpoint_every, 1)
+    least["simulated_shape"] = (min(keys.simulated_shape), 32)
     for key, (value, low) in least.items():
-        if value < low:
+        if not isinstance(value, int) or value < low:
             raise UsageError(f"{key} must be {low} or more, not {value}")
 
 
@@ -99,9 +99,5 @@ def _recipe(codec: dict[str, Any]) -> Any:
     try:
         return instantiate(codec["recipe"], _convert_="all")
     except InstantiationException as error:
-        where = (
-            str(error)
-            .splitlines()[0]
-            .removesuffix(", set env var HYDRA_FULL_ERROR=1 to see chained exception.")
-        )
-        raise UsageError(f"{where.rstrip(':')}: {str(error.__cause__).splitlines()[0]}") from error
+        where = re.split(r":$|, set env var", str(error).splitlines()[0])[0]
+        raise UsageError(f"{where}: {str(error.__cause__).splitlines()[0]}") from error

@@ -14,7 +14,11 @@ _RAREST = 2.0**-15
 
 
 class Density(Module):
-    """A mixture of Gaussians, with a learned dead zone for the indices of each small scale."""
+    """A mixture of Gaussians, with a learned dead zone for the indices of each small scale.
+
+    The widths' geometric mean is held at 1. Left free, it drifts against the network's scales,
+    until the exported table's knots are too far apart for it.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -24,8 +28,9 @@ class Density(Module):
 
     def tail(self, x: Tensor) -> Tensor:
         """P(|X| > x), which for negative x goes on as 2·P(X > x)."""
-        scaled = x[..., None] / (math.sqrt(2) * self.log_widths.exp())
-        return torch.erfc(scaled) @ self.logits.softmax(0)
+        shares = self.logits.softmax(0)
+        widths = (self.log_widths - shares @ self.log_widths).exp()
+        return torch.erfc(x[..., None] / (math.sqrt(2) * widths)) @ shares
 
     def relaxed_bits(self, values: Tensor, log_scales: Tensor) -> Tensor:
         """The bits of `values`, in steps, under a quantiser that adds uniform noise: `[M]`."""

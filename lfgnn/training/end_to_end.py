@@ -18,6 +18,8 @@ from lfgnn.training.recipe import Mosaic
 
 _REMEMBERED_STEPS = 64
 _REPLAYED = 3072
+_PATIENCE = 0.05
+"""A phase that is due waits for the next refresh, but no longer than this share of the run."""
 
 
 class EndToEnd(LiftingRecipe):
@@ -67,13 +69,22 @@ class EndToEnd(LiftingRecipe):
                 optimizer.step()
 
     def refresh(self, progress: float, random: np.random.Generator) -> None:
-        """Phases change here alone, so that integer filters always come from the final graphs."""
-        self.module.integer_filters = progress >= self.joint
-        use_fixed_point(self.module, progress >= 1 - self.fixed)
+        self._enter(self._phase_at(progress))
         super().refresh(progress, random)
         self._recent.clear()
         # A batch is as slow as its largest graph, so full masks get batches of their own.
         self._dense = (self.pool.turns[self.filled] == 0).sum(1) > 36
+
+    def _phase_at(self, progress: float) -> tuple[bool, bool]:
+        """Whether the graphs stand still, and whether arithmetic is fixed point."""
+        fixed = progress >= 1 - self.fixed
+        return fixed or progress >= self.joint, fixed
+
+    def _enter(self, phase: tuple[bool, bool]) -> None:
+        self._phase = phase
+        self.module.integer_filters = phase[0]
+        use_fixed_point(self.module, phase[1])
+        self.module.snapshot()
 
     def optimizer(self) -> torch.optim.Optimizer:
         """Weights that are stored as logarithms take longer strides."""
@@ -86,6 +97,8 @@ class EndToEnd(LiftingRecipe):
         return self._optimizer
 
     def step(self, progress: float, random: np.random.Generator) -> dict[str, Tensor]:
+        if self._phase_at(progress - _PATIENCE) > self._phase:
+            self._enter(self._phase_at(progress))
         for _ in range(self.replays if len(self._recent) >= 4 else 0):
             self._replay(random)
         size = self.batch if self.module.integer_filters else -(-self.batch // 3)

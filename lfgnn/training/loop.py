@@ -57,6 +57,12 @@ def load_weights(path: Path, module: torch.nn.Module) -> dict[str, Any]:
     return dict(saved)
 
 
+def forget_run(output: Path) -> None:
+    """Remove an earlier run's checkpoint and events. Its model stays until a new one is whole."""
+    for path in (output / CHECKPOINT, *output.glob("events.out.tfevents.*")):
+        path.unlink(missing_ok=True)
+
+
 def train(
     recipe: Recipe,
     mosaics: Sequence[Mosaic],

@@ -20,6 +20,7 @@ from lfgnn.optics.grid import Grid
 from lfgnn.optics.gridfile import read_grid
 from lfgnn.optics.simulator import Design, simulate
 from lfgnn.optics.tone import to_display
+from lfgnn.parallel import Progress
 from lfgnn.training.recipe import Mosaic
 
 _log = logging.getLogger(__name__)
@@ -67,6 +68,7 @@ class Mosaics(Sequence[Mosaic]):
     white: Path | None = None
     grid: Path | None = None
     bayer: str | None = None
+    progress: Progress | None = None
     _last: tuple[int, _Capture] | None = None
 
     def __len__(self) -> int:
@@ -82,6 +84,8 @@ class Mosaics(Sequence[Mosaic]):
         number, domain = divmod(range(len(self))[index], len(self.domains))
         if self._last is None or self._last[0] != number:
             self._last = number, self._capture(number)
+        if self.progress:
+            self.progress(number * len(self.domains) + domain + 1, len(self))
         return mosaic_of(*self._last[1], self.domains[domain])
 
     def _capture(self, number: int) -> _Capture:

@@ -6,6 +6,7 @@ from torch.func import functional_call
 
 from lfgnn.codec.lifting.layout import OWN, positions
 from lfgnn.nn.context import ContextModel, Evidence
+from lfgnn.nn.density import Density
 from lfgnn.nn.graphs import LearnedGraphs
 from lfgnn.nn.lifting import GraphLifting
 from lfgnn.nn.steering import SteeringKernel, Targets
@@ -83,3 +84,10 @@ def test_contexts_and_the_density():
         return relaxed + rate.density.index_bits(indices, quantisers, 16 + stages[:, 2] % 4)
 
     assert gradcheck(bits, rate=ContextModel())
+
+
+def test_the_density_cannot_drift_from_its_table():
+    density = Density()
+    before = density.tables()["tail"]
+    density.log_widths.data -= 3
+    assert abs(density.tables()["tail"] - before).max() <= 1

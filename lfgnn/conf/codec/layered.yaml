@@ -6,4 +6,4 @@ defaults:
 name: layered
 recipe:
   module:
-    base_step: 0.85  # the base layer's step, as a share of the views' step
+    base_step: 1.0  # the base layer's step, as a share of the views' step

@@ -1,6 +1,6 @@
 # The lifting engine trained end to end. Each view still decodes alone.
 name: tuned
-steps: 3000
+steps: 2400
 recipe:
   _target_: lfgnn.training.end_to_end.EndToEnd
   qps: [1, 34]  # below 4 is lossless
