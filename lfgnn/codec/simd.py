@@ -157,6 +157,33 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def halves(typing: Any, vector: Any) -> Any:
+    """The first half of the lanes, and the second."""
+    half = vector.lanes // 2
+    both = types.UniTuple(Vector(vector.dtype, half), 2)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = (range(half), range(half, 2 * half))
+        parts = [shuffle(builder, values[0], values[0], some) for some in lanes]
+        return context.make_tuple(builder, both, parts)
+
+    return both(vector), emit
+
+
+@intrinsic(prefer_literal=True)
+def splat_pair(typing: Any, pair: Any, lanes: Any) -> Any:
+    """Two int16 lanes, repeated to fill `lanes`: an operand for `dot_pairs`."""
+    vector, words = Vector(types.int16, lanes.literal_value), lanes.literal_value // 2
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = builder.bitcast(values[0], INT32)
+        repeated = as_vector(context, builder, word, types.int32, Vector(types.int32, words))
+        return builder.bitcast(repeated, context.get_value_type(vector))
+
+    return vector(pair, lanes), emit
+
+
+@intrinsic
 def largest(typing: Any, vector: Any) -> Any:
     """The largest of the lanes, whose count is a power of two."""
 

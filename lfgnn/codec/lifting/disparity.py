@@ -38,6 +38,7 @@ def estimate_parallax(
     for change in (2, 1):
         best = ndimage.median_filter(best, 3)
         best = matcher.best([best, best - change, best + change], threads)
+    best = ndimage.median_filter(best, 3)  # A smooth map is much cheaper to store.
     return Parallax(best, _COARSENESS, matcher.gains)
 
 

@@ -21,7 +21,19 @@ from lfgnn.codec.lifting.layout import (
     WINDOW,
 )
 from lfgnn.codec.lifting.records import BAND, DEGREE, SITE, SPREAD, STAGES, WIDEST, Record
-from lfgnn.codec.simd import convert, load, ramp, row, select, splat, store, total
+from lfgnn.codec.simd import (
+    convert,
+    dot_pairs,
+    halves,
+    load,
+    ramp,
+    row,
+    select,
+    splat,
+    splat_pair,
+    store,
+    total,
+)
 from lfgnn.jit import inner
 
 
@@ -93,14 +105,24 @@ def _describe_block(
 
 
 @inner
+def _hear_ring(network: Record, patch: Record, slots: np.ndarray, first: int) -> Any:
+    """The messages of six neighbours. Three short chains of sums run faster than a long one."""
+    sums = splat(np.int32(0), 8)
+    for neighbour in range(NEAR):
+        slot = slots[first + neighbour]
+        weights = row(network.messages, patch.stages[slot] + STAGES * (first >= NEAR))
+        sums += dot_pairs(weights, splat_pair(row(patch.energy, slot), 16))
+    return sums
+
+
+@inner
 def _pass_messages(network: Record, work: Record, patch: Record, node: int) -> None:
     """Four weighted sums of the energies decoded around a node, and the sums of their weights."""
-    site = np.uint8(patch.nodes[node, SITE])
-    energies = weights = splat(np.int32(0), 4)
-    for neighbour in range(WINDOW.shape[1]):
-        slot = WINDOW[site, neighbour]
-        weight = row(network.messages, patch.stages[slot] + STAGES * (neighbour >= NEAR))
-        energies, weights = energies + weight * patch.energy[slot], weights + weight
+    slots = WINDOW[np.uint8(patch.nodes[node, SITE])]
+    sums = splat(np.int32(0), 8)
+    for ring in range(3):
+        sums += _hear_ring(network, patch, slots, ring * NEAR)
+    energies, weights = halves(sums)
     store(work.raw, node * FEATURES + 24, ((4 * energies + weights) >> 4) + 1)
     store(work.raw, node * FEATURES + 28, weights + 1)
 

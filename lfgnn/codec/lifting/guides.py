@@ -11,7 +11,7 @@ import numpy as np
 from lfgnn.codec.lifting.fixed import clip
 from lfgnn.codec.lifting.layout import GUIDES, MIDDLE, OWN, SITES, WINDOW
 from lfgnn.codec.lifting.records import SITE, Record
-from lfgnn.codec.simd import convert, load, row, set_row, splat, store
+from lfgnn.codec.simd import convert, load, reinterpret, row, set_row, splat, store
 from lfgnn.jit import inner
 
 LIMIT = 2 * MIDDLE - 1
@@ -28,7 +28,8 @@ def copy_surround(guided: np.ndarray, patch: Record) -> None:
     """Lay the reference blocks and the block itself out as slots."""
     for place in range(5):
         block = guided[patch.references[place] if place < 4 else patch.block]
-        store(patch.energy, place * SITES, load(block.energy, 0, SITES))
+        pairs = convert(load(block.energy, 0, SITES), np.int32) | 1 << 16
+        store(patch.energy, 2 * place * SITES, reinterpret(pairs, np.int16))
         store(patch.stages, place * SITES, load(block.stages, 0, SITES))
         for first in range(0, 8 * SITES, SITES):
             store(patch.misfit, place * 8 * SITES + first, load(block.misfit, first, SITES))

@@ -61,7 +61,7 @@ def code_bands(
             patch.signal[node, 0] = patch.means[node] + ((halves * patch.steps[node]) >> 1)
             site = np.uint8(patch.nodes[node, SITE])
             canvas[patch.block].indices[site] = index
-            patch.energy[OWN + site] = min(abs(halves), 32767)
+            patch.energy[OWN + site, 0] = min(abs(halves), 32767)
         _absorb(canvas[patch.block], context.guided[patch.block], job, patch, turn)
 
 
@@ -83,7 +83,7 @@ def _absorb(block: Record, guided: Record, job: Record, patch: Record, turn: int
     step = step_in_levels(job)
     for node in range(patch.first, patch.last):
         site = np.uint8(patch.nodes[node, SITE])
-        guided.energy[site] = patch.energy[OWN + site]
+        guided.energy[site] = patch.energy[OWN + site, 0]
         guided.stages[site] = patch.stages[OWN + site] = stage_of(patch, turn, node)
         block.activity[turn] += guided.energy[site]
         value = (patch.signal[node, 0] << LEVEL_BITS) >> (job.depth + job.fraction)

@@ -8,7 +8,7 @@ from lfgnn.codec.lifting.features import describe, guide_coefficients, stage_of
 from lfgnn.codec.lifting.fixed import clip
 from lfgnn.codec.lifting.layout import GUIDES, SCALES, SITES
 from lfgnn.codec.lifting.records import STAGES, WIDEST, Record
-from lfgnn.codec.simd import convert, dot_pairs, load, reinterpret, splat, store, total
+from lfgnn.codec.simd import convert, dot_pairs, load, splat, splat_pair, store, total
 from lfgnn.jit import inner
 
 _LANES, _PAIRED = 16, 32
@@ -17,8 +17,7 @@ _LANES, _PAIRED = 16, 32
 @inner
 def _inputs(work: Record, node: int, pair: int) -> Any:
     """Two of a node's inputs, repeated for 16 units."""
-    two = reinterpret(load(work.units, node * WIDEST + 2 * pair, 2), np.int32)
-    return reinterpret(splat(two[0], _LANES), np.int16)
+    return splat_pair(load(work.units, node * WIDEST + 2 * pair, 2), _PAIRED)
 
 
 @inner

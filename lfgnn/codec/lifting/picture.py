@@ -15,6 +15,8 @@ from lfgnn.codec.lifting.records import BLOCK, GUIDED, JOB, PATCH, WORK
 from lfgnn.codec.lifting.tables import scalar, unpack
 from lfgnn.codec.lifting.trellis import empty_search
 from lfgnn.codec.lifting.waves import code_picture
+from lfgnn.codec.simd import load, store
+from lfgnn.jit import kernel
 
 _TURN_OF_COLOUR = np.array([*np.argsort(TURNS), -1], np.int8)
 LARGEST_STEP = 1 << 30
@@ -55,14 +57,24 @@ class Canvas(NamedTuple):
 def to_blocks(plane: np.ndarray, blocks: np.ndarray) -> None:
     """Copy `plane [rows, columns, ...]` into a canvas's field `[.., .., 64, ...]`."""
     inside = blocks[1:, 1:-1]
-    tiles = inside.reshape(*inside.shape[:2], SIDE, SIDE, *plane.shape[2:])
-    for row in range(SIDE):
-        lines = plane[row::SIDE]
-        whole, rest = divmod(plane.shape[1], SIDE)
-        head = lines[:, : whole * SIDE].reshape(len(lines), whole, SIDE, *plane.shape[2:])
-        tiles[: len(lines), :whole, row] = head
-        if rest:
-            tiles[: len(lines), whole, row, :rest] = lines[:, whole * SIDE :]
+    tiles = inside.reshape(*inside.shape[:2], SIDE, -1).view(np.uint8)
+    lines = np.ascontiguousarray(plane, blocks.dtype).reshape(len(plane), -1).view(np.uint8)
+    _copy_lines(lines, tiles)
+
+
+@kernel
+def _copy_lines(lines: np.ndarray, tiles: np.ndarray) -> None:
+    """Cut lines of bytes into the rows of `tiles [.., .., 8, bytes]`, eight bytes at a time."""
+    width = tiles.shape[3]
+    for row in range(lines.shape[0]):
+        for column in range(tiles.shape[1]):
+            target, source = tiles[row >> 3, column, row & 7], lines[row, column * width :]
+            if len(source) >= width:
+                for first in range(0, width, 8):
+                    store(target, first, load(source, first, 8))
+            else:
+                for place in range(len(source)):
+                    target[place] = source[place]
 
 
 class PictureCoder:

@@ -53,7 +53,7 @@ SETTINGS = _record(
 
 NETWORK = _record(
     cross=("i4", (MODES * WINDOW.shape[1], 8)),
-    messages=("i4", (2 * STAGES, 4)),
+    messages=("i2", (2 * STAGES, 16)),
     merged=("i8", 3),  # For each turn: how many of the coarsest bands are coded together.
     prior=("i4", (3, GUIDES)),
     ridge="i8",
@@ -123,7 +123,7 @@ PATCH = _record(
     means=("i8", SITES),
     scales=("i8", SITES),
     offsets=("i8", 3),
-    energy=("i2", UNKNOWN + 1),
+    energy=("i2", (UNKNOWN + 1, 2)),  # Each beside a 1.
     misfit=("i2", (UNKNOWN + 1, 8)),
     stages=("u1", UNKNOWN + 1),
 )

@@ -11,7 +11,7 @@ import numpy as np
 from lfgnn.codec.lifting.fixed import clip
 from lfgnn.codec.lifting.layout import GUIDES
 from lfgnn.codec.lifting.records import Record
-from lfgnn.codec.simd import convert, ramp, row, select, set_row, splat, total
+from lfgnn.codec.simd import convert, row, set_row, splat
 from lfgnn.jit import inner
 
 _ROWS = GUIDES + 1
@@ -42,15 +42,17 @@ def inherit(
 @inner
 def refine(network: Record, block: Record, turn: int) -> None:
     """One Gauss-Seidel sweep, with a ridge that pulls towards the prior."""
-    blend = convert(row(block.blend, turn), np.int64)
+    first, blend = turn * _ROWS, block.blend[turn]
+    errors = convert(row(network.prior, turn) - row(block.blend, turn), np.int64) * network.ridge
+    errors += convert(row(block.gram, first + GUIDES), np.int64) << 10
     for guide in range(GUIDES):
-        line = turn * _ROWS + guide
-        error = np.int64(block.gram[turn * _ROWS + GUIDES, guide]) << 10
-        error -= total(convert(row(block.gram, line), np.int64) * blend)
-        error += network.ridge * (network.prior[turn, guide] - blend[guide])
-        weight = blend[guide] + error // (max(block.gram[line, guide], 0) + network.ridge)
-        blend = select(ramp(GUIDES) == guide, clip(weight, -4095, 4095), blend)
-    set_row(block.blend, turn, convert(blend, np.int32))
+        errors -= convert(row(block.gram, first + guide), np.int64) * blend[guide]
+    for guide in range(GUIDES):
+        sums = row(block.gram, first + guide)
+        change = errors[guide] // (max(sums[guide], 0) + network.ridge)
+        change = clip(blend[guide] + change, -4095, 4095) - blend[guide]
+        blend[guide] += change
+        errors -= convert(sums, np.int64) * np.int32(change)
 
 
 @inner

@@ -97,7 +97,8 @@ def _unpack_network(tables: Tables, bands: int) -> np.ndarray:
     cross = checked(tables, "cross", (2, MODES, WINDOW.shape[1]), 0, 255).reshape(2, -1)
     record["cross"] = cross[[0, 0, 1, 1, 1, 1, 0, 0]].T
     messages = checked(tables, "messages", (2, len(stages), 4), 0, 255)
-    record["messages"].reshape(2, STAGES, 4)[:, stages] = messages
+    pairs = record["messages"].reshape(2, STAGES, 16)  # Four of (w, 0), then four of (0, w).
+    pairs[:, stages, 0:8:2] = pairs[:, stages, 9:16:2] = messages
     record["merged"] = checked(tables, "merged", (3,), 1, bands)
     record["prior"] = checked(tables, "prior", (3, GUIDES), -4095, 4095)
     record["ridge"] = scalar(tables, "ridge", 1, 1 << 20)

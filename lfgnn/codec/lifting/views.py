@@ -13,6 +13,7 @@ from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.tables import checked, scalar
 from lfgnn.codec.lifting.warp import base_planes, warp
 from lfgnn.errors import StreamError
+from lfgnn.jit import kernel
 from lfgnn.optics.lattice import Lattice
 from lfgnn.optics.viewmap import EMPTY, Sites, view_sites
 
@@ -110,11 +111,8 @@ class Views:
         """The sites of a view that are coded in its own chunk, with all that is known of them."""
         if self.coder.networks is None and base is None:
             return Picture(sites.colours, self.step)
-        down, right = _direction(view)
-        slip = sites.slip.astype(np.int16)
         tilt = np.empty_like(sites.slip)
-        tilt[..., 0] = (slip[..., 0] * down + slip[..., 1] * right) >> 8
-        tilt[..., 1] = (slip[..., 0] * right - slip[..., 1] * down) >> 8
+        _turn_slips(sites.slip.reshape(-1), *_direction(view), tilt.reshape(-1))
         reach = (256 * view[0] // self.lattice.height, 256 * view[1] // self.lattice.width)
         radius = 32 + math.isqrt(reach[0] ** 2 + reach[1] ** 2)
         if base is None or parallax is None:
@@ -139,7 +137,18 @@ def _direction(view: Offset) -> Offset:
     return (view[0] << 16) // length, (view[1] << 16) // length
 
 
+@kernel
+def _turn_slips(slips: np.ndarray, down: int, right: int, tilts: np.ndarray) -> None:
+    """From pairs of (down, right) to pairs of (outwards, sideways)."""
+    for site in range(len(slips) // 2):
+        y, x = slips[2 * site], slips[2 * site + 1]
+        tilts[2 * site], tilts[2 * site + 1] = (
+            (y * down + x * right) >> 8,
+            (y * right - x * down) >> 8,
+        )
+
+
 def _shared_with_base(view: Offset, sites: Sites, base: Base) -> list[np.ndarray]:
     if max(map(abs, view)) > _BASE_REACH:
         return []
-    return list((base.index == sites.index) & (base.index != EMPTY))
+    return list(base.index == np.where(sites.index == EMPTY, EMPTY - 1, sites.index))

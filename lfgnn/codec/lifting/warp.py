@@ -5,7 +5,7 @@ import numpy as np
 from lfgnn.codec.lifting.fixed import clip
 from lfgnn.codec.lifting.guides import LIMIT
 from lfgnn.codec.lifting.layout import GUIDES, MIDDLE
-from lfgnn.codec.simd import convert, load, splat
+from lfgnn.codec.simd import convert, halves, load, splat, store
 from lfgnn.jit import inner, kernel
 
 _MARGIN = 3
@@ -21,7 +21,10 @@ def _cubic_taps() -> np.ndarray:
     return np.stack([first, second, 128 - first - second - last, last], 1)
 
 
-_CUBIC = _cubic_taps()
+_CUBIC = _cubic_taps().astype(np.int32)
+_ROW_TAPS = np.repeat(_CUBIC, GUIDES, 1)
+"""Each tap once for every plane, to weigh four lenslets of a row at once."""
+_ROW_LANES = 4 * GUIDES
 
 
 def base_planes(colours: np.ndarray, hexagonal: bool) -> np.ndarray:
@@ -66,17 +69,28 @@ def _interpolate(planes: np.ndarray, hexagonal: int, y: int, x: int) -> np.ndarr
     """Cubic along each of four rows, and then across them. (y, x) are in 32nds of a site."""
     y = clip(y + _MARGIN * _PHASES, _PHASES, (planes.shape[0] - 2) * _PHASES - 1)
     x = clip(x + _MARGIN * _PHASES, 2 * _PHASES, (planes.shape[1] - 2) * _PHASES - 1)
-    sums = splat(np.int32(1 << 13), GUIDES)
+    sums = splat(np.int32(1 << 11), _ROW_LANES)
     for down in range(4):
         row = (y >> 5) + down - 1
         along = x - hexagonal * (~row & 1) * (_PHASES // 2)
-        first = (row * planes.shape[1] + (along >> 5) - 1) * GUIDES
-        line = splat(np.int32(0), GUIDES)
-        for right in range(4):
-            values = convert(load(planes, first + right * GUIDES, GUIDES), np.int32)
-            line += values * _CUBIC[along & 31, right]
-        sums += line * _CUBIC[y & 31, down]
-    return sums >> 14
+        four = load(planes, (row * planes.shape[1] + (along >> 5) - 1) * GUIDES, _ROW_LANES)
+        taps = load(_ROW_TAPS, (along & 31) * _ROW_LANES, _ROW_LANES) * _CUBIC[y & 31, down]
+        sums += convert(four, np.int32) * taps
+    left, right = halves(sums)
+    first, second = halves(left + right)
+    return (first + second) >> 14
+
+
+@inner
+def _fill_site(
+    seen: np.ndarray, colour: int, still: int, view: tuple[int, ...], guides: np.ndarray
+) -> None:
+    """A site's guides, from the planes as they are `seen` there and its lenslet's own colour."""
+    towards_y, towards_x, gain = view[2:]
+    own, slope = seen[colour], (seen[6] * towards_x + seen[7] * towards_y) >> 8
+    guides[0] = clip((own * gain) >> 7, 0, LIMIT) - MIDDLE
+    for lane, change in enumerate((seen[3 + colour] - own, _luma(seen) - own, slope, still - own)):
+        guides[1 + lane] = clip((change * gain) >> 7, -LIMIT, LIMIT)
 
 
 @kernel
@@ -96,21 +110,22 @@ def warp(
     A disparity d moves a view that lies a whole lenslet off centre by d/4 lenslets.
     """
     width, height, hexagonal, coarseness = cell
-    down, right, towards_y, towards_x, gain = view
+    down, right = view[:2]
     per_row, per_column = (1 << 17) // height, (1 << 17) // width
+    present = np.empty(colours.shape[1], np.uint32)
+    seen = np.empty((colours.shape[1], GUIDES), np.int32)
     for row in range(colours.shape[0]):
+        count, amounts, slips = 0, disparity[row >> coarseness], slip[row]
         for column in range(colours.shape[1]):
-            colour = colours[row, column]
-            if colour < 0:
-                continue
-            amount = np.int64(disparity[row >> coarseness, column >> coarseness])
-            y = (amount * (64 * down + slip[row, column, 0]) * per_row + (1 << 19)) >> 20
-            x = (amount * (64 * right + slip[row, column, 1]) * per_column + (1 << 19)) >> 20
+            present[count] = column
+            count += colours[row, column] >= 0
+        for place, column in enumerate(present[:count]):
+            amount = amounts[np.uint32(column >> coarseness)]
+            y = (amount * (64 * down + slips[column, 0]) * per_row + (1 << 19)) >> 20
+            x = (amount * (64 * right + slips[column, 1]) * per_column + (1 << 19)) >> 20
             x += column * _PHASES + hexagonal * (row & 1) * (_PHASES // 2)
-            seen = _interpolate(planes, hexagonal, y + row * _PHASES, x)
-            still = planes[row + _MARGIN, column + _MARGIN, np.uint8(colour)]
-            own, slope = np.int64(seen[colour]), (seen[6] * towards_x + seen[7] * towards_y) >> 8
-            changes = (seen[3 + colour] - own, _luma(seen) - own, slope, still - own)
-            guides[row, column, 0] = clip((own * gain) >> 7, 0, LIMIT) - MIDDLE
-            for lane in range(4):
-                guides[row, column, 1 + lane] = clip((changes[lane] * gain) >> 7, -LIMIT, LIMIT)
+            store(seen, place * GUIDES, _interpolate(planes, hexagonal, y + row * _PHASES, x))
+        for place, column in enumerate(present[:count]):
+            colour = np.uint8(colours[row, column])
+            still = planes[row + _MARGIN, column + _MARGIN, colour]
+            _fill_site(seen[place], colour, still, view, guides[row, column])
