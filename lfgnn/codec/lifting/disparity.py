@@ -16,12 +16,11 @@ _PROBES = 8
 _COARSENESS = 1
 
 
-def view_gain(views: Views, samples: np.ndarray, view: Offset, base: Base) -> int:
+def view_gain(views: Views, samples: np.ndarray, view: Offset, base_mean: float) -> int:
     """The ratio of a view's mean light to the base layer's, in Q7."""
     picked = gather_view(samples, views.sites(view))
     present = picked.colours != EMPTY
     mean = picked.samples.sum() / max(present.sum(), 1)
-    base_mean = base.values.sum() / max((base.index != EMPTY).sum(), 1)
     black = views.coder.black
     return int(np.clip(round(128 * (mean - black) / max(base_mean - black, 1e-3)), 0, 255))
 
@@ -31,7 +30,10 @@ def estimate_parallax(
 ) -> Parallax:
     """Each square of lenslets takes the disparity that best explains a ring of views."""
     lattice = views.lattice
-    gains = thread_map(lambda view: view_gain(views, samples, view, base), lattice.views, threads)
+    base_mean = base.values.sum() / max((base.index != EMPTY).sum(), 1)
+    gains = thread_map(
+        lambda view: view_gain(views, samples, view, base_mean), lattice.views, threads
+    )
     matcher = _Matcher(views, samples, base, dict(zip(lattice.views, gains, strict=True)))
     shape = (-(-lattice.rows >> _COARSENESS), -(-lattice.columns >> _COARSENESS))
     best = matcher.best([np.full(shape, value, np.int8) for value in _CANDIDATES], threads)
@@ -47,7 +49,7 @@ class _Matcher:
         self, views: Views, samples: np.ndarray, base: Base, gains: dict[Offset, int]
     ) -> None:
         self.views, self.base, self.gains = views, base, gains
-        self.probes: list[tuple[Offset, Sites, np.ndarray]] = []
+        self.probes: list[tuple[Offset, Sites, np.ndarray, np.ndarray, np.ndarray]] = []
         for number in range(_PROBES):
             angle, radius = 2 * np.pi * (number + 0.5) / _PROBES, 0.2 + 0.12 * (number % 2)
             down = round(radius * views.lattice.height * np.sin(angle))
@@ -55,7 +57,10 @@ class _Matcher:
             view = views.lattice.nearest_view(down, right)
             sites = views.sites(view)
             scale = np.float32(2 ** (LEVEL_BITS - views.coder.depth))
-            self.probes.append((view, sites, gather_view(samples, sites).samples * scale))
+            levels = gather_view(samples, sites).samples * scale
+            present = (sites.colours != EMPTY).astype(np.float32)
+            coverage = ndimage.uniform_filter(present, 7) + 1e-3
+            self.probes.append((view, sites, levels, present, coverage))
 
     def best(self, maps: list[np.ndarray], threads: int | None) -> np.ndarray:
         """The cheapest of `maps` at each place. Earlier ones win unless clearly beaten."""
@@ -66,11 +71,10 @@ class _Matcher:
     def _cost(self, disparity: np.ndarray) -> np.ndarray:
         """The size of the error, less its local mean, so that shading does not count."""
         parallax, cost = Parallax(disparity, _COARSENESS, self.gains), np.float32(0)
-        for view, sites, levels in self.probes:
-            present = (sites.colours != EMPTY).astype(np.float32)
+        for view, sites, levels, present, coverage in self.probes:
             guide = self.views.guides(view, sites, self.base, parallax)[..., 0]
             error = (levels - guide - (1 << LEVEL_BITS - 1)) * present
-            mean = ndimage.uniform_filter(error, 7) / (ndimage.uniform_filter(present, 7) + 1e-3)
+            mean = ndimage.uniform_filter(error, 7) / coverage
             cost = cost + abs(error - mean * present)
         span = 1 << _COARSENESS
         return ndimage.gaussian_filter(cost, 1.5)[::span, ::span]
