@@ -15,8 +15,8 @@ from lfgnn.codec.lifting.layout import GUIDES
 from lfgnn.codec.model import Model, shipped_model
 from lfgnn.evaluation.metrics import bd_psnr
 from lfgnn.io.whites import find_white
-from lfgnn.optics.calibration import calibrate
-from lfgnn.optics.tone import to_display
+from lfgnn.optics.calibration.finding import calibrate
+from lfgnn.optics.rendering.tone import to_display
 
 _QPS = (10, 16, 22, 28)
 

@@ -11,14 +11,14 @@ import numpy as np
 
 import lfgnn
 from benchmarks.measure import table
-from lfgnn.codec.archive.efforts import EFFORTS
-from lfgnn.evaluation.clip import Clip
+from lfgnn.codec.archive.fit.efforts import EFFORTS
 from lfgnn.evaluation.experiment import Anchor
-from lfgnn.evaluation.ffmpeg import X265
-from lfgnn.evaluation.lossless import layouts
+from lfgnn.evaluation.methods.clip import Clip
+from lfgnn.evaluation.methods.ffmpeg import X265
+from lfgnn.evaluation.methods.lossless import layouts
 from lfgnn.evaluation.metrics import bd_rate, psnr
 from lfgnn.io.frame import Frame
-from lfgnn.parallel import thread_count
+from lfgnn.support.parallel import thread_count
 
 Point = tuple[float, float]
 QPS = (2, 8, 14, 20, 24)

@@ -15,10 +15,10 @@ import lfgnn
 
 def simulate(path: str, height: str, width: str) -> None:
     """Write a simulated Illum-type container of any size."""
-    from lfgnn.codec.restoring import write_files
-    from lfgnn.io.lytro_writer import lytro_source
+    from lfgnn.codec.pipeline.restoring import write_files
+    from lfgnn.io.lytro.writer import lytro_source
     from lfgnn.io.source import restore
-    from lfgnn.optics import simulator
+    from lfgnn.optics.simulation import simulator
 
     design = simulator.Design((int(height), int(width)), scene="leaves")
     frame = simulator.simulate(0, design).frame
@@ -29,7 +29,7 @@ def lay_out(path: str, folder: str) -> dict[str, Any]:
     """Write the peers' inputs. JPEG XL gets the layout that is smallest on the frame's middle."""
     from imagecodecs import jpegxl_encode
 
-    from lfgnn.evaluation.lossless import layouts
+    from lfgnn.evaluation.methods.lossless import layouts
 
     frame = lfgnn.read(path)
     mosaic = frame.pages[0]
@@ -79,7 +79,7 @@ def scaling(path: str, stream: str, threads: str) -> dict[str, list[float]]:
 
 def _afresh(work: Callable[..., object], *arguments: Any, **keys: Any) -> float:
     """Seconds, without the lifting filters that the run before derived."""
-    from lfgnn.codec.lifting.bank import bank_for
+    from lfgnn.codec.lifting.paper.bank import bank_for
 
     bank_for(b"none")
     return _seconds(work, *arguments, **keys)

@@ -49,7 +49,7 @@ def _compiled_modules() -> list[str]:
     return [
         ".".join(path.relative_to(_ROOT).with_suffix("").parts)
         for path in (_ROOT / "lfgnn").rglob("*.py")
-        if any(word in path.read_text(encoding="utf-8") for word in ("lfgnn.jit", "numba"))
+        if any(word in path.read_text(encoding="utf-8") for word in ("lfgnn.support.jit", "numba"))
     ]
 
 

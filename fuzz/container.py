@@ -11,13 +11,13 @@ import numpy as np
 
 from fuzz.samples import capture
 from lfgnn.errors import InputError
-from lfgnn.io import sections
 from lfgnn.io.formats import Source
 from lfgnn.io.frame import check_frame
-from lfgnn.io.lytro_writer import lytro_source
+from lfgnn.io.lytro import sections
+from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import describe, read_source, restore
 from lfgnn.io.whites import find_white
-from lfgnn.optics.gridfile import grid_json, read_grid
+from lfgnn.optics.geometry.gridfile import grid_json, read_grid
 
 CONTAINER, SIDECAR, CALIBRATION, GRID = range(4)
 

@@ -2,7 +2,7 @@
 
 import functools
 
-from lfgnn.optics.simulator import Capture, Design, simulate
+from lfgnn.optics.simulation.simulator import Capture, Design, simulate
 
 
 @functools.cache

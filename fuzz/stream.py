@@ -16,13 +16,13 @@ import numpy as np
 
 import lfgnn
 from fuzz.samples import capture
-from lfgnn.codec import restoring
+from lfgnn.codec.pipeline import restoring
 from lfgnn.codec.registry import codec_names
 from lfgnn.codec.stream import packing
 from lfgnn.codec.stream.header import Track
 from lfgnn.codec.stream.layout import Container, assemble
 from lfgnn.codec.stream.summary import summarise
-from lfgnn.io.lytro_writer import lytro_source
+from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import Source, restore
 
 SEPARATOR = b"<|>"

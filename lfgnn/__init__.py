@@ -4,14 +4,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from lfgnn.errors import CalibrationError, InputError, LfgnnError, StreamError, UsageError
+from lfgnn.support import moved as _moved
 
 if TYPE_CHECKING:
     from lfgnn.api import decode, encode, open, read, restore
     from lfgnn.codec.stream.reader import Reader
     from lfgnn.io.frame import Camera, Frame
-    from lfgnn.optics.grid import Grid
-    from lfgnn.optics.viewmap import View
-    from lfgnn.views import render
+    from lfgnn.optics.geometry.grid import Grid
+    from lfgnn.optics.geometry.viewmap import View
+    from lfgnn.viewer.pictures import render
 
 __all__ = [
     "CalibrationError",
@@ -35,11 +36,13 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("decode", "encode", "open", "read", "restore"), "api"),
     **dict.fromkeys(("Camera", "Frame"), "io.frame"),
-    "Grid": "optics.grid",
-    "render": "views",
+    "Grid": "optics.geometry.grid",
+    "render": "viewer.pictures",
     "Reader": "codec.stream.reader",
-    "View": "optics.viewmap",
+    "View": "optics.geometry.viewmap",
 }
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from lfgnn.codec.model import Model
-from lfgnn.codec.settings import PathLike, Settings
+from lfgnn.codec.pipeline.settings import PathLike, Settings
 from lfgnn.codec.stream.layout import is_stream
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import UsageError
 from lfgnn.io.frame import BAYER_PHASES, Frame
-from lfgnn.optics.grid import Grid
-from lfgnn.parallel import Progress
-from lfgnn.spelling import check_choice
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.support.parallel import Progress
+from lfgnn.support.spelling import check_choice
 
 Stream = PathLike | bytes | bytearray | memoryview
 
@@ -21,7 +21,7 @@ def read(path: PathLike, bayer: str | None = None) -> Frame:
     A frame from a camera file remembers it, so that `encode` gives a stream that restores it.
     `bayer` names the top-left 2×2 of an image that does not say.
     """
-    from lfgnn.codec.provenance import read_frame
+    from lfgnn.codec.pipeline.provenance import read_frame
 
     if bayer is not None:
         check_choice("bayer", bayer, BAYER_PHASES)
@@ -62,7 +62,7 @@ def encode(
         threads: by default, one for each core.
         progress: called with the units of work that are done, and their total.
     """
-    from lfgnn.codec.encoding import encode_frame
+    from lfgnn.codec.pipeline.encoding import encode_frame
 
     if not isinstance(frame, Frame):
         raise UsageError(
@@ -96,7 +96,7 @@ def restore(
     stream: Stream, path: PathLike, *, overwrite: bool = False, threads: int | None = None
 ) -> None:
     """Write the stream's source to `path`. An ending of .npy, .tif or .png gets the mosaic."""
-    from lfgnn.codec import restoring
+    from lfgnn.codec.pipeline import restoring
 
     with Reader(stream) as reader:
         files = restoring.files_at(Path(path), reader, restoring.decode_source(reader, threads))

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from lfgnn.codec.archive.efforts import SIZES
+from lfgnn.codec.archive.fit.efforts import SIZES
+from lfgnn.codec.archive.fit.quality import Quality
+from lfgnn.codec.archive.fit.start import starting_header, starting_refiner
 from lfgnn.codec.archive.header import BANDS, GRADES, Quantiser
-from lfgnn.codec.archive.layers import Networks, layer_spans
-from lfgnn.codec.archive.levels import find_levels
-from lfgnn.codec.archive.quality import Quality
-from lfgnn.codec.archive.start import starting_header, starting_refiner
+from lfgnn.codec.archive.predictor.dense_layers import Networks, layer_spans
+from lfgnn.codec.archive.predictor.sample_levels import find_levels
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.model import shipped_model
 from lfgnn.codec.stream.packing import pack
-from lfgnn.optics.lattice import Lattice
-from lfgnn.optics.simulator import Design, simulate
+from lfgnn.optics.geometry.lattice import Lattice
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 
 @functools.cache

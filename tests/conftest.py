@@ -50,7 +50,7 @@ def cli(capsys, monkeypatch):
 @pytest.fixture(scope="session")
 def small_capture():
     """A simulated capture that is just large enough to calibrate."""
-    from lfgnn.optics.simulator import Design, simulate
+    from lfgnn.optics.simulation.simulator import Design, simulate
 
     return simulate(0, Design(shape=(192, 240), pitch=10.3))
 
@@ -58,8 +58,8 @@ def small_capture():
 @pytest.fixture(scope="session")
 def write_shot(small_capture):
     """Writes the small capture as a Lytro file. Each `number` gives other samples."""
-    from lfgnn.codec.restoring import write_files
-    from lfgnn.io.lytro_writer import lytro_source
+    from lfgnn.codec.pipeline.restoring import write_files
+    from lfgnn.io.lytro.writer import lytro_source
     from lfgnn.io.source import restore
 
     def write(path, number=0, white=None, raw=False, frame=small_capture.frame):

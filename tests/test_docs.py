@@ -16,7 +16,7 @@ import tifffile
 
 from lfgnn.cli.compose import config_text
 from lfgnn.cli.main import COMMANDS
-from lfgnn.optics.gridfile import grid_json
+from lfgnn.optics.geometry.gridfile import grid_json
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,18 +1,21 @@
 import ast
+import importlib
+import sys
+from collections import Counter
 from pathlib import Path
 
 import lfgnn
 
 PACKAGE = Path(lfgnn.__file__).parent
 LAYERS = [
-    {"errors", "failure", "jit", "output", "parallel", "spelling", "conf"},
+    {"errors", "support"},
     {"io"},
     {"optics"},
     {"codec"},
     {"nn"},
     {"training"},
-    {"api", "subject", "views", "collection", "__init__"},
-    {"evaluation"},
+    {"api", "viewer", "collection", "__init__"},
+    {"evaluation", "plugins"},
     {"cli", "__main__"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
@@ -40,3 +43,15 @@ def test_imports_point_one_way():
 
 def test_every_public_name_resolves():
     assert all(getattr(lfgnn, name).__name__ == name for name in lfgnn.__all__)
+
+
+def test_every_released_module_path_imports():
+    for name in (Path(__file__).parent / "released_modules.txt").read_text().split():
+        module = importlib.import_module(name)
+        assert module.__spec__.name == module.__name__
+        assert sys.modules[module.__name__] is module  # One module, under both its names.
+
+
+def test_no_folder_is_crowded():
+    folders = Counter(p.parent for p in PACKAGE.rglob("*.*") if "__pycache__" not in p.parts)
+    assert {folder.name: count for folder, count in folders.items() if count > 18} == {}

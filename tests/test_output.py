@@ -4,7 +4,7 @@ import os
 import pytest
 
 from lfgnn.errors import InputError
-from lfgnn.output import whole_file, whole_folder, write_bytes
+from lfgnn.support.output import whole_file, whole_folder, write_bytes
 
 
 def names(folder):

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 import lfgnn
 from lfgnn.io.frame import colour_tile
-from lfgnn.optics.simulator import Design, simulate
-from lfgnn.optics.tone import encode_gamma
+from lfgnn.optics.rendering.tone import encode_gamma
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 SEED = 0
 DESIGN = Design(shape=(2200, 2600), pitch=9.93, depth=9.0, bits=12)

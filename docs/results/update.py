@@ -7,9 +7,9 @@ import re
 import sys
 from pathlib import Path
 
-from lfgnn.evaluation import tables
-from lfgnn.evaluation.plots import PANELS, plot
 from lfgnn.evaluation.points import Point, read_csv, write_csv
+from lfgnn.evaluation.reporting import tables
+from lfgnn.evaluation.reporting.plots import PANELS, plot
 
 HERE = Path(__file__).parent
 PLOT_NAMES = ("first", "second", "mosaic")

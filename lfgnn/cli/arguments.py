@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lfgnn.errors import UsageError
-from lfgnn.spelling import unknown
+from lfgnn.support.spelling import unknown
 
 _OVERRIDE = re.compile(r"(?:\+{0,2}|~)(?P<root>[A-Za-z_]\w*)(?P<rest>[\w./@-]*)(?P<equals>=|$)")
 _OPTIONS = ("--help", "--multirun", "--config-dir", "--config-name", "--cfg")

@@ -13,8 +13,8 @@ from lfgnn.collection.outcome import Outcome
 from lfgnn.collection.plan import Job, is_collection
 from lfgnn.collection.runner import Failure, run_jobs
 from lfgnn.errors import InputError, UsageError
-from lfgnn.failure import explain
-from lfgnn.parallel import Progress
+from lfgnn.support.failure import explain
+from lfgnn.support.parallel import Progress
 
 
 @dataclass(kw_only=True)

@@ -10,9 +10,9 @@ import yaml
 
 from lfgnn.cli.arguments import Arguments
 from lfgnn.errors import UsageError
-from lfgnn.spelling import unknown
+from lfgnn.support.moved import CONF
+from lfgnn.support.spelling import unknown
 
-CONF = Path(__file__).parents[1] / "conf"
 Config = dict[str, Any]
 
 _NUMBER = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?"

@@ -14,8 +14,8 @@ from typing import Any
 from lfgnn.cli.keys import Common
 from lfgnn.collection.runner import SUBJECT
 from lfgnn.errors import UsageError
-from lfgnn.failure import explain
-from lfgnn.parallel import Progress
+from lfgnn.support.failure import explain
+from lfgnn.support.parallel import Progress
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 """What a file's name could drive a terminal with."""
@@ -101,7 +101,9 @@ class _Handler(logging.Handler):
         if record.levelno >= logging.WARNING:
             say(f"warning: {_subject()}{record.getMessage()}")
         else:
-            say(f"note: {'' if record.name == 'lfgnn.jit' else _subject()}{record.getMessage()}")
+            say(
+                f"note: {'' if record.name == 'lfgnn.support.jit' else _subject()}{record.getMessage()}"
+            )
 
 
 def _subject() -> str:

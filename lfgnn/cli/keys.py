@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from lfgnn.errors import UsageError
-from lfgnn.spelling import check_choice
+from lfgnn.support.spelling import check_choice
 
 Schema = TypeVar("Schema")
 _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "a word"}

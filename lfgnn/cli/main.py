@@ -1,6 +1,6 @@
 """`lfgnn COMMAND [PATH...] [key=value...]`.
 
-A command is a module here, with a dataclass `Keys` and `run(paths, keys)`, and a config of the
+A command is a module in `commands/`, with a dataclass `Keys` and `run(paths, keys)`, and a config of the
 same name in `conf/`, whose comments are its help.
 """
 
@@ -21,8 +21,8 @@ from lfgnn.cli.arguments import Arguments, parse
 from lfgnn.cli.compose import CONF, Config, compose_all, config_text
 from lfgnn.cli.keys import Writing, build, key_types, path_keys
 from lfgnn.errors import UsageError
-from lfgnn.failure import explain
-from lfgnn.spelling import check_choice
+from lfgnn.support.failure import explain
+from lfgnn.support.spelling import check_choice
 
 COMMANDS = {
     "encode": ("FILE|DIR...", "compress camera files to .lfg streams, losslessly by default"),
@@ -94,7 +94,7 @@ def _dispatch(words: list[str]) -> int:
 
 
 def _run(name: str, words: list[str]) -> int:
-    command = importlib.import_module(f"lfgnn.cli.{name}")
+    command = importlib.import_module(f"lfgnn.cli.commands.{name}")
     arguments = parse(words, key_types(command.Keys), path_keys(command.Keys))
     runs = {
         label: config | arguments.typed for label, config in compose_all(name, arguments).items()

@@ -1,11 +1,26 @@
-"""Which engine runs which codec. An engine is imported, and so compiled, only when it is used."""
+"""Which engine runs which codec. No other module chooses by an engine's name."""
 
 from pathlib import Path
 
-from lfgnn.codec.engine import Decoder, Sensor, Tables
+from lfgnn.codec.engine import Engine
 
-ENGINES = ("archive", "lifting")
 DEFAULT_CODEC = "archive"
+
+_ARCHIVE = Engine(
+    name="archive",
+    encoder="lfgnn.codec.archive.encoder:encode_group",
+    decoder="lfgnn.codec.archive.decoder:ArchiveDecoder",
+    bounds_errors=True,
+    fits=True,
+)
+_LIFTING = Engine(
+    name="lifting",
+    encoder="lfgnn.codec.lifting.encoder:encode_group",
+    decoder="lfgnn.codec.lifting.decoder:LiftingDecoder",
+    finest_step=0.25,
+    by_views=True,
+)
+ENGINES = {engine.name: engine for engine in (_ARCHIVE, _LIFTING)}
 
 
 def codec_names() -> list[str]:
@@ -14,17 +29,9 @@ def codec_names() -> list[str]:
     return sorted({DEFAULT_CODEC, *(path.stem for path in shipped)})
 
 
-def engine_of(codec: str) -> str:
-    """Every codec but `archive`, a researcher's own too, is a setting of the lifting engine."""
-    return "archive" if codec == "archive" else "lifting"
+def engine_of(codec: str, effort: str = "default", recording: bool = False) -> Engine:
+    """Every codec but `archive`, a researcher's own too, is a setting of the lifting engine.
 
-
-def decoder_for(engine: str, sensor: Sensor, tables: Tables) -> Decoder:
-    """The decoder of one mosaic."""
-    if engine == "archive":
-        from lfgnn.codec.archive.decoder import ArchiveDecoder
-
-        return ArchiveDecoder(sensor, tables)
-    from lfgnn.codec.lifting.decoder import LiftingDecoder
-
-    return LiftingDecoder(sensor, tables)
+    `recording` says that there are several pages.
+    """
+    return _ARCHIVE if codec == DEFAULT_CODEC else _LIFTING

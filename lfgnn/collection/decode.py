@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lfgnn.codec import restoring
-from lfgnn.codec.provenance import bare_source, file_hash
+from lfgnn.codec.pipeline import restoring
+from lfgnn.codec.pipeline.provenance import bare_source, file_hash
 from lfgnn.codec.stream.header import NO_FORMAT, samples_hash
 from lfgnn.codec.stream.layout import SUFFIX, is_stream
 from lfgnn.codec.stream.reader import Reader
@@ -15,8 +15,8 @@ from lfgnn.collection.plan import Job
 from lfgnn.errors import InputError, StreamError
 from lfgnn.io.frame import Frame
 from lfgnn.io.source import companions, read_source
-from lfgnn.output import check_free
-from lfgnn.parallel import Progress
+from lfgnn.support.output import check_free
+from lfgnn.support.parallel import Progress
 
 _NO_STREAM = "is no .lfg stream"
 

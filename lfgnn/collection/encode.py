@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lfgnn.codec.encoding import encode_frame
-from lfgnn.codec.provenance import file_hash, read_frame
+from lfgnn.codec.pipeline.encoding import encode_frame
+from lfgnn.codec.pipeline.provenance import file_hash, read_frame
+from lfgnn.codec.pipeline.restoring import decode_source
+from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import DEFAULT_CODEC
-from lfgnn.codec.restoring import decode_source
-from lfgnn.codec.settings import Settings
 from lfgnn.codec.stream.header import Header
 from lfgnn.codec.stream.layout import SUFFIX, CutOffError, is_stream
 from lfgnn.codec.stream.reader import Reader
@@ -21,8 +21,8 @@ from lfgnn.collection.plan import Job
 from lfgnn.errors import InputError, StreamError
 from lfgnn.io.formats import NotRawError, Source
 from lfgnn.io.source import companions, read_source
-from lfgnn.output import check_free, write_bytes
-from lfgnn.parallel import Progress
+from lfgnn.support.output import check_free, write_bytes
+from lfgnn.support.parallel import Progress
 
 
 def stream_name(name: str) -> str:

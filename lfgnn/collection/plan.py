@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lfgnn.errors import UsageError
-from lfgnn.output import PARTIAL
+from lfgnn.support.output import PARTIAL
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from lfgnn.errors import InputError, UsageError
-from lfgnn.failure import explain
-from lfgnn.parallel import thread_count
+from lfgnn.support.failure import explain
+from lfgnn.support.parallel import thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -10,7 +10,7 @@ import numpy as np
 
 from lfgnn.errors import InputError
 from lfgnn.evaluation.cache import keep
-from lfgnn.evaluation.method import Method, NotRun, Outcome
+from lfgnn.evaluation.methods.method import Method, NotRun, Outcome
 from lfgnn.evaluation.metrics import mean_psnr, psnr
 from lfgnn.evaluation.scene import Scene, StoredScene
 from lfgnn.io.view_layouts import png_bytes

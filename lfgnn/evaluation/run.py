@@ -9,18 +9,18 @@ from importlib.metadata import version
 from pathlib import Path
 
 from lfgnn.collection.runner import Failure, run_jobs
-from lfgnn.evaluation.anchors import AnchorCodec
 from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.experiment import Experiment
 from lfgnn.evaluation.jobs import Job, Record, crop_text, run_job
-from lfgnn.evaluation.lossless import PEERS, LosslessPeer
-from lfgnn.evaluation.method import Method, NotRun
-from lfgnn.evaluation.ours import OurCodec
+from lfgnn.evaluation.methods.anchors import AnchorCodec
+from lfgnn.evaluation.methods.lossless import PEERS, LosslessPeer
+from lfgnn.evaluation.methods.method import Method, NotRun
+from lfgnn.evaluation.methods.ours import OurCodec
 from lfgnn.evaluation.points import Gap, Point
 from lfgnn.evaluation.scene import StoredScene, store_scenes
 from lfgnn.io.formats import NotRawError
-from lfgnn.parallel import Progress
-from lfgnn.subject import Hints
+from lfgnn.support.parallel import Progress
+from lfgnn.viewer.subject import Hints
 
 CACHE = "cache"
 """The folder, inside the output, that keeps scenes and finished points."""

@@ -15,12 +15,12 @@ import numpy as np
 
 from lfgnn.evaluation.cache import digest, keep
 from lfgnn.io.frame import Camera, Frame
-from lfgnn.optics.demosaic import malvar
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.raster import Direction, Raster
-from lfgnn.optics.slicing import slice_views
-from lfgnn.optics.tone import to_display
-from lfgnn.subject import Hints, Subject, load_subject
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.raster import Direction, Raster
+from lfgnn.optics.rendering.demosaic import malvar
+from lfgnn.optics.rendering.slicing import slice_views
+from lfgnn.optics.rendering.tone import to_display
+from lfgnn.viewer.subject import Hints, Subject, load_subject
 
 CROP = 64
 """The side of the crops that the report shows."""

@@ -88,6 +88,10 @@ class Frame:
     camera: Camera = field(default_factory=Camera)
     domain: str = "sensor"
     """`sensor` as captured, or `display`: devignetted, balanced and gamma-mapped to 8 bits."""
+    word: str | None = None
+    """The source's type of number, such as `int16`, where it is not that of `samples`."""
+    offset: int = 0
+    """What is added to a sample to give the source's number. Below 0 if some are negative."""
 
     @property
     def shape(self) -> tuple[int, int]:

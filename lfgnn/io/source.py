@@ -11,22 +11,22 @@ from types import ModuleType
 from typing import Any
 
 from lfgnn.errors import InputError, UsageError
-from lfgnn.io import raw, sections
 from lfgnn.io.formats import EXACT_FORMATS, NotRawError, Source, blaming
 from lfgnn.io.frame import BAYER_PHASES
+from lfgnn.io.lytro import raw, sections
 from lfgnn.io.unlabelled import looks_like_bayer, with_usual_camera
 
 __all__ = ["Source", "companions", "describe", "read_source", "restore"]
 log = logging.getLogger(__name__)
 
 _MODULES = {
-    "lytro": "container",
-    "lytro-raw": "raw",
-    "tiff": "tiff",
-    "dng": "tiff",
-    "png": "pictures",
-    "jpeg": "pictures",
-    "npy": "npy",
+    "lytro": "lytro.container",
+    "lytro-raw": "lytro.raw",
+    "tiff": "images.tiff",
+    "dng": "images.tiff",
+    "png": "images.pictures",
+    "jpeg": "images.pictures",
+    "npy": "images.npy",
 }
 _SIGNATURES = {
     "lytro": (sections.MAGIC,),

@@ -10,7 +10,7 @@ import imagecodecs
 import numpy as np
 
 from lfgnn.errors import InputError
-from lfgnn.parallel import thread_map
+from lfgnn.support.parallel import thread_map
 
 PICTURE_ENDINGS = (".png", ".tif", ".tiff", ".jpg", ".jpeg")
 _HCI_SIDE = 9

@@ -9,12 +9,12 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from lfgnn.errors import CalibrationError, InputError
-from lfgnn.io import raw
-from lfgnn.io.bundles import Member, is_bundle, members
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.jsontext import as_number, look_up, parse_json
 from lfgnn.io.limits import MAX_JSON_BYTES
-from lfgnn.io.metadata import frame_entries, sidecar_metadata, tagged
+from lfgnn.io.lytro import raw
+from lfgnn.io.lytro.bundles import Member, is_bundle, members
+from lfgnn.io.lytro.metadata import frame_entries, sidecar_metadata, tagged
 from lfgnn.io.source import describe, read_source
 from lfgnn.io.unlabelled import with_black
 

@@ -12,7 +12,7 @@ from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import MIDDLE, OWN, SITES, UNKNOWN
 from lfgnn.nn.arithmetic import Module
 from lfgnn.nn.blocks import Surround
-from lfgnn.nn.exported import Exported
+from lfgnn.nn.export.searches import Exported
 from lfgnn.nn.graphs import BlockGraph
 from lfgnn.nn.lifting import Filters, GraphLifting
 from lfgnn.nn.rate import Coefficients, Quantiser, RateModel

@@ -12,7 +12,7 @@ from torch_geometric.utils import to_dense_batch
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import LINKS, MODES, SITES, TAPS
-from lfgnn.codec.lifting.tables import HEAVIEST
+from lfgnn.codec.lifting.model_tables import HEAVIEST
 from lfgnn.nn.arithmetic import Module, integers
 from lfgnn.nn.gmrf import generalized_laplacian, negative_log_likelihood
 

@@ -10,7 +10,7 @@ from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import OWN
 from lfgnn.nn.arithmetic import Module
 from lfgnn.nn.blocks import Surround
-from lfgnn.nn.exported import Exported
+from lfgnn.nn.export.searches import Exported
 from lfgnn.nn.lifting import Filters
 from lfgnn.nn.structure import Shape
 

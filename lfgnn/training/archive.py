@@ -7,23 +7,23 @@ import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
-from lfgnn.codec.archive.chunks import TileCoder
-from lfgnn.codec.archive.efforts import EFFORTS, SIZES, Size
-from lfgnn.codec.archive.examples import choose_patches, predictor_examples
-from lfgnn.codec.archive.graph import OTHER_INPUTS
+from lfgnn.codec.archive.entropy.chunks import TileCoder
+from lfgnn.codec.archive.fit.efforts import EFFORTS, SIZES, Size
+from lfgnn.codec.archive.fit.examples import choose_patches, predictor_examples
+from lfgnn.codec.archive.fit.quality import Quality
+from lfgnn.codec.archive.fit.rounding import round_finely
+from lfgnn.codec.archive.fit.start import model_phases, model_weights, starting_header, table_name
 from lfgnn.codec.archive.header import Header
-from lfgnn.codec.archive.layers import PHASES, UNIT, Networks
-from lfgnn.codec.archive.levels import find_levels, rank_table
-from lfgnn.codec.archive.quality import Quality
-from lfgnn.codec.archive.records import RECORD_TAIL
-from lfgnn.codec.archive.rounding import round_finely
-from lfgnn.codec.archive.start import model_phases, model_weights, starting_header, table_name
+from lfgnn.codec.archive.predictor.causal_graph import OTHER_INPUTS
+from lfgnn.codec.archive.predictor.dense_layers import PHASES, UNIT, Networks
+from lfgnn.codec.archive.predictor.recorder import RECORD_TAIL
+from lfgnn.codec.archive.predictor.sample_levels import find_levels, rank_table
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import InputError
-from lfgnn.nn.archive import ArchivePredictor, tile_graph
-from lfgnn.nn.archive_network import ArchiveNetwork
+from lfgnn.nn.archive.layers import ArchiveNetwork
+from lfgnn.nn.archive.predictor import ArchivePredictor, tile_graph
 from lfgnn.training.archive_optimizer import SoapOptimizer
 from lfgnn.training.recipe import Mosaic, Recipe
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
-from lfgnn.codec.archive.soap import Soap
+from lfgnn.codec.archive.fit.soap import Soap
 
 _SUM = 4096
 """`Soap` expects the gradient of a batch's sum, and the loss is a mean."""

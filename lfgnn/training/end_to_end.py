@@ -11,7 +11,7 @@ from torch import Tensor
 from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import use_fixed_point
 from lfgnn.nn.codec import LiftingCodec
-from lfgnn.nn.context import ContextModel, Evidence
+from lfgnn.nn.context.model import ContextModel, Evidence
 from lfgnn.nn.graphs import LearnedGraphs
 from lfgnn.training.lifting import LiftingRecipe, graph_optimizer
 from lfgnn.training.recipe import Mosaic

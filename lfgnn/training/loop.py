@@ -15,8 +15,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 from lfgnn.codec.model import Model, add_tables
 from lfgnn.errors import InputError, UsageError
-from lfgnn.output import write_bytes
-from lfgnn.parallel import Progress
+from lfgnn.support.output import write_bytes
+from lfgnn.support.parallel import Progress
 from lfgnn.training.recipe import Mosaic, Recipe
 
 MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"

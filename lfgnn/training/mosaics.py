@@ -9,18 +9,18 @@ from typing import overload
 import numpy as np
 
 from lfgnn.codec.engine import Sensor
-from lfgnn.codec.preparation import lattice_for
+from lfgnn.codec.pipeline.preparation import lattice_for
 from lfgnn.errors import CalibrationError, InputError
 from lfgnn.io.formats import NotRawError
 from lfgnn.io.frame import Frame
 from lfgnn.io.source import describe, read_source
 from lfgnn.io.whites import find_white
-from lfgnn.optics.calibration import calibrate
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.gridfile import read_grid
-from lfgnn.optics.simulator import Design, simulate
-from lfgnn.optics.tone import to_display
-from lfgnn.parallel import Progress
+from lfgnn.optics.calibration.finding import calibrate
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.gridfile import read_grid
+from lfgnn.optics.rendering.tone import to_display
+from lfgnn.optics.simulation.simulator import Design, simulate
+from lfgnn.support.parallel import Progress
 from lfgnn.training.recipe import Mosaic
 
 _log = logging.getLogger(__name__)

@@ -9,14 +9,14 @@ import torch
 from torch_geometric.data import Batch
 
 from lfgnn.codec.engine import Tables, quantiser_step
-from lfgnn.codec.lifting.disparity import estimate_parallax
+from lfgnn.codec.lifting.base.disparity import estimate_parallax
 from lfgnn.codec.lifting.encoder import mosaic_tables
 from lfgnn.codec.lifting.picture import Picture, PictureCoder
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.views import Offset, Parallax, Views
 from lfgnn.errors import InputError
 from lfgnn.nn.blocks import block_graph
-from lfgnn.optics.viewmap import EMPTY, gather_view
+from lfgnn.optics.geometry.viewmap import EMPTY, gather_view
 from lfgnn.training.recipe import Mosaic
 
 _CROP = 96

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfgnn.codec.encoding import encode_frame
 from lfgnn.codec.engine import quantiser_step
 from lfgnn.codec.lifting.encoder import encode
 from lfgnn.codec.model import Model
-from lfgnn.codec.settings import Settings
+from lfgnn.codec.pipeline.encoding import encode_frame
+from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.nn.codec import LiftingCodec
-from lfgnn.nn.context import ContextModel
-from lfgnn.optics.simulator import Design, simulate
-from lfgnn.optics.tone import to_display
+from lfgnn.nn.context.model import ContextModel
+from lfgnn.optics.rendering.tone import to_display
+from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.training.mosaics import mosaic_of
 from lfgnn.training.pictures import MosaicPictures, block_batch
 

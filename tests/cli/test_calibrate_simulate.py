@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 from lfgnn.io.source import read_source
-from lfgnn.optics.gridfile import read_grid
-from lfgnn.optics.simulator import Design, simulate
+from lfgnn.optics.geometry.gridfile import read_grid
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 SMALL = ("height=160", "width=200")
 

@@ -12,10 +12,10 @@ import pytest
 
 import lfgnn
 from lfgnn.codec.model import add_tables, shipped_model
-from lfgnn.evaluation import ours
+from lfgnn.evaluation.methods import ours
 from lfgnn.evaluation.metrics import psnr
 from lfgnn.evaluation.points import read_csv
-from lfgnn.optics.calibration import calibrate
+from lfgnn.optics.calibration.finding import calibrate
 
 FEW = ["codecs=[dglt,hevc_mosaic]", "experiment.qps=[16,28]", "experiment.lossless=false"]
 FEW += ["experiment.anchors.hevc_mosaic.qps=[16,28]"]

@@ -16,7 +16,7 @@ ODD_NAMES = ["Sophie_&_Vincent, [3] (é)=x.LFR", "${x} #1 'a'.lfr", "1e3", "~a.l
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_names_every_key_and_the_defaults_are_valid(cli, command):
-    schema = importlib.import_module(f"lfgnn.cli.{command}").Keys
+    schema = importlib.import_module(f"lfgnn.cli.commands.{command}").Keys
     text = cli(command, "--help").out
     assert [key for key in key_types(schema) if f"{key}:" not in text] == []
     build(schema, compose_hydra(command, [], {}))

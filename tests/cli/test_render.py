@@ -12,8 +12,8 @@ import lfgnn
 from lfgnn import render
 from lfgnn.codec.stream.layout import Container
 from lfgnn.evaluation.metrics import psnr
-from lfgnn.optics.gridfile import grid_json
-from lfgnn.optics.simulator import Design, simulate
+from lfgnn.optics.geometry.gridfile import grid_json
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 SIDE = 11
 

@@ -1,8 +1,8 @@
 import numba
 import numpy as np
 
-from lfgnn.codec import simd
-from lfgnn.codec.simd import convert, load, store
+from lfgnn.support import simd
+from lfgnn.support.simd import convert, load, store
 
 RANDOM = np.random.default_rng(0)
 

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from lfgnn.codec.targets import Target
+from lfgnn.codec.pipeline.targets import Target
 
 
 def laplacian_source(scale, steps):

@@ -1,9 +1,9 @@
 import pytest
 
 from lfgnn.evaluation.scene import Scene
-from lfgnn.optics.raster import Raster
-from lfgnn.optics.simulator import Design, simulate
-from lfgnn.optics.tone import to_display
+from lfgnn.optics.geometry.raster import Raster
+from lfgnn.optics.rendering.tone import to_display
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 
 def _scene(display, **design):

@@ -11,11 +11,11 @@ import yaml
 
 from lfgnn.cli.compose import CONF
 from lfgnn.errors import InputError
-from lfgnn.evaluation.anchors import AnchorCodec
-from lfgnn.evaluation.clip import Clip, pictures_needed
 from lfgnn.evaluation.experiment import Anchor
-from lfgnn.evaluation.lossless import PEERS, LosslessPeer
-from lfgnn.evaluation.method import NotRun
+from lfgnn.evaluation.methods.anchors import AnchorCodec
+from lfgnn.evaluation.methods.clip import Clip, pictures_needed
+from lfgnn.evaluation.methods.lossless import PEERS, LosslessPeer
+from lfgnn.evaluation.methods.method import NotRun
 from lfgnn.evaluation.metrics import psnr
 
 PAPER = yaml.safe_load((CONF / "experiment/paper.yaml").read_text())["anchors"]

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lfgnn.errors import InputError
-from lfgnn.io import container
 from lfgnn.io.formats import NotRawError, wrap
-from lfgnn.io.lytro_writer import lytro_source
+from lfgnn.io.lytro import container
+from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import describe, read_source, restore
 
 

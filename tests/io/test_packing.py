@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lfgnn.io.packing import pack, unpack
+from lfgnn.io.lytro.packing import pack, unpack
 
 
 @pytest.mark.parametrize(

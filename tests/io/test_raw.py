@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lfgnn.errors import InputError
-from lfgnn.io import raw
 from lfgnn.io.formats import NotRawError, wrap
+from lfgnn.io.lytro import raw
 from lfgnn.io.source import companions, read_source, restore
 
 

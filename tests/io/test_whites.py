@@ -8,9 +8,9 @@ import pytest
 import tifffile
 
 from lfgnn.errors import CalibrationError, InputError
-from lfgnn.io import bundles
 from lfgnn.io.formats import NotRawError
 from lfgnn.io.frame import Camera, Frame
+from lfgnn.io.lytro import bundles
 from lfgnn.io.whites import find_white
 
 

@@ -6,7 +6,7 @@ from hydra.utils import instantiate
 
 from lfgnn.cli.compose import compose_hydra
 from lfgnn.codec.engine import quantiser_step
-from lfgnn.optics.simulator import Design, simulate
+from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.training.loop import load_weights
 from lfgnn.training.mosaics import mosaic_of
 from lfgnn.training.pictures import MosaicPictures

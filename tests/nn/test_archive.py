@@ -3,15 +3,15 @@ import pytest
 import torch
 from torch_geometric.data import Batch
 
-from lfgnn.codec.archive.examples import predictor_examples
-from lfgnn.codec.archive.gradient import Backpropagation, code_length_slopes
-from lfgnn.codec.archive.levels import rank_table
-from lfgnn.codec.archive.records import MEAN, RECORD_TAIL, SCALE, SHAPE, Recorder
-from lfgnn.codec.archive.refine import refine
-from lfgnn.codec.archive.sweep import Sweeper
-from lfgnn.nn.archive import ArchivePredictor, tile_graph
-from lfgnn.nn.archive_network import ArchiveNetwork
-from lfgnn.nn.archive_refiner import ArchiveRefiner, refiner_graph
+from lfgnn.codec.archive.fit.examples import predictor_examples
+from lfgnn.codec.archive.fit.gradient import Backpropagation, code_length_slopes
+from lfgnn.codec.archive.predictor.recorder import MEAN, RECORD_TAIL, SCALE, SHAPE, Recorder
+from lfgnn.codec.archive.predictor.refining import refine
+from lfgnn.codec.archive.predictor.sample_levels import rank_table
+from lfgnn.codec.archive.predictor.sweep import Sweeper
+from lfgnn.nn.archive.layers import ArchiveNetwork
+from lfgnn.nn.archive.predictor import ArchivePredictor, tile_graph
+from lfgnn.nn.archive.refiner import ArchiveRefiner, refiner_graph
 from tests.archive_cases import unfitted
 
 

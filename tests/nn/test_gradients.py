@@ -5,8 +5,8 @@ import torch
 from torch.func import functional_call
 
 from lfgnn.codec.lifting.layout import OWN, positions
-from lfgnn.nn.context import ContextModel, Evidence
-from lfgnn.nn.density import Density
+from lfgnn.nn.context.density import Density
+from lfgnn.nn.context.model import ContextModel, Evidence
 from lfgnn.nn.graphs import LearnedGraphs
 from lfgnn.nn.lifting import GraphLifting
 from lfgnn.nn.steering import SteeringKernel, Targets

@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 from lfgnn.errors import CalibrationError
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.source import read_source
-from lfgnn.optics.calibration import calibrate
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.simulator import Design, simulate
-from lfgnn.optics.textures import dead_leaves, fractal
+from lfgnn.optics.calibration.finding import calibrate
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.simulation.simulator import Design, simulate
+from lfgnn.optics.simulation.textures import dead_leaves, fractal
 
 
 def centres(grid, shape, margin=0):

@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pytest
 
-from lfgnn.optics.demosaic import malvar
+from lfgnn.optics.rendering.demosaic import malvar
 
 
 @pytest.mark.parametrize("bayer", ["rggb", "bggr", "grbg", "gbrg"])

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from lfgnn.errors import CalibrationError, InputError
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.gridfile import grid_json, read_grid
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.gridfile import grid_json, read_grid
 
 GRID = Grid("hex", 14.29115, 12.380707, -0.00054261, (1030.016, 767.318))
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from lfgnn.errors import InputError
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.raster import Raster
-from lfgnn.optics.resample import to_pixels
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.raster import Raster
+from lfgnn.optics.rendering.resample import to_pixels
 
 
 def hex_grid(pitch, rotation=0.001):

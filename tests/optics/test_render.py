@@ -8,13 +8,13 @@ import pytest
 
 from lfgnn.evaluation.metrics import psnr
 from lfgnn.io.frame import Camera, Frame
-from lfgnn.optics.develop import develop
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.raster import Raster
-from lfgnn.optics.render import Look, illumination, light_of, needed_samples, refocus
-from lfgnn.optics.shading import fit_shading
-from lfgnn.optics.simulator import Design, simulate
-from lfgnn.optics.tone import encode_gamma, to_display
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.raster import Raster
+from lfgnn.optics.rendering.develop import develop
+from lfgnn.optics.rendering.render import Look, illumination, light_of, needed_samples, refocus
+from lfgnn.optics.rendering.shading import fit_shading
+from lfgnn.optics.rendering.tone import encode_gamma, to_display
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 SHAPE = (360, 440)
 INSIDE = np.s_[3:-3, 3:-3]

@@ -3,11 +3,11 @@ import pytest
 
 from lfgnn.errors import UsageError
 from lfgnn.io.frame import check_frame
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.offsets import sensor_offsets
-from lfgnn.optics.scenes import Scene
-from lfgnn.optics.simulator import Design, simulate
-from lfgnn.optics.textures import fractal
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.offsets import sensor_offsets
+from lfgnn.optics.simulation.scenes import Scene
+from lfgnn.optics.simulation.simulator import Design, simulate
+from lfgnn.optics.simulation.textures import fractal
 
 
 def test_a_seed_repeats_and_another_differs():

@@ -5,10 +5,17 @@ import pytest
 
 from lfgnn.errors import CalibrationError, InputError
 from lfgnn.io.frame import Camera, Frame
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.shading import Shading, fit_shading
-from lfgnn.optics.simulator import Design, simulate
-from lfgnn.optics.tone import GAIN_FLOOR, balance, decode_gamma, encode_gamma, linear, to_display
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.rendering.shading import Shading, fit_shading
+from lfgnn.optics.rendering.tone import (
+    GAIN_FLOOR,
+    balance,
+    decode_gamma,
+    encode_gamma,
+    linear,
+    to_display,
+)
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 
 def response(shading):

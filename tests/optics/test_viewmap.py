@@ -3,9 +3,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from lfgnn.io.frame import colour_tile
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.lattice import Lattice
-from lfgnn.optics.viewmap import EMPTY, gather_view, scatter_view, view_sites
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.lattice import Lattice
+from lfgnn.optics.geometry.viewmap import EMPTY, gather_view, scatter_view, view_sites
 
 ILLUM = Grid("hex", 14.29115, 12.380707, -0.00054261, (30.016, 27.318))
 grids = st.builds(

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 import lfgnn
+from lfgnn.codec.pipeline.restoring import write_files
 from lfgnn.codec.registry import codec_names
-from lfgnn.codec.restoring import write_files
-from lfgnn.io.lytro_writer import lytro_source
+from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import restore
-from lfgnn.optics.simulator import Design, simulate
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 HERE = Path(__file__).parent
 

@@ -11,7 +11,7 @@ import pytest
 
 import lfgnn
 from lfgnn.codec.model import Model, shipped_model
-from lfgnn.optics.simulator import Design, simulate
+from lfgnn.optics.simulation.simulator import Design, simulate
 from tests.second_decoder.container import read_stream
 from tests.second_decoder.page import Page
 

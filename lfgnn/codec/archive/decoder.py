@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lfgnn.codec.archive.chunks import TileCoder
-from lfgnn.codec.archive.tables import read_header
+from lfgnn.codec.archive.entropy.chunks import TileCoder
+from lfgnn.codec.archive.header_tables import read_header
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
-from lfgnn.parallel import Progress, thread_map
+from lfgnn.support.parallel import Progress, thread_map
 
 
 class ArchiveDecoder:

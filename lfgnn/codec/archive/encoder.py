@@ -7,20 +7,20 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lfgnn.codec.archive.chunks import PREDICTED, TileCoder
-from lfgnn.codec.archive.efforts import choose_size, find_effort
-from lfgnn.codec.archive.fit import fit_predictor, fit_refiner
+from lfgnn.codec.archive.entropy.chunks import PREDICTED, TileCoder
+from lfgnn.codec.archive.fit.efforts import choose_size, find_effort
+from lfgnn.codec.archive.fit.fitting import fit_predictor, fit_refiner
+from lfgnn.codec.archive.fit.noise import estimate_noise
+from lfgnn.codec.archive.fit.quality import Quality, check_quality
+from lfgnn.codec.archive.fit.start import starting_header
 from lfgnn.codec.archive.header import Header, Quantiser
-from lfgnn.codec.archive.levels import find_levels
-from lfgnn.codec.archive.noise import estimate_noise
-from lfgnn.codec.archive.quality import Quality, check_quality
-from lfgnn.codec.archive.start import starting_header
-from lfgnn.codec.archive.tables import read_header, write_header
+from lfgnn.codec.archive.header_tables import read_header, write_header
+from lfgnn.codec.archive.predictor.sample_levels import find_levels
 from lfgnn.codec.archive.tiles import Tiling
-from lfgnn.codec.engine import Coded, Sensor, Tables
+from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import UsageError
-from lfgnn.parallel import Progress, thread_map
+from lfgnn.support.parallel import Progress, thread_map
 
 
 def encode(
@@ -73,6 +73,22 @@ def encode(
     if header.predictor and _predictor_in_doubt(coded):
         coded = min(_code(samples, plain, quality, threads, None), coded, key=_size)
     return replace(coded, tables=coded.tables | notes)
+
+
+def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
+    """`encode`, as the engines' contract calls it."""
+    return encode(
+        samples,
+        sensor,
+        options.model,
+        effort=options.effort,
+        max_error=options.max_error,
+        noise=options.noise,
+        step=options.step,
+        fitted=options.fitted,
+        threads=options.threads,
+        progress=options.progress,
+    )
 
 
 def _requantised(header: Header, quality: Quality) -> Header:

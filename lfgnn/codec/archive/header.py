@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.graph import Graph
-from lfgnn.codec.archive.layers import Networks
-from lfgnn.codec.archive.levels import ROOT_BITS
+from lfgnn.codec.archive.predictor.causal_graph import Graph
+from lfgnn.codec.archive.predictor.dense_layers import Networks
+from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS
 from lfgnn.codec.archive.tiles import Tiling
 
 BAND_SHIFT = 12

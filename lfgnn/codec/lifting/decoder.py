@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
-from lfgnn.codec.lifting.base import lenslet_colours
+from lfgnn.codec.lifting.base.layer import lenslet_colours
 from lfgnn.codec.lifting.layout import LEVEL_BITS
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
 from lfgnn.errors import UsageError
-from lfgnn.optics.lattice import FRACTION
-from lfgnn.optics.viewmap import EMPTY, Sites, View, scatter_view
-from lfgnn.parallel import Progress, thread_map
+from lfgnn.optics.geometry.lattice import FRACTION
+from lfgnn.optics.geometry.viewmap import EMPTY, Sites, View, scatter_view
+from lfgnn.support.parallel import Progress, thread_map
 
 
 class LiftingDecoder:

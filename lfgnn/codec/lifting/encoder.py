@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from lfgnn.codec.engine import Coded, Sensor, Tables
+from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.lifting.picture import LARGEST_STEP
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
-from lfgnn.codec.model import Model
+from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import InputError, StreamError
-from lfgnn.optics.viewmap import gather_view, scatter_view
-from lfgnn.parallel import Progress, thread_map
+from lfgnn.optics.geometry.viewmap import gather_view, scatter_view
+from lfgnn.support.parallel import Progress, thread_map
 
 
 def encode(
@@ -46,6 +46,12 @@ def encode(
     return Coded(tables, chunks, reconstruction)
 
 
+def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
+    """`encode`, as the engines' contract calls it."""
+    model = options.model or shipped_model(options.codec)
+    return encode(samples, sensor, model, options.step, options.threads, options.progress)
+
+
 def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:
     """The tables that every stream adds to its model's. The gaps between lenslets show black."""
     fixed_step = 0 if step is None else min(max(round(256 * step), 16), LARGEST_STEP)
@@ -60,7 +66,9 @@ def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:
 def encode_base(
     views: Views, samples: np.ndarray, threads: int | None
 ) -> tuple[list[bytes], Base, Parallax]:
-    from lfgnn.codec.lifting.disparity import estimate_parallax  # Importing scipy takes a while.
+    from lfgnn.codec.lifting.base.disparity import (
+        estimate_parallax,  # Importing scipy takes a while.
+    )
 
     index, values = views.base_samples(samples)
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from lfgnn.codec.simd import bit_length
-from lfgnn.jit import inner
+from lfgnn.support.jit import inner
+from lfgnn.support.simd import bit_length
 
 
 @inner

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgnn.codec.engine import Tables
-from lfgnn.codec.lifting.agp import starting_models
-from lfgnn.codec.lifting.bank import bank_for
+from lfgnn.codec.lifting.context.modelled import Context
+from lfgnn.codec.lifting.context.trellis import empty_search
 from lfgnn.codec.lifting.layout import LEVEL_BITS, SIDE, SITES, TURNS
-from lfgnn.codec.lifting.modelled import Context
+from lfgnn.codec.lifting.model_tables import scalar, unpack
+from lfgnn.codec.lifting.paper.agp import starting_models
+from lfgnn.codec.lifting.paper.bank import bank_for
 from lfgnn.codec.lifting.rangecoder import Channel
-from lfgnn.codec.lifting.records import BLOCK, GUIDED, JOB, PATCH, WORK
-from lfgnn.codec.lifting.tables import scalar, unpack
-from lfgnn.codec.lifting.trellis import empty_search
-from lfgnn.codec.lifting.waves import code_picture
-from lfgnn.codec.simd import load, store
-from lfgnn.jit import kernel
+from lfgnn.codec.lifting.state import BLOCK, GUIDED, JOB, PATCH, WORK
+from lfgnn.codec.lifting.wavefront import code_picture
+from lfgnn.support.jit import kernel
+from lfgnn.support.simd import load, store
 
 _TURN_OF_COLOUR = np.array([*np.argsort(TURNS), -1], np.int8)
 LARGEST_STEP = 1 << 30

@@ -7,9 +7,18 @@ Raw bits bypass the coder: they fill the chunk from its last byte backwards, low
 
 import numpy as np
 
-from lfgnn.codec.lifting.records import SYMBOLS, Record
-from lfgnn.codec.simd import bit_length, convert, load, mask_bits, ramp, reinterpret, select, store
-from lfgnn.jit import inner
+from lfgnn.codec.lifting.state import SYMBOLS, Record
+from lfgnn.support.jit import inner
+from lfgnn.support.simd import (
+    bit_length,
+    convert,
+    load,
+    mask_bits,
+    ramp,
+    reinterpret,
+    select,
+    store,
+)
 
 TOTAL = (1 << 15) - SYMBOLS
 _BITS = 56

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfgnn.codec.engine import Sensor, Tables
-from lfgnn.codec.lifting.base import base_index, code_strip, lenslet_colours, strips
+from lfgnn.codec.lifting.base.layer import base_index, code_strip, lenslet_colours, strips
+from lfgnn.codec.lifting.base.warp import base_planes, warp
 from lfgnn.codec.lifting.layout import GUIDES
+from lfgnn.codec.lifting.model_tables import checked, scalar
 from lfgnn.codec.lifting.picture import LARGEST_STEP, Picture, PictureCoder
 from lfgnn.codec.lifting.rangecoder import Channel
-from lfgnn.codec.lifting.tables import checked, scalar
-from lfgnn.codec.lifting.warp import base_planes, warp
 from lfgnn.errors import StreamError
-from lfgnn.jit import kernel
-from lfgnn.optics.lattice import Lattice
-from lfgnn.optics.viewmap import EMPTY, Sites, view_sites
+from lfgnn.optics.geometry.lattice import Lattice
+from lfgnn.optics.geometry.viewmap import EMPTY, Sites, view_sites
+from lfgnn.support.jit import kernel
 
 Offset = tuple[int, int]
 """A view's (down, right)."""

@@ -15,9 +15,9 @@ from lfgnn.codec.stream.packing import senseless
 from lfgnn.errors import InputError, StreamError
 from lfgnn.io.frame import BAYER_PHASES, Camera
 from lfgnn.io.limits import MAX_SAMPLES
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.gridfile import check_grid
-from lfgnn.optics.lattice import Lattice
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.gridfile import check_grid
+from lfgnn.optics.geometry.lattice import Lattice
 
 MAX_WRAPPER_BYTES = 1 << 30
 NO_FORMAT = "none"
@@ -172,7 +172,7 @@ def _track(fields: dict[str, Any]) -> Track:
     _require(1 <= track.bits <= {"uint8": 8, "uint16": 16}[track.dtype])
     _require(track.bayer in BAYER_PHASES and track.domain in DOMAINS)
     _require(len(track.pages) == math.prod(shape[:-2]))
-    _require(track.lattice is not None or track.engine != "lifting")
+    _require(track.lattice is not None or not ENGINES[track.engine].by_views)
     return track
 
 

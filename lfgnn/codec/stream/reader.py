@@ -3,22 +3,22 @@
 import logging
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from lfgnn.codec.engine import ViewDecoder
 from lfgnn.codec.stream.header import MAX_WRAPPER_BYTES, from_document
 from lfgnn.codec.stream.layout import Container
 from lfgnn.codec.stream.packing import expand
 from lfgnn.codec.stream.track import TrackReader
 from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.io.frame import Frame
-from lfgnn.parallel import Progress
+from lfgnn.support.parallel import Progress
 
 if TYPE_CHECKING:
-    from lfgnn.codec.lifting.decoder import LiftingDecoder
-    from lfgnn.optics.shading import Shading
-    from lfgnn.optics.viewmap import View
+    from lfgnn.optics.geometry.viewmap import View
+    from lfgnn.optics.rendering.shading import Shading
 
 _BAND = 1 << 22
 """How many samples of a region are looked up at a time."""
@@ -87,7 +87,7 @@ class Reader:
         """The lenslets' response, if the encoder stored it."""
         if self.header.shading is None or self.grid is None:
             return None
-        from lfgnn.optics.shading import Shading
+        from lfgnn.optics.rendering.shading import Shading
 
         return Shading(self.grid, self.shape, self.header.shading)
 
@@ -111,7 +111,7 @@ class Reader:
 
     def view(self, down: int, right: int, *, page: int = 0, threads: int | None = None) -> "View":
         """The raw samples at offset (down, right) from every lenslet's centre."""
-        from lfgnn.optics.viewmap import EMPTY, View, gather_view, view_sites
+        from lfgnn.optics.geometry.viewmap import EMPTY, View, gather_view, view_sites
 
         if self.lattice is None:
             raise InputError("the frame has no lenslet grid, and so no views; read a region")
@@ -122,9 +122,9 @@ class Reader:
                 f"{max(downs)} and right from {min(rights)} to {max(rights)}, less at the corners"
             )
         wanted = int(down), int(right)
-        if self.header.frame.engine == "lifting":
+        if isinstance(decoder := self.frame_track.decoder(page), ViewDecoder):
             read = self.frame_track.chunk_reader(page)
-            view = self._lifting(page).decode_view(wanted, read, threads)
+            view = decoder.decode_view(wanted, read, threads)
             return View(view.samples.astype(self.header.frame.dtype, copy=False), view.colours)
         sites = view_sites(self.lattice, self.shape, self.bayer, wanted)
         index = sites.index[sites.index != EMPTY]
@@ -167,12 +167,9 @@ class Reader:
 
     def preview(self, *, page: int = 0, threads: int | None = None) -> np.ndarray:
         """From the base layer of `layered` alone, each lenslet's raw RGB: `[rows, columns, 3]`."""
-        if self.header.frame.engine != "lifting":
+        if not isinstance(decoder := self.frame_track.decoder(page), ViewDecoder):
             raise UsageError("this stream has no base layer; codec=layered writes one")
-        return self._lifting(page).preview(self.frame_track.chunk_reader(page), threads)
-
-    def _lifting(self, page: int) -> "LiftingDecoder":
-        return cast("LiftingDecoder", self.frame_track.decoder(page))
+        return decoder.preview(self.frame_track.chunk_reader(page), threads)
 
 
 def _warn(flaws: list[str]) -> None:

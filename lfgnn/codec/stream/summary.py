@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from lfgnn.codec.archive.noise import Noise
+from lfgnn.codec.archive.fit.noise import Noise
 from lfgnn.codec.stream.header import NO_FORMAT, Header
 from lfgnn.codec.stream.layout import VERSION
 

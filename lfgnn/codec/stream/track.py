@@ -7,13 +7,13 @@ from itertools import accumulate
 import numpy as np
 
 from lfgnn.codec.engine import Decoder, ReadChunk
-from lfgnn.codec.registry import decoder_for
+from lfgnn.codec.registry import ENGINES
 from lfgnn.codec.stream.header import Track, samples_hash
 from lfgnn.codec.stream.layout import Container
 from lfgnn.codec.stream.packing import senseless
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.io.frame import Frame
-from lfgnn.parallel import Progress
+from lfgnn.support.parallel import Progress
 
 
 class TrackReader:
@@ -30,7 +30,7 @@ class TrackReader:
         if not 0 <= page < len(track.pages):
             raise UsageError(f"page {page} is outside the stream's 0 to {len(track.pages) - 1}")
         if latest is None or latest[0] != page:
-            decoder = decoder_for(track.engine, track.sensor, track.pages[page].tables)
+            decoder = ENGINES[track.engine].open(track.sensor, track.pages[page].tables)
             if decoder.chunk_count != track.pages[page].chunks:
                 raise senseless("entries in its index")
             latest = self._latest = page, decoder

@@ -10,9 +10,9 @@ import zlib
 import numpy as np
 import pytest
 
-from lfgnn.codec.archive.chunks import TileCoder
 from lfgnn.codec.archive.encoder import encode
-from lfgnn.codec.archive.tables import write_header
+from lfgnn.codec.archive.entropy.chunks import TileCoder
+from lfgnn.codec.archive.header_tables import write_header
 from tests.archive_cases import plain_sensor, unfitted
 
 

@@ -3,8 +3,8 @@ import pytest
 
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.lifting.decoder import LiftingDecoder
-from lfgnn.optics.lattice import Lattice
-from lfgnn.optics.simulator import Design, simulate
+from lfgnn.optics.geometry.lattice import Lattice
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 
 @pytest.fixture(scope="session")

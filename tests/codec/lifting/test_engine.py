@@ -11,9 +11,9 @@ from lfgnn.codec.lifting.encoder import encode
 from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.io.frame import BAYER_PHASES, colour_tile
-from lfgnn.optics.grid import Grid
-from lfgnn.optics.lattice import Lattice
-from lfgnn.optics.viewmap import gather_view, view_sites
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.lattice import Lattice
+from lfgnn.optics.geometry.viewmap import gather_view, view_sites
 
 CODECS = ["dglt", "intra_dglt", "intra_lglt", "tuned", "layered"]
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import lfgnn
-from lfgnn.codec.restoring import salvage_source
+from lfgnn.codec.pipeline.restoring import salvage_source
 from lfgnn.codec.stream.layout import Container, assemble
 from lfgnn.errors import StreamError, UsageError
-from lfgnn.optics.viewmap import gather_view, view_sites
+from lfgnn.optics.geometry.viewmap import gather_view, view_sites
 
 
 @pytest.fixture(scope="module", params=["archive", "intra_lglt", "layered"])

@@ -1,0 +1,56 @@
+"""`lfgnn calibrate`."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from lfgnn.cli import console
+from lfgnn.cli.keys import Writing
+from lfgnn.io.source import companions, read_source
+from lfgnn.io.whites import find_white
+from lfgnn.optics.calibration.finding import Calibration, calibrate
+from lfgnn.optics.calibration.overlay import overlay
+from lfgnn.optics.geometry.gridfile import grid_json
+from lfgnn.support.output import check_free, whole_file, write_bytes
+
+
+@dataclass(kw_only=True)
+class Keys(Writing):
+    """See conf/calibrate.yaml."""
+
+    white: Path | None
+    bayer: str | None
+    overlay: bool
+
+
+def run(paths: list[Path], keys: Keys) -> int:
+    """Write each file's grid."""
+    keys.into_folder |= len(paths) > 1
+    return console.each_input(paths, keys, lambda path: _calibrate(path, keys))
+
+
+def _calibrate(path: Path, keys: Keys) -> None:
+    source = read_source(path, keys.bayer)
+    inputs = [path, *companions(path), *([keys.white] if keys.white else [])]
+    target = keys.output_for(path.with_name(f"{path.name}.grid.json"))
+    picture = target.with_name(target.name.removesuffix(".json") + ".png")
+    for output in (target, picture) if keys.overlay else (target,):
+        check_free(output, keys.overwrite, inputs)
+    white = find_white(keys.white, source.frame) if keys.white else source.white
+    found = calibrate(source.frame, white)
+    quality = {"fit_error": found.error, "origin": found.origin}
+    write_bytes(target, grid_json(found.grid, **quality).encode(), keys.overwrite, inputs)
+    if keys.overlay:
+        with whole_file(picture, keys.overwrite, inputs) as partial:
+            overlay(source.frame, found.grid).save(partial)
+    files = {"input": path, "output": target, "overlay": picture if keys.overlay else None}
+    record = {**files, **asdict(found.grid), **quality}
+    console.report(keys, record, f"{path}: {_summary(found)} -> {target}")
+
+
+def _summary(found: Calibration) -> str:
+    grid = found.grid
+    error = "unchecked" if found.error is None else f"fit error {found.error:.3f} px rms"
+    return (
+        f"{grid.tiling} grid, pitch {grid.pitch:.4f}, row pitch {grid.row_pitch:.4f}, "
+        f"rotation {grid.rotation:.6f}, from the {found.origin}, {error}"
+    )

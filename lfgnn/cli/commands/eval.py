@@ -1,0 +1,132 @@
+"""`lfgnn eval`: the paper's experiments, as `results.csv` and `report.html`."""
+
+import importlib.util
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from lfgnn.cli import console
+from lfgnn.cli.compose import CONF
+from lfgnn.cli.keys import Writing, build
+from lfgnn.codec.pipeline.settings import Settings
+from lfgnn.codec.registry import codec_names
+from lfgnn.collection.plan import plan
+from lfgnn.errors import UsageError
+from lfgnn.evaluation.experiment import Anchor, Experiment
+from lfgnn.evaluation.methods.ours import OurCodec, trained_codecs
+from lfgnn.evaluation.points import write_csv
+from lfgnn.evaluation.run import CACHE, Entry, Input, Results, entries, evaluate
+from lfgnn.support.output import check_free, whole_file, write_bytes
+from lfgnn.support.spelling import check_choice
+from lfgnn.viewer.subject import Hints
+
+_TABLE, _REPORT = "results.csv", "report.html"
+
+
+@dataclass(kw_only=True)
+class Keys(Writing):
+    experiment: dict[str, Any]
+    codecs: list[str] | str | None
+    model: Path | None
+    domain: Literal["display", "sensor"]
+    white: Path | None
+    grid: Path | None
+    bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
+    vvenc: Path | None
+    vtm: Path | None
+    hm: Path | None
+    threads: int | None
+    cluster: str | None
+
+
+def run(paths: list[Path], keys: Keys) -> int:
+    if importlib.util.find_spec("jinja2") is None:
+        raise UsageError("eval needs its extra: pip install 'lfgnn[eval]'")
+    from lfgnn.evaluation.reporting.report import report_html
+
+    output, codecs = keys.output or Path("results"), _codecs(keys)
+    if output.exists() and not output.is_dir():
+        raise UsageError(f"output={output} is a file, and eval needs a folder")
+    for name in (_TABLE, _REPORT):  # A folder with a cache is an earlier run's, which goes on.
+        check_free(output / name, keys.overwrite or (output / CACHE / "scenes").is_dir(), paths)
+    hints = Hints(_absolute(keys.white), _absolute(keys.grid), keys.bayer)
+    inputs = _inputs(paths, output, hints.white)
+    with console.progress("eval") as progress:
+        results = evaluate(
+            inputs, codecs, hints, keys.domain, output, keys.threads, keys.cluster, progress
+        )
+    if results.originals:
+        with whole_file(output / _TABLE, overwrite=True) as partial:
+            write_csv(results.points, partial)
+        write_bytes(output / _REPORT, report_html(results).encode(), overwrite=True)
+    return _conclude(keys, inputs, results, output)
+
+
+def _codecs(keys: Keys) -> list[Entry]:
+    """The codecs to compare: all that `conf/` holds, the user's models, and the anchors."""
+    experiment = _experiment(keys.experiment)
+    names = sorted({*codec_names(), *(file.stem for file in (CONF / "codec").glob("*.yaml"))})
+    trained = trained_codecs(keys.model) if keys.model else []
+    programs = {key: _absolute(getattr(keys, key)) for key in ("vvenc", "vtm", "hm")}
+    listed = entries(experiment, [*(OurCodec(name, name) for name in names), *trained], programs)
+    if keys.codecs is None:
+        return listed
+    wanted = [keys.codecs] if isinstance(keys.codecs, str) else keys.codecs
+    for name in wanted:
+        check_choice("codec", name, [method.name for method, _ in listed])
+    return [entry for entry in listed if entry[0].name in wanted or entry[0] in trained]
+
+
+def _experiment(config: dict[str, Any]) -> Experiment:
+    anchors = {name: build(Anchor, keys) for name, keys in (config.get("anchors") or {}).items()}
+    experiment = build(Experiment, config | {"anchors": anchors})
+    for qp in experiment.qps:
+        Settings(qp=qp)
+    return experiment
+
+
+def _absolute(path: Path | None) -> Path | None:
+    """Workers of a cluster, and the anchors' programs, run in other folders."""
+    return path.absolute() if path else None
+
+
+def _inputs(paths: list[Path], output: Path, white: Path | None) -> list[Input]:
+    """The files, each named as briefly as tells it from the others."""
+    jobs = plan(paths, output, into_folder=True, rename=str)
+    names = [job.target.relative_to(output).as_posix() for job in jobs]
+    return [
+        Input(name if names.count(name) == 1 else str(job.source), job.source.absolute(), job.found)
+        for name, job in zip(names, jobs, strict=True)
+        if not (job.found and white and _is_within(job.source.absolute(), white, paths))
+    ]
+
+
+def _is_within(file: Path, white: Path, paths: list[Path]) -> bool:
+    """Whether `file` is among the white images, unless those are where the inputs are."""
+    return file.is_relative_to(white) and not any(p.absolute().is_relative_to(white) for p in paths)
+
+
+def _conclude(keys: Keys, inputs: list[Input], results: Results, output: Path) -> int:
+    """Say what was done, and give the exit status."""
+    for codec, cause in dict.fromkeys((g.codec, g.cause) for g in results.gaps if not g.failed):
+        console.say(f"note: {codec} was not run: {cause}")
+    status = 0
+    for one in inputs:
+        gaps = [gap for gap in results.gaps if gap.image == one.name]
+        causes = [f"{gap.codec}: {gap.cause}" for gap in gaps if gap.failed]
+        causes += [results.unusable[one]] if one in results.unusable else []
+        if causes:
+            console.fail(keys, one.path, "; ".join(causes))
+            status = 1
+        elif one.name in results.originals:
+            count = sum(point.image == one.name for point in results.points)
+            record = {"input": one.path, "output": output, "points": count}
+            record["not_run"] = [gap.codec for gap in gaps]
+            console.report(keys, record, f"{one.name}: {count} points")
+    if not results.originals:
+        if not status:
+            console.say("error: no light field was found; name camera files or their folder")
+        return 1
+    cached = len(results.points) - results.measured
+    console.say(f"{results.measured} points measured, {cached} from the cache: {output / _REPORT}")
+    return status

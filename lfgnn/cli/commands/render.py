@@ -1,0 +1,112 @@
+"""`lfgnn render`: views from a camera file or a stream."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from lfgnn.cli import console
+from lfgnn.cli.keys import Writing
+from lfgnn.collection.plan import Job, check_targets
+from lfgnn.errors import InputError, UsageError
+from lfgnn.io.view_layouts import LAYOUTS, PICTURE_ENDINGS, Layout, Views, write_picture
+from lfgnn.support.output import check_free, whole_file, whole_folder
+from lfgnn.support.spelling import check_choice
+from lfgnn.viewer.pictures import Request, render_views
+from lfgnn.viewer.subject import Hints
+
+_NAMED_BY_ENDING = {".npy": "npy", ".mat": "mat", ".gif": "gif"}
+
+
+@dataclass(kw_only=True)
+class Keys(Writing):
+    layout: str
+    view: tuple[int, int] | None
+    focus: float | None
+    preview: bool
+    demosaic: str
+    depth: int | None
+    gamma: bool
+    exposure: float
+    white: Path | None
+    grid: Path | None
+    bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
+    page: int
+    threads: int | None
+
+
+def run(paths: list[Path], keys: Keys) -> int:
+    request = Request(**{key.name: getattr(keys, key.name) for key in dataclasses.fields(Request)})
+    hints = Hints(keys.white, keys.grid, keys.bayer, keys.page)
+    keys.into_folder |= len(paths) > 1
+    layout = _layout(keys, request)
+    targets = {path: _target(path, keys, layout, several=len(paths) > 1) for path in paths}
+    check_targets([Job(path, target) for path, target in targets.items()])
+
+    def one(path: Path) -> None:
+        target = targets[path]
+        if path.is_dir():
+            raise InputError("render takes files, not a folder; name them, as in FOLDER/*.LFR")
+        if not layout.is_folder:
+            check_free(target, keys.overwrite, [path])
+        with console.progress("render") as progress:
+            views = render_views(path, request, hints, layout, keys.threads, progress)
+        whole = whole_folder if layout.is_folder else whole_file
+        with whole(target, keys.overwrite, [path]) as partial:
+            layout.write(views, partial, keys.threads)
+        _report(keys, path, target, views)
+
+    return console.each_input(targets, keys, one)
+
+
+def _layout(keys: Keys, request: Request) -> Layout:
+    """The layout that the keys name. An `output` such as `x.npy` names one too."""
+    check_choice("layout", keys.layout, LAYOUTS)
+    ending = keys.output.suffix.lower() if keys.output and not keys.into_folder else ""
+    name = _NAMED_BY_ENDING.get(ending, "png") if keys.layout == "png" else keys.layout
+    layout = LAYOUTS[name]
+    if not request.single:
+        if layout.is_folder and ending in PICTURE_ENDINGS:
+            raise UsageError(
+                f"layout={name} writes a folder of views; for one picture add view=, focus= or "
+                "layout=sheet"
+            )
+        return layout
+    if name == "png":
+        return Layout(_write_one, f".{_label(request)}.png")
+    if name == "npy":
+        return dataclasses.replace(layout, ending=f".{_label(request)}.npy")
+    if name == "pleno" and request.view is not None:
+        return layout
+    raise UsageError(f"layout={name} holds many views, and {request.single[0]}= makes one picture")
+
+
+def _label(request: Request) -> str:
+    if request.view is not None:
+        return "view_{}_{}".format(*request.view)
+    return "preview" if request.preview else f"focus_{request.focus:g}"
+
+
+def _write_one(views: Views, path: Path, threads: int | None) -> None:
+    write_picture(views.pixels[0, 0], path)
+
+
+def _target(path: Path, keys: Keys, layout: Layout, several: bool) -> Path:
+    """Where to write. A picture's `output` that has no picture's ending is taken as a folder."""
+    default = path.parent / (path.name + layout.ending)
+    if keys.output is None:
+        return default
+    if layout.is_folder:
+        return keys.output / default.name if several else keys.output
+    if layout.ending.endswith(".png") and keys.output.suffix.lower() not in PICTURE_ENDINGS:
+        return keys.output / default.name
+    return keys.output_for(default)
+
+
+def _report(keys: Keys, path: Path, target: Path, views: Views) -> None:
+    rows, columns, height, width, colours = views.pixels.shape
+    what = f"{rows}×{columns} views" if rows * columns > 1 else "a picture"
+    record = {"input": path, "output": target, "views": [rows, columns], "height": height}
+    record |= {"width": width, "colours": colours, "depth": views.depth}
+    kind = "colour" if colours == 3 else "mono"
+    console.report(keys, record, f"{target}: {what} of {width}×{height}, {views.depth}-bit {kind}")

@@ -1,0 +1,1 @@
+"""From predicted distributions to a tile's bytes."""

@@ -1,0 +1,104 @@
+"""One tile to and from its bytes."""
+
+import numpy as np
+
+from lfgnn.codec.archive.entropy import plain
+from lfgnn.codec.archive.entropy.rans import EMPTY, write_words
+from lfgnn.codec.archive.header import Header
+from lfgnn.codec.archive.predictor.refining import refine
+from lfgnn.codec.archive.predictor.sample_levels import rank_table
+from lfgnn.codec.archive.predictor.sample_network import LANES
+from lfgnn.codec.archive.predictor.sweep import Sweeper
+from lfgnn.codec.archive.tiles import Box
+from lfgnn.errors import StreamError
+
+STORED, PREDICTED, DEFLATED = b"\0", b"\1", b"\2"
+_HEAD = np.dtype([("states", "<i8", LANES), ("patches", "<u4")])
+_PATCH = np.dtype([("place", "<u4"), ("rank", "<u2")])
+
+
+class TileCoder:
+    """Codes the tiles of one header. Threads may share it."""
+
+    def __init__(self, header: Header) -> None:
+        self._tiling, self._levels, self._refiner = header.tiling, header.levels, header.refiner
+        self._ranks = rank_table(header.levels)
+        self._depth = (len(header.levels) - 1).bit_length()
+        self._sweeper = Sweeper(header) if header.predictor else None
+
+    def encode(
+        self, number: int, samples: np.ndarray, limits: np.ndarray | None, out: np.ndarray | None
+    ) -> bytes:
+        """The shortest chunk of a tile of `samples`. What it decodes to goes into `out`."""
+        box = self._tiling.box(number)
+        ranks = self._ranks.take(samples[box.slices])
+        options = [self.predict(ranks, box, limits)] if self._sweeper else []
+        stored = len(STORED) + plain.stored_size(ranks.size, self._depth)
+        shortest = min([stored, *(len(chunk) for chunk, _ in options)])
+        if shortest == stored:
+            options.insert(0, (STORED + plain.store(ranks, self._depth), ranks))
+        if plain.may_deflate_to(ranks, shortest):
+            options.append((DEFLATED + plain.deflate(ranks), ranks))
+        chunk, decoded = min(options, key=lambda option: len(option[0]))
+        if out is not None:
+            out[box.slices] = self._levels.take(decoded)
+        return chunk
+
+    def predict(
+        self, ranks: np.ndarray, box: Box, limits: np.ndarray | None
+    ) -> tuple[bytes, np.ndarray]:
+        """A tile as a predicted chunk, and the ranks that this decodes to.
+
+        A sample of rank r comes back within `limits[r]`: any that the quantiser leaves further
+        off is listed with its exact rank.
+        """
+        assert self._sweeper is not None
+        coded = ranks.copy()
+        coder, marks = self._sweeper.encode(coded, box.top, box.left)
+        self._refine(coded, marks)
+        notes = coder.words[: coder.used[0]]
+        words = notes[write_words(coder.states, notes) :].astype("<i4")
+        patches = np.empty(0, _PATCH) if limits is None else self._patch(ranks, coded, limits)
+        head = np.array((coder.states, len(patches)), _HEAD)
+        return b"".join([PREDICTED, head.tobytes(), patches.tobytes(), words.tobytes()]), coded
+
+    def decode(self, number: int, chunk: bytes, out: np.ndarray) -> None:
+        """Write a tile's samples into the mosaic `out`, or raise StreamError."""
+        box, kind, body, ranks = self._tiling.box(number), chunk[:1], chunk[1:], None
+        if kind == PREDICTED:
+            ranks = self._read_predicted(body, box)
+        elif kind == STORED:
+            ranks = plain.unstore(body, box.shape, self._depth)
+        elif kind == DEFLATED:
+            ranks = plain.inflate(body, box.shape)
+        if ranks is None or ranks.max() >= len(self._levels):
+            raise StreamError(f"the contents of tile {number} make no sense")
+        out[box.slices] = self._levels.take(ranks)
+
+    def _refine(self, ranks: np.ndarray, marks: np.ndarray) -> None:
+        if self._refiner:
+            refine(self._refiner, ranks, marks, len(self._levels))
+
+    def _patch(self, ranks: np.ndarray, coded: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Make exact the ranks in `coded` that are beyond their limits, and list them."""
+        errors = self._levels.take(coded).astype(np.int32) - self._levels.take(ranks)
+        places = np.flatnonzero(np.abs(errors) > limits.take(ranks))
+        coded.flat[places] = ranks.flat[places]
+        return np.rec.fromarrays([places, ranks.flat[places]], _PATCH)
+
+    def _read_predicted(self, body: bytes, box: Box) -> np.ndarray | None:
+        if not self._sweeper or len(body) < _HEAD.itemsize:
+            return None
+        states, count = np.frombuffer(body, _HEAD, 1)[0]
+        start = _HEAD.itemsize + int(count) * _PATCH.itemsize
+        if start > len(body) or (len(body) - start) % 4 or states.min() < EMPTY:
+            return None
+        patches = np.frombuffer(body[_HEAD.itemsize : start], _PATCH)
+        words, ranks = np.frombuffer(body[start:], "<i4"), np.zeros(box.shape, np.uint16)
+        coder, marks = self._sweeper.decode(states, words, ranks, box.top, box.left)
+        used_up = coder.used[0] == len(words) and np.all(coder.states == EMPTY)
+        if not used_up or np.any(patches["place"] >= ranks.size):
+            return None
+        self._refine(ranks, marks)
+        ranks.flat[patches["place"]] = patches["rank"]
+        return ranks

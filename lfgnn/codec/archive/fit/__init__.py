@@ -1,0 +1,5 @@
+"""What the encoder estimates from a frame, in floats. No decoder runs any of it."""
+
+from lfgnn.support.moved import names_of
+
+__getattr__ = names_of(__name__)

@@ -1,0 +1,1 @@
+"""The integer network that predicts each sample, and the sweep that runs it."""

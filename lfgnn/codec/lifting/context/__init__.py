@@ -1,0 +1,1 @@
+"""The context model in integers, which `tuned` and `layered` code with."""

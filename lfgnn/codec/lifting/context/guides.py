@@ -1,0 +1,109 @@
+"""Guides: values known at a site before its sample is coded.
+
+They go through the same prediction and lifting as the sample, so their coefficients predict its
+coefficient. Guides 0 to 4 come from the base layer (`warp`), 5 and 6 from the colours decoded
+before, and 7 is the change in shading that the sample's sub-pixel position causes. At the
+lenslet's rim shading is steep and curved, and two more of its terms replace guides 1 and 4.
+"""
+
+import numpy as np
+
+from lfgnn.codec.lifting.fixed import clip
+from lfgnn.codec.lifting.layout import GUIDES, MIDDLE, OWN, SITES, WINDOW
+from lfgnn.codec.lifting.state import SITE, Record
+from lfgnn.support.jit import inner
+from lfgnn.support.simd import convert, load, reinterpret, row, set_row, splat, store
+
+LIMIT = 2 * MIDDLE - 1
+RIM = 112
+"""The radius from which on a view lies at the rim: 0.31 of a lenslet off centre."""
+_MISFIT_LANES = np.array(
+    [[1, 0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0, 0, 0], [0] * 6 + [1, 0]], np.int16
+)
+_WEIGHT_LANES = np.roll(_MISFIT_LANES, 1, 1)
+
+
+@inner
+def copy_surround(guided: np.ndarray, patch: Record) -> None:
+    """Lay the reference blocks and the block itself out as slots."""
+    for place in range(5):
+        block = guided[patch.references[place] if place < 4 else patch.block]
+        pairs = convert(load(block.energy, 0, SITES), np.int32) | 1 << 16
+        store(patch.energy, 2 * place * SITES, reinterpret(pairs, np.int16))
+        store(patch.stages, place * SITES, load(block.stages, 0, SITES))
+        for first in range(0, 8 * SITES, SITES):
+            store(patch.misfit, place * 8 * SITES + first, load(block.misfit, first, SITES))
+
+
+@inner
+def gather_references(
+    guided: np.ndarray, work: Record, patch: Record, references: int, turn: int
+) -> int:
+    """List the guides of the references. Gives their mean misfit."""
+    misfit, lane = 0, np.uint8(2 + 2 * turn)
+    for index in range(references):
+        slot = work.slots[index]
+        guides = row(guided[patch.references[slot >> 6]].guides, slot & 63)
+        set_row(work.slot_guides, index, convert(guides, np.int32))
+        misfit += patch.misfit[slot, lane]
+    return misfit // max(references, 1)
+
+
+@inner
+def _cross_colours(network: Record, block: Record, patch: Record, turn: int, node: int) -> None:
+    """Two weighted means of misfits around a node: of green, and of the colour coded last."""
+    site, sums = np.uint8(patch.nodes[node, SITE]), splat(np.int32(0), 8)
+    for neighbour in range(WINDOW.shape[1]):
+        weights = row(network.cross, patch.mode * WINDOW.shape[1] + neighbour)
+        sums += weights * convert(row(patch.misfit, WINDOW[site, neighbour]), np.int32)
+    mixed, weight = (sums[2], sums[3]) if turn == 1 else (sums[4], sums[5])
+    green = (sums[0] + patch.offsets[0]) // (sums[1] + 1)
+    last = (mixed + patch.offsets[turn - 1]) // (weight + 1)
+    block.guides[site, 5], block.guides[site, 6] = green, clip(last - green, -LIMIT, LIMIT)
+    patch.support[node, 0], patch.support[node, 1] = sums[1] + 1, weight + 1
+
+
+@inner
+def complete_guides(network: Record, job: Record, block: Record, patch: Record, turn: int) -> None:
+    """Fill in the guides across colours and of shading, at the sites of this turn."""
+    for node in range(patch.count):
+        patch.support[node, 0] = patch.support[node, 1] = 1
+        if turn:
+            _cross_colours(network, block, patch, turn, node)
+        site = np.uint8(patch.nodes[node, SITE])
+        light = clip(block.guides[site, 0] + patch.offsets[turn] + MIDDLE - job.black, 0, LIMIT)
+        outwards, sideways = block.tilt[site, 0], block.tilt[site, 1]
+        block.guides[site, 7] = (light * outwards) >> 8
+        if job.radius >= RIM:
+            block.guides[site, 1] = (light * sideways) >> 8
+            block.guides[site, 4] = (light * (outwards * outwards - 341)) >> 14
+
+
+@inner
+def predict_guides(block: Record, work: Record, patch: Record, references: int) -> None:
+    """Each guide less its prediction, under the weights that predicted the samples."""
+    for node in range(patch.count):
+        sums = splat(np.int32(0), GUIDES)
+        for index in range(references):
+            sums += row(work.slot_guides, index) * work.kernel[index, node]
+        means = (convert(sums, np.int64) * work.inverses[node] + (1 << 35)) >> 36
+        own = convert(row(block.guides, patch.nodes[node, SITE]), np.int32)
+        set_row(patch.guides, node, own - convert(means, np.int32))
+
+
+@inner
+def record_misfit(block: Record, guided: Record, patch: Record, turn: int) -> None:
+    """Keep how far the decoded levels lie from the first guide.
+
+    A site holds four pairs of (misfit, 1): twice for green, then for red and for blue. The pairs
+    of the colours that it lacks are zero, so one vector sum gives every weighted mean at once.
+    """
+    lanes, ones = load(_MISFIT_LANES, 8 * turn, 8), load(_WEIGHT_LANES, 8 * turn, 8)
+    misfits = 0
+    for node in range(patch.count):
+        site = np.uint8(patch.nodes[node, SITE])
+        misfit = clip(block.levels[site] - guided.guides[site, 0], -LIMIT, LIMIT)
+        set_row(guided.misfit, site, lanes * misfit + ones)
+        set_row(patch.misfit, OWN + site, lanes * misfit + ones)
+        misfits += misfit
+    patch.offsets[turn] = misfits // patch.count

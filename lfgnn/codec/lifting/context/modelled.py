@@ -1,0 +1,92 @@
+"""Coding of one colour of a wave under the context model, band by band across all its blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.lifting.context.density import EXACT, code_index
+from lfgnn.codec.lifting.context.magnitudes import guide_coefficients, stage_of, step_in_levels
+from lfgnn.codec.lifting.context.running_fit import observe, refine
+from lfgnn.codec.lifting.context.scale_network import model_nodes
+from lfgnn.codec.lifting.context.trellis import Search, half_steps, next_state, search_path
+from lfgnn.codec.lifting.fixed import clip, exp2
+from lfgnn.codec.lifting.layout import LEVEL_BITS, OWN, SCALES
+from lfgnn.codec.lifting.state import SITE, Record
+from lfgnn.support.jit import inner
+
+
+class Context(NamedTuple):
+    """All that the context model adds to the engine."""
+
+    networks: np.ndarray
+    """One NETWORK record."""
+    guided: np.ndarray
+    """A GUIDED record beside each block of the canvas."""
+    search: Search
+
+
+@inner
+def code_bands(
+    canvas: np.ndarray,
+    context: Context,
+    job: Record,
+    work: Record,
+    patches: np.ndarray,
+    coder: Record,
+    data: np.ndarray,
+    turn: int,
+    bands: tuple[int, int],
+) -> None:
+    """Replace the coefficients of `range(*bands)` in each patch by their decoded values."""
+    network, search, length = context.networks[0], context.search, 0
+    for patch in patches:
+        patch.first, patch.last = patch.starts[bands[0]], patch.starts[bands[1]]
+        if patch.first < patch.last:
+            refine(network, context.guided[patch.block], turn)
+    for patch in patches:
+        if patch.first < patch.last:
+            model_nodes(canvas, context.guided[patch.block], network, job, work, patch, turn)
+            if coder.writing:
+                length = _list_values(job, patch, search.values, search.scales, length)
+    if coder.writing and job.fraction:
+        search_path(network, search, length)
+    state = place = 0
+    for patch in patches:
+        for node in range(patch.first, patch.last):
+            quantiser, scale = state & 1 if job.fraction else EXACT, patch.scales[node]
+            cdf = network.cdfs[quantiser * SCALES + scale]
+            index = code_index(coder, data, cdf, scale, search.values[place])
+            state, place = next_state(network, state, index), place + 1
+            halves = half_steps(index, quantiser)
+            patch.signal[node, 0] = patch.means[node] + ((halves * patch.steps[node]) >> 1)
+            site = np.uint8(patch.nodes[node, SITE])
+            canvas[patch.block].indices[site] = index
+            patch.energy[OWN + site, 0] = min(abs(halves), 32767)
+        _absorb(canvas[patch.block], context.guided[patch.block], job, patch, turn)
+
+
+@inner
+def _list_values(
+    job: Record, patch: Record, values: np.ndarray, scales: np.ndarray, length: int
+) -> int:
+    for node in range(patch.first, patch.last):
+        error = patch.signal[node, 0] - patch.means[node]
+        values[length] = (error << 7) // patch.steps[node] if job.fraction else error
+        scales[length] = patch.scales[node]
+        length += 1
+    return length
+
+
+@inner
+def _absorb(block: Record, guided: Record, job: Record, patch: Record, turn: int) -> None:
+    """Make decoded coefficients context for what follows."""
+    step = step_in_levels(job)
+    for node in range(patch.first, patch.last):
+        site = np.uint8(patch.nodes[node, SITE])
+        guided.energy[site] = patch.energy[OWN + site, 0]
+        guided.stages[site] = patch.stages[OWN + site] = stage_of(patch, turn, node)
+        block.activity[turn] += guided.energy[site]
+        value = (patch.signal[node, 0] << LEVEL_BITS) >> (job.depth + job.fraction)
+        spread = clip(max(patch.scales[node], 11) * 64 - 1024 + step, 0, 14 * 256)
+        guides = guide_coefficients(patch, node)
+        observe(guided, turn, guides, clip(value, -32767, 32767), exp2(14 * 256 - spread))

@@ -1,0 +1,67 @@
+"""Running least squares of the coefficients on their guides, which adapts to any camera.
+
+Each block and colour has nine rows of `gram`: Σ h·hᵀ, then Σ c·h, over decoded coefficients c and
+their guides h, both divided by their scale. `blend` holds the solution's weights, in Q10.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lfgnn.codec.lifting.fixed import clip
+from lfgnn.codec.lifting.layout import GUIDES
+from lfgnn.codec.lifting.state import Record
+from lfgnn.support.jit import inner
+from lfgnn.support.simd import convert, row, set_row, splat
+
+_ROWS = GUIDES + 1
+
+
+@inner
+def inherit(
+    canvas: np.ndarray, guided: np.ndarray, network: Record, patch: Record, turn: int
+) -> None:
+    """Start from the mean of the left, top-right and top blocks, with the sums faded."""
+    own, present = guided[patch.block], 0
+    left, right, top = patch.references[1], patch.references[2], patch.references[3]
+    for index in (left, right, top):
+        present += canvas[index].inside
+    if present == 0:
+        set_row(own.blend, turn, row(network.prior, turn))
+        return
+    fading = network.memory // present
+    for line in range(turn * _ROWS, (turn + 1) * _ROWS):
+        sums = splat(0, GUIDES)
+        for index in (left, right, top):
+            sums += convert(row(guided[index].gram, line), np.int64)
+        set_row(own.gram, line, convert((sums * fading) >> 8, np.int32))
+    blends = row(guided[left].blend, turn) + row(guided[right].blend, turn)
+    set_row(own.blend, turn, ((blends + row(guided[top].blend, turn)) * (4096 // present)) >> 12)
+
+
+@inner
+def refine(network: Record, block: Record, turn: int) -> None:
+    """One Gauss-Seidel sweep, with a ridge that pulls towards the prior."""
+    first, blend = turn * _ROWS, block.blend[turn]
+    errors = convert(row(network.prior, turn) - row(block.blend, turn), np.int64) * network.ridge
+    errors += convert(row(block.gram, first + GUIDES), np.int64) << 10
+    for guide in range(GUIDES):
+        errors -= convert(row(block.gram, first + guide), np.int64) * blend[guide]
+    for guide in range(GUIDES):
+        sums = row(block.gram, first + guide)
+        change = errors[guide] // (max(sums[guide], 0) + network.ridge)
+        change = clip(blend[guide] + change, -4095, 4095) - blend[guide]
+        blend[guide] += change
+        errors -= convert(sums, np.int64) * np.int32(change)
+
+
+@inner
+def observe(block: Record, turn: int, guides: Any, value: int, inverse_scale: int) -> None:
+    """Add one coefficient. `inverse_scale` is Q14; the quotients are Q3."""
+    guides = clip((guides * inverse_scale + (1 << 10)) >> 11, -1023, 1023)
+    value = clip((value * inverse_scale + (1 << 10)) >> 11, -1023, 1023)
+    for guide in range(GUIDES):
+        line = turn * _ROWS + guide
+        set_row(block.gram, line, row(block.gram, line) + guides * guides[guide])
+    line = turn * _ROWS + GUIDES
+    set_row(block.gram, line, row(block.gram, line) + guides * value)

@@ -1,0 +1,77 @@
+"""The context network: from the features to a mean and a scale for each coefficient."""
+
+from typing import Any
+
+import numpy as np
+
+from lfgnn.codec.lifting.context.magnitudes import describe, guide_coefficients, stage_of
+from lfgnn.codec.lifting.fixed import clip
+from lfgnn.codec.lifting.layout import GUIDES, SCALES, SITES
+from lfgnn.codec.lifting.state import STAGES, WIDEST, Record
+from lfgnn.support.jit import inner
+from lfgnn.support.simd import convert, dot_pairs, load, splat, splat_pair, store, total
+
+_LANES, _PAIRED = 16, 32
+
+
+@inner
+def _inputs(work: Record, node: int, pair: int) -> Any:
+    """Two of a node's inputs, repeated for 16 units."""
+    return splat_pair(load(work.units, node * WIDEST + 2 * pair, 2), _PAIRED)
+
+
+@inner
+def _multiply(network: Record, work: Record, patch: Record, layer: int) -> None:
+    """A layer's weighted sums, four nodes at a time. Weights lie in pairs of inputs."""
+    pairs, weights, source = network.widths[layer] >> 1, network.weights[layer], (layer & 1) * SITES
+    for node in range(patch.first, patch.last, 4):
+        for unit in range(0, network.widths[layer + 1], _LANES):
+            a = b = c = d = splat(np.int32(0), _LANES)
+            for pair in range(pairs):
+                column = load(weights, 2 * (unit * pairs + _LANES * pair), _PAIRED)
+                a += dot_pairs(column, _inputs(work, source + node, pair))
+                b += dot_pairs(column, _inputs(work, source + node + 1, pair))
+                c += dot_pairs(column, _inputs(work, source + node + 2, pair))
+                d += dot_pairs(column, _inputs(work, source + node + 3, pair))
+            store(work.activations, node * WIDEST + unit, a)
+            store(work.activations, (node + 1) * WIDEST + unit, b)
+            store(work.activations, (node + 2) * WIDEST + unit, c)
+            store(work.activations, (node + 3) * WIDEST + unit, d)
+
+
+@inner
+def _activate(network: Record, work: Record, patch: Record, turn: int, layer: int) -> None:
+    for unit in range(0, network.widths[layer + 1], _LANES):
+        for node in range(patch.first, patch.last):
+            bias = STAGES if layer else stage_of(patch, turn, node)
+            sums = load(work.activations, node * WIDEST + unit, _LANES)
+            sums += load(network.biases, bias * WIDEST + unit, _LANES)
+            target = ((1 - layer) * SITES + node) * WIDEST + unit
+            store(work.units, target, convert(clip(sums >> 6, 0, 4095), np.int16))
+
+
+@inner
+def model_nodes(
+    canvas: np.ndarray,
+    block: Record,
+    network: Record,
+    job: Record,
+    work: Record,
+    patch: Record,
+    turn: int,
+) -> None:
+    """Set `patch.means` and `patch.scales`. The mean is a gated sum of the guides and their fit."""
+    expected = describe(canvas, block, network, job, work, patch, turn)
+    for layer in range(3):
+        _multiply(network, work, patch, layer)
+        if layer < 2:
+            _activate(network, work, patch, turn, layer)
+    biases = network.biases[STAGES + 1]
+    for node in range(patch.first, patch.last):
+        sums = work.activations[node]
+        gates = clip((load(sums, 0, GUIDES) + load(biases, 0, GUIDES)) >> 4, -4095, 4095)
+        mean = np.int64(total(gates * guide_coefficients(patch, node)))
+        mean += clip((sums[GUIDES] + biases[GUIDES]) >> 4, -4095, 4095) * work.fitted[node]
+        patch.means[node] = ((mean << (job.depth + job.fraction)) + (1 << 23)) >> 24
+        log_scale = expected + ((sums[GUIDES + 1] + biases[GUIDES + 1]) >> 6)
+        patch.scales[node] = clip((log_scale - 224) >> 6, 0, SCALES - 1)

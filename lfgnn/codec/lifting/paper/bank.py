@@ -1,0 +1,139 @@
+"""Filters that were derived already, shared by all threads without a lock.
+
+A filter is a header row (mask, mode, band starts) and a row for each node. A writer claims rows
+with an atomic add, fills them, and only then publishes their number in a hash table's slot. Two
+threads may derive the same filter at once, or overwrite a slot: that costs time, and nothing else.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from lfgnn.codec.lifting.layout import MODES, SITES
+from lfgnn.codec.lifting.paper.filters import derive_filters
+from lfgnn.codec.lifting.paper.tensor import derive_stencil
+from lfgnn.codec.lifting.state import Record
+from lfgnn.support.jit import inner, kernel
+from lfgnn.support.simd import load, prefetch, reinterpret, row, set_row, splat, store
+
+STENCIL = MODES
+"""The mode under which a mask's gradient stencil is kept."""
+_SLOTS, _MOST_ROWS = 1 << 19, 1 << 22
+_PROBES = 8
+
+
+class Bank(NamedTuple):
+    slots: np.ndarray
+    """int64 `[2ⁿ]`: the header's row, or 0."""
+    rows: np.ndarray
+    """int64 `[capacity, 4]`. The very first entry counts the rows that were claimed."""
+
+    @property
+    def is_full(self) -> bool:
+        return bool(self.rows[0, 0] + SITES + 2 > len(self.rows))
+
+
+_latest: dict[bytes, Bank] = {}
+
+
+def bank_for(key: bytes) -> Bank:
+    """The bank of the graphs that `key` stands for. Its memory is touched only as it fills.
+
+    The latest bank is kept, for the next frame of that camera or the next view of that stream.
+    """
+    bank = _latest.get(key)
+    if bank is None or bank.is_full:
+        bank = Bank(np.zeros(_SLOTS, np.int64), np.zeros((_MOST_ROWS, 4), np.int64))
+        _latest.clear()
+        _latest[key] = bank
+    return bank
+
+
+def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.gep(
+        context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]]
+    )
+
+
+@intrinsic
+def _acquire(typing: Any, array: Any, index: Any) -> Any:
+    return types.int64(array, types.int64), lambda c, b, s, v: b.load_atomic(
+        _element(c, b, s, v), "acquire", 8
+    )
+
+
+@intrinsic
+def _publish(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    return types.int64(array, types.int64, types.int64), lambda c, b, s, v: b.atomic_rmw(
+        "xchg", _element(c, b, s, v), v[2], "release"
+    )
+
+
+@intrinsic
+def _claim(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    return types.int64(array, types.int64, types.int64), lambda c, b, s, v: b.atomic_rmw(
+        "add", _element(c, b, s, v), v[2], "monotonic"
+    )
+
+
+@inner
+def _slot(mask: int, mode: int, probe: int) -> int:
+    mixed = (mask ^ (mask >> 31)) * 0x2545F4914F6CDD1D + mode * 0x1E3779B97F4A7C15
+    return ((mixed >> 44) + probe) & (_SLOTS - 1)
+
+
+@inner
+def announce(bank: Bank, mask: int, mode: int, count: int) -> None:
+    """Start to bring a filter of `count` nodes into the cache, some time before it is fetched."""
+    first = _acquire(bank.slots, _slot(mask, mode, np.int64(0)))
+    for line in range(0, count + 2, 2):
+        prefetch(bank.rows, 4 * (first + line))
+
+
+@inner
+def fetch_filters(
+    bank: Bank, settings: Record, work: Record, mask: int, mode: int, patch: Record
+) -> None:
+    """Give `patch` the filters of (mask, mode), deriving them if the bank lacks them."""
+    for probe in range(_PROBES):
+        slot = _slot(mask, mode, probe)
+        first = _acquire(bank.slots, slot)
+        if first == 0:
+            break
+        if bank.rows[first, 0] == mask and bank.rows[first, 1] == mode:
+            _copy_out(bank.rows, first, patch)
+            return
+    if mode == STENCIL:
+        derive_stencil(settings, mask, patch)
+    else:
+        derive_filters(settings, work, mask, mode, patch)
+    count = np.int64(patch.starts[7])
+    first = _claim(bank.rows, 0, count + 1) + 1
+    if first + count < len(bank.rows):
+        bank.rows[first, 0], bank.rows[first, 1] = mask, mode
+        bank.rows[first, 2] = reinterpret(load(patch.starts, 0, 8), np.int64)[0]
+        for node in range(count):
+            store(bank.rows, 4 * (first + 1 + node), reinterpret(row(patch.nodes, node), np.int64))
+        _publish(bank.slots, slot, first)
+
+
+@inner
+def _copy_out(rows: np.ndarray, first: int, patch: Record) -> None:
+    store(patch.starts, 0, reinterpret(splat(rows[first, 2], 1), np.uint8))
+    for node in range(patch.starts[7]):
+        set_row(patch.nodes, node, reinterpret(load(rows, 4 * (first + 1 + node), 4), np.int16))
+
+
+@kernel
+def derive_each(
+    settings: np.ndarray, work: np.ndarray, patch: np.ndarray, keys: np.ndarray, nodes: np.ndarray
+) -> None:
+    """For training: the rows of each (mask, mode, number in `settings`), one after another."""
+    first = 0
+    for mask, mode, number in keys:
+        derive_filters(settings[number], work[0], mask, mode, patch[0])
+        for node in range(patch[0].starts[7]):
+            store(nodes, 16 * (first + node), row(patch[0].nodes, node))
+        first += patch[0].starts[7]

@@ -1,0 +1,200 @@
+"""The engine's main loop, which is the same for writing and for reading.
+
+Block (row, column) belongs to wave `column + 2·row`, so its references all lie in earlier waves.
+A wave is coded colour by colour. The canvas has a border of empty blocks above and at both sides.
+"""
+
+import numpy as np
+
+from lfgnn.codec.lifting.context.guides import (
+    complete_guides,
+    copy_surround,
+    gather_references,
+    predict_guides,
+    record_misfit,
+)
+from lfgnn.codec.lifting.context.modelled import Context, code_bands
+from lfgnn.codec.lifting.context.running_fit import inherit
+from lfgnn.codec.lifting.fixed import clip
+from lfgnn.codec.lifting.layout import LEFT, LEVEL_BITS, MIDDLE, REFERENCES, SITES, TOP
+from lfgnn.codec.lifting.paper.agp import code_coefficients
+from lfgnn.codec.lifting.paper.bank import STENCIL, Bank, announce, fetch_filters
+from lfgnn.codec.lifting.paper.steering import find_references, predict
+from lfgnn.codec.lifting.paper.tensor import adopt_tensor, estimate_tensor, measure_tensor
+from lfgnn.codec.lifting.paper.transform import analyse, synthesise
+from lfgnn.codec.lifting.state import BAND, SITE, SPREAD, Record
+from lfgnn.support.jit import inner, kernel
+from lfgnn.support.simd import convert, load, mask_bits, splat, store, total
+
+
+@kernel
+def code_picture(
+    canvas: np.ndarray,
+    context: Context | None,
+    models: np.ndarray | None,
+    bank: Bank,
+    records: tuple[np.ndarray, ...],
+    patches: np.ndarray,
+    data: np.ndarray,
+) -> None:
+    """Code the canvas's samples, and leave their reconstruction in their place.
+
+    Coefficients are coded under `context`, or else by AGP with its adaptive `models`. `records` are
+    one each of SETTINGS, JOB, WORK and CODER.
+    """
+    settings, job, work, coder = records[0][0], records[1][0], records[2][0], records[3][0]
+    for wave in range(job.columns + 2 * job.rows - 2):
+        first, last = max((wave - job.columns + 2) >> 1, 0), min(wave >> 1, job.rows - 1)
+        active = patches[: last + 1 - first]
+        for row in range(first, last + 1):
+            _open_block(canvas, job, row, wave - 2 * row, active[row - first])
+            if context is not None:
+                copy_surround(context.guided, active[row - first])
+        for turn in range(3):
+            for patch in active:
+                block = canvas[patch.block]
+                announce(bank, block.masks[turn], patch.mode * settings.learned, block.counts[turn])
+                if turn == 0:
+                    announce(bank, block.masks[0], np.int64(STENCIL), block.counts[0])
+            for patch in active:
+                references = _prepare(canvas, bank, settings, job, work, patch, turn, coder.writing)
+                if context is not None:
+                    _prepare_guides(canvas, context, settings, job, work, patch, turn, references)
+                if models is not None:
+                    _code_plainly(canvas, settings, job, work, patch, turn, coder, data, models)
+            if context is not None:
+                merged = context.networks[0].merged[turn]
+                for end in range(merged, settings.levels + 2):
+                    bands = (end - 1 if end > merged else 0, end)
+                    code_bands(canvas, context, job, work, active, coder, data, turn, bands)
+            for patch in active:
+                if patch.count:
+                    _reconstruct(canvas[patch.block], settings, job, work, patch)
+                    if context is not None:
+                        record_misfit(canvas[patch.block], context.guided[patch.block], patch, turn)
+                    if turn == 0 and settings.predicts:
+                        _learn_tensor(canvas[patch.block], bank, settings, work, patch)
+
+
+@inner
+def _open_block(canvas: np.ndarray, job: Record, row: int, column: int, patch: Record) -> None:
+    stride = job.columns + 2
+    patch.block = (row + 1) * stride + column + 1
+    for reference in range(4):
+        down, right = REFERENCES[reference]
+        patch.references[reference] = patch.block + down * stride + right
+    block = canvas[patch.block]
+    block.inside = True
+    for turn in range(3):
+        present = load(block.turns, 0, SITES) == turn
+        block.masks[turn], block.counts[turn] = mask_bits(present), total(convert(present, np.int8))
+    estimate_tensor(canvas, patch)
+
+
+@inner
+def _predicted(job: Record, patch: Record, node: int) -> int:
+    """A node's prediction in the units of coefficients."""
+    level = np.int64(patch.prediction[node]) + MIDDLE
+    return ((level << (job.depth + job.fraction)) + MIDDLE) >> LEVEL_BITS
+
+
+@inner
+def _prepare(
+    canvas: np.ndarray,
+    bank: Bank,
+    settings: Record,
+    job: Record,
+    work: Record,
+    patch: Record,
+    turn: int,
+    writing: bool,
+) -> int:
+    """Filters, prediction and steps; a writer's coefficients too. Gives the count of references."""
+    block = canvas[patch.block]
+    patch.count = block.counts[turn]
+    references = find_references(canvas, settings, work, patch, turn) if settings.predicts else 0
+    if patch.count == 0:
+        store(patch.starts, 0, splat(np.uint8(0), 8))
+        return references
+    fetch_filters(bank, settings, work, block.masks[turn], patch.mode * settings.learned, patch)
+    if references:
+        predict(settings, work, patch, turn, block.counts[0], references)
+    else:
+        store(patch.prediction, 0, splat(np.int32(0), SITES))
+    for node in range(patch.count):
+        factor = settings.band_steps[turn, patch.nodes[node, BAND]] * patch.nodes[node, SPREAD]
+        patch.steps[node] = max((job.step * factor) >> 20, 16) if job.fraction else 1
+    if writing:
+        for node in range(patch.count):
+            sample = np.int64(block.samples[np.uint8(patch.nodes[node, SITE])])
+            patch.signal[node, 0] = (sample << job.fraction) - _predicted(job, patch, node)
+        analyse(patch, settings.levels, patch.signal, work.wide_sums)
+    return references
+
+
+@inner
+def _prepare_guides(
+    canvas: np.ndarray,
+    context: Context,
+    settings: Record,
+    job: Record,
+    work: Record,
+    patch: Record,
+    turn: int,
+    references: int,
+) -> None:
+    network, block = context.networks[0], context.guided[patch.block]
+    inherit(canvas, context.guided, network, patch, turn)
+    patch.offsets[turn] = gather_references(context.guided, work, patch, references, turn)
+    complete_guides(network, job, block, patch, turn)
+    predict_guides(block, work, patch, references)
+    analyse(patch, settings.levels, patch.guides, work.sums)
+
+
+@inner
+def _code_plainly(
+    canvas: np.ndarray,
+    settings: Record,
+    job: Record,
+    work: Record,
+    patch: Record,
+    turn: int,
+    coder: Record,
+    data: np.ndarray,
+    models: np.ndarray,
+) -> None:
+    """A uniform quantiser and AGP, as in the paper."""
+    if patch.count == 0:
+        return
+    if coder.writing and job.fraction:
+        for node in range(patch.count):
+            value, step = patch.signal[node, 0], patch.steps[node]
+            index = (abs(value) + ((settings.rounding * step) >> 8)) // step
+            patch.signal[node, 0] = index if value > 0 else -index
+    left, top = canvas[patch.references[LEFT]], canvas[patch.references[TOP]]
+    present = np.int64(left.counts[turn] > 0) + np.int64(top.counts[turn] > 0)
+    expected = (left.activity[turn] + top.activity[turn]) >> (present >> 1)
+    top_set = code_coefficients(coder, data, models, work, patch, expected)
+    canvas[patch.block].activity[turn] = top_set
+    for node in range(patch.count):
+        canvas[patch.block].indices[np.uint8(patch.nodes[node, SITE])] = patch.signal[node, 0]
+        patch.signal[node, 0] *= patch.steps[node]
+
+
+@inner
+def _reconstruct(block: Record, settings: Record, job: Record, work: Record, patch: Record) -> None:
+    synthesise(patch, settings.levels, patch.signal, work.wide_sums)
+    for node in range(patch.count):
+        value = patch.signal[node, 0] + _predicted(job, patch, node) + ((1 << job.fraction) >> 1)
+        site, sample = np.uint8(patch.nodes[node, SITE]), clip(value >> job.fraction, 0, job.peak)
+        block.samples[site] = sample
+        block.levels[site] = ((sample << LEVEL_BITS) >> job.depth) - MIDDLE
+
+
+@inner
+def _learn_tensor(block: Record, bank: Bank, settings: Record, work: Record, patch: Record) -> None:
+    """Measure the decoded greens, for later blocks and perhaps for this block's other colours."""
+    fetch_filters(bank, settings, work, block.masks[0], np.int64(STENCIL), patch)
+    measure_tensor(settings, patch, block)
+    if settings.own_tensor:
+        adopt_tensor(patch, block.tensor[0], block.tensor[1], block.tensor[2])

@@ -1,0 +1,1 @@
+"""The steps around an engine: from a source to a stream, and back to files."""

@@ -1,0 +1,105 @@
+"""What to code with, and how well. Conflicts are refused here, before any file is read."""
+
+import math
+import numbers
+import os
+from dataclasses import dataclass
+from functools import cached_property
+
+from lfgnn.codec.engine import Engine
+from lfgnn.codec.model import Model, load_model
+from lfgnn.codec.registry import DEFAULT_CODEC, codec_names, engine_of
+from lfgnn.codec.stream.header import DOMAINS, WORD
+from lfgnn.errors import UsageError
+from lfgnn.io.frame import Frame
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.support.spelling import check_choice
+
+EFFORTS = ("fast", "default", "max")
+_RANGES = {
+    "qp": (-50, 63),
+    "max_error": (0, 65535),
+    "noise": (0.001, 100),
+    "psnr": (10, 150),
+    "bps": (0.001, 32),
+}
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """The keys of `lfgnn.encode`."""
+
+    codec: str | None = None
+    qp: float | None = None
+    max_error: int | None = None
+    noise: float | None = None
+    psnr: float | None = None
+    bps: float | None = None
+    effort: str = "default"
+    domain: str = "sensor"
+    white: PathLike | Frame | None = None
+    grid: PathLike | Grid | None = None
+    model: PathLike | Model | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("effort", self.effort, EFFORTS)
+        check_choice("domain", self.domain, DOMAINS)
+        given = [key for key in _RANGES if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise UsageError(f"{'= and '.join(given)}= conflict; give one quality key at most")
+        for key in given:
+            _check_range(key, getattr(self, key))
+        self._check_codec()
+        bounded = self.quality.keys() & {"max_error", "noise"}
+        if bounded and not self.engine.bounds_errors:
+            raise UsageError(
+                f"{given[0]}= needs codec=archive; {self.codec_name} takes qp=, psnr= or bps="
+            )
+        if self.noise is not None and self.domain == "display":
+            raise UsageError("noise= and domain=display conflict; noise is the sensor's")
+
+    @property
+    def quality(self) -> dict[str, float]:
+        """The one quality key that was given. Empty for lossless coding."""
+        given = {key: float(value) for key in _RANGES if (value := getattr(self, key)) is not None}
+        if given == {"max_error": 0}:
+            return {}
+        return {key: int(value) if value.is_integer() else value for key, value in given.items()}
+
+    @property
+    def codec_name(self) -> str:
+        """`codec`, or else the model's codec, or else the default."""
+        return self.own_model.codec if self.own_model else self.codec or DEFAULT_CODEC
+
+    @property
+    def engine(self) -> Engine:
+        """The engine that runs the codec."""
+        return engine_of(self.codec_name, self.effort)
+
+    @cached_property
+    def own_model(self) -> Model | None:
+        """The user's model, if one was given."""
+        if self.model is None or isinstance(self.model, Model):
+            return self.model
+        return load_model(self.model)
+
+    def _check_codec(self) -> None:
+        if self.own_model is None:
+            check_choice("codec", self.codec_name, codec_names())
+        elif self.codec not in (None, self.codec_name):
+            raise UsageError(
+                f"the model was trained as {self.codec_name}, not {self.codec}; "
+                "leave out codec=, or give a model of that codec"
+            )
+        elif not WORD.fullmatch(self.codec_name):
+            raise UsageError("a codec's name may hold only ASCII letters, digits and _.+-")
+
+
+def _check_range(key: str, value: object) -> None:
+    low, high = _RANGES[key]
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    whole = key == "max_error"
+    if isinstance(value, bool) or not low <= number <= high or (whole and number % 1):
+        kind = "a whole number" if whole else "a number"
+        raise UsageError(f"{key} must be {kind} from {low} to {high}, not {value}")

@@ -1,0 +1,105 @@
+"""lfgnn's own codecs, through the public API."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from lfgnn import api
+from lfgnn.codec.model import Model, load_model, shipped_model
+from lfgnn.codec.registry import engine_of
+from lfgnn.errors import InputError, UsageError
+from lfgnn.evaluation.cache import digest
+from lfgnn.evaluation.methods.method import NotRun, Outcome, timed
+from lfgnn.evaluation.scene import Scene
+from lfgnn.optics.rendering.render import needed_samples
+
+if TYPE_CHECKING:
+    from lfgnn.codec.lifting.decoder import LiftingDecoder
+
+_PACKAGE = Path(__file__).parents[2]
+_SOURCES = ("codec/**/*.py", "optics/geometry/*.py", "optics/rendering/shading.py")
+"""The code that decides what a stream holds."""
+_WARM_UP = 96
+_warm: set[tuple[str, bool, int]] = set()
+
+
+@dataclass(frozen=True, eq=False)
+class OurCodec:
+    """A codec that ships, or a model that the user trained."""
+
+    name: str
+    label: str
+    model: Model | None = None
+    kind: str = "ours"
+
+    @property
+    def codec(self) -> str:
+        return self.model.codec if self.model else self.name
+
+    def identity(self) -> str:
+        try:
+            tables = (self.model or shipped_model(self.codec)).tables
+        except UsageError as error:
+            raise NotRun(str(error)) from error
+        arrays = (part for name in sorted(tables) for part in (name, np.asarray(tables[name])))
+        return digest(self.codec, _source_digest(), *arrays)
+
+    def code(self, scene: Scene, qp: float | None, threads: int) -> Outcome:
+        encode = functools.partial(
+            api.encode, codec=self.codec, model=self.model, qp=qp, grid=scene.raster.grid
+        )
+        frame, state = scene.frame, (self.codec, qp is None, scene.frame.bits)
+        if state not in _warm:  # Imports and compiling stay out of the timings.
+            corner = dataclasses.replace(frame, samples=frame.samples[:_WARM_UP, :_WARM_UP].copy())
+            api.decode(encode(corner, threads=1))
+            _warm.add(state)
+        data, encoding = timed(lambda: encode(frame, threads=threads))
+        decoded, decoding = timed(lambda: api.decode(data, threads=threads))
+        needs, malvar_needs = _needs(data, scene)
+        return Outcome(
+            size=len(data),
+            seconds=(encoding, decoding),
+            mosaic=decoded.samples,
+            needs=needs,
+            malvar_needs=malvar_needs,
+        )
+
+
+def trained_codecs(path: Path) -> list[OurCodec]:
+    """The model in a file, or all those under a folder, such as the runs of a sweep."""
+    files = sorted(path.rglob("model.pt")) if path.is_dir() else [path]
+    if not files:
+        raise InputError(f"model {path} holds no model.pt; give the output of `lfgnn train`")
+    codecs = []
+    for file in files:
+        whole = file.absolute()
+        run = whole.parent if file.name == "model.pt" else whole.with_suffix("")
+        place = run.relative_to(path.absolute().parent) if path.is_dir() else run.name
+        model = load_model(file)
+        codecs.append(OurCodec(f"{model.codec}@{place}", f"{model.codec} from {place}", model))
+    return codecs
+
+
+def _needs(data: bytes, scene: Scene) -> tuple[list[int] | None, int | None]:
+    """What each view needs besides itself, as the decoder tells. A base layer counts once."""
+    with api.open(data) as reader:
+        if not engine_of(reader.codec).by_views:
+            return None, None
+        decoder = cast("LiftingDecoder", reader.frame_track.decoder(0))
+
+    def others(chunks: list[int]) -> int:
+        names = [decoder.name(c) for chunk in chunks for c in (chunk, *decoder.needs(chunk))]
+        return len({name if name.startswith("view") else "base" for name in names}) - 1
+
+    around = decoder.chunks_holding(needed_samples(scene.raster, reader.bayer, (0, 0), "malvar"))
+    return [others(decoder.chunks_for_view(view)) for view in reader.views], others(around)
+
+
+@functools.cache
+def _source_digest() -> str:
+    files = sorted({file for pattern in _SOURCES for file in _PACKAGE.glob(pattern)})
+    return digest(*(file.read_bytes() for file in files))

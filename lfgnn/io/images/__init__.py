@@ -1,0 +1,1 @@
+"""Mosaics in general-purpose formats."""

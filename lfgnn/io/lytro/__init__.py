@@ -1,0 +1,1 @@
+"""Lytro's containers, packed frames, metadata and calibration archives."""

@@ -1,0 +1,5 @@
+"""The archive codec's predictor and refiner as torch modules."""
+
+from lfgnn.support.moved import names_of
+
+__getattr__ = names_of(__name__)

@@ -1,0 +1,117 @@
+"""The archive codec's dense layers and its likelihood."""
+
+import torch
+from torch import Tensor, nn
+
+from lfgnn.codec.archive.entropy.distribution import (
+    CELLS,
+    CELLS_A_SCALE,
+    PRECISION,
+    SHAPES,
+    cumulative_table,
+)
+from lfgnn.codec.archive.fit.gradient import LEAST_PROBABILITY
+from lfgnn.codec.archive.predictor.dense_layers import (
+    PHASES,
+    VALUE_BITS,
+    WEIGHT_BITS,
+    Networks,
+    layer_spans,
+)
+
+
+class ArchiveNetwork(nn.Module):
+    """One small densely connected network for each Bayer phase.
+
+    Each layer appends `relu(values[start:stop] · W)` to the values; see `layer_spans`. The last,
+    which is linear, gives a shift m, a widening s and a shape. In units of the sample's spread,
+    its distance from the centre then follows Student's t with mean m and scale 2ˢ.
+
+    Args:
+        inputs: numbers for each sample, the last of which is constant.
+        hidden: the widths of the hidden layers.
+        networks: 1, or one for each phase.
+    """
+
+    cumulative: Tensor
+
+    def __init__(self, inputs: int, hidden: tuple[int, ...], networks: int = PHASES) -> None:
+        super().__init__()
+        self.spans = layer_spans(inputs, hidden)
+        self.weights = nn.ParameterList(
+            torch.randn(networks, stop - start, width) * 0.7 / (stop - start) ** 0.5
+            for start, stop, width in self.spans
+        )
+        nn.init.zeros_(self.weights[-1])
+        table = torch.tensor(cumulative_table() / (1 << PRECISION), dtype=torch.float32)
+        self.register_buffer("cumulative", table, persistent=False)
+
+    @classmethod
+    def of(cls, networks: Networks) -> "ArchiveNetwork":
+        """The module with these integer weights."""
+        module = cls(networks.inputs, networks.hidden, len(networks))
+        for matrix, layer in zip(module.weights, networks.weights, strict=True):
+            matrix.data = torch.tensor(layer) / (1 << WEIGHT_BITS)
+        return module
+
+    def forward(self, inputs: Tensor, fixed_point: bool = False) -> Tensor:
+        """`[networks, samples, inputs]` to `[networks, samples, 3]`.
+
+        In fixed point, which needs float64, the result is the kernel's divided by 256.
+        """
+        values = inputs
+        for matrix, (start, _, _) in zip(self.weights, self.spans, strict=True):
+            if fixed_point:
+                sums = _fixed_product(values[..., start:], matrix)
+            else:
+                sums = values[..., start:] @ matrix
+            values = torch.cat([values, sums.clamp(0, 32767 / (1 << VALUE_BITS))], dim=-1)
+        return sums
+
+    def by_phase(self, inputs: Tensor, places: Tensor, fixed_point: bool = False) -> Tensor:
+        """`[samples, inputs]` to `[samples, 3]`, each through the network of its place (y, x)."""
+        phase = phase_of(places)
+        every = self(inputs[None].expand(len(self.weights[0]), -1, -1), fixed_point)
+        return every[phase % len(every), torch.arange(len(phase), device=phase.device)]
+
+    def bits(self, outputs: Tensor, bins: Tensor) -> Tensor:
+        """The code length `[...]` of the intervals `bins [..., 2]`, in spreads from the centre.
+
+        The shape moves smoothly between the coder's tables, so that it has a gradient.
+        """
+        shift, widening, shape = outputs.split(1, dim=-1)
+        z = (bins - shift) * torch.exp2(-widening.clamp(-12, 12))
+        # The shapes are symmetric, and floats are finer in the lower tail.
+        z = torch.where(z.sum(dim=-1, keepdim=True) > 0, -z.flip(-1), z)
+        cell, along = _whole_and_part(z * CELLS_A_SCALE + CELLS // 2, CELLS)
+        row, blend = _whole_and_part(4 * shape + (SHAPES - 1) / 2, SHAPES - 1)
+        table = self.cumulative.to(z.dtype)
+        heavy, light = (table[r, cell].lerp(table[r, cell + 1], along) for r in (row, row + 1))
+        return -torch.log2(heavy.lerp(light, blend).diff(dim=-1)[..., 0] + LEAST_PROBABILITY)
+
+
+def phase_of(places: Tensor) -> Tensor:
+    """The Bayer phase of each (y, x)."""
+    return 2 * (places[:, 0] % 2) + places[:, 1] % 2
+
+
+def shifted(number: Tensor, bits: int, fixed_point: bool) -> Tensor:
+    """`number >> bits`, which is rounded down only in fixed point."""
+    return torch.floor(number / 2**bits) if fixed_point else number / 2**bits
+
+
+def wrapped(sums: Tensor) -> Tensor:
+    """Whole numbers as an int32 would hold them."""
+    return torch.remainder(sums + 2**31, 2**32) - 2**31
+
+
+def _fixed_product(values: Tensor, matrix: Tensor) -> Tensor:
+    weights = (matrix.double() * (1 << WEIGHT_BITS)).round().clamp(-32767, 32767)
+    sums = wrapped(values * (1 << VALUE_BITS) @ weights)
+    return shifted(sums, WEIGHT_BITS, True) / (1 << VALUE_BITS)
+
+
+def _whole_and_part(place: Tensor, last: int) -> tuple[Tensor, Tensor]:
+    place = place.clamp(0, last)
+    whole = place.detach().floor().clamp(max=last - 1)
+    return whole.long(), place - whole

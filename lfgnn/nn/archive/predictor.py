@@ -1,0 +1,178 @@
+"""The archive codec's predictor as two rounds of message passing over the sensor's causal graph.
+
+1. Each sample hears its neighbours' roots, and filters them into a base.
+2. It hears how wrong the bases were at its probes, and takes their mean as its activity.
+
+A network then turns `(root − base) / activity` of each neighbour into a distribution. The codec
+must go front by front; here all samples are known, and go at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch_geometric.data import Data
+from torch_geometric.nn import MessagePassing
+from torch_geometric.utils import scatter
+
+from lfgnn.codec.archive.entropy.distribution import LARGEST_SCALE, SHAPES, SMALLEST_SCALE
+from lfgnn.codec.archive.header import Predictor
+from lfgnn.codec.archive.predictor.causal_graph import Graph
+from lfgnn.codec.archive.predictor.dense_layers import UNIT, VALUE_BITS, WEIGHT_BITS
+from lfgnn.codec.archive.predictor.sample_inputs import ABSENT, LARGEST_ROOT, RECIPROCAL_BITS
+from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS, root_shift, root_table
+from lfgnn.nn.archive.layers import ArchiveNetwork, phase_of, shifted, wrapped
+
+
+def tile_graph(ranks: np.ndarray, graph: Graph, top: int = 0, left: int = 0) -> Data:
+    """A tile `[height, width]` at (top, left) as a graph, which can be batched with others.
+
+    Nodes have their rank `x` and their place `pos`. `edge_type` is a row of `graph.edges`.
+    """
+    height, width = ranks.shape
+    places = torch.cartesian_prod(torch.arange(height), torch.arange(width))
+    y, x = (places[:, None] + torch.tensor(graph.edges)).unbind(-1)
+    target, kind = ((y >= 0) & (y < height) & (x >= 0) & (x < width)).nonzero().T
+    return Data(
+        x=torch.tensor(ranks.astype(np.int64)).flatten(),
+        pos=places + torch.tensor([top, left]),
+        edge_index=torch.stack([(y * width + x)[target, kind], target]),
+        edge_type=kind,
+    )
+
+
+class Listen(MessagePassing):
+    """Sorts each node's messages by the type of their edge: `[nodes]` to `[nodes, types]`."""
+
+    def __init__(self, types: int) -> None:
+        super().__init__(aggr=None, node_dim=0)
+        self.types = types
+
+    def forward(self, x: Tensor, edge_index: Tensor, edge_type: Tensor, absent: float) -> Tensor:
+        """A type that a node has no edge of gives `absent`."""
+        return self.propagate(edge_index, x=x - absent, edge_type=edge_type) + absent
+
+    def aggregate(self, inputs: Tensor, index: Tensor, edge_type: Tensor, dim_size: int) -> Tensor:
+        """Each message to its own slot."""
+        slots = scatter(inputs, index * self.types + edge_type, dim_size=dim_size * self.types)
+        return slots.view(dim_size, self.types)
+
+
+class Prediction(NamedTuple):
+    """Each is `[nodes]`. In fixed point, the first three are what the entropy coder is given."""
+
+    mean: Tensor
+    """In 256ths of a rank."""
+    scale: Tensor
+    """The scale class: 16 to an octave."""
+    shape: Tensor
+    bits: Tensor
+    """The estimated length of each rank's lossless code."""
+
+
+class ArchivePredictor(nn.Module):
+    """A frame's `Predictor`, differentiable in its taps and its weights.
+
+    Args:
+        predictor: as `read_header` gives it.
+        level_count: how many ranks the frame has.
+        fixed_point: round wherever the kernel does, in float64, and equal it bit for bit.
+    """
+
+    roots: Tensor
+    waves: Tensor
+
+    def __init__(self, predictor: Predictor, level_count: int, fixed_point: bool = False) -> None:
+        super().__init__()
+        self.predictor, self.fixed_point = predictor, fixed_point
+        graph, one = predictor.graph, np.float32(1 << WEIGHT_BITS)
+        self.listen = Listen(len(graph.edges))
+        self.taps = nn.Parameter(torch.tensor(predictor.taps.astype(np.float32) / one))
+        self.network = ArchiveNetwork.of(predictor.networks)
+        self.register_buffer("roots", torch.tensor(root_table(level_count, predictor.black)))
+        self.register_buffer("waves", torch.tensor(graph.waves, dtype=torch.int64))
+
+    def forward(self, data: Data) -> Prediction:
+        """The distribution of each node of a `tile_graph`, given the nodes before it."""
+        count, edges = len(self.predictor.graph.neighbours), (data.edge_index, data.edge_type)
+        roots = self.roots[data.x].to(torch.float64 if self.fixed_point else self.taps.dtype)
+        phase = phase_of(data.pos)
+        base, heard, inside = self._filter(self.listen(roots, *edges, ABSENT)[:, :count], phase)
+        errors = self.listen((roots - base).abs(), *edges, self.predictor.usual_activity)[:, count:]
+        activity = self._activity(errors)
+        inputs = torch.cat(
+            [
+                self._relative(heard - base[:, None], errors, activity[:, None], inside),
+                self._context(data.pos, base, activity, inside),
+            ],
+            dim=1,
+        )
+        outputs = self.network.by_phase(inputs / UNIT, data.pos, self.fixed_point)
+        return self._prediction(outputs, base, activity, data.x)
+
+    def _shift(self, number: Tensor, bits: int) -> Tensor:
+        return shifted(number, bits, self.fixed_point)
+
+    def _log2(self, number: Tensor) -> Tensor:
+        """In 256ths."""
+        if not self.fixed_point:
+            return UNIT * torch.log2(number)
+        mantissa, exponent = torch.frexp(number)
+        fraction = torch.floor(512 * mantissa) - 256
+        return 256 * (exponent - 1) + fraction + self._shift(fraction * (256 - fraction) * 88, 16)
+
+    def _filter(self, heard: Tensor, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The base, the neighbours with stand-ins for absent ones, and whether no far one is."""
+        near, left, above = len(self.predictor.graph.near), heard[:, :1], heard[:, 1:2]
+        stand_in = left.where(left >= 0, above.where(above >= 0, LARGEST_ROOT >> 1))
+        inside = (heard[:, near:] >= 0).all(dim=1)
+        heard = heard.where(heard >= 0, stand_in)
+        taps = self.taps[phase % len(self.taps)].to(heard.dtype) * (1 << WEIGHT_BITS)
+        whole, rim = (taps.round() if self.fixed_point else taps).split([heard.shape[1], near], 1)
+        sums = (heard * whole).sum(1).where(inside, (heard[:, :near] * rim).sum(1))
+        base = self._shift(wrapped(sums) if self.fixed_point else sums, WEIGHT_BITS)
+        return base.clamp(0, LARGEST_ROOT), heard, inside
+
+    def _activity(self, errors: Tensor) -> Tensor:
+        activity = self._shift(errors.sum(dim=1), 4) + self.predictor.least_activity
+        if not self.fixed_point:
+            return activity
+        mantissa, exponent = torch.frexp(activity)
+        return torch.floor(torch.floor(32 * mantissa) * torch.exp2(exponent.double() - 5))
+
+    def _relative(self, rises: Tensor, errors: Tensor, activity: Tensor, inside: Tensor) -> Tensor:
+        """The neighbours, and the probes in pairs, in units of the activity."""
+        reciprocal = self._shift((1 << RECIPROCAL_BITS) / activity, 0)
+        rises = self._shift(rises.clamp(-1023 * activity, 1023 * activity) * reciprocal, 16)
+        near = len(self.predictor.graph.near)
+        pairs = self._shift(errors.unflatten(1, (-1, 2)).sum(dim=2) * reciprocal, 14) - UNIT
+        return torch.cat([rises[:, :near], rises[:, near:] * inside[:, None], pairs], dim=1)
+
+    def _context(self, places: Tensor, base: Tensor, activity: Tensor, inside: Tensor) -> Tensor:
+        """The waves, the activity, the brightness, the rim and the constant."""
+        turns = wrapped((places[:, None] * self.waves[:, :2]).sum(dim=2) + self.waves[:, 2]) >> 16
+        waves = (turns * (32768 - turns.abs()) >> 20).to(base.dtype)
+        usual = base.new_tensor(self.predictor.usual_activity)
+        busy = self._log2(activity) - self._log2(usual)
+        bright = self._log2(base + 1024) - (ROOT_BITS - 1) * UNIT
+        one = torch.full_like(base, UNIT)
+        return torch.column_stack([waves, busy, bright, one * ~inside, one])
+
+    def _prediction(
+        self, outputs: Tensor, base: Tensor, activity: Tensor, rank: Tensor
+    ) -> Prediction:
+        count, black = len(self.roots), self.predictor.black
+        bits = root_shift(count, black) - 8
+        centre = self._shift(base * base, bits) + 256 * black
+        spread = self._shift((2 * base + activity) * activity, bits).clamp(16, (1 << 24) - 1)
+        shift, widening, shape = (outputs * UNIT).unbind(dim=1)
+        low = (256 * rank - 128).where(rank > 0, -(1 << 30))
+        high = (256 * rank + 128).where(rank < count - 1, 1 << 30)
+        bins = (torch.stack([low, high], dim=1) - centre[:, None]) / spread[:, None]
+        return Prediction(
+            (centre + self._shift(shift * spread, VALUE_BITS)).clamp(-256 * count, 512 * count),
+            self._shift(self._log2(spread) + widening, 4).clamp(SMALLEST_SCALE, LARGEST_SCALE),
+            (self._shift(shape, 6) + SHAPES // 2).clamp(0, SHAPES - 1),
+            self.network.bits(outputs, bins),
+        )

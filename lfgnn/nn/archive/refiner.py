@@ -1,0 +1,62 @@
+"""The archive codec's refiner as one round of message passing over a decoded tile."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch_geometric.data import Data
+
+from lfgnn.codec.archive.entropy.cells import GRADE_BITS
+from lfgnn.codec.archive.header import Refiner
+from lfgnn.codec.archive.predictor.dense_layers import UNIT
+from lfgnn.codec.archive.predictor.refining import usual_grade
+from lfgnn.nn.archive.layers import ArchiveNetwork, shifted
+from lfgnn.nn.archive.predictor import Listen
+
+
+def refiner_graph(ranks: np.ndarray, marks: np.ndarray, refiner: Refiner) -> Data:
+    """A decoded tile as a graph. Nodes have their rank `x`, their `mark` and their place `pos`.
+
+    `edge_type` counts through `around`, whose edges are mirrored at the rim, and then `later`.
+    """
+    edges = np.concatenate([refiner.around, refiner.later])
+    margin, nodes = int(np.abs(edges).max()), np.arange(ranks.size).reshape(ranks.shape)
+    places = np.indices(ranks.shape).reshape(2, -1).T
+    y, x = np.moveaxis(places[:, None] + edges + margin, -1, 0)
+    mirrored, cut = np.pad(nodes, margin, "reflect"), np.pad(nodes, margin, constant_values=-1)
+    sources = np.where(np.arange(len(edges)) < len(refiner.around), mirrored[y, x], cut[y, x])
+    target, kind = np.nonzero(sources >= 0)
+    return Data(
+        x=torch.tensor(ranks.astype(np.int64)).flatten(),
+        mark=torch.tensor(marks.astype(np.int64)).flatten(),
+        pos=torch.tensor(places),
+        edge_index=torch.tensor(np.stack([sources[target, kind], target])),
+        edge_type=torch.tensor(kind),
+    )
+
+
+class ArchiveRefiner(nn.Module):
+    """A frame's `Refiner`, differentiable in its weights. Arguments are as `ArchivePredictor`'s."""
+
+    def __init__(self, refiner: Refiner, level_count: int, fixed_point: bool = False) -> None:
+        super().__init__()
+        self.refiner, self.level_count, self.fixed_point = refiner, level_count, fixed_point
+        self.listen = Listen(len(refiner.around) + len(refiner.later))
+        self.network = ArchiveNetwork.of(refiner.networks)
+
+    def forward(self, data: Data) -> Tensor:
+        """The corrected ranks `[nodes]` of a `refiner_graph`."""
+        exact, unit, count = self.fixed_point, self.refiner.unit, len(self.refiner.around)
+        dtype = torch.float64 if exact else self.network.weights[0].dtype
+        own, surprise = data.x.to(dtype), 4 * (data.mark >> GRADE_BITS).to(dtype)
+        rises = self.listen(own, data.edge_index, data.edge_type, 0)[:, :count] - own[:, None]
+        inputs = [
+            shifted(rises * ((1 << 18) // unit), 8, exact).clamp(-32767, 32767),
+            self.listen(surprise, data.edge_index, data.edge_type, 0)[:, count:],
+            surprise,
+            surprise.abs(),
+            64 * (data.mark % (1 << GRADE_BITS) - usual_grade(unit)).to(dtype),
+            torch.full_like(own, UNIT),
+        ]
+        outputs = self.network.by_phase(torch.column_stack(inputs) / UNIT, data.pos, exact)
+        correction = UNIT * outputs[:, 0].clamp(-1, 1) * unit
+        return (own + shifted(correction + 2048 * exact, 12, exact)).clamp(0, self.level_count - 1)

@@ -1,0 +1,1 @@
+"""Where the torch modules meet the codec's kernels."""

@@ -1,0 +1,78 @@
+"""A grid as the waves that make up its pattern, cos 2πk·(p − c), which all crest at each centre."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.optics.geometry.grid import Grid
+
+HIGHEST_FREQUENCY = 0.42
+"""In cycles a pixel. Above it lie the colours of a Bayer mosaic."""
+
+_ORDERS = {
+    "square": np.array(
+        [(1, 0), (0, 1), (1, 1), (1, -1), (2, 0), (0, 2), (2, 1), (1, 2), (2, -1), (1, -2)]
+    ),
+    "hex": np.array([(1, 0), (0, 1), (-1, -1), (2, 1), (1, 2), (1, -1), (2, 0), (0, 2), (2, 2)]),
+}
+
+
+class Waves(NamedTuple):
+    """The two waves that generate all the others."""
+
+    tiling: str
+    frequencies: np.ndarray
+    """`[2, 2]`: two waves, 120° (hex) or 90° apart, as (x, y) in cycles a pixel."""
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Waves":
+        """The waves of `grid`."""
+        basis = grid.centres(np.array([1, 0]), np.array([0, 1])) - grid.centre
+        return cls(grid.tiling, np.linalg.inv(basis).T)
+
+    @property
+    def fineness(self) -> float:
+        """The mean frequency."""
+        return float(np.hypot(*self.frequencies.T).mean())
+
+    @property
+    def orders(self) -> np.ndarray:
+        """The fundamentals, three for hex and two for square, as multiples of the two: `[n, 2]`."""
+        return _ORDERS[self.tiling][: 3 if self.tiling == "hex" else 2]
+
+    def harmonics(self) -> np.ndarray:
+        """The fundamentals, and the next waves as far as the sensor resolves them: `[n, 2]`."""
+        waves = _ORDERS[self.tiling] @ self.frequencies
+        resolved = np.abs(waves).max(1) < HIGHEST_FREQUENCY
+        return waves[resolved | (np.arange(len(waves)) < len(self.orders))]
+
+    def includes(self, frequencies: np.ndarray) -> np.ndarray:
+        """Which of `frequencies` `[n, 2]` are low harmonics of these waves: bool `[n]`."""
+        orders = frequencies @ np.linalg.inv(self.frequencies)
+        nearest = np.abs(orders.round()).max(1)
+        return (np.abs(orders - orders.round()).max(1) < 0.12) & (nearest > 0) & (nearest < 7)
+
+    def resembles(self, other: "Waves") -> bool:
+        """Whether both generate about the same waves."""
+        return bool((self.includes(other.frequencies) & other.includes(self.frequencies)).all())
+
+    def grid(self, centre: np.ndarray) -> Grid:
+        """The nearest `Grid`, which has no shear, with a lenslet at `centre`."""
+        a, b = np.linalg.inv(self.frequencies).T
+        if self.tiling == "hex":  # a and b span 60°: each side of their triangle may be a row.
+            choices = [(a, b - a / 2), (b, a - b / 2), (b - a, (a + b) / 2)]
+        else:
+            choices = [(a, b), (b, a)]
+        row, rise = min(choices, key=lambda choice: self._awkwardness(*choice))
+        row = row if row[0] + row[1] > 0 else -row
+        rise = rise if row[0] * rise[1] > row[1] * rise[0] else -rise
+        pitch, row_pitch = float(np.hypot(*row)), float(np.hypot(*rise))
+        along = row / pitch + np.array([rise[1], -rise[0]]) / row_pitch
+        rotation = float(np.arctan2(along[1], along[0]))
+        return Grid(self.tiling, pitch, row_pitch, rotation, (float(centre[0]), float(centre[1])))
+
+    def _awkwardness(self, row: np.ndarray, rise: np.ndarray) -> float:
+        """Rows run along a sensor axis, unless another direction leaves clearly less shear."""
+        row, rise = row / np.hypot(*row), rise / np.hypot(*rise)
+        slant = np.abs(row).min() if self.tiling == "hex" else abs(row[1])
+        return float(abs(row @ rise) + 0.1 * slant)

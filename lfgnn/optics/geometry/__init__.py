@@ -1,0 +1,1 @@
+"""Grids, and the maps between a sensor's samples and its views."""

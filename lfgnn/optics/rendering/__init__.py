@@ -1,0 +1,1 @@
+"""From a raw mosaic to pictures."""

@@ -1,0 +1,156 @@
+"""From a raw mosaic to pictures, after Dansereau, Pizarro and Williams (2013).
+
+`tone.linear` does black level, devignetting and white balance; `malvar` the demosaicking;
+`slice_views` alignment, slicing and resampling; `develop` the colour matrix and gamma.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from lfgnn.io.frame import Camera, Frame
+from lfgnn.optics.geometry.raster import Direction, Raster
+from lfgnn.optics.geometry.viewmap import EMPTY
+from lfgnn.optics.rendering.demosaic import REACH, malvar
+from lfgnn.optics.rendering.develop import develop
+from lfgnn.optics.rendering.refocus import shift_and_add
+from lfgnn.optics.rendering.resample import light_to_pixels
+from lfgnn.optics.rendering.shading import Shading
+from lfgnn.optics.rendering.slicing import footprint, slice_views
+from lfgnn.optics.rendering.tone import GAIN_FLOOR, Flat, linear
+from lfgnn.optics.rendering.view_demosaic import demosaic_view, stored_sites
+from lfgnn.support.parallel import Progress, thread_count, thread_map
+
+Light = Callable[[Sequence[Direction]], np.ndarray]
+"""Gives views in linear light: float32 `[views, height, width, channels]`. Thread-safe."""
+
+
+@dataclass(frozen=True)
+class Look:
+    """How linear light becomes levels."""
+
+    depth: int = 8
+    gamma: bool = True
+    exposure: float = 0.0
+    """In stops."""
+
+    def __call__(self, light: np.ndarray, camera: Camera) -> np.ndarray:
+        light = light * np.float32(2**self.exposure) if self.exposure else light
+        return develop(light, camera.colour_matrix, self.gamma, self.depth)
+
+
+def needed_samples(raster: Raster, bayer: str, view: Direction, demosaic: str) -> np.ndarray:
+    """The samples that `light_of` reads for `view`, as `y · width + x`."""
+    if demosaic == "view":
+        index = stored_sites(raster, bayer, view).index
+        return index[index != EMPTY]
+    return footprint(raster, [view], 0 if bayer == "none" else REACH)
+
+
+def light_of(
+    frame: Frame,
+    raster: Raster,
+    flat: Flat,
+    demosaic: str,
+    only: Direction | None = None,
+    threads: int | None = None,
+) -> Light:
+    """The views of one mosaic. With `only`, no other view is sure to be right."""
+    if only is not None and isinstance(flat, Shading):
+        mosaic, index = linear(frame, None), needed_samples(raster, frame.bayer, only, demosaic)
+        mosaic.reshape(-1)[index] /= _response(flat, index)
+    else:
+        mosaic = _linear_in_bands(frame, flat, threads)
+    np.minimum(mosaic, 1, out=mosaic)  # Or the balance would tint clipped highlights.
+    if demosaic == "view":
+        return lambda views: np.stack(
+            [demosaic_view(mosaic, raster, frame.bayer, v) for v in views]
+        )
+    return partial(slice_views, malvar(mosaic, frame.bayer, threads), raster, is_light=True)
+
+
+def _linear_in_bands(frame: Frame, flat: Flat, threads: int | None) -> np.ndarray:
+    mosaic, rows = np.empty(frame.shape, np.float32), -(-frame.shape[0] // thread_count(threads))
+
+    def fill(top: int) -> None:
+        mosaic[top : top + rows] = linear(frame, flat, slice(top, top + rows))
+
+    thread_map(fill, range(0, len(mosaic), rows), threads)
+    return mosaic
+
+
+def _response(shading: Shading, index: np.ndarray) -> np.ndarray:
+    return shading.at(index).clip(GAIN_FLOOR)
+
+
+def light_of_lenslets(
+    levels: np.ndarray, like: Frame, raster: Raster, shading: Shading | None
+) -> np.ndarray:
+    """One picture from the raw red, green and blue at the centre of each lenslet of the lattice.
+
+    `like` gives their depth, camera and domain.
+    """
+    picked = raster.from_lattice(levels)
+    rows, columns, _ = picked.shape
+    cells = picked[..., [0, 1, 1, 2]].reshape(rows, columns, 2, 2).swapaxes(1, 2)
+    is_mono = like.bayer == "none"
+    mosaic = replace(like, samples=cells.reshape(2 * rows, -1), bayer="none" if is_mono else "rggb")
+    light = linear(mosaic, None)
+    light = np.stack([light[::2, ::2], light[::2, 1::2], light[1::2, 1::2]], -1)
+    if shading is not None:
+        x, y = np.moveaxis(np.rint(raster.centres).astype(np.int64), -1, 0)
+        light /= _response(shading, y * raster.shape[1] + x)[..., None]
+    light = np.minimum(light[..., 1:2] if is_mono else light, 1)
+    return light_to_pixels(light[:, :, None], raster)[0]
+
+
+def fill_views(
+    pictures: Callable[[Sequence[Direction]], np.ndarray],
+    directions: Sequence[Sequence[Direction]],
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> np.ndarray:
+    """`pictures` of each row of `directions`: `[rows, columns, height, width, channels]`."""
+    first = pictures(directions[0][:1])
+    if len(directions) == len(directions[0]) == 1:
+        return first[None]
+    views = np.empty((len(directions), len(directions[0]), *first.shape[1:]), first.dtype)
+
+    def fill(row: int) -> None:
+        views[row] = pictures(directions[row])
+
+    thread_map(fill, range(len(directions)), threads, progress)
+    return views
+
+
+def illumination(frame: Frame, raster: Raster) -> np.ndarray:
+    """Each view's mean light on the sensor, over the brightest view's: `[rows, columns]`."""
+    centres = raster.centres.reshape(-1, 2)
+    centres = centres[:: max(len(centres) // 4000, 1)]
+    light = np.zeros((2 * raster.reach + 1,) * 2)
+    for row, views in enumerate(raster.directions()):
+        for column, view in enumerate(views):
+            places = np.rint(centres + raster.offset(view)).astype(np.int64)
+            x, y = places.clip(0, np.flip(frame.shape) - 1).T
+            level = frame.samples[y, x].mean() - frame.camera.black
+            light[row, column] = max(level, 1e-3) * raster.is_lit(view)
+    return light / light.max()
+
+
+def refocus(
+    light: Light,
+    raster: Raster,
+    weights: np.ndarray,
+    focus: float,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> np.ndarray:
+    """The weighted mean of all views, shifted for `focus`: float32 `[height, width, channels]`."""
+    directions, shares = raster.directions(), weights / weights.sum()
+
+    def add(row: int) -> np.ndarray:
+        return shift_and_add(light(directions[row]), directions[row], shares[row], focus)
+
+    return np.sum(thread_map(add, range(len(directions)), threads, progress), axis=0)

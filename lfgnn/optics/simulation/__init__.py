@@ -1,0 +1,1 @@
+"""Simulated cameras and scenes, whose truth is known."""

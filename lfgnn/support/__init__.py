@@ -1,0 +1,1 @@
+"""What every layer leans on: outputs, threads, spelling, the kernel cache and vectors."""
