@@ -101,9 +101,8 @@ class _Handler(logging.Handler):
         if record.levelno >= logging.WARNING:
             say(f"warning: {_subject()}{record.getMessage()}")
         else:
-            say(
-                f"note: {'' if record.name == 'lfgnn.support.jit' else _subject()}{record.getMessage()}"
-            )
+            subject = "" if record.name == "lfgnn.support.jit" else _subject()
+            say(f"note: {subject}{record.getMessage()}")
 
 
 def _subject() -> str:

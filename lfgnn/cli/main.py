@@ -1,7 +1,7 @@
 """`lfgnn COMMAND [PATH...] [key=value...]`.
 
-A command is a module in `commands/`, with a dataclass `Keys` and `run(paths, keys)`, and a config of the
-same name in `conf/`, whose comments are its help.
+A command is a module in `commands/`, with a dataclass `Keys` and `run(paths, keys)`, and a
+config of the same name in `conf/`, whose comments are its help.
 """
 
 import dataclasses

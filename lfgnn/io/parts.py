@@ -30,7 +30,7 @@ class Parts:
 @contextmanager
 def take_apart(path: Path, labels: Labels | None = None) -> Iterator[Parts]:
     """The parts of the file at `path`, which can be read until the block ends."""
-    source = read_source(path, labels and labels.bayer)
+    source = read_source(path, labels.bayer if labels else None)
     frames = [source.frame, source.white] if source.white else [source.frame]
     yield Parts(
         format=source.format,

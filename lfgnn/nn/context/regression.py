@@ -1,4 +1,4 @@
-"""Running least squares of coefficients on their guides; see `codec.lifting.context.running_fit`."""
+"""Running least squares of coefficients on their guides: the twin of `running_fit`."""
 
 import torch
 from torch import Tensor

@@ -1,6 +1,6 @@
 """The network in floats, with its gradient, for the fit to one frame.
 
-`nn.archive.predictor` states the same in torch, which takes longer to import than a whole fit takes here.
+`nn.archive` states the same in torch, which takes longer to import than a whole fit takes here.
 """
 
 from collections.abc import Callable
