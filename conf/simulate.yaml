@@ -10,5 +10,6 @@ bayer: grbg       # rggb, bggr, grbg, gbrg or none
 scene: landscape  # landscape or leaves
 noise: 1          # scales the sensor's noise; 0 is none
 depth: 3          # the largest disparity between the outermost views, in lenslets
+threads: null     # by default, one for each core
 overwrite: false  # replace existing outputs
 json: false       # print one JSON object

@@ -21,7 +21,6 @@ from lfgnn.support.parallel import Progress
 class Running(Common):
     """The keys of every command that takes a collection."""
 
-    threads: int | None = None
     cluster: str | None = None
 
 

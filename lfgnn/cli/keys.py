@@ -19,6 +19,7 @@ _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str:
 class Common:
     """The keys of every command."""
 
+    threads: int | None = None
     json: bool = False
 
 

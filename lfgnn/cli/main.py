@@ -22,6 +22,7 @@ from lfgnn.cli.compose import CONF, Config, compose_all, config_text
 from lfgnn.cli.keys import Writing, build, key_types, path_keys
 from lfgnn.errors import UsageError
 from lfgnn.support.failure import explain
+from lfgnn.support.parallel import limited
 from lfgnn.support.spelling import check_choice
 
 COMMANDS = {
@@ -111,7 +112,8 @@ def _run(name: str, words: list[str]) -> int:
     for label, keys in all_keys.items():
         if label:
             console.say(f"sweep: {label}")
-        status = max(status, command.run(arguments.paths, keys) or 0)
+        with limited(keys.threads):
+            status = max(status, command.run(arguments.paths, keys) or 0)
     return status
 
 

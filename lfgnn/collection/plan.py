@@ -1,12 +1,12 @@
 """Which files a run takes, and where each one's output goes."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from lfgnn.errors import UsageError
-from lfgnn.support.output import PARTIAL
+from lfgnn.support.folders import walk
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def plan(
     for path in paths:
         found = path.is_dir()
         root = Path(path.resolve().name if found and len(paths) > 1 else "")
-        for source in _walk(path, output) if found else [path]:
+        for source in walk(path, without=output) if found else [path]:
             inside = root / source.parent.relative_to(path) if found else root
             target = (output / inside if output else source.parent) / rename(source.name)
             place = os.path.join(source.parent.resolve(), source.name)  # noqa: PTH118
@@ -66,22 +66,3 @@ def check_targets(jobs: Sequence[Job]) -> None:
                 f"{owner.source} and {job.source} would both become {job.target}; "
                 "give a folder that holds them both, or run them one by one"
             )
-
-
-def _walk(folder: Path, output: Path | None) -> Iterator[Path]:
-    """The files below `folder`, but for outputs. One that cannot be listed is given as a file.
-
-    Links to folders are given as files too, and not followed.
-    """
-    try:
-        entries = sorted(folder.iterdir())
-    except OSError:
-        yield folder / "*"
-        return
-    for entry in entries:
-        if entry.name.startswith(PARTIAL):
-            continue
-        if not entry.is_dir() or entry.is_symlink():
-            yield entry
-        elif not (output and output.is_dir() and entry.samefile(output)):
-            yield from _walk(entry, output)

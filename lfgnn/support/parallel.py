@@ -1,8 +1,9 @@
 """Threads for compiled kernels, which release the GIL, and progress reports from them."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -11,11 +12,34 @@ Result = TypeVar("Result")
 Progress = Callable[[int, int], None]
 """Called with the units of work that are done, and their total."""
 
+_defaults: list[int] = []
+
+
+@contextmanager
+def limited(threads: int | None) -> Iterator[None]:
+    """Within the block, work that is given no number of threads takes `threads`.
+
+    The thread pools of the numerical libraries that are loaded take no more than that either.
+    """
+    if threads is None:
+        yield
+        return
+    from threadpoolctl import ThreadpoolController
+
+    pools = ThreadpoolController()
+    larger = [pool["filepath"] for pool in pools.info() if pool["num_threads"] > threads]
+    _defaults.append(threads)
+    try:
+        with pools.select(filepath=larger).limit(limits=threads):
+            yield
+    finally:
+        _defaults.pop()
+
 
 def thread_count(threads: int | None) -> int:
-    """`threads`, or every core that this process may use."""
-    if threads:
-        return threads
+    """`threads`, or the number that `limited` set, or every core that this process may use."""
+    if threads or _defaults:
+        return threads or _defaults[-1]
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

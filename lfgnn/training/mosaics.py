@@ -20,6 +20,7 @@ from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.gridfile import read_grid
 from lfgnn.optics.rendering.tone import to_display
 from lfgnn.optics.simulation.simulator import Design, simulate
+from lfgnn.support.folders import walk
 from lfgnn.support.parallel import Progress
 from lfgnn.training.recipe import Mosaic
 
@@ -36,7 +37,7 @@ def find_frames(paths: Iterable[Path], white: Path | None = None) -> list[Path]:
         if not path.is_dir():
             found.append(path)
             continue
-        frames = [file for file in sorted(path.rglob("*")) if file.is_file() and _is_frame(file)]
+        frames = [file for file in walk(path) if file.is_file() and _is_frame(file)]
         if white and white.resolve() != path.resolve():
             frames = [file for file in frames if not file.resolve().is_relative_to(white.resolve())]
         if not frames:

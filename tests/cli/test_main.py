@@ -5,11 +5,13 @@ from pathlib import Path
 
 import pytest
 import yaml
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from lfgnn.cli.arguments import parse
 from lfgnn.cli.compose import compose_hydra, compose_plain
 from lfgnn.cli.keys import build, key_types
 from lfgnn.cli.main import COMMANDS
+from lfgnn.support.parallel import thread_count
 
 ODD_NAMES = ["Sophie_&_Vincent, [3] (é)=x.LFR", "${x} #1 'a'.lfr", "1e3", "~a.lfr", "a=b"]
 
@@ -122,3 +124,18 @@ def test_quick_commands_import_nothing_slow(cli, shot):
     cli("encode", shot, "effort=fast")
     assert imported("--help") == imported("info", "shot.LFR", "shot.LFR.lfg") == set()
     assert imported("decode", "shot.LFR.lfg", "output=back", "threads=1") <= {"numba"}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_threads_limits_every_command(cli, command, monkeypatch):
+    module, seen = importlib.import_module(f"lfgnn.cli.commands.{command}"), []
+
+    def run(paths, keys):
+        pools = [pool["num_threads"] for pool in threadpool_info()]
+        seen.append((keys.threads, thread_count(None), max(pools)))
+
+    monkeypatch.setattr(module, "run", run)
+    with threadpool_limits(2):
+        for threads in (1, 5):
+            cli(command, *["x"] * bool(COMMANDS[command][0]), f"threads={threads}")
+    assert seen == [(1, 1, 1), (5, 5, 2)]

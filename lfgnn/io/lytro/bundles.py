@@ -17,6 +17,7 @@ from lfgnn.io.formats import blaming, map_file
 from lfgnn.io.jsontext import look_up
 from lfgnn.io.limits import MAX_ARCHIVE_BYTES, MAX_JSON_BYTES, MAX_SECTIONS, check_limit
 from lfgnn.io.lytro import sections
+from lfgnn.support.folders import walk
 
 _DAMAGED = "cannot be read as an archive; it may be cut off or damaged"
 _SQUEEZED = (b"\x1f\x8b\x08", b"BZh", b"\xfd7zXZ\0")
@@ -70,17 +71,10 @@ def _volumes(path: Path) -> list[Path]:
     return sorted(file for file in path.parent.iterdir() if pattern.fullmatch(file.name))
 
 
-def _files_under(folder: Path) -> Iterator[Path]:
-    """In name order, through links but never twice, and without macOS's `._` files."""
-    seen = set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
-        if (real := Path(parent).resolve()) in seen:
-            folders.clear()
-            continue
-        seen.add(real)
-        folders.sort()
-        files = (Path(parent, name) for name in sorted(names) if not name.startswith("._"))
-        yield from filter(Path.is_file, files)
+def _files_under(folder: Path) -> list[Path]:
+    """Each folder's own files first, through links, and without macOS's `._` files."""
+    files = (file for file in walk(folder, follow_links=True) if not file.name.startswith("._"))
+    return sorted(filter(os.path.isfile, files), key=lambda file: (file.parent.parts, file.name))
 
 
 _Entry = tuple[str, int, Callable[[], bytes]]
