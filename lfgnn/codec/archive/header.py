@@ -20,7 +20,7 @@ REFINER_OTHER_INPUTS = 4
 
 
 class Quantiser(NamedTuple):
-    """Cells of whole ranks, laid out around each sample's predicted mean. All are int32."""
+    """Cells of whole ranks, laid out around each sample's predicted mean. Arrays are int32."""
 
     widths: np.ndarray
     """`[BANDS]`, in 256ths of a rank."""
@@ -28,6 +28,8 @@ class Quantiser(NamedTuple):
     """`[GRADES]`: how far a cell's value lies from its middle towards the mean, in 256ths of it."""
     weights: np.ndarray
     """`[GRADES]`: a sample's surprise is its cell's number times this."""
+    dither: int = 0
+    """A seed below 2³¹, if the cells lie at random instead. Their widths are then odd."""
 
     @classmethod
     def lossless(cls) -> "Quantiser":

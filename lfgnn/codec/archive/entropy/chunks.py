@@ -3,18 +3,18 @@
 import numpy as np
 
 from lfgnn.codec.archive.entropy import plain
-from lfgnn.codec.archive.entropy.rans import EMPTY, write_words
+from lfgnn.codec.archive.entropy.rans import EMPTY
 from lfgnn.codec.archive.header import Header
+from lfgnn.codec.archive.predictor.lanes import LANES
 from lfgnn.codec.archive.predictor.refining import refine
-from lfgnn.codec.archive.predictor.sample_levels import rank_table
-from lfgnn.codec.archive.predictor.sample_network import LANES
+from lfgnn.codec.archive.predictor.sample_levels import to_ranks, to_values
 from lfgnn.codec.archive.predictor.sweep import Sweeper
 from lfgnn.codec.archive.tiles import Box
 from lfgnn.errors import StreamError
 
 STORED, PREDICTED, DEFLATED = b"\0", b"\1", b"\2"
+PATCH = np.dtype([("place", "<u4"), ("rank", "<u2")])
 _HEAD = np.dtype([("states", "<i8", LANES), ("patches", "<u4")])
-_PATCH = np.dtype([("place", "<u4"), ("rank", "<u2")])
 
 
 class TileCoder:
@@ -22,7 +22,6 @@ class TileCoder:
 
     def __init__(self, header: Header) -> None:
         self._tiling, self._levels, self._refiner = header.tiling, header.levels, header.refiner
-        self._ranks = rank_table(header.levels)
         self._depth = (len(header.levels) - 1).bit_length()
         self._sweeper = Sweeper(header) if header.predictor else None
 
@@ -31,7 +30,7 @@ class TileCoder:
     ) -> bytes:
         """The shortest chunk of a tile of `samples`. What it decodes to goes into `out`."""
         box = self._tiling.box(number)
-        ranks = self._ranks.take(samples[box.slices])
+        ranks = to_ranks(self._levels, samples[box.slices])
         options = [self.predict(ranks, box, limits)] if self._sweeper else []
         stored = len(STORED) + plain.stored_size(ranks.size, self._depth)
         shortest = min([stored, *(len(chunk) for chunk, _ in options)])
@@ -41,7 +40,7 @@ class TileCoder:
             options.append((DEFLATED + plain.deflate(ranks), ranks))
         chunk, decoded = min(options, key=lambda option: len(option[0]))
         if out is not None:
-            out[box.slices] = self._levels.take(decoded)
+            out[box.slices] = to_values(self._levels, decoded)
         return chunk
 
     def predict(
@@ -54,12 +53,11 @@ class TileCoder:
         """
         assert self._sweeper is not None
         coded = ranks.copy()
-        coder, marks = self._sweeper.encode(coded, box.top, box.left)
+        tape, marks = self._sweeper.encode(coded, box.top, box.left)
         self._refine(coded, marks)
-        notes = coder.words[: coder.used[0]]
-        words = notes[write_words(coder.states, notes) :].astype("<i4")
-        patches = np.empty(0, _PATCH) if limits is None else self._patch(ranks, coded, limits)
-        head = np.array((coder.states, len(patches)), _HEAD)
+        states, words = tape.finish()
+        patches = find_patches(self._levels, ranks, coded, limits)
+        head = np.array((states, len(patches)), _HEAD)
         return b"".join([PREDICTED, head.tobytes(), patches.tobytes(), words.tobytes()]), coded
 
     def decode(self, number: int, chunk: bytes, out: np.ndarray) -> None:
@@ -73,32 +71,36 @@ class TileCoder:
             ranks = plain.inflate(body, box.shape)
         if ranks is None or ranks.max() >= len(self._levels):
             raise StreamError(f"the contents of tile {number} make no sense")
-        out[box.slices] = self._levels.take(ranks)
+        out[box.slices] = to_values(self._levels, ranks)
 
     def _refine(self, ranks: np.ndarray, marks: np.ndarray) -> None:
         if self._refiner:
             refine(self._refiner, ranks, marks, len(self._levels))
 
-    def _patch(self, ranks: np.ndarray, coded: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        """Make exact the ranks in `coded` that are beyond their limits, and list them."""
-        errors = self._levels.take(coded).astype(np.int32) - self._levels.take(ranks)
-        places = np.flatnonzero(np.abs(errors) > limits.take(ranks))
-        coded.flat[places] = ranks.flat[places]
-        return np.rec.fromarrays([places, ranks.flat[places]], _PATCH)
-
     def _read_predicted(self, body: bytes, box: Box) -> np.ndarray | None:
         if not self._sweeper or len(body) < _HEAD.itemsize:
             return None
         states, count = np.frombuffer(body, _HEAD, 1)[0]
-        start = _HEAD.itemsize + int(count) * _PATCH.itemsize
+        start = _HEAD.itemsize + int(count) * PATCH.itemsize
         if start > len(body) or (len(body) - start) % 4 or states.min() < EMPTY:
             return None
-        patches = np.frombuffer(body[_HEAD.itemsize : start], _PATCH)
+        patches = np.frombuffer(body[_HEAD.itemsize : start], PATCH)
         words, ranks = np.frombuffer(body[start:], "<i4"), np.zeros(box.shape, np.uint16)
-        coder, marks = self._sweeper.decode(states, words, ranks, box.top, box.left)
-        used_up = coder.used[0] == len(words) and np.all(coder.states == EMPTY)
-        if not used_up or np.any(patches["place"] >= ranks.size):
+        tape, marks = self._sweeper.decode(states, words, ranks, box.top, box.left)
+        if not tape.used_up or np.any(patches["place"] >= ranks.size):
             return None
         self._refine(ranks, marks)
         ranks.flat[patches["place"]] = patches["rank"]
         return ranks
+
+
+def find_patches(
+    levels: np.ndarray, ranks: np.ndarray, coded: np.ndarray, limits: np.ndarray | None
+) -> np.ndarray:
+    """Make exact the ranks in `coded` that are beyond their limits, and list them."""
+    if limits is None:
+        return np.empty(0, PATCH)
+    errors = to_values(levels, coded).astype(np.int32) - to_values(levels, ranks)
+    places = np.flatnonzero(np.abs(errors) > limits.take(ranks))
+    coded.flat[places] = ranks.flat[places]
+    return np.rec.fromarrays([places, ranks.flat[places]], PATCH)

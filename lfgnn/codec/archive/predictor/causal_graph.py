@@ -7,7 +7,7 @@ samples of one time, a front, are independent of each other, and go through the 
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -38,6 +38,13 @@ class Graph:
     """`[PROBES, 2]`: samples whose prediction errors tell how busy the picture is here."""
     waves: np.ndarray
     """int32 `[WAVES, 3]`: a wave's phase is `(y, x, 1) · row`, in 2⁻³² turns."""
+    planes: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    """For each of `edges`, 0 if it leads into the sample's own tile, as all do by default, or p if
+    into reference plane p. Those are known in full, so such an edge may lead anywhere."""
+
+    def __post_init__(self) -> None:
+        if not self.planes.any():
+            object.__setattr__(self, "planes", np.zeros(len(self.edges), np.int64))
 
     @property
     def neighbours(self) -> np.ndarray:

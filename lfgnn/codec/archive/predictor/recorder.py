@@ -1,10 +1,10 @@
 """Lets a kernel write down what its network saw, to learn from."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor.sample_network import LANES
+from lfgnn.codec.archive.predictor.lanes import LANES
 from lfgnn.support.jit import inner
 
 CENTRE, SPREAD, RANK, LOW, HIGH, MEAN, SCALE, SHAPE = range(-8, 0)
@@ -25,7 +25,9 @@ NO_RECORDER = Recorder(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.int32))
 
 
 @inner
-def record_inputs(recorder: Any, y: int, x: int, values: Any, lane: int, tail: int) -> int:
+def record_inputs(
+    recorder: Recorder, y: int, x: int, values: np.ndarray, lane: int, tail: int
+) -> int:
     """Fill all but the last `tail` columns of a sample's record, and give its row."""
     row = recorder.rows[y, x]
     if row >= 0:

@@ -4,26 +4,41 @@ A quantised sample is known only to its cell. The samples after it say more: if 
 predicted from it came as a surprise, it was probably off too. A small network weighs that up.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from lfgnn.codec.archive.entropy.cells import GRADE_BITS
 from lfgnn.codec.archive.header import Refiner
 from lfgnn.codec.archive.predictor.dense_layers import UNIT
+from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, inlined, work_space
 from lfgnn.codec.archive.predictor.recorder import NO_RECORDER, Recorder, record_inputs
 from lfgnn.codec.archive.predictor.sample_network import (
-    LANES,
+    Network,
     pack_networks,
     run_network,
     store_pair,
-    work_space,
 )
-from lfgnn.support.jit import inner, kernel
+from lfgnn.support.jit import kernel
 from lfgnn.support.simd import load, reinterpret, splat
 
 _STRETCH = 2 * LANES
 """The columns that one vector of samples of one phase spans."""
+
+
+class _Surround(NamedTuple):
+    """A decoded tile with a margin, and where a sample's edges lead in it."""
+
+    ranks: np.ndarray
+    marks: np.ndarray
+    """uint16 and int16, of one shape."""
+    own: int
+    """The flat index of the tile's first sample."""
+    around: np.ndarray
+    later: np.ndarray
+    """int64: the flat indices of that sample's neighbours."""
+    unit: int
+    usual_grade: int
 
 
 def refine(
@@ -40,10 +55,11 @@ def refine(
     planes = np.pad(ranks, padding, "reflect"), np.pad(marks, padding)
     places = (edges + margin) @ [planes[0].shape[1], 1]
     around, later = np.split(places, [len(refiner.around)])
-    sizes = margin * (planes[0].shape[1] + 1), refiner.unit, usual_grade(refiner.unit), level_count
+    own, unit = margin * (planes[0].shape[1] + 1), refiner.unit
+    surround = _Surround(*planes, own, around, later, unit, usual_grade(unit))
     network = pack_networks(refiner.networks)
     values = work_space(network.spans[-1, 1] * LANES)
-    _refine(network, planes, around, later, sizes, values, ranks, recorder)
+    _refine(network, surround, level_count, values, ranks, recorder)
 
 
 def usual_grade(unit: int) -> int:
@@ -51,30 +67,31 @@ def usual_grade(unit: int) -> int:
     return 2 * unit.bit_length() + 7
 
 
-@inner
-def _every_other(plane: Any, at: int) -> Any:
+@inlined
+def _every_other(plane: np.ndarray, at: int) -> Lanes:
     """Every other 16-bit number, in the high half of its lane."""
     return reinterpret(load(plane, at, _STRETCH), np.int32) << 16
 
 
-@inner
-def _rank(ranks: Any, at: int) -> Any:
+@inlined
+def _rank(ranks: np.ndarray, at: int) -> Lanes:
     return _every_other(ranks, at) >> 16 & 0xFFFF
 
 
-@inner
-def _rise(ranks: Any, at: int, own: Any, reciprocal: int) -> Any:
+@inlined
+def _rise(ranks: np.ndarray, at: int, own: Lanes, reciprocal: int) -> Lanes:
     return min(max((_rank(ranks, at) - own) * reciprocal >> 8, -32767), 32767)
 
 
-@inner
-def _surprise(marks: Any, at: int) -> Any:
+@inlined
+def _surprise(marks: np.ndarray, at: int) -> Lanes:
     return _every_other(marks, at) >> (16 + GRADE_BITS) << 2
 
 
-@inner
-def _store_inputs(planes: Any, around: Any, later: Any, sizes: Any, at: int, values: Any) -> Any:
-    (ranks, marks), (middle, unit, usual, _) = planes, sizes
+@inlined
+def _store_inputs(surround: _Surround, at: int, values: np.ndarray) -> Lanes:
+    """Fill the start of `values` for the samples from flat index `at` on, and give their ranks."""
+    ranks, marks, middle, around, later, unit, usual = surround
     own, reciprocal = _rank(ranks, at + middle), np.uint32(1 << 18) // np.uint32(unit)
     for pair in range(len(around) // 2):
         low = _rise(ranks, at + around[2 * pair], own, reciprocal)
@@ -94,22 +111,21 @@ def _store_inputs(planes: Any, around: Any, later: Any, sizes: Any, at: int, val
 
 @kernel
 def _refine(
-    network: Any,
-    planes: Any,
-    around: Any,
-    later: Any,
-    sizes: Any,
-    values: Any,
-    out: Any,
-    recorder: Any,
+    network: Network,
+    surround: _Surround,
+    count: int,
+    values: np.ndarray,
+    out: np.ndarray,
+    recorder: Recorder,
 ) -> None:
-    (height, width), (_, unit, _, count) = out.shape, sizes
+    """Write the corrected ranks, of which there are `count`, to `out [height, width]`."""
+    (height, width), unit = out.shape, surround.unit
     for row in range(2 * height):
         y = row >> 1
         for x in range(row & 1, width, _STRETCH):
-            own = _store_inputs(planes, around, later, sizes, y * planes[0].shape[1] + x, values)
+            own = _store_inputs(surround, y * surround.ranks.shape[1] + x, values)
             correction = min(max(run_network(network, row & 3, values)[0], -UNIT), UNIT)
-            rank: Any = min(max(own + ((correction * unit + 2048) >> 12), 0), count - 1)
+            rank: Lanes = min(max(own + ((correction * unit + 2048) >> 12), 0), count - 1)
             for lane in range(min((width - x + 1) // 2, LANES)):
                 out[y, np.uint64(x + 2 * lane)] = rank[lane]
                 if len(recorder.rows):

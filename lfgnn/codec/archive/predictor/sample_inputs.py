@@ -5,36 +5,39 @@ filter's errors at the probes is the activity. The network sees each neighbour a
 `(root − base) / activity`, so one set of weights suits any exposure, noise and bit depth.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.archive.entropy.distribution import LARGEST_SCALE, SHAPES, SMALLEST_SCALE
 from lfgnn.codec.archive.header import Predictor
 from lfgnn.codec.archive.predictor.causal_graph import LAG, PROBES, WAVES
-from lfgnn.codec.archive.predictor.dense_layers import PHASES, UNIT, WEIGHT_BITS
+from lfgnn.codec.archive.predictor.dense_layers import PHASES, UNIT, VALUE_BITS, WEIGHT_BITS
+from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, log2, octaves, widen
 from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS, root_shift, root_table
-from lfgnn.codec.archive.predictor.sample_network import LANES, store_pair
-from lfgnn.support.jit import inner
-from lfgnn.support.simd import convert, gather, load, reinterpret, select, splat, store
+from lfgnn.codec.archive.predictor.sample_network import store_pair
+from lfgnn.support.simd import convert, load, mask_bits, ramp, select, splat, store
 
 ABSENT = -1
 """The root of a sample outside the tile."""
 LARGEST_ROOT = (1 << ROOT_BITS) - 1
 RECIPROCAL_BITS = 21
-LANE_NUMBERS = np.arange(LANES, dtype=np.int32)
-_ACTIVITIES = np.array([(16 + c % 16) << c // 16 >> 4 for c in range(16 * (ROOT_BITS + 2))])
-_RECIPROCALS = ((1 << RECIPROCAL_BITS) // _ACTIVITIES).astype(np.int32)
+_PROBE_PAIRS, _WAVE_PAIRS = PROBES // 4, WAVES // 2
+"""Pairs of inputs. Two probes make one input."""
 
 
 class Features(NamedTuple):
     """The kernel's view of all that comes before a predictor's layers."""
 
-    edges: np.ndarray
     near: int
     neighbours: int
+    """The counts of near edges, and of near and far ones together."""
     taps: np.ndarray
+    """int32 `[PHASES, neighbours + near]`."""
     waves: np.ndarray
+    """int64 `[WAVES, 3]`."""
     roots: np.ndarray
+    """int32: the root of each rank."""
     black: int
     shift: int
     least_activity: int
@@ -45,7 +48,6 @@ def pack_features(predictor: Predictor, level_count: int) -> Features:
     """The kernel's view of the graph and the filters."""
     graph, black = predictor.graph, predictor.black
     return Features(
-        np.ascontiguousarray(graph.edges, np.int64),
         len(graph.near),
         len(graph.neighbours),
         np.tile(predictor.taps, (PHASES // len(predictor.taps), 1)).astype(np.int32, order="C"),
@@ -58,62 +60,66 @@ def pack_features(predictor: Predictor, level_count: int) -> Features:
     )
 
 
-@inner
-def _octaves(number: Any) -> Any:
-    """`256·e + (number·256 >> e) − 256`, with e the highest set bit of a number below 2²⁴.
-
-    Such a number is exact as a float, whose bits are the quickest way to e.
-    """
-    return (reinterpret(convert(number, np.float32), np.int32) >> 15) - (127 << 8)
-
-
-@inner
-def log2(number: Any) -> Any:
-    """About `256·log₂(number)`, for `1 ≤ number < 2²⁴`."""
-    straight = _octaves(number)
-    fraction = straight & 255
-    return straight + (fraction * (256 - fraction) * 88 >> 16)
-
-
-@inner
-def _filter(features: Any, phase: int, roots: Any, places: Any, lane: int, heard: Any) -> Any:
+@inlined
+def _filter(
+    features: Features,
+    phase: int,
+    planes: np.ndarray,
+    places: np.ndarray,
+    lane: int,
+    heard: np.ndarray,
+) -> tuple[Lanes, Mask]:
     """The base, and whether all far neighbours exist. Leaves the neighbours' roots in `heard`."""
-    left, above = load(roots, places[0] + lane, LANES), load(roots, places[1] + lane, LANES)
-    stand_in = select(left >= 0, left, select(above >= 0, above, LARGEST_ROOT >> 1))
+    first, second = load(planes, places[0] + lane, LANES), load(planes, places[1] + lane, LANES)
+    stand_in = select(first >= 0, first, select(second >= 0, second, LARGEST_ROOT >> 1))
+    taps, near, neighbours = features.taps[phase], features.near, features.neighbours
     whole = rim = signs = splat(np.int32(0), LANES)
-    for edge in range(features.near):
-        root = load(roots, places[edge] + lane, LANES)
+    for edge in range(near):
+        root = load(planes, places[edge] + lane, LANES)
         root = select(root < 0, stand_in, root)
         store(heard, edge * LANES, root)
-        whole += root * features.taps[phase, edge]
-        rim += root * features.taps[phase, np.uint64(features.neighbours + edge)]
-    for edge in range(features.near, features.neighbours):
-        root = load(roots, places[np.uint64(edge)] + lane, LANES)
+        whole += root * taps[edge]
+    for edge in range(near, neighbours):
+        root = load(planes, places[np.uint64(edge)] + lane, LANES)
         store(heard, edge * LANES, root)
-        whole += root * features.taps[phase, np.uint64(edge)]
+        whole += root * taps[np.uint64(edge)]
         signs |= root
     inside = signs >= 0
+    for edge in range(near if mask_bits(signs < 0) else 0):
+        rim += load(heard, edge * LANES, LANES) * taps[np.uint64(neighbours + edge)]
     return min(max(select(inside, whole, rim) >> WEIGHT_BITS, 0), LARGEST_ROOT), inside
 
 
-@inner
-def _error_pair(errors: Any, places: Any, edge: int, lane: int) -> Any:
-    return load(errors, places[edge] + lane, LANES) + load(errors, places[edge + 1] + lane, LANES)
+@inlined
+def _error_pair(planes: np.ndarray, probes: np.ndarray, pair: int, lane: int) -> Lanes:
+    first, second = probes[2 * pair] + lane, probes[2 * pair + 1] + lane
+    return load(planes, first, LANES) + load(planes, second, LANES)
 
 
-@inner
-def _activity(features: Any, errors: Any, places: Any, lane: int) -> Any:
+@inlined
+def _activity(
+    features: Features, planes: np.ndarray, probes: np.ndarray, lane: int
+) -> tuple[Lanes, Lanes]:
     """The activity, cut to five significant bits, and its reciprocal."""
     total = splat(np.int32(0), LANES)
     for pair in range(PROBES // 2):
-        total += _error_pair(errors, places, features.neighbours + 2 * pair, lane)
-    size = _octaves((total >> 4) + features.least_activity) >> 4
-    return ((size & 15) + 16) << (size >> 4) >> 4, gather(_RECIPROCALS, size)
+        total += _error_pair(planes, probes, pair, lane)
+    # A lane with no sample may have read `ABSENT` in a reference plane.
+    size = octaves((max(total, 0) >> 4) + features.least_activity) >> 4
+    activity = ((size & 15) + 16) << (size >> 4) >> 4
+    # A correctly rounded quotient of 2²¹ has the true one's whole part.
+    return activity, convert((1 << RECIPROCAL_BITS) / convert(activity, np.float32), np.int32)
 
 
-@inner
+@inlined
 def _store_neighbours(
-    heard: Any, start: int, stop: int, base: Any, limit: Any, reciprocal: Any, values: Any
+    heard: np.ndarray,
+    start: int,
+    stop: int,
+    base: Lanes,
+    limit: Lanes,
+    reciprocal: Lanes,
+    values: np.ndarray,
 ) -> None:
     lowest = 0 - limit
     for pair in range(start // 2, stop // 2):
@@ -122,50 +128,73 @@ def _store_neighbours(
         store_pair(values, pair, low * reciprocal >> 16, high * reciprocal >> 16)
 
 
-@inner
-def _wave(waves: Any, wave: int, y: int, x: int) -> Any:
+@inlined
+def _wave(waves: np.ndarray, wave: int, y: int, x: int) -> Lanes:
     """A parabola's likeness of a sine, at (y, x) and at the front's next samples of that phase."""
     first = waves[wave, 0] * y + waves[wave, 1] * x + waves[wave, 2]
     stride = 2 * (waves[wave, 0] - LAG * waves[wave, 1])
-    phase = (load(LANE_NUMBERS, 0, LANES) * stride + first) >> 16
+    phase = (ramp(LANES) * stride + first) >> 16
     return phase * (32768 - abs(phase)) >> 20
 
 
-@inner
-def _in_ranks(features: Any, base: Any, activity: Any) -> Any:
+@inlined
+def _in_ranks(features: Features, base: Lanes, activity: Lanes) -> tuple[Lanes, Lanes]:
     """The base and the activity in 256ths of a rank: the centre and the spread."""
-    root, size = convert(base, np.int64), convert(activity, np.int64)
-    centre = (root * root >> (features.shift - 8)) + (features.black << 8)
-    spread = min(max((root + root + size) * size >> (features.shift - 8), 16), (1 << 24) - 1)
-    return convert(centre, np.int32), convert(spread, np.int32)
+    centre = convert(widen(base) * widen(base) >> (features.shift - 8), np.int32)
+    spread = widen(base + base + activity) * widen(activity) >> (features.shift - 8)
+    return centre + (features.black << 8), min(max(convert(spread, np.int32), 16), (1 << 24) - 1)
 
 
-@inner
-def store_inputs(features: Any, history: Any, lane: int, y: int, x: int, values: Any) -> Any:
+@inlined
+def store_inputs(
+    features: Features,
+    planes: np.ndarray,
+    places: np.ndarray,
+    lane: int,
+    y: int,
+    x: int,
+    heard: np.ndarray,
+    values: np.ndarray,
+) -> tuple[Lanes, Lanes, Lanes]:
     """Fill the start of `values`, and give the base, the centre and the spread.
 
-    (y, x) is the first sample's place on the sensor, and `lane` its place in the front.
+    (y, x) is the first sample's place on the sensor. Its edges lead to the flat indices
+    `places + lane` of `planes`. `heard` is work space for the neighbours' roots.
     """
-    roots, errors, places, heard = history.roots, history.errors, history.places, history.heard
     near, neighbours = features.near, features.neighbours
-    base, inside = _filter(features, 2 * (y & 1) + (x & 1), roots, places, lane, heard)
-    activity, reciprocal = _activity(features, errors, places, lane)
+    probes = places[neighbours:]
+    base, inside = _filter(features, 2 * (y & 1) + (x & 1), planes, places, lane, heard)
+    activity, reciprocal = _activity(features, planes, probes, lane)
     limit = activity * 1023
     _store_neighbours(heard, 0, near, base, limit, reciprocal, values)
     _store_neighbours(heard, near, neighbours, base, limit, select(inside, reciprocal, 0), values)
-    at = neighbours // 2
-    for pair in range(PROBES // 4):
-        low = _error_pair(errors, places, neighbours + 4 * pair, lane) * reciprocal
-        high = _error_pair(errors, places, neighbours + 4 * pair + 2, lane) * reciprocal
-        store_pair(values, at + pair, (low >> 14) - UNIT, (high >> 14) - UNIT)
-    at += PROBES // 4
-    for pair in range(WAVES // 2):
+    first_probe = neighbours // 2
+    for pair in range(_PROBE_PAIRS):
+        low = _error_pair(planes, probes, 2 * pair, lane) * reciprocal
+        high = _error_pair(planes, probes, 2 * pair + 1, lane) * reciprocal
+        store_pair(values, first_probe + pair, (low >> 14) - UNIT, (high >> 14) - UNIT)
+    first_wave = first_probe + _PROBE_PAIRS
+    for pair in range(_WAVE_PAIRS):
         low, high = _wave(features.waves, 2 * pair, y, x), _wave(features.waves, 2 * pair + 1, y, x)
-        store_pair(values, at + pair, low, high)
-    at += WAVES // 2
+        store_pair(values, first_wave + pair, low, high)
     busy = log2(activity) - log2(splat(np.int32(features.usual_activity), LANES))
-    store_pair(values, at, busy, log2(base + 1024) - (ROOT_BITS - 1) * UNIT)
+    bright = log2(base + 1024) - (ROOT_BITS - 1) * UNIT
+    store_pair(values, first_wave + _WAVE_PAIRS, busy, bright)
     one = splat(np.int32(UNIT), LANES)
-    store_pair(values, at + 1, select(inside, 0, one), one)
+    store_pair(values, first_wave + _WAVE_PAIRS + 1, select(inside, 0, one), one)
     centre, spread = _in_ranks(features, base, activity)
     return base, centre, spread
+
+
+@inlined
+def distribution(
+    outputs: tuple[Lanes, ...], centre: Lanes, spread: Lanes, count: int
+) -> tuple[Lanes, Lanes, Lanes]:
+    """From the network's outputs: the mean in 256ths of a rank, the scale class and the shape."""
+    shift, widening, shape = outputs
+    change = convert(shift, np.int64) * convert(spread, np.int64) >> VALUE_BITS
+    return (
+        convert(min(max(change + convert(centre, np.int64), -count << 8), count << 9), np.int32),
+        min(max((log2(spread) + widening) >> 4, SMALLEST_SCALE), LARGEST_SCALE),
+        min(max((shape >> 6) + SHAPES // 2, 0), SHAPES - 1),
+    )

@@ -36,6 +36,22 @@ def rank_table(levels: np.ndarray) -> np.ndarray:
     return ranks
 
 
+def to_ranks(levels: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The rank of each of `samples`, which are all levels: uint16, C-contiguous."""
+    if _is_range(levels):
+        return np.subtract(samples, levels[0], dtype=np.uint16, order="C")
+    return rank_table(levels).take(samples)
+
+
+def to_values(levels: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """The inverse of `to_ranks`."""
+    return ranks + levels[0] if _is_range(levels) else levels.take(ranks)
+
+
+def _is_range(levels: np.ndarray) -> bool:
+    return int(levels[-1]) - int(levels[0]) == len(levels) - 1
+
+
 def find_black(ranks: np.ndarray) -> int:
     """The rank at which the square root starts: a little below nearly all of `ranks`."""
     low, high = np.quantile(ranks, [0.001, 0.999])

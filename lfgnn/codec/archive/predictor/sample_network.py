@@ -4,15 +4,14 @@ Values are int16, two to an int32, so that one instruction does two multiply-add
 `values[pair · LANES + lane]` holds value `2·pair` in its low half and the next in its high half.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lfgnn.codec.archive.predictor.dense_layers import PHASES, WEIGHT_BITS, Networks
-from lfgnn.support.jit import inner
+from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, inlined
 from lfgnn.support.simd import dot_pairs, load, reinterpret, splat, store
 
-LANES = 16
 BLOCK = 4
 """Outputs that are summed together. Hidden widths are multiples of it."""
 
@@ -39,25 +38,21 @@ def pack_networks(networks: Networks) -> Network:
     return Network(spans // 2, np.tile(halves.view(np.int32), (PHASES // len(halves), 1)))
 
 
-def work_space(count: int) -> np.ndarray:
-    """int32 zeros that start on a cache line."""
-    spare = np.zeros(count + 16, np.int32)
-    return spare[-spare.ctypes.data % 64 // 4 :][:count]
-
-
-@inner
-def store_pair(values: Any, pair: int, low: Any, high: Any) -> None:
+@inlined
+def store_pair(values: np.ndarray, pair: int, low: Lanes, high: Lanes) -> None:
     """Store two vectors whose lanes fit int16."""
     store(values, pair * LANES, (low & 0xFFFF) | (high << 16))
 
 
-@inner
-def _times(pairs: Any, weight: Any) -> Any:
+@inlined
+def _times(pairs: Lanes, weight: int) -> Lanes:
     return dot_pairs(pairs, reinterpret(splat(weight, LANES), np.int16))
 
 
-@inner
-def _block(values: Any, start: int, stop: int, weights: Any, at: int) -> Any:
+@inlined
+def _block(
+    values: np.ndarray, start: int, stop: int, weights: np.ndarray, at: int
+) -> tuple[Lanes, ...]:
     """The sums of four outputs over the pairs `start:stop`, without the weights' fraction."""
     first = second = third = fourth = splat(np.int32(0), LANES)
     for pair in range(start, stop):
@@ -70,13 +65,13 @@ def _block(values: Any, start: int, stop: int, weights: Any, at: int) -> Any:
     return first >> WEIGHT_BITS, second >> WEIGHT_BITS, third >> WEIGHT_BITS, fourth >> WEIGHT_BITS
 
 
-@inner
-def _rectify(total: Any) -> Any:
+@inlined
+def _rectify(total: Lanes) -> Lanes:
     return min(max(total, 0), 32767)
 
 
-@inner
-def run_network(network: Any, phase: int, values: Any) -> Any:
+@inlined
+def run_network(network: Network, phase: int, values: np.ndarray) -> tuple[Lanes, ...]:
     """Append the hidden values to the inputs in `values`, and give the three outputs."""
     spans, weights = network
     at, last = phase * weights.shape[1], len(spans) - 1

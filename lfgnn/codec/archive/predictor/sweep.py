@@ -1,57 +1,68 @@
 """One pass over a tile, front by front. Encoding, decoding and fitting all run this one kernel."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.cells import mark
-from lfgnn.codec.archive.entropy.distribution import (
-    LARGEST_SCALE,
-    SHAPES,
-    SMALLEST_SCALE,
-    distributions,
-)
-from lfgnn.codec.archive.entropy.rans import EMPTY, Coder, note_ranks, read_ranks
+from lfgnn.codec.archive.entropy.cells import lay_cells, mark
+from lfgnn.codec.archive.entropy.distribution import distributions
+from lfgnn.codec.archive.entropy.rans import Coder, Tape, note_ranks, read_ranks
 from lfgnn.codec.archive.header import Header
 from lfgnn.codec.archive.predictor.causal_graph import LAG
-from lfgnn.codec.archive.predictor.dense_layers import VALUE_BITS
+from lfgnn.codec.archive.predictor.fronts import (
+    OWN_ERRORS,
+    OWN_PLANES,
+    OWN_ROOTS,
+    Fronts,
+    Routes,
+    aim,
+    find_routes,
+    own_place,
+)
+from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, work_space
 from lfgnn.codec.archive.predictor.recorder import NO_RECORDER, RECORD_TAIL, Recorder, record_inputs
 from lfgnn.codec.archive.predictor.sample_inputs import (
     ABSENT,
-    LANE_NUMBERS,
-    log2,
+    Features,
+    distribution,
     pack_features,
     store_inputs,
 )
-from lfgnn.codec.archive.predictor.sample_network import (
-    LANES,
-    pack_networks,
-    run_network,
-    work_space,
-)
+from lfgnn.codec.archive.predictor.sample_network import Network, pack_networks, run_network
 from lfgnn.support.jit import inner, kernel
-from lfgnn.support.simd import convert, gather, load, select, store
+from lfgnn.support.simd import convert, gather, mask_bits, ramp, select, splat, store
+
+NONE_KNOWN = np.zeros((0, 0), np.uint8)
+_NO_MARKS = np.zeros((0, 0), np.int16)
 
 
 class Swept(NamedTuple):
     """What a pass leaves besides the ranks."""
 
-    coder: Coder
+    tape: Tape
     marks: np.ndarray
     """int16 `[height, width]` for the refiner, or empty if there is none."""
 
 
-class _History(NamedTuple):
-    """The latest fronts, as `[time mod depth, y mod 2, margin + y // 2]`."""
+class Tile(NamedTuple):
+    """The samples that a pass goes over."""
 
-    roots: np.ndarray
-    errors: np.ndarray
-    margin: int
-    places: np.ndarray
-    """Where each edge of the front's first sample starts, as a flat index."""
-    heard: np.ndarray
     ranks: np.ndarray
-    """The ranks of the samples at hand."""
+    """uint16 `[height, width]`. Decoding fills it, and lossy encoding quantises it in place."""
+    top: int
+    left: int
+    """Its corner on the sensor."""
+    known: np.ndarray = NONE_KNOWN
+    """uint8 `[height, width]`, or empty: 1 where both ends have the rank already, so that it is
+    heard but not coded."""
+
+
+class _Work(NamedTuple):
+    """int32 `[·, LANES]`, for the samples at hand."""
+
+    heard: np.ndarray
+    values: np.ndarray
+    spare: np.ndarray
 
 
 class Sweeper:
@@ -59,7 +70,7 @@ class Sweeper:
 
     def __init__(self, header: Header) -> None:
         assert header.predictor is not None
-        self._header = header
+        self._header, self._graph = header, header.predictor.graph
         self._features = pack_features(header.predictor, len(header.levels))
         self._network = pack_networks(header.predictor.networks)
 
@@ -67,133 +78,144 @@ class Sweeper:
         self, ranks: np.ndarray, top: int, left: int, recorder: Recorder = NO_RECORDER
     ) -> Swept:
         """Quantise `ranks` in place, and note their intervals. The tile starts at (top, left)."""
-        groups = ranks.size // LANES + 2 * (ranks.shape[1] + LAG * len(ranks))
-        coder = self._coder(False, np.full(LANES, EMPTY), np.empty(2 * LANES * groups, np.int32))
-        return self._run(coder, ranks, top, left, recorder)
+        tape, fronts = Tape.blank(most_vectors(ranks.shape)), Fronts.latest(len(ranks), self._graph)
+        return Swept(tape, self.run(tape, Tile(ranks, top, left), fronts, recorder=recorder))
 
     def decode(
         self, states: np.ndarray, words: np.ndarray, ranks: np.ndarray, top: int, left: int
     ) -> Swept:
         """Fill `ranks`. Any words are safe, and any states from `EMPTY` up."""
-        coder = self._coder(True, states, np.append(words, np.int32(0)))
-        return self._run(coder, ranks, top, left, NO_RECORDER)
+        tape, fronts = Tape.written(states, words), Fronts.latest(len(ranks), self._graph)
+        return Swept(tape, self.run(tape, Tile(ranks, top, left), fronts))
 
-    def _coder(self, decoding: bool, states: np.ndarray, words: np.ndarray) -> Coder:
-        quantiser, count = self._header.quantiser, len(self._header.levels)
-        memory = states.astype(np.int64), words, np.zeros(1, np.int64)
-        return Coder(decoding, quantiser.lossy, count, quantiser, distributions(), *memory)
+    def run(
+        self,
+        tape: Tape,
+        tile: Tile,
+        fronts: Fronts,
+        first_reference: int = OWN_PLANES,
+        recorder: Recorder = NO_RECORDER,
+    ) -> np.ndarray:
+        """Go on with `tape` over `tile`, leave its roots in `fronts`, and give its marks.
 
-    def _run(
-        self, coder: Coder, ranks: np.ndarray, top: int, left: int, recorder: Recorder
-    ) -> Swept:
-        edges = self._features.edges
-        depth = 1 << int(-(edges @ [LAG, 1]).min()).bit_length()
-        margin, lanes = int(np.abs(edges[:, 0]).max()) // 2 + 1, (len(ranks) + 1) // 2 + LANES
-        shape = (depth, 2, lanes + 2 * margin)
-        history = _History(
-            np.full(shape, ABSENT, np.int32),
-            np.full(shape, self._features.usual_activity, np.int32),
-            margin,
-            np.zeros(len(edges), np.int64),
-            work_space(len(edges) * LANES),
-            work_space(LANES),
-        )
-        values = work_space(self._network.spans[-1, 1] * LANES)
-        swept = Swept(coder, np.empty(ranks.shape if self._header.refiner else (0, 0), np.int16))
-        _sweep(self._features, self._network, swept, history, values, ranks, (top, left), recorder)
-        return swept
+        A graph's reference planes are those of `fronts` from `first_reference` on.
+        """
+        header, routes = self._header, find_routes(fronts, self._graph, first_reference)
+        fronts.planes[OWN_ERRORS] = self._features.usual_activity
+        quantiser, count = header.quantiser, len(header.levels)
+        coder = Coder(tape, quantiser.lossy, count, quantiser, distributions())
+        sizes = self._features.neighbours, self._network.spans[-1, 1], 1
+        work = _Work(*(work_space(size * LANES) for size in sizes))
+        marks = np.zeros(tile.ranks.shape, np.int16) if header.refiner else _NO_MARKS
+        _sweep(self._features, self._network, coder, fronts, routes, work, tile, marks, recorder)
+        return marks
 
 
-@inner
-def _place(history: Any, time: int, y: int) -> int:
-    depth, _, length = history.roots.shape
-    return ((time & (depth - 1)) * 2 + (y & 1)) * length + history.margin + (y >> 1)
+def most_vectors(shape: tuple[int, ...]) -> int:
+    """A bound on the vectors of samples in a tile."""
+    height, width = shape
+    return height * width // LANES + 2 * (width + LAG * height)
 
 
-@inner
-def _begin_front(features: Any, history: Any, time: int, y: int) -> None:
-    """Point the edges at this front's neighbours, and clear the oldest front to make room."""
-    for edge in range(len(features.edges)):
-        dy, dx = features.edges[edge, 0], features.edges[edge, 1]
-        history.places[edge] = _place(history, time + LAG * dy + dx, y + dy)
-    slot = time & (len(history.roots) - 1)
-    roots, errors = history.roots[slot, y & 1], history.errors[slot, y & 1]
-    for at in range(len(roots)):
-        roots[at], errors[at] = ABSENT, features.usual_activity
+@inlined
+def _collect(plane: np.ndarray, y: int, x: int, size: int) -> Lanes:
+    """The `size` samples of a front from (y, x) on. The other lanes are 0."""
+    width = plane.shape[1]
+    lane = ramp(LANES)
+    steps = min(lane, size - 1) * (2 * width - 2 * LAG) + (y * width + x)
+    return select(lane < size, convert(gather(plane, steps), np.int32), 0)
 
 
-@inner
-def _distribution(outputs: Any, centre: Any, spread: Any, count: int) -> Any:
-    """The mean in 256ths of a rank, the scale class and the shape."""
-    shift, widening, shape = outputs
-    change = convert(shift, np.int64) * convert(spread, np.int64) >> VALUE_BITS
-    return (
-        convert(min(max(change + convert(centre, np.int64), -count << 8), count << 9), np.int32),
-        min(max((log2(spread) + widening) >> 4, SMALLEST_SCALE), LARGEST_SCALE),
-        min(max((shape >> 6) + SHAPES // 2, 0), SHAPES - 1),
-    )
-
-
-@inner
-def _record(recorder: Any, y: int, x: int, size: int, values: Any, tail: Any) -> None:
-    for lane in range(size):
-        row = record_inputs(recorder, y + 2 * lane, x - 2 * LAG * lane, values, lane, RECORD_TAIL)
-        for column in range(RECORD_TAIL if row >= 0 else 0):
-            recorder.records[row, column - RECORD_TAIL] = tail[column][lane]
-
-
-@inner
-def _scatter(plane: Any, y: int, x: int, size: int, vector: Any, spare: Any) -> None:
+@inlined
+def _scatter(
+    plane: np.ndarray, y: int, x: int, size: int, vector: Lanes, spare: np.ndarray
+) -> None:
     store(spare, 0, vector)
     for lane in range(size):
         plane[np.uint64(y + 2 * lane), np.uint64(x - 2 * LAG * lane)] = spare[lane]
 
 
 @inner
-def _remember(features: Any, history: Any, place: int, rank: Any, base: Any, active: Any) -> None:
-    root = gather(features.roots, rank)
-    store(history.roots, place, select(active, root, ABSENT))
-    store(history.errors, place, select(active, abs(root - base), features.usual_activity))
+def _record(
+    recorder: Recorder, y: int, x: int, size: int, values: np.ndarray, tail: tuple[Lanes, ...]
+) -> None:
+    for lane in range(size):
+        row = record_inputs(recorder, y + 2 * lane, x - 2 * LAG * lane, values, lane, RECORD_TAIL)
+        for column in range(RECORD_TAIL if row >= 0 else 0):
+            recorder.records[row, column - RECORD_TAIL] = tail[column][lane]
+
+
+@inlined
+def _remember(
+    features: Features, fronts: Fronts, slot: int, y: int, root: Lanes, error: Lanes, inside: Mask
+) -> None:
+    store(fronts.planes, own_place(fronts, OWN_ROOTS, slot, y), select(inside, root, ABSENT))
+    error = select(inside, error, features.usual_activity)
+    store(fronts.planes, own_place(fronts, OWN_ERRORS, slot, y), error)
+
+
+@inlined
+def _forget(features: Features, fronts: Fronts, slot: int, y: int) -> None:
+    """Clear what an older front left in the rows above `y`, which have ended since."""
+    end = fronts.margin + (y >> 1)
+    for lane in range(end - fronts.stale, end):
+        fronts.planes[OWN_ROOTS, slot, y & 1, np.uint64(lane)] = ABSENT
+        fronts.planes[OWN_ERRORS, slot, y & 1, np.uint64(lane)] = features.usual_activity
 
 
 @kernel
 def _sweep(
-    features: Any,
-    network: Any,
-    swept: Any,
-    history: Any,
-    values: Any,
-    ranks: Any,
-    corner: Any,
-    recorder: Any,
+    features: Features,
+    network: Network,
+    coder: Coder,
+    fronts: Fronts,
+    routes: Routes,
+    work: _Work,
+    tile: Tile,
+    marks: np.ndarray,
+    recorder: Recorder,
 ) -> None:
     """At each time, code the even rows' samples and then the odd rows', `LANES` at once."""
-    (height, width), (top, left), (coder, marks) = ranks.shape, corner, swept
+    (ranks, top, left, known), (heard, values, spare) = tile, work
+    (height, width), decoding = ranks.shape, coder.tape.decoding
     for turn in range(2 * (width + LAG * (height - 1))):
         time, first = turn >> 1, max((turn >> 1) - width + LAG, 0) // LAG
         first += (first ^ turn) & 1
-        last = min(time // LAG, height - 1)
-        _begin_front(features, history, time, first)
+        last, slot = min(time // LAG, height - 1), time % fronts.planes.shape[1]
+        aim(fronts, routes, slot, turn & 1)
+        _forget(features, fronts, slot, first)
         for y in range(first, last + 1, 2 * LANES):
-            x, lane, size = time - LAG * y, (y - first) // 2, min((last - y) // 2 + 1, LANES)
-            active = load(LANE_NUMBERS, 0, LANES) < size
-            for at in range(0 if coder.decoding else size):
-                history.ranks[at] = ranks[np.uint64(y + 2 * at), np.uint64(x - 2 * LAG * at)]
-            base, centre, spread = store_inputs(features, history, lane, top + y, left + x, values)
+            x, size = time - LAG * y, min((last - y) // 2 + 1, LANES)
+            inside = active = ramp(LANES) < size
+            given = splat(np.int32(0), LANES)
+            if len(known) or not decoding:
+                given = _collect(ranks, y, x, size)
+            if len(known):
+                active = inside & (_collect(known, y, x, size) == 0)
+                if mask_bits(active) == 0:
+                    root = gather(features.roots, given)
+                    _remember(features, fronts, slot, y, root, root - root, inside)
+                    continue
+            base, centre, spread = store_inputs(
+                features, fronts.planes, routes.places, y >> 1, top + y, left + x, heard, values
+            )
             outputs = run_network(network, 2 * ((top + y) & 1) + ((left + x) & 1), values)
-            mean, scale, shape = _distribution(outputs, centre, spread, coder.levels)
-            if coder.decoding:
-                rank, number = read_ranks(coder, base, mean, scale, shape, active)
+            odds = distribution(outputs, centre, spread, coder.levels)
+            cells = odds[0], base, base
+            if coder.lossy:
+                cells = lay_cells(coder.quantiser, base, odds[0], odds[1], top + y, left + x)
+            if decoding:
+                rank, number = read_ranks(coder, odds, cells, active)
             else:
-                true = select(active, load(history.ranks, 0, LANES), 0)
-                low, high, (rank, number) = note_ranks(
-                    coder, base, mean, scale, shape, active, true
-                )
+                low, high, rank, number = note_ranks(coder, odds, cells, active, given)
                 if len(recorder.rows):
-                    tail = centre, spread, true, low, high, mean, scale, shape
+                    tail = centre, spread, given, low, high, odds[0], odds[1], odds[2]
                     _record(recorder, y, x, size, values, tail)
-            _remember(features, history, _place(history, time, y), rank, base, active)
-            if coder.decoding or coder.lossy:
-                _scatter(ranks, y, x, size, rank, history.ranks)
+            rank = select(active, rank, given)
+            root = gather(features.roots, rank)
+            _remember(features, fronts, slot, y, root, select(active, abs(root - base), 0), inside)
+            if decoding or coder.lossy:
+                _scatter(ranks, y, x, size, rank, spare)
             if len(marks):
-                _scatter(marks, y, x, size, mark(coder.quantiser, number, scale), history.ranks)
+                marked = select(active, mark(coder.quantiser, number, odds[1]), 0)
+                _scatter(marks, y, x, size, marked, spare)

@@ -1,0 +1,105 @@
+"""Planes of a tile, sheared so that the samples of a front lie side by side in memory.
+
+Sample (y, x) of a plane is at `[(x + LAG·y) mod depth, y mod 2, margin + y // 2]`. So an edge of
+`LANES` samples is one load, whichever plane it leads to. Every place that holds no sample is
+`ABSENT`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.archive.predictor.causal_graph import LAG, Graph
+from lfgnn.codec.archive.predictor.lanes import LANES, inlined
+from lfgnn.codec.archive.predictor.sample_inputs import ABSENT
+from lfgnn.support.jit import kernel
+
+OWN_ROOTS, OWN_ERRORS, OWN_PLANES = range(3)
+"""The planes that a sweep writes. Reference planes follow them."""
+
+
+class Fronts(NamedTuple):
+    """The planes of one tile."""
+
+    planes: np.ndarray
+    """int32 `[count, depth, 2, length]`."""
+    margin: int
+    stale: int
+    """How many lanes before a front must be cleared, where the planes keep only the latest."""
+
+    @classmethod
+    def latest(cls, height: int, graph: Graph) -> "Fronts":
+        """The tile's own planes, with only the fronts that the edges of `graph` reach."""
+        down, across = np.abs(graph.edges).max(axis=0).tolist()
+        stale = across // (2 * LAG) + 2
+        depth = 1 - int((graph.edges @ [LAG, 1]).min())
+        return cls._blank(OWN_PLANES, depth, height, max(down // 2 + 1, stale), stale)
+
+    @classmethod
+    def whole(cls, shape: tuple[int, int], edges: np.ndarray, references: int) -> "Fronts":
+        """Whole planes, for graphs that reach no further than the offsets `edges`."""
+        down, across = np.abs(edges).max(axis=0).tolist()
+        return cls._blank(OWN_PLANES + references, shape[1] + across, shape[0], down // 2 + 1, 0)
+
+    @classmethod
+    def _blank(cls, count: int, depth: int, height: int, margin: int, stale: int) -> "Fronts":
+        length = (height + 1) // 2 + 2 * margin
+        # A front's last vector may reach past its end, into what follows.
+        memory = np.full(count * depth * 2 * (length + LANES), ABSENT, np.int32)
+        return cls(memory.reshape(count, depth, 2, -1), margin, stale)
+
+    def put(self, plane: int, numbers: np.ndarray) -> None:
+        """Fill a whole plane with `numbers [height, width]`."""
+        _shear(np.ascontiguousarray(numbers, np.int32), self.planes[plane], self.margin)
+
+
+class Routes(NamedTuple):
+    """Where a graph's edges lead in some `Fronts`. All are int32, with an entry for each edge."""
+
+    delays: np.ndarray
+    """The neighbour's time less the sample's, modulo the depth."""
+    offsets: np.ndarray
+    """`[2, edges]`: for a sample in row 0 or 1, the flat index of its neighbour, were that at
+    time 0."""
+    places: np.ndarray
+    """The same at the time and in the row that `aim` was last given."""
+
+
+def find_routes(fronts: Fronts, graph: Graph, first_reference: int) -> Routes:
+    """The routes of `graph`, whose plane 1 is plane `first_reference` of `fronts`."""
+    _, depth, _, length = fronts.planes.shape
+    own = np.where(np.arange(len(graph.planes)) < len(graph.neighbours), OWN_ROOTS, OWN_ERRORS)
+    planes = np.where(graph.planes > 0, first_reference + graph.planes - 1, own)
+    if planes.max() >= len(fronts.planes):
+        raise ValueError("the graph hears reference planes that were not given")
+    rows = graph.edges[:, 0] + np.arange(2)[:, None]
+    offsets = (planes * depth * 2 + (rows & 1)) * length + fronts.margin + (rows >> 1)
+    delays = graph.edges @ [LAG, 1] % depth
+    return Routes(*(part.astype(np.int32) for part in (delays, offsets, delays)))
+
+
+@inlined
+def aim(fronts: Fronts, routes: Routes, slot: int, odd: int) -> None:
+    """Point the routes at the neighbours of a front's even or odd rows, at time `slot`."""
+    _, depth, _, length = fronts.planes.shape
+    offsets = routes.offsets[odd]
+    for edge in range(len(offsets)):
+        time = np.int32(routes.delays[edge] + slot)
+        time = np.int32(time - depth) if time >= np.int32(depth) else time
+        routes.places[edge] = offsets[edge] + time * np.int32(2 * length)
+
+
+@inlined
+def own_place(fronts: Fronts, plane: int, slot: int, y: int) -> int:
+    """The flat index of the sample in row `y` at time `slot`."""
+    _, depth, _, length = fronts.planes.shape
+    return ((plane * depth + slot) * 2 + (y & 1)) * length + fronts.margin + (y >> 1)
+
+
+@kernel
+def _shear(numbers: np.ndarray, plane: np.ndarray, margin: int) -> None:
+    for y in range(len(numbers)):
+        slot = LAG * y % len(plane)
+        for number in numbers[y]:
+            plane[slot, y & 1, margin + (y >> 1)] = number
+            slot = slot + 1 if slot + 1 < len(plane) else 0
