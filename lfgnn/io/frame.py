@@ -1,7 +1,7 @@
 """A sensor's samples, with what their file says about them."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from lfgnn.io.limits import MAX_SAMPLES, check_limit
 
 RED, GREEN, BLUE = 0, 1, 2
 BAYER_PHASES = ("rggb", "bggr", "grbg", "gbrg", "none")
+MAX_KNOTS = 256
+"""The most points of `Camera.linearisation`."""
 
 
 def colour_tile(bayer: str) -> np.ndarray:
@@ -36,10 +38,20 @@ class Camera:
     focus_step: int | None = None
     lenslets: tuple[float, ...] | None = None
     """A first guess at a hex grid: pitch, row pitch, rotation, and the x and y of a centre."""
+    exposure_bias: float | None = None
+    """The stops by which the maker wants a devignetted picture brightened."""
+    linearisation: tuple[float, ...] | None = None
+    """For samples that are not linear in light: sample, linear level, sample, linear level...
+    The samples rise, and straight lines join them. `black` and `saturation` count in samples."""
+    peak: int | None = field(default=None, compare=False)
+    """Where `saturation` is unknown, the level of the frame's highlights, if it was measured."""
+    dark: np.ndarray | None = field(default=None, compare=False, repr=False)
+    """From `dark=`: each pixel's own black level, float32 `[height, width]`. No stream holds it."""
 
     def to_dict(self) -> dict[str, Any]:
         """The known fields, ready for JSON."""
-        return {key: value for key, value in asdict(self).items() if value is not None}
+        known = {key: value for key, value in vars(self).items() if value is not None}
+        return {key: value for key, value in known.items() if key != "dark"}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Camera":
@@ -49,6 +61,7 @@ class Camera:
         black, saturation = (_whole(fields.get(key), 0, 65535) for key in ("black", "saturation"))
         gains = as_numbers(fields.get("gains"), 3)
         lenslets = as_numbers(fields.get("lenslets"), 5)
+        bias = as_number(fields.get("exposure_bias"))
         return cls(
             black=black or 0,
             saturation=saturation if saturation and saturation > (black or 0) else None,
@@ -59,7 +72,17 @@ class Camera:
             zoom_step=_whole(fields.get("zoom_step"), -(10**9), 10**9),
             focus_step=_whole(fields.get("focus_step"), -(10**9), 10**9),
             lenslets=lenslets if lenslets and _within(lenslets[:2], 2, 500) else None,
+            exposure_bias=bias if bias and abs(bias) <= 8 else None,
+            linearisation=_curve(fields.get("linearisation")),
+            peak=_whole(fields.get("peak"), 0, 65535),
         )
+
+
+def _curve(value: Any) -> tuple[float, ...] | None:
+    if not isinstance(value, list | tuple) or len(value) not in range(4, 2 * MAX_KNOTS + 1, 2):
+        return None
+    knots = as_numbers(value, len(value))
+    return knots if knots and _within(knots, 0, 65535) and min(np.diff(knots[::2])) > 0 else None
 
 
 def _within(values: tuple[float, ...], low: float, high: float) -> bool:

@@ -39,7 +39,9 @@ def with_usual_camera(frame: Frame) -> Frame:
 def with_black(frame: Frame, share: float) -> Frame:
     """The frame with `share` of its range as black level, unless that was taken off before."""
     black = round(share * (1 << frame.bits))
-    if np.percentile(_sample(frame), 0.1) < 0.75 * black:
+    # Noise and compression take a few samples well below the black level, but hardly any to zero.
+    lowest, low = np.percentile(_sample(frame), [0.1, 5])
+    if lowest < 0.25 * black or low < 0.75 * black:
         return frame
     return replace(frame, camera=replace(frame.camera, black=black))
 

@@ -1,12 +1,13 @@
 """What the tags of a raw DNG say about its sensor."""
 
+import bisect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from lfgnn.errors import InputError
-from lfgnn.io.frame import BAYER_PHASES, Camera
+from lfgnn.io.frame import BAYER_PHASES, MAX_KNOTS, Camera
 
 _SRGB_TO_XYZ = np.array(
     [[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]]
@@ -30,13 +31,15 @@ def bayer_phase(tags: Tags) -> str:
 
 
 def camera(tags: Tags) -> Camera:
-    """Levels, white balance and colour matrix."""
+    """Levels, linearisation, white balance and colour matrix."""
     fields = {"model": tags.get("UniqueCameraModel"), "serial": tags.get("CameraSerialNumber")}
+    table = np.asarray(tags.get("LinearizationTable", ()), float).ravel()
+    if len(table) > 1:  # Levels are given after it, samples before.
+        fields |= {"linearisation": _knots(table), "saturation": int(table.argmax())}
     for field, name in (("black", "BlackLevel"), ("saturation", "WhiteLevel")):
         if name in tags:
             level = np.mean(tags[name])
-            table = tags.get("LinearizationTable")  # Levels are given after it, samples before.
-            fields[field] = float(level if table is None else np.searchsorted(table, level))
+            fields[field] = float(np.abs(table - level).argmin() if len(table) > 1 else level)
     neutral = np.asarray(tags.get("AsShotNeutral", ()))
     if neutral.size == 3 and neutral.min() > 0:
         fields["gains"] = (neutral[1] / neutral).tolist()
@@ -47,3 +50,17 @@ def camera(tags: Tags) -> Camera:
         if white.min() > 0:
             fields["colour_matrix"] = np.linalg.pinv(from_srgb / white).ravel().tolist()
     return Camera.from_dict(fields)
+
+
+def _knots(table: np.ndarray) -> list[int]:
+    """A linearisation table as few points, between which lines follow it to within one level.
+
+    Every stream of the file carries them in its header, where the whole table would be large.
+    """
+    samples, knots = np.arange(len(table)), [0, len(table) - 1]
+    while len(knots) < MAX_KNOTS:
+        misses = np.abs(np.interp(samples, knots, table[knots]) - table)
+        if misses.max() <= 1:
+            break
+        bisect.insort(knots, int(misses.argmax()))
+    return [int(number) for knot in knots for number in (knot, table[knot])]

@@ -57,6 +57,7 @@ def lytro_header(format: str, metadata: Any, private: Any, size: int) -> Header:
         "zoom_step": look_up(metadata, "devices.lens.zoomStep"),
         "focus_step": look_up(metadata, "devices.lens.focusStep"),
         "lenslets": _lenslets(look_up(metadata, "devices"), shape),
+        "exposure_bias": look_up(metadata, "image.modulationExposureBias"),
     }
     bayer = UPPER_LEFT.get(str(corner).lower())
     return Header(format, shape, int(bits), bayer, Camera.from_dict(fields))
@@ -78,5 +79,6 @@ def _lenslets(devices: Any, shape: tuple[int, int]) -> tuple[float, ...] | None:
     pitch = lens / pixel * (1 + gap / (_number(devices, "lens.exitPupilOffset.z") or math.inf))
     along, across = (_number(devices, f"mla.scaleFactor.{axis}") or 1 for axis in "xy")
     rotation = _number(devices, "mla.rotation") or 0
-    centre = (shape[1] / 2 + x / pixel, shape[0] / 2 + y / pixel)
+    # The offset runs from the central lenslet to the sensor's centre.
+    centre = (shape[1] / 2 - x / pixel, shape[0] / 2 - y / pixel)
     return pitch * along, pitch * across * math.sqrt(3) / 2, rotation, *centre

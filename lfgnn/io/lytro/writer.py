@@ -71,6 +71,8 @@ def _metadata(frame: Frame) -> dict[str, Any]:
             "ccm": camera.colour_matrix or (1, 0, 0, 0, 1, 0, 0, 0, 1),
         },
     }
+    if camera.exposure_bias:
+        image["modulationExposureBias"] = camera.exposure_bias
     for corner, bayer in UPPER_LEFT.items():
         if bayer == frame.bayer:
             image["mosaic"] = {"tile": "r,gr:gb,b", "upperLeftPixel": corner}
@@ -85,6 +87,6 @@ def _metadata(frame: Frame) -> dict[str, Any]:
             "lensPitch": pitch * _PIXEL,
             "rotation": rotation,
             "scaleFactor": {"x": 1, "y": row_pitch / pitch * 2 / math.sqrt(3)},
-            "sensorOffset": {"x": (x - width / 2) * _PIXEL, "y": (y - height / 2) * _PIXEL, "z": 0},
+            "sensorOffset": {"x": (width / 2 - x) * _PIXEL, "y": (height / 2 - y) * _PIXEL, "z": 0},
         }
     return {"camera": {"model": camera.model}, "image": image, "devices": devices}
