@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lfgnn.io.frame import Frame
+from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.whites import check_white
 from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.rendering.scale import with_peak
 from lfgnn.optics.rendering.shading import Shading, fit_shading
 from lfgnn.optics.statistics import colour_map, grey_world, sampled_rows
 
@@ -41,6 +42,15 @@ def balance(frame: Frame) -> tuple[float, float, float]:
         return 1.0, 1.0, 1.0
     red, green, blue = frame.camera.gains or grey_world(sampled_rows(frame), frame.bayer)
     return float(red), float(green), float(blue)
+
+
+def measured_camera(frame: Frame) -> Camera:
+    """The frame's camera, with the white balance and the highlights that it leaves unsaid.
+
+    With these, one page or one view can be rendered as it would be among all the others.
+    """
+    camera = with_peak(frame)
+    return camera if frame.bayer == "none" else replace(camera, gains=balance(frame))
 
 
 def linear(frame: Frame, flat: Flat, rows: slice = slice(None)) -> np.ndarray:
