@@ -85,15 +85,24 @@ def logging_to_stderr() -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    logger, handler = logging.getLogger("lfgnn"), _Handler()
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
+    with showing("lfgnn"):
+        yield
+
+
+@contextmanager
+def showing(*names: str) -> Iterator[None]:
+    """Show the notes and warnings of the loggers `names`, unless they are shown already."""
+    loggers = [logging.getLogger(name) for name in names]
+    levels = {logger: logger.level for logger in loggers if _HANDLER not in logger.handlers}
+    for logger in levels:
+        logger.addHandler(_HANDLER)
+        logger.setLevel(logging.INFO)
     try:
         yield
     finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.removeHandler(_HANDLER)
+            logger.setLevel(level)
 
 
 class _Handler(logging.Handler):
@@ -102,7 +111,10 @@ class _Handler(logging.Handler):
             say(f"warning: {_subject()}{record.getMessage()}")
         else:
             subject = "" if record.name == "lfgnn.support.jit" else _subject()
-            say(f"note: {subject}{record.getMessage()}")
+            say(f"note: {subject}{record.getMessage().strip()}")
+
+
+_HANDLER = _Handler()
 
 
 def _subject() -> str:

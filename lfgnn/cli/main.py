@@ -4,25 +4,21 @@ A command is a module in `commands/`, with a dataclass `Keys` and `run(paths, ke
 config of the same name in `conf/`, whose comments are its help.
 """
 
-import dataclasses
 import gc
 import importlib
 import os
 import re
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NoReturn
-
-import yaml
+from typing import NoReturn
 
 from lfgnn.cli import console
 from lfgnn.cli.arguments import Arguments, parse
-from lfgnn.cli.compose import CONF, Config, compose_all, config_text
-from lfgnn.cli.keys import Writing, build, key_types, path_keys
+from lfgnn.cli.compose import CONF, compose_plain, config_text
+from lfgnn.cli.keys import key_types, path_keys
+from lfgnn.cli.task import Task
 from lfgnn.errors import UsageError
 from lfgnn.support.failure import explain
-from lfgnn.support.parallel import limited
 from lfgnn.support.spelling import check_choice
 
 COMMANDS = {
@@ -42,7 +38,7 @@ Options:
   -m, --multirun      sweep: run once for each of key=a,b,c, each into its own output
   --config-dir DIR    also look for configs in DIR
   --config-name NAME  start from the config NAME
-  --cfg job           print the composed config and stop"""
+  --cfg job           print the composed config and stop; --cfg hydra prints Hydra's own"""
 
 
 def program(*command: str) -> NoReturn:
@@ -97,42 +93,18 @@ def _dispatch(words: list[str]) -> int:
 def _run(name: str, words: list[str]) -> int:
     command = importlib.import_module(f"lfgnn.cli.commands.{name}")
     arguments = parse(words, key_types(command.Keys), path_keys(command.Keys))
-    runs = {
-        label: config | arguments.typed for label, config in compose_all(name, arguments).items()
-    }
-    if "--cfg" in arguments.options:
-        check_choice("--cfg", arguments.options["--cfg"] or "job", ["job"])
-        print(yaml.safe_dump_all(runs.values(), sort_keys=False, allow_unicode=True), end="")
-        return 0
-    all_keys = {label: _keys(command.Keys, config, label) for label, config in runs.items()}
-    _check_paths(name, arguments)
-    if any("_target_" in str(config) for config in runs.values()):
-        sys.path.append(str(Path.cwd()))  # A researcher's own modules.
-    status = 0
-    for label, keys in all_keys.items():
-        if label:
-            console.say(f"sweep: {label}")
-        with limited(keys.threads):
-            status = max(status, command.run(arguments.paths, keys) or 0)
-    return status
+    task, shown = Task(name, arguments), arguments.options.get("--cfg")
+    if shown is None:
+        _check_paths(name, arguments)
+    else:
+        check_choice("--cfg", shown or "job", ["job", "hydra"])
+    config = None if arguments.options else compose_plain(name, arguments.overrides)
+    if config is not None:
+        return task.run(task.keys(config))[0]
 
+    from lfgnn.cli.launch import launch
 
-def _keys(schema: Any, config: Config, label: str) -> Any:
-    """The checked keys. Each run of a sweep gets an output of its own, named after `label`."""
-    keys = build(schema, config)
-    if not isinstance(keys, Writing):
-        return keys
-    output = keys.output
-    folder = output is not None and (output.is_dir() or config["output"].endswith(("/", os.sep)))
-    if label:
-        label = re.sub(r"[^\w=,.+-]", "_", label)
-        if output and output.suffix and not folder:
-            output = output.with_suffix(f".{label}{output.suffix}")
-        else:
-            output, folder = (output or Path("multirun")) / label, True
-    keys = dataclasses.replace(keys, output=output)
-    keys.into_folder = folder
-    return keys
+    return launch(task)
 
 
 def _check_paths(name: str, arguments: Arguments) -> None:

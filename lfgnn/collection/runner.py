@@ -91,7 +91,7 @@ def _on_cluster(
     try:
         import distributed
     except ImportError as error:
-        raise UsageError("cluster= needs Dask: pip install 'lfgnn[cluster]'") from error
+        raise UsageError("cluster= needs Dask: pip install distributed") from error
     log = logging.getLogger(__name__)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -134,7 +134,7 @@ def test_threads_limits_every_command(cli, command, monkeypatch):
         pools = [pool["num_threads"] for pool in threadpool_info()]
         seen.append((keys.threads, thread_count(None), max(pools)))
 
-    monkeypatch.setattr(module, "run", run)
+    monkeypatch.setattr(module, "objective" if command == "train" else "run", run)
     with threadpool_limits(2):
         for threads in (1, 5):
             cli(command, *["x"] * bool(COMMANDS[command][0]), f"threads={threads}")

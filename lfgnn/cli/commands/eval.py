@@ -41,10 +41,10 @@ class Keys(Writing):
 
 def run(paths: list[Path], keys: Keys) -> int:
     if importlib.util.find_spec("jinja2") is None:
-        raise UsageError("eval needs its extra: pip install 'lfgnn[eval]'")
+        raise UsageError("eval needs Jinja2 and PyAV: pip install jinja2 'av>=18.1'")
     from lfgnn.evaluation.reporting.report import report_html
 
-    output, codecs = keys.output or Path("results"), _codecs(keys)
+    output, codecs = output_folder(keys), _codecs(keys)
     if output.exists() and not output.is_dir():
         raise UsageError(f"output={output} is a file, and eval needs a folder")
     for name in (_TABLE, _REPORT):  # A folder with a cache is an earlier run's, which goes on.
@@ -60,6 +60,11 @@ def run(paths: list[Path], keys: Keys) -> int:
             write_csv(results.points, partial)
         write_bytes(output / _REPORT, report_html(results).encode(), overwrite=True)
     return _conclude(keys, inputs, results, output)
+
+
+def output_folder(keys: Keys) -> Path:
+    """Where the table and the report go."""
+    return keys.output or Path("results")
 
 
 def _codecs(keys: Keys) -> list[Entry]:

@@ -37,11 +37,22 @@ class Keys(Writing):
 
 def run(paths: list[Path], keys: Keys) -> int:
     """Train on the frames in `paths`, or with none on simulated ones."""
+    objective(paths, keys)
+    return 0
+
+
+def output_folder(keys: Keys) -> Path:
+    """Where the model goes."""
+    return keys.output or Path("runs", str(keys.codec.get("name")))
+
+
+def objective(paths: list[Path], keys: Keys) -> float | None:
+    """Train, and give the last loss, which is what a sweeper minimises."""
     started, name = time.monotonic(), str(keys.codec.get("name"))
     steps = keys.codec.get("steps", 0) if keys.steps is None else keys.steps
     simulated = _SIMULATED_ALONE * (not paths) if keys.simulated is None else keys.simulated
     _check(keys, name, steps, simulated, paths)
-    output = keys.output or Path("runs", name)
+    output = output_folder(keys)
     if output.exists() and not output.is_dir():
         raise InputError(f"the output {output} is a file, not a folder; choose another output=")
     check_free(model := output / "model.pt", keys.overwrite)
@@ -51,7 +62,7 @@ def run(paths: list[Path], keys: Keys) -> int:
     text = f"{model}: {name}, {steps} steps in {seconds:g} s"
     text += f", loss {loss:.4f}" if loss is not None else ""
     console.report(keys, record | {"seconds": seconds}, f"{text}; encode with model={output}")
-    return 0
+    return loss
 
 
 def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: int) -> float | None:

@@ -48,7 +48,7 @@ def pyav(codec: str) -> ModuleType:
     try:
         import av
     except ImportError as error:
-        raise NotRun("it needs PyAV: pip install 'lfgnn[eval]'") from error
+        raise NotRun("it needs PyAV: pip install 'av>=18.1'") from error
     if codec not in av.codecs_available:
         raise NotRun(f"this build of PyAV lacks {codec}")
     return av

@@ -1,0 +1,80 @@
+"""Which of Hydra's own keys a command can honour. It refuses every other one."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from lfgnn.errors import UsageError
+
+LAUNCHED = ("train", "eval")
+"""The commands that run through Hydra's sweeper and launcher."""
+
+_EVERYWHERE = ("searchpath", "mode")
+_OF_ANY_RUN = {"callbacks", "output_subdir", "job_logging", "hydra_logging", "verbose"}
+_OF_ANY_RUN |= {"job.name", "job.env_set", "job.env_copy", "job.config"}
+_FILLED_IN = ("runtime", "overrides", "job.override_dirname", "job.config_name")
+"""Hydra sets these itself, whatever was asked."""
+
+
+def changed_keys(config: DictConfig, defaults: DictConfig) -> set[str]:
+    """The keys below `hydra` that differ from our defaults, such as `launcher.n_jobs`."""
+    theirs, ours = (dict(_leaves(OmegaConf.to_container(c.hydra))) for c in (config, defaults))
+    changed = {key for key in theirs | ours if theirs.get(key) != ours.get(key)}
+    silent = [log for log in ("job_logging", "hydra_logging") if _writes_nothing(config, log)]
+    return {key for key in changed if not is_under(key, *_FILLED_IN, *silent)}
+
+
+def check_words(words: list[str]) -> None:
+    """Refuse the overrides of which the composed config would keep no trace."""
+    for word in words:
+        key = word.lstrip("+~").partition("=")[0].replace("/", ".")
+        if key.startswith("hydra.") and is_under(key[len("hydra.") :], *_FILLED_IN):
+            raise UsageError(f"{word} cannot be honoured: Hydra sets that key itself")
+
+
+def check(command: str, changed: set[str], sweeping: bool) -> None:
+    """Raise UsageError unless `command` honours each of the `changed` keys."""
+    for key in sorted(changed):
+        if why := _objection(command, key, changed, sweeping):
+            name = key.partition(".")[0] if is_under(key, "launcher", "sweeper") else key
+            raise UsageError(f"hydra.{name} cannot be honoured: {why}")
+
+
+def is_under(key: str, *parents: str) -> bool:
+    """Whether `key` is one of `parents`, or lies below one."""
+    return any(f"{key}.".startswith(f"{parent}.") for parent in parents)
+
+
+def _objection(command: str, key: str, changed: set[str], sweeping: bool) -> str:
+    if is_under(key, *_EVERYWHERE):
+        return ""
+    if key == "job.chdir":
+        return "paths are taken as typed, from the current folder; use output="
+    if command not in LAUNCHED:
+        spreads = is_under(key, "launcher") and command in ("encode", "decode", "verify")
+        advice = "; cluster= spreads its files over machines" if spreads else ""
+        return f"only train and eval run through Hydra's launcher, and {command} does not{advice}"
+    if key in ("sweep.dir", "sweep.subdir") or is_under(key, "launcher", "sweeper"):
+        return "" if sweeping else "it applies to a sweep; add -m"
+    if key == "run.dir":
+        return "it applies to a single run; a sweep has hydra.sweep.dir" if sweeping else ""
+    if is_under(key, "hydra_logging") and not sweeping:
+        return "Hydra itself logs only in a sweep; a run has hydra/job_logging"
+    if is_under(key, "verbose") and not any("_logging." in other for other in changed):
+        return "there is no log; add hydra/job_logging=default"
+    return "" if is_under(key, *_OF_ANY_RUN) else "lfgnn has no use for it"
+
+
+def _writes_nothing(config: DictConfig, log: str) -> bool:
+    return not OmegaConf.select(config.hydra, f"{log}.root.handlers") and not any(
+        part in config.hydra[log] for part in ("handlers", "loggers")
+    )
+
+
+def _leaves(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(node, dict):
+        for name, child in node.items():
+            yield from _leaves(child, f"{key}.{name}" if key else str(name))
+    else:
+        yield key, node
