@@ -1,11 +1,14 @@
 """Runs the jobs of encode, decode and verify, and shows what became of each."""
 
 import dataclasses
+import os
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from lfgnn.cli import console
 from lfgnn.cli.keys import Common
@@ -14,6 +17,7 @@ from lfgnn.collection.plan import Job, is_collection
 from lfgnn.collection.runner import Failure, run_jobs
 from lfgnn.errors import InputError, UsageError
 from lfgnn.support.failure import explain
+from lfgnn.support.output import PARTIAL
 from lfgnn.support.parallel import Progress
 
 
@@ -42,7 +46,7 @@ def run_batch(
     """Do `jobs` and give the exit status. One file gets a line from `describe`; more, a table."""
     several = is_collection(paths)
     outcomes = {}
-    with console.progress(command, at_once=several) as progress:
+    with console.progress(command, at_once=several) as progress, _counted(command, jobs, keys):
         if several or keys.cluster:
             finished = _together(jobs, work, keys, progress)
         else:
@@ -64,7 +68,49 @@ def run_batch(
     statuses = {outcome.status for outcome in outcomes.values()}
     if statuses <= {"skipped"}:
         raise InputError(f"{', '.join(map(str, paths))}: there is nothing to {command}")
+    if "skipped" in statuses and getattr(keys, "others", None) == "skip":
+        console.say("note: skipped files are not in the output; others=copy carries them along")
     return int("failed" in statuses)
+
+
+def run_with_others(command: str, paths: Sequence[Path], work: Work, keys: Any) -> int:
+    """Run `encode` or `decode` on a collection, and copy along whatever it does not take."""
+    from lfgnn.collection.others import Carry, plan_tree
+
+    restoring = command == "decode"
+    tree = plan_tree(paths, keys.output, restoring)
+    carry = Carry(work, restoring, keys.overwrite)
+    status = run_batch(command, paths, tree.jobs, carry, keys, lambda job, _: str(job))
+    tree.finish()
+    return status
+
+
+@contextmanager
+def _counted(command: str, jobs: Sequence[Job], keys: Running) -> Iterator[None]:
+    """If a cluster fails, say how many files it wrote. Only the disk knows: reports get lost."""
+    if not keys.cluster or command == "verify":
+        yield
+        return
+    from lfgnn.collection.cluster import ClusterError
+
+    before = _files_beside(jobs)
+    try:
+        yield
+    except ClusterError as error:
+        time.sleep(error.grace)
+        count = len(_files_beside(jobs) - before)
+        written = "1 file was written" if count == 1 else f"{count} files were written"
+        raise InputError(f"{error}; {written}, and the same command goes on from there") from error
+
+
+def _files_beside(jobs: Sequence[Job]) -> set[tuple[str, int]]:
+    """The whole files in the folders that `jobs` write to. A replaced file has a new number."""
+    files = set()
+    for folder in {job.target.parent for job in jobs}:
+        with suppress(OSError), os.scandir(folder) as entries:
+            whole = (entry for entry in entries if not entry.name.startswith(PARTIAL))
+            files |= {(e.path, e.inode()) for e in whole if not e.is_dir(follow_symlinks=False)}
+    return files
 
 
 def _alone(job: Job, work: Work, keys: Running, progress: Progress) -> Outcome:
@@ -98,7 +144,7 @@ def _absolute(job: Job) -> Job:
 def _table(outcomes: dict[Job, Outcome]) -> str:
     """A row for each input, with the failures last, and a line of totals."""
     lines = [f"{'status':<8} {'input bytes':>15} {'output bytes':>15} {'share':>8}  file"]
-    order = ["skipped", "kept", "done", "failed"]
+    order = ["skipped", "kept", "copied", "done", "failed"]
     for job, outcome in sorted(outcomes.items(), key=lambda row: order.index(row[1].status)):
         reason = f": {outcome.reason.removeprefix(f'{job}: ')}" if outcome.reason else ""
         lines.append(f"{outcome.status:<8} {_sizes([outcome])}  {job}{reason}")

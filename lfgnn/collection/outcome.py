@@ -8,7 +8,7 @@ from typing import Any, Literal
 class Outcome:
     """`kept` is an output that an earlier run finished. `reason` tells why one was not done."""
 
-    status: Literal["done", "kept", "skipped", "failed"]
+    status: Literal["done", "copied", "kept", "skipped", "failed"]
     facts: dict[str, Any] = field(default_factory=dict)
     reason: str = ""
 

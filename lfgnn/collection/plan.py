@@ -28,12 +28,17 @@ class Job:
 
 
 def plan(
-    paths: Sequence[Path], output: Path | None, into_folder: bool, rename: Callable[[str], str]
+    paths: Sequence[Path],
+    output: Path | None,
+    into_folder: bool,
+    rename: Callable[[str], str],
+    folders: bool = False,
 ) -> list[Job]:
     """A job for each file that `paths` name or hold, with the tree mirrored under `output`.
 
     `rename` gives an output's name from its source's. Without `output` it lies beside the source.
-    Of several folders, each gets a folder of its own name.
+    Of several folders, each gets a folder of its own name. With `folders`, each folder is a job
+    too, after those for what it holds.
     """
     if output and not into_folder and not is_collection(paths):
         return [Job(paths[0], output, named_target=True)]
@@ -43,11 +48,13 @@ def plan(
     for path in paths:
         found = path.is_dir()
         root = Path(path.resolve().name if found and len(paths) > 1 else "")
-        for source in walk(path, without=output) if found else [path]:
+        for source in walk(path, without=output, folders=folders) if found else [path]:
             inside = root / source.parent.relative_to(path) if found else root
             target = (output / inside if output else source.parent) / rename(source.name)
             place = os.path.join(source.parent.resolve(), source.name)  # noqa: PTH118
             jobs.setdefault(place, Job(source, target, found))
+        if found and folders and output:
+            jobs.setdefault(str(path.resolve()), Job(path, output / root))
     return list(jobs.values())
 
 

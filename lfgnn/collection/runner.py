@@ -9,7 +9,6 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from lfgnn.errors import InputError, UsageError
 from lfgnn.support.failure import explain
 from lfgnn.support.parallel import thread_count
 
@@ -88,37 +87,22 @@ def _memory() -> int:
 def _on_cluster(
     work: Callable[[Item, int], Result], items: Sequence[Item], threads: int, address: str
 ) -> Iterator[tuple[Item, Result | Failure]]:
-    try:
-        import distributed
-    except ImportError as error:
-        raise UsageError("cluster= needs Dask: pip install distributed") from error
-    log = logging.getLogger(__name__)
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address}; start one with `dask scheduler`"
-        ) from error
-    with client:
-        if not client.nthreads():
-            log.warning("the scheduler has no workers yet; waiting for `dask worker %s`", address)
-        jobs = {client.submit(_RemoteJob(work, item, threads), pure=False): item for item in items}
-        for job in distributed.as_completed(list(jobs), loop=client.loop):
-            item = jobs.pop(job)
-            try:
-                result, messages = job.result()
-            except Exception as error:
-                result, messages = Failure(f"the cluster lost the job: {error!r}"), []
-            job.release()
-            with _about(item):
-                for level, message in messages:
-                    log.log(level, "%s", message)
-            yield item, result
+    from lfgnn.collection.cluster import run_calls
+
+    calls = [_RemoteJob(work, item, threads) for item in items]
+    for number, answer in run_calls(calls, address, _CONNECT_SECONDS):
+        if isinstance(answer, Exception):
+            answer = Failure(f"the cluster lost the job: {answer!r}"), []
+        result, messages = answer
+        with _about(items[number]):
+            for level, message in messages:
+                logging.getLogger(__name__).log(level, "%s", message)
+        yield items[number], result
 
 
 @dataclass(frozen=True, eq=False)
 class _RemoteJob:
-    """A job that brings its log messages home. Dask looks inside arguments, but not inside this."""
+    """A job that brings its log messages home."""
 
     work: Callable[[Any, int], Any]
     item: Any
