@@ -1,5 +1,6 @@
 """Learns the weights from which the archive codec starts its fit to a frame."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +10,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 from lfgnn.codec.archive.entropy.chunks import TileCoder
 from lfgnn.codec.archive.fit.efforts import EFFORTS, SIZES, Size
-from lfgnn.codec.archive.fit.examples import choose_patches, predictor_examples
+from lfgnn.codec.archive.fit.examples import predictor_examples
+from lfgnn.codec.archive.fit.places import choose_places
 from lfgnn.codec.archive.fit.quality import Quality
 from lfgnn.codec.archive.fit.rounding import round_finely
 from lfgnn.codec.archive.fit.start import model_phases, model_weights, starting_header, table_name
@@ -28,7 +30,14 @@ from lfgnn.training.archive_optimizer import SoapOptimizer
 from lfgnn.training.recipe import Mosaic, Recipe
 
 _MOST_FRAMES = 64
+_SURVEY = 2048
+"""Examples for each network from which the optimiser's bases are taken."""
 _REPORTED_TILE = (128, 192)
+
+_Lot = tuple[np.ndarray, np.ndarray]
+"""One frame's inputs and bins."""
+_Drawn = dict[tuple[str, int], list[_Lot]]
+"""By the name of the size and the number of the network."""
 
 
 class ArchiveRecipe(Recipe):
@@ -59,32 +68,38 @@ class ArchiveRecipe(Recipe):
         """Draw examples through the codec itself, from each of up to 64 frames."""
         random = np.random.default_rng(seed)
         chosen = random.permutation(len(mosaics))[:_MOST_FRAMES]
-        self._device = device
-        self._pools: dict[tuple[str, int], list[tuple[np.ndarray, np.ndarray]]] = {
-            (size.name, network): [] for size in SIZES for network in range(PHASES)
-        }
+        drawn: _Drawn = {(size.name, network): [] for size in SIZES for network in range(PHASES)}
         for number in chosen:
             mosaic = mosaics[int(number)]
             if min(mosaic.sensor.shape) >= 2 and np.ptp(mosaic.samples):
-                self._draw(mosaic, self.examples // len(chosen), random)
+                self._draw(mosaic, self.examples // len(chosen), random, drawn)
                 self._reported = mosaic
-        if not all(self._pools.values()):
+        if not all(drawn.values()):
             raise InputError("every frame is flat, so there is nothing to learn from")
+        self._pools = {
+            size.name: _Pool([drawn.pop((size.name, n)) for n in range(PHASES)], device)
+            for size in SIZES
+        }
 
     def optimizer(self) -> torch.optim.Optimizer:
-        """The same one that fits each frame."""
-        return SoapOptimizer(self.module.parameters(), self.learning_rate)
+        """Much like the one that fits each frame."""
+        self._optimizer = SoapOptimizer(self.module.parameters(), self.learning_rate)
+        return self._optimizer
+
+    @torch.no_grad()
+    def refresh(self, progress: float, random: np.random.Generator) -> None:
+        """Turn the optimiser's bases to what each layer reads by now."""
+        for name, network in self._networks().items():
+            values = network.values(self._pools[name].batch(_SURVEY)[0])
+            for matrix, (start, stop, _) in zip(network.weights, network.spans, strict=True):
+                self._optimizer.turn(matrix, values[..., start:stop])
 
     def step(self, progress: float, random: np.random.Generator) -> dict[str, torch.Tensor]:
         """The bits a sample of each size, and their mean."""
         scalars = {}
         for name, network in self._networks().items():
-            batches = [self._batch(self._pools[name, n], random) for n in range(PHASES)]
-            inputs, bins = (
-                torch.from_numpy(np.stack(part)).to(self._device)
-                for part in zip(*batches, strict=True)
-            )
-            scalars[f"bps/{name}"] = network.bits(network(inputs / UNIT), bins).mean()
+            inputs, bins = self._pools[name].batch(self.batch)
+            scalars[f"bps/{name}"] = network.bits(network(inputs), bins).mean()
         return {"loss": torch.stack(list(scalars.values())).mean(), **scalars}
 
     def report(self, writer: SummaryWriter, step: int) -> None:
@@ -124,30 +139,34 @@ class ArchiveRecipe(Recipe):
         model, sites = Model("archive", self.export()), EFFORTS["default"].sites
         return starting_header(mosaic.samples, mosaic.sensor, quality, model, size, sites)
 
-    def _draw(self, mosaic: Mosaic, count: int, random: np.random.Generator) -> None:
-        """Add about `count` examples to each size's pools. A mono frame teaches every phase."""
+    def _draw(self, mosaic: Mosaic, count: int, random: np.random.Generator, drawn: _Drawn) -> None:
+        """Add about `count` examples for each size. A mono frame teaches every phase."""
         bayer = mosaic.sensor.bayer
         for size in SIZES:
             header = self._header(mosaic, size)
-            (patches,) = choose_patches(header.tiling, count, 1, random)
-            examples = predictor_examples(mosaic.samples, header, patches, None)
+            ((patches, share),) = choose_places(header.tiling, count, 1, random)
+            examples = predictor_examples(mosaic.samples, header, patches, None, share=share)
             for phase, network in enumerate(model_phases("rggb" if bayer == "none" else bayer)):
                 own = examples.of_network(phase, PHASES)
                 if len(own):
                     inputs = examples.records[own, :-RECORD_TAIL].view(np.int16)
-                    self._pools[size.name, network].append((inputs, examples.targets[own]))
+                    drawn[size.name, network].append((inputs, examples.targets[own]))
 
-    def _batch(
-        self, pool: list[tuple[np.ndarray, np.ndarray]], random: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Inputs and bins from eight frames."""
-        frames = [pool[n] for n in np.resize(random.permutation(len(pool)), 8)]
-        rows = [random.integers(len(bins), size=-(-self.batch // 8)) for _, bins in frames]
-        inputs, bins = (
-            np.concatenate([array[some] for array, some in zip(part, rows, strict=True)])
-            for part in zip(*frames, strict=True)
-        )
-        return inputs, bins
+
+class _Pool:
+    """The examples of one size's networks, on the device."""
+
+    def __init__(self, networks: list[list[_Lot]], device: torch.device) -> None:
+        counts = torch.tensor([[sum(len(bins) for _, bins in lots)] for lots in networks])
+        self._starts, self._counts = (counts.cumsum(0) - counts).to(device), counts.to(device)
+        parts = zip(*itertools.chain(*networks), strict=True)
+        self._inputs, self._bins = (torch.from_numpy(np.concatenate(p)).to(device) for p in parts)
+
+    def batch(self, count: int) -> tuple[torch.Tensor, torch.Tensor]:
+        """Random inputs `[networks, count, inputs]`, and their bins `[networks, count, 2]`."""
+        draws = torch.randint(1 << 30, (len(self._counts), count), device=self._counts.device)
+        rows = self._starts + draws % self._counts
+        return self._inputs[rows].float() / UNIT, self._bins[rows]
 
 
 def _network(size: Size, from_shipped: bool) -> ArchiveNetwork:

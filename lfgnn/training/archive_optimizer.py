@@ -1,51 +1,46 @@
-"""The optimiser of the archive codec's fit, as a torch optimiser."""
+"""The optimiser of the archive codec's fit, in torch."""
 
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
+from torch import Tensor
 
-from lfgnn.codec.archive.fit.soap import Soap
-
-_SUM = 4096
-"""`Soap` expects the gradient of a batch's sum, and the loss is a mean."""
-_DECAY = 0.01
+from lfgnn.codec.archive.fit.soap import MEMORY, MOMENTUM
 
 
 class SoapOptimizer(torch.optim.Optimizer):
-    """`Soap` on the CPU, for stacks of matrices on any device.
+    """Adam in the eigenbasis of each layer's inputs, for stacks `[networks, inputs, outputs]`.
 
-    A slight decay keeps the weights small, and so cheap to store in every stream.
+    A step stays on the device. Only `turn` visits the CPU, as MPS finds no eigenvectors. A decay
+    keeps the weights small, and so cheap to store in every stream.
     """
 
-    def __init__(self, parameters: Iterable[torch.Tensor], lr: float) -> None:
-        super().__init__(parameters, {"lr": lr})
-        self._pools = ThreadpoolController()
-        self._soaps = [[Soap(m.shape) for m in stack] for stack in self.param_groups[0]["params"]]
+    def __init__(self, parameters: Iterable[Tensor], lr: float, decay: float = 0.01) -> None:
+        super().__init__(parameters, {"lr": lr, "decay": decay, "steps": 0})
+        for stack in self.param_groups[0]["params"]:
+            basis = torch.eye(stack.shape[1]).repeat(len(stack), 1, 1).to(stack.device)
+            mean, square = torch.zeros_like(stack), torch.zeros_like(stack)
+            self.state[stack] = {"basis": basis, "mean": mean, "square": square}
+
+    @torch.no_grad()
+    def turn(self, stack: Tensor, inputs: Tensor) -> None:
+        """Take the basis of `stack` from some of its `inputs [networks, samples, inputs]`."""
+        state = self.state[stack]
+        basis = torch.linalg.eigh((inputs.mT @ inputs).cpu())[1].contiguous().to(stack.device)
+        change = basis.mT @ state["basis"]
+        state.update(basis=basis, mean=change @ state["mean"], square=change**2 @ state["square"])
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         """Move every stack against its gradient."""
         group = self.param_groups[0]
-        for stack, soaps in zip(group["params"], self._soaps, strict=True):
-            pairs = zip(soaps, stack.grad.cpu().numpy(), strict=True)
-            with self._pools.limit(limits=1, user_api="blas"):
-                directions = torch.from_numpy(
-                    np.stack([soap.direction(_SUM * g) for soap, g in pairs])
-                )
-            stack -= group["lr"] * (directions.to(stack.device) + _DECAY * stack)
-
-    def state_dict(self) -> dict[str, Any]:
-        """With the state of each `Soap`, as tensors."""
-        states = [soap.state for soaps in self._soaps for soap in soaps]
-        tensors = [{name: torch.tensor(part) for name, part in state.items()} for state in states]
-        return super().state_dict() | {"soaps": tensors}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """The inverse of `state_dict`."""
-        super().load_state_dict(state_dict)
-        every = (soap for soaps in self._soaps for soap in soaps)
-        for soap, state in zip(every, state_dict["soaps"], strict=True):
-            soap.state = {name: part.cpu().numpy().copy() for name, part in state.items()}
+        group["steps"] += 1
+        unbias = (1 - MEMORY ** group["steps"]) ** 0.5 / (1 - MOMENTUM ** group["steps"])
+        for stack in group["params"]:
+            state = self.state[stack]
+            gradient = state["basis"].mT @ stack.grad
+            state["mean"].lerp_(gradient, 1 - MOMENTUM)
+            state["square"].lerp_(gradient**2, 1 - MEMORY)
+            direction = state["basis"] @ (state["mean"] / (state["square"].sqrt() + 1e-10))
+            stack -= group["lr"] * (unbias * direction + group["decay"] * stack)

@@ -4,7 +4,8 @@ import torch
 from torch_geometric.data import Batch
 
 from lfgnn.codec.archive.fit.examples import predictor_examples
-from lfgnn.codec.archive.fit.gradient import Backpropagation, code_length_slopes
+from lfgnn.codec.archive.fit.gradient import joined, new_work
+from lfgnn.codec.archive.fit.soap import descend, new_bases, new_moments
 from lfgnn.codec.archive.predictor.recorder import MEAN, RECORD_TAIL, SCALE, SHAPE, Recorder
 from lfgnn.codec.archive.predictor.refining import refine
 from lfgnn.codec.archive.predictor.sample_levels import rank_table
@@ -12,6 +13,7 @@ from lfgnn.codec.archive.predictor.sweep import Sweeper
 from lfgnn.nn.archive.layers import ArchiveNetwork
 from lfgnn.nn.archive.predictor import ArchivePredictor, tile_graph
 from lfgnn.nn.archive.refiner import ArchiveRefiner, refiner_graph
+from lfgnn.nn.arithmetic import use_fixed_point
 from tests.archive_cases import unfitted
 
 
@@ -66,19 +68,52 @@ def test_a_sample_hears_only_earlier_ones_and_batches_do_not_mix():
     assert times[before != after].min() == 61
 
 
-def test_the_encoders_gradient_equals_autograd():
+@pytest.mark.parametrize("refining", [False, True])
+def test_the_encoders_loss_and_gradient_equal_autograd(refining):
     samples, _, header = unfitted("lossless")
     examples = predictor_examples(samples, header, [header.tiling.box(0)], 1)
+    examples.targets.clip(-20, 20, out=examples.targets)
     torch.manual_seed(0)
     network = ArchiveNetwork(header.predictor.graph.inputs, (8, 4, 4), networks=1)
     torch.nn.init.normal_(network.weights[-1], std=0.001)
     chosen = np.arange(0, 1536, 3, dtype=np.int32)
     inputs = torch.tensor(examples.records[chosen, :-RECORD_TAIL].view(np.int16) / 256)
-    outputs = network.double()(inputs[None])[0]
-    (network.bits(outputs, torch.tensor(examples.targets[chosen])).sum() * np.log(2)).backward()
-    weights = [matrix[0].detach().float().numpy() for matrix in network.weights]
-    work = Backpropagation(network.spans, code_length_slopes, len(chosen))
-    for ours, matrix in zip(
-        work.gradients(weights, examples, chosen), network.weights, strict=True
-    ):
+    outputs, targets = network.double()(inputs[None])[0], torch.tensor(examples.targets[chosen])
+    squares = 6 * (outputs[:, 0] - targets[:, 0]) ** 2
+    loss = squares.sum() if refining else network.bits(outputs, targets).sum() * np.log(2)
+    loss.backward()
+
+    weights = joined([matrix[0].detach().numpy() for matrix in network.weights], network.spans)
+    work, none = new_work(network.spans, refining, len(chosen)), np.zeros(0, np.float32)
+    state, data = (new_bases(work), new_moments(work)), (examples.records, examples.targets)
+    nats = descend(work, weights, *state, data, chosen[None], none, none, 0.0)
+    assert nats == pytest.approx(loss.item(), rel=0.002)
+    for (start, stop, width), matrix in zip(network.spans, network.weights, strict=True):
+        ours = work.gradient[stop - inputs.shape[1] :][:width, : stop - start].T
         assert np.linalg.norm(ours - matrix.grad[0].numpy()) < 0.01 * matrix.grad.norm()
+
+
+def test_use_fixed_point_switches_both_modules_there_and_back():
+    header, ranks, records, (_, marks) = swept("lossy")
+    count = len(header.levels)
+    predictor, refiner = (
+        ArchivePredictor(header.predictor, count),
+        ArchiveRefiner(header.refiner, count),
+    )
+    graphs = tile_graph(ranks, header.predictor.graph), refiner_graph(ranks, marks, header.refiner)
+    refine(header.refiner, ranks, marks, count)
+    for fixed in (True, False):
+        use_fixed_point(torch.nn.ModuleList([predictor, refiner]), fixed)
+        mean, refined = predictor(graphs[0]).mean, refiner(graphs[1])
+        assert np.array_equal(mean.detach(), records[:, MEAN]) == fixed
+        assert np.array_equal(refined.detach(), ranks.ravel()) == fixed
+
+
+def test_gradients_pass_straight_through_fixed_point():
+    header, ranks, _, _ = swept("lossless")
+    graph, gradients = tile_graph(ranks, header.predictor.graph), []
+    for fixed in (False, True):
+        module = ArchivePredictor(header.predictor, len(header.levels), fixed)
+        module(graph).bits.sum().backward()
+        gradients.append(module.network.weights[-1].grad.flatten())
+    assert torch.cosine_similarity(*gradients, dim=0) > 0.98

@@ -10,7 +10,7 @@ from lfgnn.codec.archive.entropy.distribution import (
     SHAPES,
     cumulative_table,
 )
-from lfgnn.codec.archive.fit.gradient import LEAST_PROBABILITY
+from lfgnn.codec.archive.fit.losses import LEAST_PROBABILITY, WIDEST
 from lfgnn.codec.archive.predictor.dense_layers import (
     PHASES,
     VALUE_BITS,
@@ -18,9 +18,13 @@ from lfgnn.codec.archive.predictor.dense_layers import (
     Networks,
     layer_spans,
 )
+from lfgnn.nn.arithmetic import Arithmetic, Module
+
+_LARGEST = 32767
+"""Weights and hidden values are int16."""
 
 
-class ArchiveNetwork(nn.Module):
+class ArchiveNetwork(Module):
     """One small densely connected network for each Bayer phase.
 
     Each layer appends `relu(values[start:stop] · W)` to the values; see `layer_spans`. The last,
@@ -54,24 +58,32 @@ class ArchiveNetwork(nn.Module):
             matrix.data = torch.tensor(layer) / (1 << WEIGHT_BITS)
         return module
 
-    def forward(self, inputs: Tensor, fixed_point: bool = False) -> Tensor:
+    def forward(self, inputs: Tensor) -> Tensor:
         """`[networks, samples, inputs]` to `[networks, samples, 3]`.
 
-        In fixed point, which needs float64, the result is the kernel's divided by 256.
+        In fixed point, with float64 inputs, the result is the kernel's divided by 256.
         """
-        values = inputs
-        for matrix, (start, _, _) in zip(self.weights, self.spans, strict=True):
-            if fixed_point:
-                sums = _fixed_product(values[..., start:], matrix)
-            else:
-                sums = values[..., start:] @ matrix
-            values = torch.cat([values, sums.clamp(0, 32767 / (1 << VALUE_BITS))], dim=-1)
-        return sums
+        return self._sums(self.values(inputs), self.weights[-1])
 
-    def by_phase(self, inputs: Tensor, places: Tensor, fixed_point: bool = False) -> Tensor:
+    def values(self, inputs: Tensor) -> Tensor:
+        """The inputs, followed by the values of the hidden layers."""
+        values = inputs
+        for matrix, (start, _, _) in zip(self.weights, self.spans[:-1], strict=False):
+            sums = self._sums(values[..., start:], matrix)
+            values = torch.cat([values, sums.clamp(0, _LARGEST / (1 << VALUE_BITS))], dim=-1)
+        return values
+
+    def _sums(self, values: Tensor, matrix: Tensor) -> Tensor:
+        if not self.num.fixed:
+            return values @ matrix
+        most, one = _LARGEST / (1 << WEIGHT_BITS), 1 << (VALUE_BITS + WEIGHT_BITS)
+        weights = self.num.round(matrix.to(values.dtype), WEIGHT_BITS).clamp(-most, most)
+        return self.num.floor(wrapped(values @ weights * one) / one, VALUE_BITS)
+
+    def by_phase(self, inputs: Tensor, places: Tensor) -> Tensor:
         """`[samples, inputs]` to `[samples, 3]`, each through the network of its place (y, x)."""
         phase = phase_of(places)
-        every = self(inputs[None].expand(len(self.weights[0]), -1, -1), fixed_point)
+        every = self(inputs[None].expand(len(self.weights[0]), -1, -1))
         return every[phase % len(every), torch.arange(len(phase), device=phase.device)]
 
     def bits(self, outputs: Tensor, bins: Tensor) -> Tensor:
@@ -80,7 +92,7 @@ class ArchiveNetwork(nn.Module):
         The shape moves smoothly between the coder's tables, so that it has a gradient.
         """
         shift, widening, shape = outputs.split(1, dim=-1)
-        z = (bins - shift) * torch.exp2(-widening.clamp(-12, 12))
+        z = (bins - shift) * torch.exp2(-widening.clamp(-WIDEST, WIDEST))
         # The shapes are symmetric, and floats are finer in the lower tail.
         z = torch.where(z.sum(dim=-1, keepdim=True) > 0, -z.flip(-1), z)
         cell, along = _whole_and_part(z * CELLS_A_SCALE + CELLS // 2, CELLS)
@@ -95,20 +107,14 @@ def phase_of(places: Tensor) -> Tensor:
     return 2 * (places[:, 0] % 2) + places[:, 1] % 2
 
 
-def shifted(number: Tensor, bits: int, fixed_point: bool) -> Tensor:
+def shifted(num: Arithmetic, number: Tensor, bits: int) -> Tensor:
     """`number >> bits`, which is rounded down only in fixed point."""
-    return torch.floor(number / 2**bits) if fixed_point else number / 2**bits
+    return num.floor(number / 2**bits)
 
 
 def wrapped(sums: Tensor) -> Tensor:
     """Whole numbers as an int32 would hold them."""
     return torch.remainder(sums + 2**31, 2**32) - 2**31
-
-
-def _fixed_product(values: Tensor, matrix: Tensor) -> Tensor:
-    weights = (matrix.double() * (1 << WEIGHT_BITS)).round().clamp(-32767, 32767)
-    sums = wrapped(values * (1 << VALUE_BITS) @ weights)
-    return shifted(sums, WEIGHT_BITS, True) / (1 << VALUE_BITS)
 
 
 def _whole_and_part(place: Tensor, last: int) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,7 @@ from lfgnn.codec.archive.predictor.dense_layers import UNIT, VALUE_BITS, WEIGHT_
 from lfgnn.codec.archive.predictor.sample_inputs import ABSENT, LARGEST_ROOT, RECIPROCAL_BITS
 from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS, root_shift, root_table
 from lfgnn.nn.archive.layers import ArchiveNetwork, phase_of, shifted, wrapped
+from lfgnn.nn.arithmetic import Module, use_fixed_point
 
 
 def tile_graph(ranks: np.ndarray, graph: Graph, top: int = 0, left: int = 0) -> Data:
@@ -71,13 +72,14 @@ class Prediction(NamedTuple):
     """The estimated length of each rank's lossless code."""
 
 
-class ArchivePredictor(nn.Module):
+class ArchivePredictor(Module):
     """A frame's `Predictor`, differentiable in its taps and its weights.
 
     Args:
         predictor: as `read_header` gives it.
         level_count: how many ranks the frame has.
         fixed_point: round wherever the kernel does, in float64, and equal it bit for bit.
+            `use_fixed_point` switches this later.
     """
 
     roots: Tensor
@@ -85,18 +87,19 @@ class ArchivePredictor(nn.Module):
 
     def __init__(self, predictor: Predictor, level_count: int, fixed_point: bool = False) -> None:
         super().__init__()
-        self.predictor, self.fixed_point = predictor, fixed_point
+        self.predictor = predictor
         graph, one = predictor.graph, np.float32(1 << WEIGHT_BITS)
         self.listen = Listen(len(graph.edges))
         self.taps = nn.Parameter(torch.tensor(predictor.taps.astype(np.float32) / one))
         self.network = ArchiveNetwork.of(predictor.networks)
         self.register_buffer("roots", torch.tensor(root_table(level_count, predictor.black)))
         self.register_buffer("waves", torch.tensor(graph.waves, dtype=torch.int64))
+        use_fixed_point(self, fixed_point)
 
     def forward(self, data: Data) -> Prediction:
         """The distribution of each node of a `tile_graph`, given the nodes before it."""
         count, edges = len(self.predictor.graph.neighbours), (data.edge_index, data.edge_type)
-        roots = self.roots[data.x].to(torch.float64 if self.fixed_point else self.taps.dtype)
+        roots = self.roots[data.x].to(torch.float64 if self.num.fixed else self.taps.dtype)
         phase = phase_of(data.pos)
         base, heard, inside = self._filter(self.listen(roots, *edges, ABSENT)[:, :count], phase)
         errors = self.listen((roots - base).abs(), *edges, self.predictor.usual_activity)[:, count:]
@@ -108,19 +111,19 @@ class ArchivePredictor(nn.Module):
             ],
             dim=1,
         )
-        outputs = self.network.by_phase(inputs / UNIT, data.pos, self.fixed_point)
+        outputs = self.network.by_phase(inputs / UNIT, data.pos)
         return self._prediction(outputs, base, activity, data.x)
 
     def _shift(self, number: Tensor, bits: int) -> Tensor:
-        return shifted(number, bits, self.fixed_point)
+        return shifted(self.num, number, bits)
 
     def _log2(self, number: Tensor) -> Tensor:
         """In 256ths."""
-        if not self.fixed_point:
+        if not self.num.fixed:
             return UNIT * torch.log2(number)
-        mantissa, exponent = torch.frexp(number)
-        fraction = torch.floor(512 * mantissa) - 256
-        return 256 * (exponent - 1) + fraction + self._shift(fraction * (256 - fraction) * 88, 16)
+        octave = self.num.log2(number).detach().floor()
+        fraction = self.num.floor(256 * number * torch.exp2(-octave)) - 256
+        return 256 * octave + fraction + self._shift(fraction * (256 - fraction) * 88, 16)
 
     def _filter(self, heard: Tensor, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The base, the neighbours with stand-ins for absent ones, and whether no far one is."""
@@ -129,17 +132,17 @@ class ArchivePredictor(nn.Module):
         inside = (heard[:, near:] >= 0).all(dim=1)
         heard = heard.where(heard >= 0, stand_in)
         taps = self.taps[phase % len(self.taps)].to(heard.dtype) * (1 << WEIGHT_BITS)
-        whole, rim = (taps.round() if self.fixed_point else taps).split([heard.shape[1], near], 1)
+        whole, rim = self.num.round(taps).split([heard.shape[1], near], 1)
         sums = (heard * whole).sum(1).where(inside, (heard[:, :near] * rim).sum(1))
-        base = self._shift(wrapped(sums) if self.fixed_point else sums, WEIGHT_BITS)
+        base = self._shift(wrapped(sums) if self.num.fixed else sums, WEIGHT_BITS)
         return base.clamp(0, LARGEST_ROOT), heard, inside
 
     def _activity(self, errors: Tensor) -> Tensor:
         activity = self._shift(errors.sum(dim=1), 4) + self.predictor.least_activity
-        if not self.fixed_point:
+        if not self.num.fixed:
             return activity
-        mantissa, exponent = torch.frexp(activity)
-        return torch.floor(torch.floor(32 * mantissa) * torch.exp2(exponent.double() - 5))
+        last_bit = torch.exp2(self.num.log2(activity).detach().floor() - 4)
+        return self.num.floor(self.num.floor(activity / last_bit) * last_bit)
 
     def _relative(self, rises: Tensor, errors: Tensor, activity: Tensor, inside: Tensor) -> Tensor:
         """The neighbours, and the probes in pairs, in units of the activity."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch_geometric.data import Data
 
 from lfgnn.codec.archive.entropy.cells import GRADE_BITS
@@ -11,6 +11,7 @@ from lfgnn.codec.archive.predictor.dense_layers import UNIT
 from lfgnn.codec.archive.predictor.refining import usual_grade
 from lfgnn.nn.archive.layers import ArchiveNetwork, shifted
 from lfgnn.nn.archive.predictor import Listen
+from lfgnn.nn.arithmetic import Module, use_fixed_point
 
 
 def refiner_graph(ranks: np.ndarray, marks: np.ndarray, refiner: Refiner) -> Data:
@@ -34,29 +35,30 @@ def refiner_graph(ranks: np.ndarray, marks: np.ndarray, refiner: Refiner) -> Dat
     )
 
 
-class ArchiveRefiner(nn.Module):
+class ArchiveRefiner(Module):
     """A frame's `Refiner`, differentiable in its weights. Arguments are as `ArchivePredictor`'s."""
 
     def __init__(self, refiner: Refiner, level_count: int, fixed_point: bool = False) -> None:
         super().__init__()
-        self.refiner, self.level_count, self.fixed_point = refiner, level_count, fixed_point
+        self.refiner, self.level_count = refiner, level_count
         self.listen = Listen(len(refiner.around) + len(refiner.later))
         self.network = ArchiveNetwork.of(refiner.networks)
+        use_fixed_point(self, fixed_point)
 
     def forward(self, data: Data) -> Tensor:
         """The corrected ranks `[nodes]` of a `refiner_graph`."""
-        exact, unit, count = self.fixed_point, self.refiner.unit, len(self.refiner.around)
-        dtype = torch.float64 if exact else self.network.weights[0].dtype
+        unit, count = self.refiner.unit, len(self.refiner.around)
+        dtype = torch.float64 if self.num.fixed else self.network.weights[0].dtype
         own, surprise = data.x.to(dtype), 4 * (data.mark >> GRADE_BITS).to(dtype)
         rises = self.listen(own, data.edge_index, data.edge_type, 0)[:, :count] - own[:, None]
         inputs = [
-            shifted(rises * ((1 << 18) // unit), 8, exact).clamp(-32767, 32767),
+            shifted(self.num, rises * ((1 << 18) // unit), 8).clamp(-32767, 32767),
             self.listen(surprise, data.edge_index, data.edge_type, 0)[:, count:],
             surprise,
             surprise.abs(),
             64 * (data.mark % (1 << GRADE_BITS) - usual_grade(unit)).to(dtype),
             torch.full_like(own, UNIT),
         ]
-        outputs = self.network.by_phase(torch.column_stack(inputs) / UNIT, data.pos, exact)
+        outputs = self.network.by_phase(torch.column_stack(inputs) / UNIT, data.pos)
         correction = UNIT * outputs[:, 0].clamp(-1, 1) * unit
-        return (own + shifted(correction + 2048 * exact, 12, exact)).clamp(0, self.level_count - 1)
+        return (own + self.num.round(correction / 4096)).clamp(0, self.level_count - 1)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from lfgnn.codec.archive.predictor.causal_graph import OTHER_INPUTS
 from lfgnn.codec.archive.predictor.dense_layers import PHASES, Span, layer_spans
 from lfgnn.errors import UsageError
@@ -40,19 +42,43 @@ class Effort:
     sites: int
     """Samples for the linear filters."""
     rounds: int
-    """Each round draws fresh examples through the codec."""
+    """The most times that fresh examples are drawn through the codec."""
     examples: int
-    """Examples in a round."""
+    """The most examples in a round."""
     passes: float
     """How often a round goes over its examples."""
     refines: bool = True
     """Whether a stream with a quantiser step may get a refiner."""
+    pace: float = 1600
+    """See `visits`."""
+
+    def visits(self, samples: int, networks: int) -> int:
+        """How many examples a fit may look at, counting each as often as it is used.
+
+        After v visits a network wastes a share of the stream that falls about as 1/v. So one more
+        visit stops paying for its time when v reaches some multiple, the pace, of √samples.
+        """
+        most = self.rounds * self.examples * self.passes
+        return int(min(self.pace * (samples * networks) ** 0.5, most))
+
+    def rounds_for(self, visits: int) -> int:
+        """The fewest rounds that hold so many visits."""
+        return int(np.clip(np.ceil(visits / self.passes / self.examples), 1, self.rounds))
+
+    def examples_for(self, visits: int) -> int:
+        """How many examples to draw for a round of so many visits."""
+        return max(min(int(visits / self.passes), self.examples), 1)
+
+    @property
+    def least_gain(self) -> float:
+        """The share of the loss that a doubling of the steps must save, for the fit to go on."""
+        return 1.6 / self.pace
 
 
 EFFORTS = {
-    "fast": Effort(SIZES[1], 24_000, 1, 600_000, 2.5, refines=False),
-    "default": Effort(SIZES[2], 48_000, 3, 1_000_000, 2.5),
-    "max": Effort(SIZES[3], 160_000, 12, 1_200_000, 2.5),
+    "fast": Effort(SIZES[1], 16_000, 1, 300_000, 5, refines=False, pace=600),
+    "default": Effort(SIZES[2], 32_000, 3, 500_000, 6),
+    "max": Effort(SIZES[3], 160_000, 12, 750_000, 4, pace=8000),
 }
 _SAMPLES_FOR_A_NETWORK_A_PHASE = 1_500_000
 

@@ -65,8 +65,12 @@ def predictor_examples(
     patches: Sequence[Box],
     threads: int | None,
     cells: bool = False,
+    share: float = 1.0,
 ) -> Examples:
-    """The targets are the ends of each true rank, or of its cell, in spreads from the centre."""
+    """The targets are the ends of each true rank, or of its cell, in spreads from the centre.
+
+    Of each patch's samples, a random `share` become examples.
+    """
     assert header.predictor is not None
     sweeper, count = Sweeper(header), len(header.levels)
 
@@ -81,11 +85,15 @@ def predictor_examples(
 
     graph = header.predictor.graph
     columns = graph.inputs // 2 + RECORD_TAIL
-    return _draw(samples, header, patches, 2 * graph.edges, columns, run, threads)
+    return _draw(samples, header, patches, 2 * graph.edges, columns, run, threads, share)
 
 
 def refiner_examples(
-    samples: np.ndarray, header: Header, patches: Sequence[Box], threads: int | None
+    samples: np.ndarray,
+    header: Header,
+    patches: Sequence[Box],
+    threads: int | None,
+    share: float = 1.0,
 ) -> Examples:
     """The targets are each sample's error in units, before the header's refiner and after it."""
     assert header.predictor is not None and header.refiner is not None
@@ -99,7 +107,8 @@ def refiner_examples(
         return np.stack([before, (true - ranks)[wanted]], axis=1) * (16 / refiner.unit)
 
     reach = np.concatenate([2 * header.predictor.graph.edges, refiner.around, refiner.later])
-    return _draw(samples, header, patches, reach, refiner.networks.inputs // 2, run, threads)
+    columns = refiner.networks.inputs // 2
+    return _draw(samples, header, patches, reach, columns, run, threads, share)
 
 
 def _draw(
@@ -110,10 +119,12 @@ def _draw(
     columns: int,
     run: Callable[[np.ndarray, Box, Recorder, np.ndarray], np.ndarray],
     threads: int | None,
+    share: float,
 ) -> Examples:
     """`run` fills the records of one patch, and gives their targets in the order of its rows."""
     phases, ranks = [divmod(phase, 2) for phase in range(PHASES)], rank_table(header.levels)
     counts = np.array([[samples[p.slices][y::2, x::2].size for p in patches] for y, x in phases])
+    counts = np.ceil(share * counts).astype(np.int64)
     ends = np.cumsum(counts).reshape(counts.shape)
     records = np.empty((ends[-1, -1], columns), np.int32)
     targets = np.empty((len(records), 2), np.float32)
@@ -123,13 +134,21 @@ def _draw(
         crop = _surround(patch, header.tiling, reach)
         rows = np.full(crop.shape, -1, np.int32)
         core = rows[Box(*np.subtract(patch, crop[:2] * 2)).slices]
+        random = np.random.default_rng(patch)
         for (y, x), end, count in zip(phases, ends[:, number], counts[:, number], strict=True):
-            core[y::2, x::2] = np.arange(end - count, end).reshape(core[y::2, x::2].shape)
-        own = core.ravel()
+            plane = core[y::2, x::2]
+            plane.flat[_spread(count, plane.size, random)] = np.arange(end - count, end)
+        own = core[core >= 0]
         targets[own] = run(ranks.take(samples[crop.slices]), crop, Recorder(rows, records), own)
 
     thread_map(draw, range(len(patches)), threads)
     return Examples(records, targets, np.append(0, ends[:, -1]))
+
+
+def _spread(count: int, size: int, random: np.random.Generator) -> np.ndarray:
+    """`count` rising numbers below `size`: a random one from each of so many equal stretches."""
+    ends = np.arange(count + 1) * size // max(count, 1)
+    return ends[:-1] + (random.random(count) * np.diff(ends)).astype(np.int64)
 
 
 def _surround(patch: Box, tiling: Tiling, reach: np.ndarray) -> Box:

@@ -1,127 +1,142 @@
 """The network in floats, with its gradient, for the fit to one frame.
 
 `nn.archive` states the same in torch, which takes longer to import than a whole fit takes here.
+
+A unit is a hidden value or an output. One matrix `[units, values]` holds all the layers: a unit's
+row has its weights, and zeros for the values that its layer does not read.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.distribution import (
-    CELLS,
-    CELLS_A_SCALE,
-    PRECISION,
-    SHAPES,
-    cumulative_table,
-)
-from lfgnn.codec.archive.fit.examples import Examples
-from lfgnn.codec.archive.predictor.dense_layers import OUTPUTS, UNIT, Span
-from lfgnn.codec.archive.predictor.sample_network import LANES
-from lfgnn.support.jit import inner, kernel
-from lfgnn.support.simd import convert, gather, load, store
+from lfgnn.codec.archive.fit.losses import code_length, probabilities, squared_error
+from lfgnn.codec.archive.fit.products import COLUMNS, ROWS, aligned_zeros, correlate, multiply
+from lfgnn.codec.archive.predictor.dense_layers import UNIT, Span
+from lfgnn.support.jit import inner
+from lfgnn.support.simd import convert, gather, load, prefetch, select, splat, store, total
 
-LEAST_PROBABILITY = 1e-6
-
-Loss = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
-"""From outputs `[OUTPUTS, batch]` and targets `[batch, 2]`, writes the loss's slopes, in nats."""
+_LINE = 16
+"""The columns of a record in one cache line."""
 
 
-def code_length_slopes(outputs: np.ndarray, bins: np.ndarray, slopes: np.ndarray) -> None:
-    """The predictor's loss."""
-    _code_length_slopes(outputs, bins, cumulative_table(), slopes)
+class Work(NamedTuple):
+    """The kernels' work space for batches of one size. Examples run along the last axis."""
+
+    spans: np.ndarray
+    """`[layers, 3]`: as `layer_spans`, but for an idle output that fills the last block."""
+    refining: bool
+    """Whether the loss is the refiner's, and not the predictor's."""
+    probabilities: np.ndarray
+    values: np.ndarray
+    """`[inputs + units, batch]`: the inputs, the hidden values and the outputs."""
+    slopes: np.ndarray
+    """`[units, batch]`: the derivative of each example's loss by each unit's sum."""
+    gradient: np.ndarray
+    """`[units, padded values]`. A unit's row starts at the first value that it reads."""
 
 
-def squared_error_slopes(outputs: np.ndarray, errors: np.ndarray, slopes: np.ndarray) -> None:
-    """The refiner's loss. A quantiser gives up a squared error of ⅙ cell² for each nat."""
-    slopes[0], slopes[1:] = 12 * (outputs[0] - errors[:, 0]), 0
+def new_work(spans: list[Span], refining: bool, batch: int) -> Work:
+    """Work space for these layers. `batch` is a multiple of `COLUMNS`."""
+    inputs, values = spans[0].stop, spans[-1].stop
+    units = values - inputs + ROWS
+    return Work(
+        np.array([*spans[:-1], spans[-1]._replace(width=ROWS)], np.int64),
+        refining,
+        probabilities(),
+        aligned_zeros(inputs + units, batch),
+        aligned_zeros(units, batch),
+        aligned_zeros(units, values + -values % COLUMNS),
+    )
 
 
-class Backpropagation:
-    """Work space for batches of one size. Samples run along the last axis."""
-
-    def __init__(self, spans: list[Span], loss: Loss, batch: int) -> None:
-        self._spans, self._loss = spans, loss
-        self.values = np.empty((spans[-1][1] + OUTPUTS, batch), np.float32)
-        """The inputs, the hidden values and the outputs of the last batch."""
-        self.slopes = np.empty_like(self.values)
-        """The derivative of each sample's loss by each layer's sums."""
-
-    def gradients(
-        self, weights: list[np.ndarray], examples: Examples, chosen: np.ndarray
-    ) -> list[np.ndarray]:
-        """The gradient of the summed loss of the chosen examples, for each layer."""
-        values, slopes = self.values, self.slopes
-        _unpack(examples.records, chosen, self._spans[0][1] // 2, values)
-        layers = list(zip(weights, self._spans, strict=True))
-        for matrix, (start, stop, width) in layers:
-            sums = np.matmul(matrix.T, values[start:stop], out=values[stop : stop + width])
-            if matrix is not weights[-1]:
-                _rectify(sums.reshape(-1))
-        self._loss(values[-OUTPUTS:], examples.targets.take(chosen, axis=0), slopes[-OUTPUTS:])
-        for depth in reversed(range(len(layers) - 1)):
-            _, first, width = self._spans[depth]
-            readers = [m[first - start :][:width] for m, (start, _, _) in layers[depth + 1 :]]
-            own = slice(first, first + width)
-            np.matmul(np.concatenate(readers, axis=1), slopes[own.stop :], out=slopes[own])
-            _block_idle(values[own].reshape(-1), slopes[own].reshape(-1))
-        return [values[start:stop] @ slopes[stop : stop + n].T for start, stop, n in self._spans]
+def layers_of(weights: np.ndarray, spans: list[Span]) -> list[np.ndarray]:
+    """Each layer's part of `weights [units, values]`, as a view `[inputs, outputs]`."""
+    inputs = spans[0].stop
+    return [weights[stop - inputs :][:width, start:stop].T for start, stop, width in spans]
 
 
-@kernel
-def _unpack(records: Any, chosen: Any, pairs: int, values: Any) -> None:
-    """Put the inputs of the chosen records, whose count is a multiple of `LANES`, in `values`."""
-    batch, columns = len(chosen), records.shape[1]
-    for sample in range(0, batch, LANES):
-        starts = load(chosen, sample, LANES) * columns
-        for pair in range(pairs):
-            both = gather(records, starts + pair)
-            low, high = convert(both << 16 >> 16, np.float32), convert(both >> 16, np.float32)
-            store(values, 2 * pair * batch + sample, low * (1 / UNIT))
-            store(values, (2 * pair + 1) * batch + sample, high * (1 / UNIT))
-
-
-@kernel
-def _rectify(sums: Any) -> None:
-    for at in range(len(sums)):
-        sums[at] = max(sums[at], np.float32(0))
-
-
-@kernel
-def _block_idle(values: Any, slopes: Any) -> None:
-    for at in range(len(values)):
-        slopes[at] *= np.float32(values[at] > 0)
+def joined(layers: list[np.ndarray], spans: list[Span]) -> np.ndarray:
+    """The inverse of `layers_of`."""
+    weights = aligned_zeros(spans[-1].stop - spans[0].stop + ROWS, spans[-1].stop)
+    for part, layer in zip(layers_of(weights, spans), layers, strict=True):
+        part[:] = layer
+    return weights
 
 
 @inner
-def _look_up(cumulative: Any, shape: int, blend: float, z: float) -> Any:
-    """Between two shapes: the probability below `z`, and its derivatives by z and by `blend`."""
-    place = min(max(z * CELLS_A_SCALE + CELLS // 2, 0.0), CELLS)
-    cell = int(place)
-    heavy, light = cumulative[shape, cell], cumulative[shape + 1, cell]
-    heavy_rise, light_rise = (
-        cumulative[shape, cell + 1] - heavy,
-        cumulative[shape + 1, cell + 1] - light,
-    )
-    heavy, light = heavy + heavy_rise * (place - cell), light + light_rise * (place - cell)
-    rise = heavy_rise + blend * (light_rise - heavy_rise) if place > 0 else 0.0
-    return heavy + blend * (light - heavy), rise * CELLS_A_SCALE, light - heavy
+def _unpack(records: Any, chosen: Any, pairs: int, values: Any) -> None:
+    """Put the inputs of the chosen records, which hold two to a column, in `values`."""
+    batch, columns = len(chosen), records.shape[1]
+    for first in range(0, batch, COLUMNS):
+        for later in range(first + COLUMNS, min(first + 2 * COLUMNS, batch)):
+            for column in range(0, pairs + _LINE - 1, _LINE):
+                prefetch(records, chosen[later] * columns + min(column, pairs - 1))
+        starts = convert(load(chosen, first, COLUMNS), np.int64) * columns
+        for pair in range(pairs):
+            both = gather(records[0, pair:], starts)
+            low, high = convert(both << 16 >> 16, np.float32), convert(both >> 16, np.float32)
+            store(values, 2 * pair * batch + first, low * (1 / UNIT))
+            store(values, (2 * pair + 1) * batch + first, high * (1 / UNIT))
 
 
-@kernel
-def _code_length_slopes(outputs: Any, bins: Any, cumulative: Any, slopes: Any) -> None:
-    for sample in range(outputs.shape[1]):
-        inverse = np.exp2(-min(max(outputs[1, sample], np.float32(-12)), np.float32(12)))
-        low = (bins[sample, 0] - outputs[0, sample]) * inverse
-        high = (bins[sample, 1] - outputs[0, sample]) * inverse
-        wanted = 4 * outputs[2, sample] + (SHAPES - 1) / 2
-        place = min(max(wanted, 0.0), SHAPES - 1)
-        shape = min(int(place), SHAPES - 2)
-        below, density_low, blend_low = _look_up(cumulative, shape, place - shape, low)
-        above, density_high, blend_high = _look_up(cumulative, shape, place - shape, high)
-        surprise = 1 / (above - below + LEAST_PROBABILITY * (1 << PRECISION))
-        slopes[0, sample] = (density_high - density_low) * inverse * surprise
-        slopes[1, sample] = (density_high * high - density_low * low) * np.log(2) * surprise
-        # Past the last shape, a gentle pull takes the place of the slope that is lost.
-        slope = 4 * (blend_low - blend_high) * surprise
-        slopes[2, sample] = slope if wanted == place else 0.004 * (wanted - place)
+@inner
+def _forward(work: Any, weights: Any) -> None:
+    spans, values = work.spans, work.values
+    for layer in range(len(spans)):
+        start, stop, width = spans[layer, 0], spans[layer, 1], spans[layer, 2]
+        own = weights[stop - spans[0, 1] :][:width, start:stop]
+        least = 0.0 if layer < len(spans) - 1 else -np.inf
+        multiply(own, values[start:], values[stop:], values.shape[1], least)
+
+
+@inner
+def _judge(work: Any, targets: Any, chosen: Any) -> float:
+    """The summed loss of the outputs. Leaves its slopes by them."""
+    outputs, slopes, batch = work.values[-ROWS:], work.slopes[-ROWS:], len(chosen)
+    nats = splat(np.float32(0), COLUMNS)
+    for at in range(0, batch, COLUMNS):
+        rows = 2 * load(chosen, at, COLUMNS)
+        given = (
+            load(outputs, at, COLUMNS),
+            load(outputs, batch + at, COLUMNS),
+            load(outputs, 2 * batch + at, COLUMNS),
+        )
+        first, second = gather(targets, rows), gather(targets, rows + 1)
+        if work.refining:
+            found = squared_error(given, first)
+        else:
+            found = code_length(work.probabilities, given, first, second)
+        nats += found[0]
+        for output in range(3):
+            store(slopes, output * batch + at, found[output + 1])
+    return total(nats)
+
+
+@inner
+def _backward(work: Any, weights: Any) -> None:
+    """From the outputs' slopes, those of the hidden units. Every later unit reads them."""
+    spans, values, slopes = work.spans, work.values, work.slopes
+    for layer in range(len(spans) - 2, -1, -1):
+        stop, width = spans[layer, 1], spans[layer, 2]
+        unit = stop - spans[0, 1]
+        readers, own = weights[unit + width :, stop : stop + width].T, slopes[unit:]
+        multiply(readers, slopes[unit + width :], own, slopes.shape[1], -np.inf)
+        for at in range(0, width * slopes.shape[1], COLUMNS):
+            active = load(values[stop:], at, COLUMNS) > 0
+            store(own, at, select(active, load(own, at, COLUMNS), 0))
+
+
+@inner
+def backpropagate(work: Any, weights: Any, records: Any, targets: Any, chosen: Any) -> float:
+    """The summed loss of a batch of `chosen` examples, in nats. Leaves its gradient in `work`."""
+    spans = work.spans
+    _unpack(records, chosen, spans[0, 1] // 2, work.values)
+    _forward(work, weights)
+    nats = _judge(work, targets, chosen)
+    _backward(work, weights)
+    for layer in range(len(spans)):
+        start, stop, width = spans[layer, 0], spans[layer, 1], spans[layer, 2]
+        unit = stop - spans[0, 1]
+        correlate(work.slopes[unit : unit + width], work.values[start:stop], work.gradient[unit:])
+    return nats

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lfgnn.codec.archive.fit.soap import input_covariance
 from lfgnn.codec.archive.predictor.dense_layers import WEIGHT_BITS
 
 Rounded = tuple[np.ndarray, np.ndarray]
@@ -32,11 +33,8 @@ def round_thriftily(
     `√(12 / (uses · curvature))`. Each input's rounding error is handed on to the inputs that are
     correlated with it, as in GPTQ (Frantar et al., 2023).
     """
-    squares = slopes.astype(np.float64) ** 2 + 1e-12
-    sensitivity = squares.mean(axis=1)
-    emphasis = (squares / sensitivity[:, None]).mean(axis=0)
-    covariance = (inputs * emphasis) @ inputs.T / inputs.shape[1]
-    covariance += 1e-3 * np.eye(len(covariance))
+    sensitivity = np.mean(slopes**2, axis=1, dtype=np.float64) + 1e-12
+    covariance = input_covariance(inputs.astype(np.float64), slopes) + 1e-3 * np.eye(len(inputs))
     carry = np.linalg.cholesky(np.linalg.inv(covariance)).T
     curvature = sensitivity * np.mean(np.diag(carry) ** -2)
     steps = np.rint(_ONE * np.sqrt(12 / (uses * curvature))).clip(1, _ONE).astype(np.int64)

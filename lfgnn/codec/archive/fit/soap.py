@@ -1,66 +1,129 @@
-"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of a weight matrix's gradients.
+"""Adam in the eigenbases of each layer's inputs and slopes.
 
-Neighbouring samples are strongly correlated, so plain Adam needs several times the steps.
+Neighbouring samples are strongly correlated, so plain Adam needs several times the steps. This is
+SOAP (Vyas et al., 2024), but with the bases taken from a batch of examples, as in EKFAC (George et
+al., 2018), so that they are right from the first step.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.support.jit import kernel
+from lfgnn.codec.archive.fit.gradient import Work, backpropagate
+from lfgnn.codec.archive.fit.products import COLUMNS, aligned_zeros, multiply
+from lfgnn.support.jit import inner, kernel
 
-_MOMENTUM, _MEMORY = 0.9, 0.98
-_TURN_EVERY = 128
-"""Steps between eigendecompositions. Before that, the gap doubles from one."""
+MOMENTUM, MEMORY = 0.9, 0.98
+"""What each step keeps of the gradient's mean, and of its mean square."""
 
 
-class Soap:
-    """The optimiser for one float32 matrix."""
+class Bases(NamedTuple):
+    """Eigenvectors for each layer, padded with zeros."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        rows, columns = (np.eye(side, dtype=np.float32) for side in shape)
-        self.state: dict[str, np.ndarray] = {
-            "steps": np.zeros(1, np.int64),
-            "mean": np.zeros(shape, np.float32),
-            "square": np.zeros(shape, np.float32),
-            "row_covariance": 0 * rows,
-            "column_covariance": 0 * columns,
-            "row_basis": rows,
-            "column_basis": columns,
-        }
-        """All that a checkpoint must hold."""
+    inputs: np.ndarray
+    """`[layers, 2, padded values, padded values]`: as columns, and then as rows."""
+    units: np.ndarray
+    """`[layers, 2, units, units]`: as rows, and then as columns."""
 
-    def direction(self, gradient: np.ndarray) -> np.ndarray:
-        """The change that a learning rate of 1 would subtract from the weights."""
-        state = self.state
-        state["steps"][0] = steps = int(state["steps"][0]) + 1
-        if steps < _TURN_EVERY or steps % 2:
-            state["row_covariance"] += gradient @ gradient.T
-            state["column_covariance"] += gradient.T @ gradient
-        if steps % _TURN_EVERY == 0 or _TURN_EVERY % steps == 0:
-            self._turn_bases()
-        left, right = state["row_basis"], state["column_basis"]
-        turned = left.T @ gradient @ right
-        _adam(turned.ravel(), state["mean"].ravel(), state["square"].ravel(), steps)
-        return left @ turned @ right.T
 
-    def _turn_bases(self) -> None:
-        state, turns = self.state, []
-        for side in ("row", "column"):
-            basis = np.linalg.eigh(state[f"{side}_covariance"])[1]
-            turns.append(state[f"{side}_basis"].T @ basis)
-            state[f"{side}_basis"] = basis
-            state[f"{side}_covariance"] *= 0.5
-        left, right = turns
-        state["mean"] = left.T @ state["mean"] @ right
-        state["square"] = (left * left).T @ state["square"] @ (right * right)
+class Moments(NamedTuple):
+    """Adam's memory of the gradient in the bases. Each array has the gradient's shape."""
+
+    mean: np.ndarray
+    square: np.ndarray
+    spare: np.ndarray
+    steps: np.ndarray
+    """int64 `[1]`."""
+
+
+def new_bases(work: Work) -> Bases:
+    """Zeros, which `turn` replaces."""
+    layers, (units, values) = len(work.spans), work.gradient.shape
+    return Bases(aligned_zeros(layers, 2, values, values), aligned_zeros(layers, 2, units, units))
+
+
+def new_moments(work: Work) -> Moments:
+    """Before the first step."""
+    mean, square, spare = aligned_zeros(3, *work.gradient.shape)
+    return Moments(mean, square, spare, np.zeros(1, np.int64))
+
+
+def input_covariance(inputs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Of a layer's `inputs [·, examples]`. An example counts as far as its `slopes` are steep."""
+    squares = slopes**2 + 1e-12
+    emphasis = (squares / squares.mean(axis=1, keepdims=True)).mean(axis=0)
+    weighted = inputs * np.sqrt(emphasis)
+    return weighted @ weighted.T / inputs.shape[1]
+
+
+def turn(bases: Bases, layer: int, seen: Work, users: list[Moments]) -> None:
+    """Renew a layer's bases from the batch in `seen`, and carry the moments over to them."""
+    start, stop, width = seen.spans[layer]
+    units, count = slice(stop - seen.spans[0, 1], stop - seen.spans[0, 1] + width), stop - start
+    slopes = seen.slopes[units]
+    across = np.linalg.eigh(input_covariance(seen.values[start:stop], slopes))[1]
+    down = np.linalg.eigh(slopes @ slopes.T)[1]
+    old_across = bases.inputs[layer, :, :count, :count]
+    old_down = bases.units[layer, :, :width, :width]
+    left, right = down.T @ old_down[1], old_across[1] @ across
+    for moments in users:
+        mean, square = moments.mean[units, :count], moments.square[units, :count]
+        mean[:], square[:] = left @ mean @ right, left**2 @ square @ right**2
+    old_across[:], old_down[:] = (across, across.T), (down.T, down)
+
+
+@inner
+def _adam(gradient: Any, mean: Any, square: Any, unbias: float) -> None:
+    """Replace a row of the gradient by Adam's direction. The small terms keep floats normal."""
+    for at in range(len(gradient)):
+        mean[at] += np.float32(1 - MOMENTUM) * (gradient[at] - mean[at]) + np.float32(1e-20)
+        square[at] += np.float32(1 - MEMORY) * (gradient[at] ** 2 - square[at]) + np.float32(1e-8)
+        gradient[at] = unbias * mean[at] / np.sqrt(square[at])
+
+
+@inner
+def _direct(work: Any, bases: Any, moments: Any, layer: int, unbias: float) -> None:
+    """Replace a layer's gradient by the direction in which its weights should fall."""
+    start, stop, width = work.spans[layer, 0], work.spans[layer, 1], work.spans[layer, 2]
+    unit, count = stop - work.spans[0, 1], stop - start
+    gradient, spare, padded = work.gradient[unit:], moments.spare, count + -count % COLUMNS
+    for way in range(2):
+        multiply(gradient[:width, :count], bases.inputs[layer, way], spare, count, -np.inf)
+        multiply(bases.units[layer, way, :width, :width], spare, gradient, count, -np.inf)
+        for row in range(unit, unit + width if way == 0 else 0):
+            _adam(work.gradient[row, :padded], moments.mean[row], moments.square[row], unbias)
 
 
 @kernel
-def _adam(gradient: Any, mean: Any, square: Any, steps: int) -> None:
-    """Replace `gradient` by Adam's direction."""
-    unbias = np.float32(np.sqrt(1 - _MEMORY**steps) / (1 - _MOMENTUM**steps))
-    for at in range(len(gradient)):
-        mean[at] += np.float32(1 - _MOMENTUM) * (gradient[at] - mean[at]) + np.float32(1e-20)
-        square[at] += np.float32(1 - _MEMORY) * (gradient[at] ** 2 - square[at]) + np.float32(1e-8)
-        gradient[at] = unbias * mean[at] / np.sqrt(square[at])
+def descend(
+    work: Any,
+    weights: Any,
+    bases: Any,
+    moments: Any,
+    examples: Any,
+    batches: Any,
+    rates: Any,
+    free: Any,
+    decay: float,
+) -> float:
+    """Take a step for each row of `batches [steps, batch]`, and give their summed loss.
+
+    `examples` holds the records and the targets, and `rates [steps]` the learning rates. A unit
+    moves as far as `free [units]` lets it. With no rates, this only backpropagates.
+    """
+    (records, targets), spans, nats = examples, work.spans, 0.0
+    for step in range(len(batches)):
+        nats += backpropagate(work, weights, records, targets, batches[step])
+        if len(rates) == 0:
+            continue
+        moments.steps[0] += 1
+        done = float(moments.steps[0])
+        unbias = np.float32(np.sqrt(1 - MEMORY**done) / (1 - MOMENTUM**done))
+        for layer in range(len(spans)):
+            _direct(work, bases, moments, layer, unbias)
+            start, stop, width = spans[layer, 0], spans[layer, 1], spans[layer, 2]
+            for unit in range(stop - spans[0, 1], stop - spans[0, 1] + width):
+                row, rate = weights[unit, start:stop], rates[step] * free[unit]
+                for at in range(len(row)):
+                    row[at] -= rate * (work.gradient[unit, at] + np.float32(decay) * row[at])
+    return nats

@@ -1,5 +1,6 @@
 """The predictor that a fit starts from: filters by least squares, and a model's weights."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from lfgnn.codec.archive.fit.least_squares import around, fit_taps, inner_sites
 from lfgnn.codec.archive.fit.quality import Quality
 from lfgnn.codec.archive.fit.rounding import round_finely
 from lfgnn.codec.archive.header import REFINER_OTHER_INPUTS, Header, Predictor, Refiner
-from lfgnn.codec.archive.predictor.causal_graph import build_graph
+from lfgnn.codec.archive.predictor.causal_graph import Graph, build_graph
 from lfgnn.codec.archive.predictor.dense_layers import PHASES, Networks, layer_spans
 from lfgnn.codec.archive.predictor.sample_levels import find_black, rank_table, root_table
 from lfgnn.codec.archive.tiles import Tiling
@@ -19,6 +20,8 @@ from lfgnn.errors import UsageError
 
 _LEAST_ACTIVITY = 0.6
 """In cells: rounding alone makes errors of about this size."""
+_PHASE_SITES, _PHASE_GAIN = 8000, 0.02
+"""The share of the error that filters for each phase must save. Chance alone saves 0.004."""
 _REFINER_HIDDEN = (12, 8, 8)
 _MODEL_PHASES = {
     "rggb": (0, 1, 2, 3),
@@ -52,23 +55,33 @@ def model_weights(model: Model, size: Size) -> list[np.ndarray]:
 
 
 def starting_header(
-    samples: np.ndarray, sensor: Sensor, quality: Quality, model: Model, size: Size, sites: int
+    samples: np.ndarray,
+    sensor: Sensor,
+    quality: Quality,
+    model: Model,
+    size: Size,
+    sites: int,
+    black: int | None = None,
 ) -> Header:
-    """The model's networks of `size`, behind filters fitted to `sites` samples of the frame."""
+    """The model's networks of `size`, behind filters fitted to the frame.
+
+    The filters of the four phases share `sites` samples. `black` is found unless it is given.
+    """
     levels, random = quality.levels, np.random.default_rng(0)
     graph = build_graph(sensor.lattice, sensor.shape, size.near, size.far)
     some = rank_table(levels).take(random.choice(samples.reshape(-1), 1 << 15))
-    black, middle = find_black(some), min(int(np.median(some)), len(levels) - 2)
+    black = find_black(some) if black is None else black
+    middle = min(int(np.median(some)), len(levels) - 2)
     roots = root_table(len(levels), black)
     rank = roots[middle + 1] - roots[middle]
 
-    shared = network_count(samples.size) == 1
-    networks = list(model_phases("none")[:1] if shared else model_phases(sensor.bayer))
+    fit_filters = partial(_filters, samples, roots.take(rank_table(levels)))
+    phases = PHASES if sensor.bayer != "none" or _has_phases(fit_filters, graph) else 1
+    count = min(network_count(samples.size), phases)
+    networks = list(model_phases("none")[:1] if count == 1 else model_phases(sensor.bayer))
     layers = Networks.exactly([table[networks] for table in model_weights(model, size)])
-    phases = 1 if shared and sensor.bayer == "none" else PHASES
-    fit_filters = partial(_filters, samples, roots.take(rank_table(levels)), phases, random)
-    whole, usual = fit_filters(graph.neighbours, sites)
-    rim, _ = fit_filters(graph.near, sites // 3)
+    whole, usual = fit_filters(phases, graph.neighbours, sites * phases // PHASES)
+    rim, _ = fit_filters(phases, graph.near, sites * phases // PHASES // 3)
     least = int(
         np.clip(_LEAST_ACTIVITY * max(min(quality.widths[middle] * rank, usual), rank), 1, 1 << 16)
     )
@@ -92,16 +105,21 @@ def starting_refiner(predictor: Predictor, unit: int) -> Refiner:
     return Refiner(around, later, unit, Networks.exactly(list(map(round_finely, weights))))
 
 
+def _has_phases(fit_filters: Callable[..., tuple[np.ndarray, float]], graph: Graph) -> bool:
+    """Whether the phases of a mono frame differ, as in a Bayer mosaic that does not say so."""
+    apart, together = (fit_filters(n, graph.near[:12], _PHASE_SITES)[1] for n in (PHASES, 1))
+    return apart < (1 - _PHASE_GAIN) * together
+
+
 def _filters(
     samples: np.ndarray,
     roots: np.ndarray,
     phases: int,
-    random: np.random.Generator,
     offsets: np.ndarray,
     sites: int,
 ) -> tuple[np.ndarray, float]:
     """Integer taps `[phases, offsets]`, and their mean error. `roots` is indexed by value."""
-    y, x = inner_sites(samples.shape, offsets, sites, random)
+    y, x = inner_sites(samples.shape, offsets, sites, np.random.default_rng(0))
     neighbours, targets = roots.take(around(samples, y, x, offsets)), roots.take(samples[y, x])
     taps, error = [], 0.0
     for phase in range(phases):
