@@ -5,7 +5,8 @@ defaults:
 output: results   # the folder for results.csv, report.html and the cache of finished points
 codecs: null      # compare only these, such as [intra_lglt,hevc_mosaic]; by default all
 model: null       # a model that you trained, or a folder of them, to join the comparison
-domain: display   # of the lossy points: display, as in the paper, or sensor
+# Of the lossy points: sensor, or display as in the paper. By default the experiment chooses.
+domain: ${oc.select:experiment.domain,display}
 white: null       # a white image, a folder of them or a calibration archive
 grid: null        # a grid file; by default the grid is calibrated
 bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not say

@@ -10,6 +10,13 @@ anchors:
     preset: veryslow
     source: mosaic
     qps: [2, 5, 8, 11, 14, 17, 20, 23, 26, 29, 32, 35]
+  hevc_balanced:  # Not in the paper. It runs on Bayer frames in the sensor domain.
+    label: HEVC, balanced mosaic
+    program: x265
+    preset: veryslow
+    source: mosaic
+    balanced: true
+    qps: [0, 3, 6, 9, 12, 15, 18, 21, 24, 27, 30, 33]
   vvc_mosaic:  # Not in the paper.
     label: VVC, mosaic
     program: vvenc

@@ -6,6 +6,7 @@ defaults:
 qps: [4, 10, 16, 22, 28, 36]
 anchors:
   hevc_mosaic: {qps: [2, 8, 14, 20, 26, 32]}
+  hevc_balanced: {qps: []}
   vvc_mosaic: {qps: []}
   hevc_lenslet: {qps: [11, 20, 29]}
   scc_lenslet: {qps: []}

@@ -7,6 +7,7 @@ qps: [10, 16, 22, 28]
 jpeg_xl_effort: 7
 anchors:
   hevc_mosaic: {preset: medium, qps: [5, 14, 23, 32]}
+  hevc_balanced: {preset: medium, qps: [3, 12, 21, 30]}
   vvc_mosaic: {preset: faster, qps: [8, 20, 32]}
   hevc_lenslet: {preset: medium, qps: [11, 20, 29]}
   scc_lenslet: {qps: []}

@@ -46,6 +46,22 @@ def bd_rate(anchor: Curve, test: Curve) -> float | None:
     return None if gap is None else 100 * (10**gap - 1)
 
 
+def best_of(curves: Sequence[Curve]) -> Curve:
+    """The least rate at which any of `curves` reaches each PSNR, sampled every quarter of a dB."""
+    splines = []
+    for curve in curves:
+        decibels, first = np.unique(_logged(curve)[:, 1], return_index=True)
+        if len(decibels) > 1:
+            splines.append(PchipInterpolator(decibels, _logged(curve)[first, 0], extrapolate=False))
+    if len(splines) < 2:
+        return max(curves, key=len)
+    knots = np.concatenate([spline.x for spline in splines])
+    decibels = np.union1d(knots, np.arange(knots.min(), knots.max(), 0.25))
+    rates = np.fmin.reduce([spline(decibels) for spline in splines])
+    rates = np.fmin.accumulate(rates[::-1])[::-1]  # A higher PSNR for fewer bits counts too.
+    return [(float(10**rate), float(db)) for rate, db in zip(rates, decibels, strict=True)]
+
+
 def _logged(curve: Curve) -> np.ndarray:
     return np.array([(math.log10(r), db) for r, db in curve if math.isfinite(db)]).reshape(-1, 2)
 

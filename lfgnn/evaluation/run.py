@@ -10,14 +10,14 @@ from pathlib import Path
 
 from lfgnn.collection.runner import Failure, run_jobs
 from lfgnn.evaluation.cache import digest
-from lfgnn.evaluation.experiment import Experiment
+from lfgnn.evaluation.experiment import Experiment, Qualities
 from lfgnn.evaluation.jobs import Job, Record, crop_text, run_job
 from lfgnn.evaluation.methods.anchors import AnchorCodec
 from lfgnn.evaluation.methods.lossless import PEERS, LosslessPeer
 from lfgnn.evaluation.methods.method import Method, NotRun
 from lfgnn.evaluation.methods.ours import OurCodec
 from lfgnn.evaluation.points import Gap, Point
-from lfgnn.evaluation.scene import StoredScene, store_scenes
+from lfgnn.evaluation.scene import Form, StoredScene, store_scenes
 from lfgnn.io.formats import NotRawError
 from lfgnn.support.parallel import Progress
 from lfgnn.viewer.subject import Hints
@@ -26,9 +26,22 @@ CACHE = "cache"
 """The folder, inside the output, that keeps scenes and finished points."""
 _log = logging.getLogger(__name__)
 
-Entry = tuple[Method, Sequence[float | None]]
-"""A codec and its qualities. None is lossless."""
-_Present = tuple[Method, Sequence[float | None], str]
+
+@dataclass(frozen=True)
+class Entry:
+    """A codec, and the points to measure of it."""
+
+    method: Method
+    lossy: Qualities
+    lossless: bool = False
+
+    def qps(self, bits: int) -> list[float | None]:
+        """On a frame of this depth. None is lossless."""
+        return [*dict.fromkeys(map(float, self.lossy.at(bits))), *[None] * self.lossless]
+
+
+_Present = tuple[Entry, str]
+"""An entry whose codec can run, and that codec's identity."""
 
 
 @dataclass(frozen=True)
@@ -63,28 +76,28 @@ def entries(
     experiment: Experiment, ours: Sequence[OurCodec], programs: Mapping[str, Path | None]
 ) -> list[Entry]:
     """Every codec of the comparison. `programs` tells where VVenC, VTM and HM are."""
-    lossless = [None] if experiment.lossless else []
-    listed: list[Entry] = [(codec, [*experiment.qps, *lossless]) for codec in ours]
+    listed = [Entry(codec, experiment, experiment.lossless) for codec in ours]
     for name, anchor in experiment.anchors.items():
-        listed.append((AnchorCodec(name, anchor, programs.get(anchor.program)), anchor.qps))
-    return listed + [
-        (LosslessPeer(n, experiment.jpeg_xl_effort), [None]) for n in PEERS if lossless
-    ]
+        listed.append(Entry(AnchorCodec(name, anchor, programs.get(anchor.program)), anchor))
+    efforts = experiment.jpeg_xl_efforts
+    peers = [LosslessPeer("jpeg_xl", e, further=at > 0) for at, e in enumerate(efforts)]
+    peers += [LosslessPeer(name, 0) for name in PEERS if name != "jpeg_xl"]
+    return listed + [Entry(peer, Qualities(qps=[]), True) for peer in peers if experiment.lossless]
 
 
 def evaluate(
     inputs: Sequence[Input],
     codecs: Sequence[Entry],
     hints: Hints,
-    domain: str,
+    form: Form,
     output: Path,
     threads: int | None = None,
     cluster: str | None = None,
     progress: Progress | None = None,
 ) -> Results:
-    """Measure `codecs` on `inputs`: lossy points in `domain`, and lossless ones as captured."""
+    """Measure `codecs` on `inputs`: lossy points in `form`, and lossless ones as captured."""
     results, cache = Results(), output.absolute() / CACHE
-    store = partial(_store, hints, sorted({domain, "sensor"}), cache / "scenes")
+    store = partial(_store, hints, [form, Form()], cache / "scenes")
     stored = dict(run_jobs(store, inputs, threads, cluster))
     present, absent = _sort_out(codecs)
     jobs: list[Job] = []
@@ -93,11 +106,11 @@ def evaluate(
         if isinstance(scenes, Failure):
             results.unusable[one] = scenes.cause
         elif scenes:
-            scene = scenes[domain].load()
+            scene = scenes[form].load()
             central = scene.views_of(scene.lenslet_image(scene.frame.samples), [(0, 0)])[0]
             results.originals[one.name] = crop_text(scene, central)
             results.gaps += [dataclasses.replace(gap, image=one.name) for gap in absent]
-            jobs += _jobs(one.name, scenes[domain], scenes["sensor"], present, cache / "points")
+            jobs += _jobs(one.name, scenes[form], scenes[Form()], present, cache / "points")
     _measure(jobs, results, threads, cluster, progress)
     return results
 
@@ -123,10 +136,10 @@ def _measure(
 
 
 def _store(
-    hints: Hints, domains: list[str], folder: Path, one: Input, threads: int
-) -> dict[str, StoredScene]:
+    hints: Hints, forms: list[Form], folder: Path, one: Input, threads: int
+) -> dict[Form, StoredScene]:
     try:
-        return store_scenes(one.path, hints, domains, folder, threads)
+        return store_scenes(one.path, hints, forms, folder, threads)
     except NotRawError:
         if not one.found:
             raise
@@ -137,11 +150,12 @@ def _store(
 def _sort_out(codecs: Sequence[Entry]) -> tuple[list[_Present], list[Gap]]:
     """The codecs that can run, with their identities, and a gap for each of the others."""
     present, absent = [], []
-    for method, qps in codecs:
+    for entry in codecs:
+        method = entry.method
         try:
-            if not qps:
+            if not (entry.lossy.all or entry.lossless):
                 raise NotRun("the experiment gives it no qps")
-            present.append((method, qps, method.identity()))
+            present.append((entry, method.identity()))
         except NotRun as error:
             absent.append(Gap("", method.name, method.label, str(error)))
     return present, absent
@@ -150,11 +164,11 @@ def _sort_out(codecs: Sequence[Entry]) -> tuple[list[_Present], list[Gap]]:
 def _jobs(
     image: str, lossy: StoredScene, exact: StoredScene, present: Sequence[_Present], folder: Path
 ) -> Iterator[Job]:
-    for method, qps, identity in present:
-        for qp in dict.fromkeys(qps):
-            scene, quality = (exact, None) if qp is None else (lossy, float(qp))
-            key = digest(version("lfgnn"), scene.digest, identity, quality)
-            yield Job(image, scene, method, quality, folder / f"{key}.json")
+    for entry, identity in present:
+        for qp in entry.qps(lossy.bits):
+            scene = exact if qp is None else lossy
+            key = digest(version("lfgnn"), scene.digest, identity, qp)
+            yield Job(image, scene, entry.method, qp, folder / f"{key}.json")
 
 
 def _collect(results: Results, job: Job, record: Record | Failure) -> None:

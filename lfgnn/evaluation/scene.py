@@ -80,16 +80,28 @@ class StoredScene:
     path: Path
     digest: str
     """Changes with the mosaic, the grid, or the way that views are rendered."""
+    bits: int
 
     def load(self) -> Scene:
         with _LOADING:
             return _load(self.path)
 
 
+@dataclass(frozen=True)
+class Form:
+    """How a frame is prepared. The defaults leave it as it was captured."""
+
+    domain: str = "sensor"
+    crop: int | None = None
+    """The side of the central square to keep."""
+    depth: int | None = None
+    """The most bits to keep."""
+
+
 def store_scenes(
-    source: Path, hints: Hints, domains: Sequence[str], folder: Path, threads: int
-) -> dict[str, StoredScene]:
-    """The light field in `source`, in each of `domains`. What `folder` already holds is kept."""
+    source: Path, hints: Hints, forms: Sequence[Form], folder: Path, threads: int
+) -> dict[Form, StoredScene]:
+    """The light field in `source`, in each of `forms`. What `folder` already holds is kept."""
     subject = load_subject(source, hints, threads=threads)
     frame, white = subject.frame, subject.flat if isinstance(subject.flat, Frame) else None
     given = digest(
@@ -100,13 +112,15 @@ def store_scenes(
         subject.raster.grid if hints.grid else None,
     )
     scenes = {}
-    for domain in domains:
-        path = folder / f"{given}-{domain}.npz"
+    for form in dict.fromkeys(forms):
+        path = folder / f"{given}-{form.domain}-{form.crop}-{form.depth}.npz"
         if not path.is_file():
-            _save(_in_domain(subject, white, domain), subject.raster.grid, path)
-        scene = StoredScene(path, "").load()
+            whole = _shallower(_in_domain(subject, white, form.domain), form.depth)
+            _save(*_central(whole, subject.raster.grid, form.crop), path)
+        scene = StoredScene(path, "", 0).load()
         probe = scene.views_of(scene.lenslet_image(scene.frame.samples), [(0, 0), (1, -1)])
-        scenes[domain] = StoredScene(path, digest(path.name, scene.frame.samples, probe))
+        name = digest(path.name, scene.frame.samples, probe)
+        scenes[form] = StoredScene(path, name, scene.frame.bits)
     return scenes
 
 
@@ -115,6 +129,26 @@ def _in_domain(subject: Subject, white: Frame | None, domain: str) -> Frame:
     if domain == "sensor" or frame.domain == "display":
         return frame
     return to_display(frame, subject.raster.grid, white)
+
+
+def _shallower(frame: Frame, depth: int | None) -> Frame:
+    """`frame` without the low bits that make it deeper than `depth`."""
+    if depth is None or frame.bits <= depth:
+        return frame
+    shift, camera = frame.bits - depth, frame.camera
+    levels = {key: getattr(camera, key) for key in ("black", "saturation")}
+    camera = dataclasses.replace(camera, **{k: v and v >> shift for k, v in levels.items()})
+    return Frame(frame.samples >> shift, depth, frame.bayer, camera, frame.domain)
+
+
+def _central(frame: Frame, grid: Grid, side: int | None) -> tuple[Frame, Grid]:
+    """The central square, and the grid on it. It starts at even places, to keep a Bayer phase."""
+    if side is None:
+        return frame, grid
+    top, left = (max(length - side, 0) // 4 * 2 for length in frame.shape)
+    samples = np.ascontiguousarray(frame.samples[top : top + side, left : left + side])
+    moved = dataclasses.replace(grid, centre=(grid.centre[0] - left, grid.centre[1] - top))
+    return Frame(samples, frame.bits, frame.bayer, frame.camera, frame.domain), moved
 
 
 def _save(frame: Frame, grid: Grid, path: Path) -> None:

@@ -15,6 +15,7 @@ from lfgnn.codec.model import add_tables, shipped_model
 from lfgnn.evaluation.methods import ours
 from lfgnn.evaluation.metrics import psnr
 from lfgnn.evaluation.points import read_csv
+from lfgnn.evaluation.scene import StoredScene
 from lfgnn.optics.calibration.finding import calibrate
 
 FEW = ["codecs=[dglt,hevc_mosaic]", "experiment.qps=[16,28]", "experiment.lossless=false"]
@@ -93,7 +94,7 @@ def test_a_run_resumes_and_notices_changes(cli, shot, write_shot, monkeypatch):
     lost.unlink()
     cut.write_text("{")
     assert "2 points measured, 2 from" in cli("eval", shot, *FEW).err
-    monkeypatch.setattr(ours, "_source_digest", lambda engine: "edited")
+    monkeypatch.setattr(ours, "_source_digest", lambda: "edited")
     assert "2 points measured, 2 from" in cli("eval", shot, *FEW).err
     write_shot(shot, number=1)
     assert "4 points measured" in cli("eval", shot, *FEW).err
@@ -172,3 +173,22 @@ def test_wrong_usage_writes_nothing(cli, shot, key, message):
 def test_a_missing_input_leaves_nothing(cli, shot):
     assert "absent.lfr" in cli("eval", "absent.lfr", status=1).err
     assert not Path("results").exists()
+
+
+def test_instruments_are_measured_on_a_central_crop_of_12_bits(cli, shot, small_capture):
+    deep = small_capture.frame.samples << 4 | 9
+    np.save("deep.npy", deep)
+    np.save("shallow.npy", (deep >> 6).astype(np.uint8))
+    words = ["experiment=instruments", "experiment.crop=128", "experiment.qps=[8]", "bayer=none"]
+    words += ["experiment.anchors.hevc_mosaic={qps:[12],qps_at_8_bits:[22],preset:fast}"]
+    cli("eval", "deep.npy", "shallow.npy", *words, "codecs=[hevc_mosaic,hevc_balanced,jpeg_xl_3]")
+    lossy, whole, shallow, _ = read_csv(Path("results/results.csv"))
+    assert (lossy.qp, shallow.qp, lossy.domain) == (12, 22, "sensor")
+    assert lossy.bps == pytest.approx(8 * lossy.bytes / 128**2)
+    assert whole.bps == pytest.approx(8 * whole.bytes / deep.size)
+    scenes = [StoredScene(path, "", 0).load() for path in Path("results/cache/scenes").iterdir()]
+    (scene,) = (scene for scene in scenes if scene.frame.bits == 12)
+    assert np.array_equal(scene.frame.samples, deep[32:160, 56:184] >> 2)
+    centres = scene.raster.grid.scattered_centres((128, 128), 0, 20) + np.array([56, 32])
+    true = small_capture.grid.centres_within(np.zeros(2), np.array([240, 192]))
+    assert np.linalg.norm(centres[:, None] - true, axis=-1).min(1).max() < 0.5

@@ -17,6 +17,9 @@ from lfgnn.evaluation.methods.clip import Clip, pictures_needed
 from lfgnn.evaluation.methods.lossless import PEERS, LosslessPeer
 from lfgnn.evaluation.methods.method import NotRun
 from lfgnn.evaluation.metrics import psnr
+from lfgnn.evaluation.scene import Scene
+from lfgnn.io.frame import Frame
+from lfgnn.optics.statistics import colour_map
 
 PAPER = yaml.safe_load((CONF / "experiment/paper.yaml").read_text())["anchors"]
 
@@ -39,7 +42,7 @@ def quality(scene, outcome):
     return psnr(scene.reference[outcome.coded], outcome.views, scene.frame.bits)
 
 
-@pytest.mark.parametrize("name", [name for name in PAPER if name != "jpeg"])
+@pytest.mark.parametrize("name", [name for name in PAPER if name not in ("jpeg", "hevc_balanced")])
 def test_each_anchor_decodes_to_the_quality_of_its_qp(scenes, name):
     codec, scene = anchor(name), scenes["display"]
     assert codec.identity()
@@ -125,3 +128,18 @@ def test_a_program_that_fails_is_quoted(scenes, tmp_path):
     assert codec.identity() != before
     slower = dataclasses.replace(codec, anchor=dataclasses.replace(codec.anchor, preset="slow"))
     assert slower.identity() != codec.identity()
+
+
+def test_balancing_saves_bits_on_a_tinted_frame_and_errors_count_in_its_own_levels(scenes):
+    scene = scenes["sensor"]
+    camera = dataclasses.replace(scene.frame.camera, black=64, gains=(2, 1, 1.5))
+    gains = np.array(camera.gains)[colour_map(scene.frame.bayer, range(71), 93)]
+    ramp = np.add.outer(np.arange(71), np.arange(93)) * 5.0
+    samples = np.rint(64 + ramp / gains).astype(np.uint16)
+    scene = Scene(Frame(samples, 10, scene.frame.bayer, camera), scene.raster)
+    plain, balanced = (anchor(name).code(scene, 8, 1) for name in ("hevc_mosaic", "hevc_balanced"))
+    assert balanced.size < plain.size / 2
+    assert quality(scene, balanced) > quality(scene, plain) > 50
+    for kind in ("display", "mono"):
+        with pytest.raises(NotRun, match="mono or balanced"):
+            anchor("hevc_balanced").code(scenes[kind], 8, 1)

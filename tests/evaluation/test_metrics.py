@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from lfgnn.evaluation.metrics import bd_psnr, bd_rate, mean_psnr, psnr
+from lfgnn.evaluation.metrics import bd_psnr, bd_rate, best_of, mean_psnr, psnr
 
 ANCHOR = [(0.5, 32), (1, 36), (2, 41), (4, 47)]
 TEST = [(0.6, 31), (1, 36.5), (1.7, 42), (3, 48)]
@@ -37,3 +37,11 @@ def test_curves_that_share_nothing_have_no_distance():
     assert bd_psnr(ANCHOR, [(5, 40), (6, 41)]) is None
     assert bd_rate(ANCHOR, TEST[:1]) is None
     assert bd_rate([], TEST) is None
+
+
+def test_the_best_of_two_curves_is_the_better_one_at_each_psnr():
+    """Straight lines in log rate that cross at 45 dB. The gap is a triangle, 0.1 high."""
+    first = [(10 ** (0.05 * (db - 45)), db) for db in (40, 50)]
+    second = [(10 ** (0.07 * (db - 45)), db) for db in (40, 50)]
+    assert bd_rate(best_of([first, second]), first) == pytest.approx(100 * (10**0.025 - 1), 1e-3)
+    assert best_of([first, []]) == first

@@ -16,6 +16,7 @@ from lfgnn.evaluation.experiment import Anchor, Experiment
 from lfgnn.evaluation.methods.ours import OurCodec, trained_codecs
 from lfgnn.evaluation.points import write_csv
 from lfgnn.evaluation.run import CACHE, Entry, Input, Results, entries, evaluate
+from lfgnn.evaluation.scene import Form
 from lfgnn.support.output import check_free, whole_file, write_bytes
 from lfgnn.support.spelling import check_choice
 from lfgnn.viewer.subject import Hints
@@ -44,7 +45,9 @@ def run(paths: list[Path], keys: Keys) -> int:
         raise UsageError("eval needs Jinja2 and PyAV: pip install jinja2 'av>=18.1'")
     from lfgnn.evaluation.reporting.report import report_html
 
-    output, codecs = output_folder(keys), _codecs(keys)
+    experiment = _experiment(keys.experiment)
+    output, codecs = output_folder(keys), _codecs(keys, experiment)
+    form = Form(keys.domain, experiment.crop, experiment.depth)
     if output.exists() and not output.is_dir():
         raise UsageError(f"output={output} is a file, and eval needs a folder")
     for name in (_TABLE, _REPORT):  # A folder with a cache is an earlier run's, which goes on.
@@ -53,7 +56,7 @@ def run(paths: list[Path], keys: Keys) -> int:
     inputs = _inputs(paths, output, hints.white)
     with console.progress("eval") as progress:
         results = evaluate(
-            inputs, codecs, hints, keys.domain, output, keys.threads, keys.cluster, progress
+            inputs, codecs, hints, form, output, keys.threads, keys.cluster, progress
         )
     if results.originals:
         with whole_file(output / _TABLE, overwrite=True) as partial:
@@ -67,9 +70,8 @@ def output_folder(keys: Keys) -> Path:
     return keys.output or Path("results")
 
 
-def _codecs(keys: Keys) -> list[Entry]:
+def _codecs(keys: Keys, experiment: Experiment) -> list[Entry]:
     """The codecs to compare: all that `conf/` holds, the user's models, and the anchors."""
-    experiment = _experiment(keys.experiment)
     names = sorted({*codec_names(), *(file.stem for file in (CONF / "codec").glob("*.yaml"))})
     trained = trained_codecs(keys.model) if keys.model else []
     programs = {key: _absolute(getattr(keys, key)) for key in ("vvenc", "vtm", "hm")}
@@ -78,14 +80,14 @@ def _codecs(keys: Keys) -> list[Entry]:
         return listed
     wanted = [keys.codecs] if isinstance(keys.codecs, str) else keys.codecs
     for name in wanted:
-        check_choice("codec", name, [method.name for method, _ in listed])
-    return [entry for entry in listed if entry[0].name in wanted or entry[0] in trained]
+        check_choice("codec", name, [entry.method.name for entry in listed])
+    return [entry for entry in listed if entry.method.name in wanted or entry.method in trained]
 
 
 def _experiment(config: dict[str, Any]) -> Experiment:
     anchors = {name: build(Anchor, keys) for name, keys in (config.get("anchors") or {}).items()}
     experiment = build(Experiment, config | {"anchors": anchors})
-    for qp in experiment.qps:
+    for qp in experiment.all:
         Settings(qp=qp)
     return experiment
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.experiment import Anchor
+from lfgnn.evaluation.methods import balancing
 from lfgnn.evaluation.methods.clip import Clip, pictures_needed
 from lfgnn.evaluation.methods.ffmpeg import X265
 from lfgnn.evaluation.methods.method import NotRun, Outcome, timed
@@ -33,7 +34,7 @@ class AnchorCodec:
         return "jpeg" if self.anchor.program == "jpeg" else self.anchor.source
 
     def identity(self) -> str:
-        settings = dataclasses.replace(self.anchor, label="", qps=[])
+        settings = dataclasses.replace(self.anchor, label="", qps=[], qps_at_8_bits=None)
         if self.kind == "jpeg":
             return digest(settings, imagecodecs.__version__)
         return digest(settings, self._program.identity(self.anchor))
@@ -42,17 +43,27 @@ class AnchorCodec:
         assert qp is not None
         most = 8 if self.kind == "jpeg" else 12
         if scene.frame.bits > most:
-            raise NotRun(f"it codes at most {most} bits, and the frame has {scene.frame.bits}")
+            advice = f"; +experiment.depth={most} drops the rest"
+            raise NotRun(
+                f"it codes at most {most} bits, and the frame has {scene.frame.bits}{advice}"
+            )
         if self.anchor.source == "views":
             return self._code_views(scene, int(qp), threads)
         if self.anchor.source == "mosaic":
-            whole = self._code(
-                scene.levels(scene.frame.samples)[None, ..., None], scene, qp, threads
-            )
-            return Outcome(size=whole.size, seconds=whole.seconds, mosaic=_views(whole)[0, ..., 0])
+            return self._code_mosaic(scene, int(qp), threads)
         image = scene.levels(scene.lenslet_image(scene.frame.samples))
         whole = self._code(image[None], scene, qp, threads)
         return Outcome(size=whole.size, seconds=whole.seconds, image=_views(whole)[0])
+
+    def _code_mosaic(self, scene: Scene, qp: int, threads: int) -> Outcome:
+        samples, bits = scene.levels(scene.frame.samples), scene.frame.bits
+        if balance := balancing.Balance(scene.frame) if self.anchor.balanced else None:
+            samples, bits = balance.apply(samples), balancing.BITS
+        clip = Clip.of(samples[None, ..., None], bits, subsample=False)
+        coded = self._program.code(clip, self.anchor, qp, threads)
+        decoded = coded.decoded.pictures(*samples.shape)[0, ..., 0]
+        mosaic = scene.levels(balance.undo(decoded) if balance else decoded)
+        return Outcome(size=coded.size, seconds=coded.seconds, mosaic=mosaic)
 
     def _code_views(self, scene: Scene, qp: int, threads: int) -> Outcome:
         coded = _typical(scene.reference, self.anchor.views)

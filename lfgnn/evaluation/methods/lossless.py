@@ -20,18 +20,24 @@ Restore = Callable[[np.ndarray], np.ndarray]
 class LosslessPeer:
     """One of PEERS. `effort` is JPEG XL's."""
 
-    name: str
+    library: str
     effort: int
     kind: str = "mosaic"
+    further: bool = False
+    """Whether it is JPEG XL at an effort beyond the first, and so has the effort in its name."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.library}_{self.effort}" if self.further else self.library
 
     @property
     def label(self) -> str:
-        return PEERS[self.name] + (f" effort {self.effort}" if self.name == "jpeg_xl" else "")
+        return PEERS[self.library] + (f" effort {self.effort}" if self.library == "jpeg_xl" else "")
 
     def identity(self) -> str:
-        library = {"jpeg_xl": "JPEGXL", "jpeg_ls": "JPEGLS", "jpeg_2000": "JPEG2K"}[self.name]
+        library = {"jpeg_xl": "JPEGXL", "jpeg_ls": "JPEGLS", "jpeg_2000": "JPEG2K"}[self.library]
         if not getattr(imagecodecs, library).available:
-            raise NotRun(f"this build of imagecodecs lacks {PEERS[self.name]}")
+            raise NotRun(f"this build of imagecodecs lacks {PEERS[self.library]}")
         return f"{self.label} {imagecodecs.__version__}"
 
     def code(self, scene: Scene, qp: float | None, threads: int) -> Outcome:
@@ -46,10 +52,10 @@ class LosslessPeer:
         return Outcome(size=len(data), seconds=(encoding, decoding), mosaic=mosaic, note=layout)
 
     def _encode(self, picture: np.ndarray, bits: int, threads: int) -> bytes:
-        if self.name == "jpeg_ls":
+        if self.library == "jpeg_ls":
             return bytes(imagecodecs.jpegls_encode(picture))
         common: dict[str, Any] = {"bitspersample": bits, "numthreads": threads}
-        if self.name == "jpeg_xl":
+        if self.library == "jpeg_xl":
             return bytes(
                 imagecodecs.jpegxl_encode(picture, lossless=True, effort=self.effort, **common)
             )
@@ -58,9 +64,11 @@ class LosslessPeer:
         )
 
     def _decode(self, data: bytes, threads: int) -> np.ndarray:
-        if self.name == "jpeg_ls":
+        if self.library == "jpeg_ls":
             return imagecodecs.jpegls_decode(data)
-        decode = imagecodecs.jpegxl_decode if self.name == "jpeg_xl" else imagecodecs.jpeg2k_decode
+        decode = (
+            imagecodecs.jpegxl_decode if self.library == "jpeg_xl" else imagecodecs.jpeg2k_decode
+        )
         return decode(data, numthreads=threads)
 
 

@@ -68,6 +68,8 @@ def _image(results: Results, name: str) -> dict[str, object]:
 def _distances(points: Sequence[Point]) -> list[tuple[str, str, tables.Table]]:
     """Tables against the paper's scheme and HEVC on the mosaic, or else against the first codec."""
     labels = {point.codec: point.label for point in points}
+    if set(tables.HEVC_MOSAICS) <= labels.keys():
+        labels["hevc_mosaic"] += ", as it is or balanced, whichever is better"
     anchors = [codec for codec in _BASELINES if codec in labels] or list(labels)[:1]
     wanted: list[tuple[str, tables.Measure]] = [(codec, "views") for codec in anchors[:1]]
     wanted += [(codec, "mosaic") for codec in anchors]

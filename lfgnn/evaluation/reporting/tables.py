@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Literal
 
-from lfgnn.evaluation.metrics import Curve, bd_psnr, bd_rate
+from lfgnn.evaluation.metrics import Curve, bd_psnr, bd_rate, best_of
 from lfgnn.evaluation.points import Point
 
 Measure = Literal["views", "mosaic"]
 """Views' PSNR against bpp, or the mosaic's PSNR against bps."""
+
+HEVC_MOSAICS = ("hevc_mosaic", "hevc_balanced")
+"""HEVC on the mosaic as it is and white-balanced. As an anchor, the better of them counts."""
 
 _MOST_COLUMNS = 6
 """With more images than this, a table gives only their mean."""
@@ -46,6 +49,12 @@ def curve(points: Sequence[Point], image: str, codec: str, measure: Measure) -> 
     return sorted((rate, db) for rate, db in pairs if db is not None and math.isfinite(db))
 
 
+def anchor_curve(points: Sequence[Point], image: str, codec: str, measure: Measure) -> Curve:
+    """The curve that others are measured against, for the anchor `codec`."""
+    variants = HEVC_MOSAICS if codec == HEVC_MOSAICS[0] else (codec,)
+    return best_of([curve(points, image, name, measure) for name in variants])
+
+
 def archival_band(points: Sequence[Point], image: str) -> tuple[float, float] | None:
     """The least and the most bpp of JPEG on `image`."""
     rates = [point.bpp for point in points if point.image == image and point.kind == "jpeg"]
@@ -59,7 +68,8 @@ def claims(points: Sequence[Point]) -> Table:
         gains = []
         for image in images:
             band = archival_band(points, image) if archival else None
-            base, ours = (curve(points, image, codec, "views") for codec in (anchor, test))
+            base = anchor_curve(points, image, anchor, "views")
+            ours = curve(points, image, test, "views")
             gains.append(None if archival and not band else bd_psnr(base, ours, band))
         if known := [gain for gain in gains if gain is not None]:
             where = "in JPEG's band" if archival else "at all shared rates"
@@ -73,8 +83,10 @@ def claims(points: Sequence[Point]) -> Table:
 def bjontegaard(points: Sequence[Point], anchor: str, measure: Measure) -> Table:
     """Every codec's BD-PSNR and BD-rate against `anchor`."""
     images, rows = _images(points), []
-    for codec, label in _labels(p for p in points if p.codec != anchor and p.kind != "jpeg"):
-        pairs = [[curve(points, i, name, measure) for name in (anchor, codec)] for i in images]
+    bases = {image: anchor_curve(points, image, anchor, measure) for image in images}
+    own = HEVC_MOSAICS if anchor == HEVC_MOSAICS[0] else (anchor,)
+    for codec, label in _labels(p for p in points if p.codec not in own and p.kind != "jpeg"):
+        pairs = [(bases[image], curve(points, image, codec, measure)) for image in images]
         gains, savings = [bd_psnr(a, b) for a, b in pairs], [bd_rate(a, b) for a, b in pairs]
         if any(value is not None for value in gains + savings):
             rows.append([label, *_cells(gains, _decibels), *_cells(savings, _per_cent)])
