@@ -8,11 +8,15 @@ noise: null        # no sample is off by more than this many deviations of its n
 psnr: null         # a target in dB, met within 0.1
 bps: null          # a target in bits a sample, met within 2 %
 
-effort: default    # fast, default or max: archive's time against its size
+effort: default    # live, fast, default or max: archive's time against its size
 domain: sensor     # or display: devignette, balance and gamma-map to 8 bits first, which is lossy
 white: null        # a white image, or a folder or calibration archive to find one in
 grid: null         # a grid file; by default the grid is calibrated
 bayer: null        # rggb, bggr, grbg, gbrg or none, for an image that does not say
+bits: null         # the camera's depth; by default the file's, or what its samples need
+black: null        # the camera's offset, as a number
+dark: null         # or as a dark frame; neither changes a sample
+exact: false       # the file must come back byte for byte, even if it has to be stored as it is
 model: null        # a model.pt from lfgnn train; by default the one that ships
 verify: null       # decode and compare before writing; by default for lossless collections
 overwrite: false   # replace outputs that exist

@@ -1,128 +1,170 @@
 """Streams. An input is a stream taken apart, and gets valid checksums when it is put together.
 
 So senseless contents reach the header's checks and the engines, as a bit flip never would. Its
-parts are the uncompressed header, the wrapper and the chunks, with SEPARATOR between them. An input
-with no separator is taken as a stream as it is.
+segments have BREAK between them. The parts of each are the uncompressed header and the chunks, with
+SEPARATOR between them. An input with no separator is taken as a stream as it is.
 """
 
 import contextlib
 import dataclasses
 import math
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
 import lfgnn
 from fuzz.samples import capture
-from lfgnn.codec.pipeline import restoring
+from lfgnn.codec.pipeline.restoring import Restorer, write_files
+from lfgnn.codec.pipeline.sinks import Nowhere
 from lfgnn.codec.registry import codec_names
 from lfgnn.codec.stream import packing
-from lfgnn.codec.stream.header import Track
-from lfgnn.codec.stream.layout import Container, assemble
+from lfgnn.codec.stream.labels import Label
+from lfgnn.codec.stream.layout import assemble
 from lfgnn.codec.stream.summary import summarise
 from lfgnn.io.lytro.writer import lytro_source
-from lfgnn.io.source import Source, restore
+from lfgnn.io.source import restore
 
-SEPARATOR = b"<|>"
+SEPARATOR, BREAK = b"<|>", b"<#>"
+_VERSION_1 = Path(__file__).parents[1] / "tests" / "pinned" / "archive-raw.lfg"
 _MAX_SAMPLES = 1 << 18
 """Larger frames are within the format's limits, but would make each input slow."""
 
 
 def seeds() -> Iterator[bytes]:
-    """Every codec, lossless and lossy, and each kind of wrapper."""
+    """Every codec, lossless and lossy, recordings, each kind of kept bytes, and version 1."""
     for number, codec in enumerate(codec_names()):
         for qp, shot in ((None, capture(8, "none", "square")), (10 + 4 * number, capture())):
             yield take_apart(lfgnn.encode(shot.frame, codec, qp=qp, grid=shot.grid))
+    with tempfile.TemporaryDirectory() as folder:
+        yield from map(take_apart, _recordings(Path(folder, "a.lfg")))
+        yield from map(take_apart, _of_files(Path(folder, "a.RAW")))
+    yield take_apart(_VERSION_1.read_bytes())
+    yield lfgnn.encode(shot.frame, grid=shot.grid)
+
+
+def _recordings(path: Path) -> Iterator[bytes]:
     shot = capture(12)
-    stack = dataclasses.replace(shot.frame, samples=np.stack([shot.frame.samples // 16 * 16] * 2))
-    yield take_apart(lfgnn.encode(stack, noise=1, grid=shot.grid))
+    jitter = np.random.default_rng(0).integers(0, 3, (3, *shot.frame.shape), np.uint16)
+    pages = (shot.frame.samples // 32 + jitter) * 16
+    qualities: list[dict[str, Any]] = [{}, {"noise": 1}, {"max_error": 40}]
+    for effort in ("live", "fast"):
+        for quality in qualities:
+            frame = dataclasses.replace(shot.frame, samples=pages)
+            yield lfgnn.encode(frame, effort=effort, grid=shot.grid, **quality)
+    with lfgnn.create(path, effort="live", grid=shot.grid) as writer:
+        for number in range(66):
+            writer.append(pages[number % 3].astype(np.int16) - 900)
+    yield path.read_bytes()
+
+
+def _of_files(path: Path) -> Iterator[bytes]:
+    from PIL import Image
+
+    shot = capture(12)
     for source in (lytro_source(shot.frame, shot.white), lytro_source(shot.frame, raw=True)):
-        with tempfile.TemporaryDirectory() as folder:
-            restoring.write_files(restore(source, Path(folder, "a.RAW")), overwrite=False)
-            stream = lfgnn.encode(lfgnn.read(Path(folder, "a.RAW")), grid=shot.grid)
-        yield take_apart(stream)
-    yield stream
+        write_files(restore(source, path), overwrite=True)
+        yield lfgnn.encode(lfgnn.read(path), grid=shot.grid)
+    Image.fromarray(shot.frame.samples).save(picture := path.with_name("b.png"))
+    yield lfgnn.encode(lfgnn.read(picture), grid=shot.grid, exact=True)
 
 
 def take_apart(stream: bytes) -> bytes:
     """The input that stands for `stream`."""
-    container = Container(stream)
-    chunks = [container.chunk(number) or b"" for number in range(1, container.chunk_count)]
-    header = packing.to_plain(container.document)
-    return SEPARATOR.join([header, lfgnn.open(stream).wrapper(), *chunks])
+    segments = []
+    for container in lfgnn.open(stream).directory.containers():
+        chunks = [container.chunk(number) or b"" for number in range(container.chunk_count)]
+        for number, block in enumerate(chunks[: container.document.get("blocks", 0)]):
+            if block.startswith(b"\1"):
+                chunks[number] = b"\0" + packing.expand(block[1:], 1 << 20)
+        segments.append(SEPARATOR.join([packing.to_plain(container.document), *chunks]))
+    return BREAK.join(segments)
 
 
 def put_together(data: bytes) -> bytes:
     """The inverse of `take_apart`."""
     if SEPARATOR not in data:
         return data
-    header, wrapper, *chunks = data.split(SEPARATOR)
+    segments: list[bytes] = []
     try:
-        return assemble(
-            packing.from_plain(header), [wrapper and packing.compress(wrapper), *chunks]
-        )
+        for segment in data.split(BREAK):
+            header, *chunks = segment.split(SEPARATOR)
+            document = packing.from_plain(header)
+            with contextlib.suppress(Exception):  # Its index follows the sizes, if it still can.
+                document["segments"][:, 0] = list(map(len, segments))
+            pieces = assemble(document, chunks, sum(map(len, segments)))
+            if "pages" in str(document.get("frame")):
+                pieces[0] = pieces[-1] = _label_1(pieces[1], len(pieces[-2]))
+            segments.append(b"".join(pieces))
     except ValueError:  # JSON that no encoder can write, such as NaN.
         return b""
+    return b"".join(segments)
+
+
+def _label_1(header: bytes, stripe: int) -> bytes:
+    return Label(1, len(header), zlib.crc32(header), stripe).to_bytes()
 
 
 def mutate(data: bytes, change: Callable[[bytes], bytes], random: np.random.Generator) -> bytes:
     """`data` with `change` applied to one part. A scalar table is as likely as a large one."""
-    parts = data.split(SEPARATOR)
+    segments = data.split(BREAK)
+    which = random.integers(len(segments))
+    parts, choice = segments[which].split(SEPARATOR), random.random()
     try:
         document = packing.from_plain(parts[0])
-        tables = document["frame"]["pages"][0]["tables"]
-        table = tables[random.choice(list(tables))]
-        text, _, planes = parts[0].partition(b"\0")
-        choice = random.random()
-        if choice < 0.5:
+        if choice < 0.5 and document.get("groups"):
+            tables = document["groups"][0]["tables"]
+            table = tables[random.choice(list(tables))]
             changed = change(table.tobytes()).ljust(table.nbytes, b"\0")
             table[...] = np.frombuffer(changed, table.dtype, table.size).reshape(table.shape)
             parts[0] = packing.to_plain(document)
-        elif choice < 0.7:
+        elif choice < 0.7 or len(parts) == 1:
+            text, _, planes = parts[0].partition(b"\0")
             parts[0] = change(text) + b"\0" + planes
+        elif choice < 0.8:  # Kept bytes must keep their length to be looked at.
+            parts[1] = change(parts[1])[: len(parts[1])].ljust(len(parts[1]), b"\0")
         else:
-            at = 1 if choice < 0.8 else random.integers(1, len(parts))
+            at = random.integers(1, len(parts))
             parts[at] = change(parts[at])
     except (lfgnn.LfgnnError, LookupError, TypeError, ValueError, AttributeError):
         return change(data)  # It no longer has the form of a stream.
-    return SEPARATOR.join(parts)
+    segments[which] = SEPARATOR.join(parts)
+    return BREAK.join(segments)
 
 
 def check(data: bytes) -> None:
     """Whatever a reader is asked, it answers or raises one of lfgnn's own errors."""
     with contextlib.suppress(lfgnn.LfgnnError):
         reader = lfgnn.open(put_together(data))
-        summarise(reader.header, reader.container.size)
-        tracks = filter(None, (reader.header.frame, reader.header.white))
-        if max(math.prod(track.shape) for track in tracks) > _MAX_SAMPLES:
+        summarise(reader)
+        if max(math.prod(track.shape) for track in reader.header.tracks) > _MAX_SAMPLES:
             reader.frame_track.decoder(0)
             return
         questions: list[Callable[[], object]] = [
             reader.shading,
             lambda: reader.view(0, 1, threads=1),
             lambda: reader.preview(threads=1),
-            lambda: reader.region(0, 0, 1, 1, threads=1),
-            lambda: _restore(reader, restoring.salvage_source(reader, 1)[0]),
-            lambda: _restore(reader, _unchecked_source(reader)),
+            lambda: reader.region(0, 0, 1, 1, page=reader.pages // 2, threads=1),
+            lambda: reader.array[..., -1:, ::3],
+            lambda: _salvage(reader),
+            lambda: _check_sidecars(reader),
         ]
         for question in questions:
             with contextlib.suppress(lfgnn.LfgnnError):
                 question()
 
 
-def _unchecked_source(reader: lfgnn.Reader) -> Source:
-    """Zeros for the samples, so that a senseless wrapper is tried whatever the hash says."""
-    header = reader.header
-    white = _zeros(header.white) if header.white else None
-    return Source(_zeros(header.frame), header.source.format, reader.wrapper(), white)
+def _salvage(reader: lfgnn.Reader) -> None:
+    restorer, nowhere = Restorer(reader, 1, salvage=True), cast(BinaryIO, Nowhere())
+    with contextlib.suppress(lfgnn.LfgnnError):
+        restorer.write_mosaic(nowhere, "npy")
+    if reader.header.source.format != "none":
+        restorer.write_source(nowhere)
 
 
-def _zeros(track: Track) -> lfgnn.Frame:
-    return lfgnn.Frame(np.zeros(track.shape, track.dtype), track.bits, track.bayer)
-
-
-def _restore(reader: lfgnn.Reader, source: Source) -> None:
-    files = restoring.files_at(Path("folder/out.RAW"), reader, source, whole=False)
-    assert all(path.parent == Path("folder") and path.name.startswith("out") for path in files)
+def _check_sidecars(reader: lfgnn.Reader) -> None:
+    paths = Restorer(reader).sidecars(Path("folder/out.RAW"))
+    assert all(path.parent == Path("folder") and path.name.startswith("out") for path in paths)

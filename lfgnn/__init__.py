@@ -7,7 +7,8 @@ from lfgnn.errors import CalibrationError, InputError, LfgnnError, StreamError, 
 from lfgnn.support import moved as _moved
 
 if TYPE_CHECKING:
-    from lfgnn.api import decode, encode, open, read, restore
+    from lfgnn.api import create, decode, encode, open, read, restore
+    from lfgnn.codec.pipeline.recorder import Writer
     from lfgnn.codec.stream.reader import Reader
     from lfgnn.io.frame import Camera, Frame
     from lfgnn.optics.geometry.grid import Grid
@@ -25,6 +26,8 @@ __all__ = [
     "StreamError",
     "UsageError",
     "View",
+    "Writer",
+    "create",
     "decode",
     "encode",
     "open",
@@ -34,11 +37,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(("decode", "encode", "open", "read", "restore"), "api"),
+    **dict.fromkeys(("create", "decode", "encode", "open", "read", "restore"), "api"),
     **dict.fromkeys(("Camera", "Frame"), "io.frame"),
     "Grid": "optics.geometry.grid",
     "render": "viewer.pictures",
     "Reader": "codec.stream.reader",
+    "Writer": "codec.pipeline.recorder",
     "View": "optics.geometry.viewmap",
 }
 

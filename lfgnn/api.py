@@ -1,6 +1,8 @@
-"""`lfgnn.read`, `encode`, `decode`, `restore` and `open`. None of them needs Hydra or torch."""
+"""`lfgnn.read`, `encode`, `decode`, `restore`, `open` and `create`. None needs Hydra or torch."""
 
+import dataclasses
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from lfgnn.codec.model import Model
 from lfgnn.codec.pipeline.settings import PathLike, Settings
@@ -8,24 +10,40 @@ from lfgnn.codec.stream.layout import is_stream
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import UsageError
 from lfgnn.io.frame import BAYER_PHASES, Frame
+from lfgnn.io.labels import Labels, relabelled
+from lfgnn.io.stack import Stack
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.support.parallel import Progress
 from lfgnn.support.spelling import check_choice
 
+if TYPE_CHECKING:
+    from lfgnn.codec.pipeline.recorder import Writer
+
 Stream = PathLike | bytes | bytearray | memoryview
 
 
-def read(path: PathLike, bayer: str | None = None) -> Frame:
+def read(
+    path: PathLike,
+    bayer: str | None = None,
+    *,
+    bits: int | None = None,
+    black: int | None = None,
+    dark: PathLike | None = None,
+) -> Frame:
     """The frame in a camera file, a mosaic or a stream.
 
     A frame from a camera file remembers it, so that `encode` gives a stream that restores it.
-    `bayer` names the top-left 2×2 of an image that does not say.
+    `bayer` names the top-left 2×2 of an image that does not say, and `bits` its depth. The camera's
+    offset is the number `black`, or the dark frame in the file `dark`.
     """
     from lfgnn.codec.pipeline.provenance import read_frame
 
-    if bayer is not None:
-        check_choice("bayer", bayer, BAYER_PHASES)
-    return decode(path) if is_stream(path) else read_frame(Path(path), bayer)
+    labels = _labels(bayer, bits, black, dark)
+    if not is_stream(path):
+        return read_frame(Path(path), labels)
+    if labels == Labels(bayer):
+        return decode(path)
+    return relabelled(Stack.of(decode(path)), labels).frame()
 
 
 def encode(
@@ -42,6 +60,7 @@ def encode(
     white: PathLike | Frame | None = None,
     grid: PathLike | Grid | None = None,
     model: PathLike | Model | None = None,
+    exact: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> bytes:
@@ -54,11 +73,12 @@ def encode(
         noise: a bound in standard deviations of the sensor's noise. For `archive` only.
         psnr: a target in dB, met within 0.1.
         bps: a target in bits a sample, met within 2 %.
-        effort: `fast`, `default` or `max`. It trades the time of `archive` for size.
+        effort: `live`, `fast`, `default` or `max`. It trades the time of `archive` for size.
         domain: `sensor`, or `display` to devignette, balance and gamma-map to 8 bits first.
         white: a white image, or a folder or calibration archive to find one in.
         grid: the lenslet grid, or its file. By default it is calibrated.
         model: a `model.pt` from training. By default, the one that ships.
+        exact: the file that `frame` was read from must come back byte for byte.
         threads: by default, one for each core.
         progress: called with the units of work that are done, and their total.
     """
@@ -81,6 +101,7 @@ def encode(
         white=white,
         grid=grid,
         model=model,
+        exact=exact,
     )
     return encode_frame(frame, settings, threads, progress).data
 
@@ -89,6 +110,7 @@ def decode(data: Stream, *, threads: int | None = None, progress: Progress | Non
     """The frame in a stream's bytes or file. Damage raises StreamError."""
     with Reader(data) as reader:
         reader.check_other_chunks()
+        reader.warn_of_other_stacks()
         return reader.frame(threads, progress)
 
 
@@ -96,13 +118,46 @@ def restore(
     stream: Stream, path: PathLike, *, overwrite: bool = False, threads: int | None = None
 ) -> None:
     """Write the stream's source to `path`. An ending of .npy, .tif or .png gets the mosaic."""
-    from lfgnn.codec.pipeline import restoring
+    from lfgnn.codec.pipeline.restoring import Restorer, is_own_format
 
     with Reader(stream) as reader:
-        files = restoring.files_at(Path(path), reader, restoring.decode_source(reader, threads))
-    restoring.write_files(files, overwrite)
+        sources = [reader.path] if reader.path else []
+        own_format = is_own_format(Path(path), reader)
+        Restorer(reader, threads).write(Path(path), own_format, overwrite, sources)
 
 
 def open(stream: Stream) -> Reader:
-    """A reader of single views and regions of a stream's file or bytes."""
+    """A reader of single pages, views and regions of a stream's file or bytes."""
     return Reader(stream)
+
+
+def create(
+    path: PathLike,
+    *,
+    bits: int | None = None,
+    bayer: str | None = None,
+    black: int | None = None,
+    dark: PathLike | None = None,
+    overwrite: bool = False,
+    threads: int | None = None,
+    **keys: Any,
+) -> "Writer":
+    """A new recording at `path`, to which pages are appended as they arrive.
+
+    `bits` is the camera's depth; by default that of the pages' words. `bayer`, `black` and `dark`
+    are those of `read`, and the other `keys` those of `encode`.
+    """
+    from lfgnn.codec.pipeline.recorder import Writer
+
+    for key in keys:
+        check_choice("key", key, (field.name for field in dataclasses.fields(Settings)))
+    labels = _labels(bayer, bits, black, dark)
+    return Writer(Path(path), Settings(**keys), labels, threads, overwrite)
+
+
+def _labels(
+    bayer: str | None, bits: int | None, black: int | None, dark: PathLike | None
+) -> Labels:
+    if bayer is not None:
+        check_choice("bayer", bayer, BAYER_PHASES)
+    return Labels(bayer, bits, black, None if dark is None else Path(dark))

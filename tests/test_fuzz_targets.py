@@ -24,4 +24,4 @@ def test_changed_bytes_give_an_answer_or_our_own_error(target, changes):
 
 def test_the_stream_fuzzer_starts_from_streams_that_decode():
     shapes = {lfgnn.decode(stream.put_together(seed)).shape for seed in stream.seeds()}
-    assert shapes == {(24, 32)}
+    assert shapes == {(24, 32), (96, 128)}

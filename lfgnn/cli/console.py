@@ -15,6 +15,7 @@ from lfgnn.cli.keys import Common
 from lfgnn.collection.runner import SUBJECT
 from lfgnn.errors import UsageError
 from lfgnn.support.failure import explain
+from lfgnn.support.pages import PageCount
 from lfgnn.support.parallel import Progress
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -130,7 +131,8 @@ def _bar(label: str, done: int, total: int) -> Any:
     from tqdm import tqdm
 
     interval = 0.1 if _is_live() else _LOG_INTERVAL
-    return tqdm(desc=label, initial=done, total=total, leave=False, mininterval=interval)
+    unit = "page" if isinstance(total, PageCount) else "it"
+    return tqdm(None, label, total, False, initial=done, unit=unit, mininterval=interval)
 
 
 def _write(text: str, stream: Any) -> None:

@@ -1,21 +1,25 @@
-"""Decodes or verifies one stream of a run."""
+"""Decodes or verifies one stream of a run, or writes the mosaic of a camera file."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from lfgnn.codec.pipeline import restoring
-from lfgnn.codec.pipeline.provenance import bare_source, file_hash
-from lfgnn.codec.stream.header import NO_FORMAT, samples_hash
+from lfgnn.codec.pipeline.provenance import file_hash
+from lfgnn.codec.pipeline.restoring import Restorer
+from lfgnn.codec.stream.header import NO_FORMAT, stack_hash
 from lfgnn.codec.stream.layout import SUFFIX, is_stream
 from lfgnn.codec.stream.reader import Reader
+from lfgnn.collection.excerpt import Excerpt
 from lfgnn.collection.outcome import Outcome, skipped
 from lfgnn.collection.plan import Job
 from lfgnn.errors import InputError, StreamError
-from lfgnn.io.frame import Frame
-from lfgnn.io.source import companions, read_source
-from lfgnn.support.output import check_free
+from lfgnn.io.parts import take_apart, write_mosaic
+from lfgnn.io.source import detect_format
+from lfgnn.io.stack import Stack
+from lfgnn.support.output import check_free, whole_file
 from lfgnn.support.parallel import Progress
 
 _NO_STREAM = "is no .lfg stream"
@@ -37,12 +41,19 @@ def is_foreign(job: Job) -> bool:
         return False
 
 
+def is_camera_file(path: Path) -> bool:
+    """Whether the file is no stream, and starts as a file that holds a mosaic does."""
+    try:
+        return not is_stream(path) and bool(detect_format(path))
+    except InputError:
+        return False
+
+
 @dataclass(frozen=True)
 class Decode:
     """The work of `lfgnn decode` on one job."""
 
-    view: tuple[int, int] | None = None
-    region: tuple[int, int, int, int] | None = None
+    excerpt: Excerpt = field(default_factory=Excerpt)
     salvage: bool = False
     overwrite: bool = False
     resume: bool = False
@@ -51,83 +62,84 @@ class Decode:
     def __call__(self, job: Job, threads: int | None, progress: Progress | None = None) -> Outcome:
         if is_foreign(job):
             return skipped(_NO_STREAM)
+        if not job.found and is_camera_file(job.source):
+            return self._of_camera_file(job)
         with Reader(job.source) as reader:
-            target = self._target(job, reader)
-            facts = {"output": target, "input_bytes": reader.container.size}
+            target, own = self._target(job, reader)
+            facts = {"output": target, "input_bytes": reader.size}
             if self.resume and not self.overwrite and self._is_done(target, reader):
                 return Outcome("kept", facts | {"bytes": target.stat().st_size})
             check_free(target, self.overwrite, [job.source])
-            files, lost = self._files(job, target, reader, threads, progress)
-            restoring.write_files(files, self.overwrite, [job.source])
-            exact = reader.header.source.exact and not (self.view or self.region or lost)
+            restorer = Restorer(reader, threads, progress, self.salvage)
+            if self.excerpt.kind:
+                self._write(self.excerpt.of_stream(reader, threads), target, job)
+            else:
+                restorer.write(target, own, self.overwrite, [job.source])
             facts |= {
                 "bytes": target.stat().st_size,
-                "exact": exact and not (job.named_target and restoring.is_mosaic_name(target)),
+                "exact": own and restorer.exact,
                 "bytes_read": reader.bytes_read,
             }
-        if not lost:
+        if not restorer.lost:
             return Outcome("done", facts | ({"lost": []} if self.salvage else {}))
-        reason = f"salvaged to {target}, with zeros for what is lost: {', '.join(lost)}"
-        return Outcome("failed", facts | {"lost": lost}, reason)
+        reason = f"salvaged to {target}, with zeros for what is lost: {', '.join(restorer.lost)}"
+        return Outcome("failed", facts | {"lost": restorer.lost}, reason)
 
-    def _target(self, job: Job, reader: Reader) -> Path:
-        """Where only bare samples can be written, the output needs a name that says so."""
-        if self.view:
-            why, tag = "a view is bare samples", ".view_{}_{}".format(*self.view)
-        elif self.region:
-            why, tag = "a region is bare samples", ".region_{}_{}_{}_{}".format(*self.region)
+    def _of_camera_file(self, job: Job) -> Outcome:
+        target = job.target
+        if not job.named_target:
+            target = target.with_name(f"{job.source.name}{self.excerpt.tag}.tif")
+        restoring.check_mosaic_name(target, "of a camera file, decode writes the mosaic")
+        check_free(target, self.overwrite, [job.source])
+        with take_apart(job.source) as parts:
+            if others := sum(
+                s.pages for n, s in enumerate(parts.stacks) if n not in (0, parts.white)
+            ):
+                logging.getLogger(__name__).warning(
+                    "%d pages of another size or type are left out", others
+                )
+            self._write(self.excerpt.of_stack(parts.stacks[0]), target, job)
+        sizes = {"input_bytes": job.source.stat().st_size, "bytes": target.stat().st_size}
+        return Outcome("done", {"output": target, **sizes, "exact": False})
+
+    def _write(self, stack: Stack, target: Path, job: Job) -> None:
+        format = restoring.check_mosaic_name(target, "these are bare samples")
+        with (
+            whole_file(target, self.overwrite, [job.source]) as partial,
+            partial.open("w+b") as out,
+        ):
+            write_mosaic(stack, out, format)
+
+    def _target(self, job: Job, reader: Reader) -> tuple[Path, bool]:
+        """Where to write, and whether that is the source file. Bare samples need their ending."""
+        if self.excerpt.kind:
+            why = f"a {self.excerpt.kind} is bare samples"
         elif reader.header.source.format == NO_FORMAT:
-            why, tag = f"the {reader.domain}-domain stream holds no camera file", ""
-        elif self.salvage and reader.container.chunk(0) is None:
-            why, tag = "the source's metadata is lost, so only the samples can be salvaged", ""
+            why = f"the {reader.domain}-domain stream holds no camera file"
+        elif self.salvage and not restoring.has_metadata(reader):
+            why = "the source's metadata is lost, so only the samples can be salvaged"
         else:
-            return job.target
+            return job.target, not job.named_target or restoring.is_own_format(job.target, reader)
         if job.named_target:
             restoring.check_mosaic_name(job.target, why)
-        if job.named_target or (not tag and restoring.is_mosaic_name(job.target)):
-            return job.target
-        return job.target.with_name(f"{job.target.name}{tag}.tif")
+        if job.named_target or (not self.excerpt.kind and restoring.mosaic_format(job.target)):
+            return job.target, False
+        return job.target.with_name(f"{job.target.name}{self.excerpt.tag}.tif"), False
 
     def _is_done(self, target: Path, reader: Reader) -> bool:
         if not target.is_file():
             return False
-        header = reader.header
-        if header.source.exact and header.source.sha256 is not None:
-            has_sidecar = header.source.format != "lytro-raw" or bool(companions(target))
-            if has_sidecar and np.array_equal(file_hash(target), header.source.sha256):
-                return True
+        source, wanted = reader.header.source, reader.header.frame.sha256
+        if self.excerpt.kind:
+            wanted = stack_hash(self.excerpt.of_stream(reader, 1))
+        elif source.exact and source.sha256 is not None:
+            has_sidecars = all(path.is_file() for path in Restorer(reader).sidecars(target))
+            return has_sidecars and np.array_equal(file_hash(target), source.sha256)
         try:
-            samples = read_source(target).frame.samples
+            with take_apart(target) as parts:
+                return wanted is not None and np.array_equal(stack_hash(parts.stacks[0]), wanted)
         except InputError:
             return False
-        if self.view or self.region:
-            return np.array_equal(samples, self._part(reader, 1).samples)
-        same = np.array_equal(samples_hash(samples), header.frame.sha256)
-        return same and not header.source.exact
-
-    def _files(
-        self, job: Job, target: Path, reader: Reader, threads: int | None, progress: Progress | None
-    ) -> tuple[restoring.Files, list[str]]:
-        lost: list[str] = []
-        if self.view or self.region:
-            source = bare_source(self._part(reader, threads))
-        elif self.salvage:
-            source, lost = restoring.salvage_source(reader, threads, progress)
-        else:
-            source = restoring.decode_source(reader, threads, progress)
-        own = source.exact and not job.named_target
-        return restoring.files_at(target, reader, source, whole=not lost, own_format=own), lost
-
-    def _part(self, reader: Reader, threads: int | None) -> Frame:
-        """The view or the region, of every page."""
-        pages = []
-        for page in range(reader.pages):
-            if self.view:
-                pages.append(reader.view(*self.view, page=page, threads=threads).samples)
-            elif self.region:
-                pages.append(reader.region(*self.region, page=page, threads=threads))
-        samples = np.stack(pages) if len(reader.header.frame.shape) == 3 else pages[0]
-        return Frame(samples, reader.bits, domain=reader.domain)
 
 
 def verify(job: Job, threads: int | None, progress: Progress | None = None) -> Outcome:
@@ -135,10 +147,15 @@ def verify(job: Job, threads: int | None, progress: Progress | None = None) -> O
     if is_foreign(job):
         return skipped(_NO_STREAM)
     with Reader(job.source) as reader:
-        source = restoring.decode_source(reader, threads, progress)
-        if source.format != NO_FORMAT:
-            restoring.files_at(Path("source"), reader, source)
-        if reader.container.flaws():
+        Restorer(reader, threads, progress).verify()
+        if reader.directory.flaws():
             raise StreamError("is damaged, but still decodes exactly; replace it while it does")
-        facts = {"input_bytes": reader.container.size, "exact": reader.header.source.exact}
-    return Outcome("done", facts | {"samples_sha256": reader.header.frame.sha256.tobytes().hex()})
+        header = reader.header
+        facts = {"input_bytes": reader.size, "exact": header.source.exact}
+        if reader.directory.version == 1 and header.source.format in ("tiff", "dng"):
+            logging.getLogger(__name__).warning(
+                "format version 1 keeps only a TIFF's main pages and some tags; "
+                "if you still have the source, encode it again"
+            )
+    assert header.frame.sha256 is not None
+    return Outcome("done", facts | {"samples_sha256": header.frame.sha256.tobytes().hex()})

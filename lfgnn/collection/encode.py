@@ -1,27 +1,31 @@
 """Encodes one file of a run, or finds that an earlier run has."""
 
+import logging
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from lfgnn.codec.pipeline.encoding import encode_frame
-from lfgnn.codec.pipeline.provenance import file_hash, read_frame
-from lfgnn.codec.pipeline.restoring import decode_source
+from lfgnn.codec.pipeline.encoding import encode_to
+from lfgnn.codec.pipeline.provenance import file_hash, open_original
+from lfgnn.codec.pipeline.restoring import Restorer, copy_time, holds
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.codec.stream.header import Header
-from lfgnn.codec.stream.layout import SUFFIX, CutOffError, is_stream
+from lfgnn.codec.stream.labels import CutOffError
+from lfgnn.codec.stream.layout import SUFFIX, is_stream
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.codec.stream.summary import summarise
 from lfgnn.collection.outcome import Outcome, skipped
 from lfgnn.collection.plan import Job
 from lfgnn.errors import InputError, StreamError
-from lfgnn.io.formats import NotRawError, Source
-from lfgnn.io.source import companions, read_source
-from lfgnn.support.output import check_free, write_bytes
+from lfgnn.io.formats import NotRawError
+from lfgnn.io.labels import Labels
+from lfgnn.io.source import companions
+from lfgnn.support.output import check_free, whole_file
 from lfgnn.support.parallel import Progress
 
 
@@ -35,7 +39,7 @@ class Encode:
     """The work of `lfgnn encode` on one job."""
 
     settings: Settings
-    bayer: str | None = None
+    labels: Labels = field(default_factory=Labels)
     overwrite: bool = False
     resume: bool = False
     """Whether an output that an earlier run finished counts as done."""
@@ -62,19 +66,22 @@ class Encode:
     def _encode(
         self, job: Job, overwrite: bool, threads: int | None, progress: Progress | None
     ) -> Outcome:
-        start = time.perf_counter()
-        frame = read_frame(job.source, self.bayer)
-        encoded = encode_frame(frame, self.settings, threads, progress)
-        facts = _facts(job, encoded.header, len(encoded.data))
-        if self.verify:
-            with Reader(encoded.data) as reader:
-                decoded = decode_source(reader, threads, progress)
-            if facts["lossless"] and not _same(decoded, frame.source):
-                raise InputError("its stream does not decode to it, so none was written")
-        write_bytes(job.target, encoded.data, overwrite, [job.source, *companions(job.source)])
+        start, sources = time.perf_counter(), [job.source, *companions(job.source)]
+        with (
+            open_original(job.source, self.labels) as original,
+            whole_file(job.target, overwrite, sources) as partial,
+        ):
+            with partial.open("w+b") as out:
+                written = encode_to(out, original, self.settings, threads, progress)
+            with Reader(partial) as reader:
+                facts = _facts(job, reader)
+                if self.verify:
+                    _verify(reader, threads, progress)
+            original.check_unchanged()
+            copy_time(job.source, partial)
         facts |= {
-            "psnr": encoded.psnr if math.isfinite(encoded.psnr) else None,
-            "max_error": encoded.max_error,
+            "psnr": written.psnr if math.isfinite(written.psnr) else None,
+            "max_error": written.max_error,
             "verified": self.verify,
             "seconds": round(time.perf_counter() - start, 3),
         }
@@ -83,24 +90,25 @@ class Encode:
     def _earlier(self, job: Job) -> Outcome | None:
         """The finished output that is there, or None for a broken one of this same job."""
         try:
-            with Reader(job.target) as reader:
-                header, container = reader.header, reader.container
-                chunks = range(container.chunk_count)
-                whole = not container.flaws() and container.chunks_are_whole(chunks)
-                wrapper = reader.wrapper() if whole else None
+            reader = Reader(job.target)
         except CutOffError:  # It holds nothing that could be lost.
             return None
         except StreamError:
             raise _in_the_way(job.target, "is no readable stream") from None
-        digest = header.source.sha256
-        if digest is None or not np.array_equal(digest, file_hash(job.source)):
-            raise _in_the_way(job.target, "was made from another file")
-        has_sidecar = header.source.format == "lytro-raw"  # The hash does not cover that.
-        if whole and has_sidecar and wrapper != read_source(job.source).wrapper:
-            raise _in_the_way(job.target, "was made with another sidecar")
-        if not self._has_settings(header):
-            raise _in_the_way(job.target, "was made with other settings")
-        return Outcome("kept", _facts(job, header, container.size)) if whole else None
+        with reader:
+            header = reader.header
+            digest = header.source.sha256
+            if digest is None or not np.array_equal(digest, file_hash(job.source)):
+                cut = "is cut off" if not reader.directory.closed else "was made from another file"
+                raise _in_the_way(job.target, cut)
+            whole = reader.directory.is_whole()
+            if whole and not _has_sidecars(reader, job.source):
+                raise _in_the_way(job.target, "was made with another sidecar")
+            if not self._has_settings(header):
+                raise _in_the_way(job.target, "was made with other settings")
+            if whole and not self._is_outdone(reader):
+                return Outcome("kept", _facts(job, reader))
+        return None
 
     def _has_settings(self, header: Header) -> bool:
         settings = self.settings
@@ -108,18 +116,36 @@ class Encode:
         asked = codec, settings.quality, settings.domain
         return (header.codec, header.quality, header.frame.domain) == asked
 
+    def _is_outdone(self, reader: Reader) -> bool:
+        """Whether a lossless stream of this same file keeps less of it than this run would."""
+        header = reader.header
+        if header.source.exact or header.quality or header.frame.domain != "sensor":
+            return False
+        if reader.directory.version == 1:
+            logging.getLogger(__name__).info(
+                "its stream of format version 1 keeps only some tags, so it is made anew"
+            )
+        return reader.directory.version == 1 or self.settings.exact
 
-def _facts(job: Job, header: Header, size: int) -> dict[str, object]:
+
+def _has_sidecars(reader: Reader, source: Path) -> bool:
+    """The source's hash does not cover them."""
+    sidecars = Restorer(reader).sidecars(source)
+    same = all(holds(path, data) for path, data in sidecars.items())
+    return same and (not sidecars or len(sidecars) == len(companions(source)))
+
+
+def _verify(reader: Reader, threads: int | None, progress: Progress | None) -> None:
+    try:
+        Restorer(reader, threads, progress).verify()
+    except StreamError as error:
+        raise InputError(f"its stream does not decode to it ({error}); none was written") from error
+
+
+def _facts(job: Job, reader: Reader) -> dict[str, Any]:
     source_size = sum(path.stat().st_size for path in [job.source, *companions(job.source)])
-    return {"output": job.target, "input_bytes": source_size, **summarise(header, size)}
+    return {"output": job.target, "input_bytes": source_size, **summarise(reader)}
 
 
 def _in_the_way(target: Path, why: str) -> InputError:
     return InputError(f"{target} exists and {why}; choose another output= or add overwrite=true")
-
-
-def _same(ours: Source, theirs: Source) -> bool:
-    frames = [(ours.frame, theirs.frame), (ours.white, theirs.white)]
-    return ours.wrapper == theirs.wrapper and all(
-        np.array_equal(a.samples, b.samples) if a and b else a is b for a, b in frames
-    )

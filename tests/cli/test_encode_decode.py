@@ -131,7 +131,7 @@ def test_salvage_writes_what_is_left_and_lists_the_rest(cli, shot, small_capture
 def test_salvage_without_the_metadata_gives_the_mosaic(cli, shot, small_capture):
     cli("encode", shot, "effort=fast")
     with lfgnn.open(STREAM) as reader:
-        flip(STREAM, STREAM.read_bytes().index(reader.container.chunk(0)) + 9)
+        flip(STREAM, STREAM.read_bytes().index(reader.directory.of_block(0).container.chunk(0)) + 9)
     assert "metadata" in cli("decode", STREAM, "salvage=true", status=1).err
     assert np.array_equal(tifffile.imread("shot.LFR.tif"), small_capture.frame.samples)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from lfgnn.collection import encode
+from lfgnn.codec.stream.groups import OpenGroup
 
 FAST = ("effort=fast", "json=true")
 LFGNN = (sys.executable, "-m", "lfgnn")
@@ -97,12 +97,11 @@ def test_outputs_of_other_sources_or_settings_are_neither_trusted_nor_replaced(
 
 
 def test_a_stream_that_does_not_decode_to_its_source_is_not_written(cli, photos, monkeypatch):
-    def faulty(*arguments, decode_source=encode.decode_source):
-        source = decode_source(*arguments)
-        source.frame.samples[7, 7] ^= 1
-        return source
+    def faulty(self, chunks, out, *more, decode=OpenGroup.decode):
+        decode(self, chunks, out, *more)
+        out[0, 7, 7] ^= 1
 
-    monkeypatch.setattr(encode, "decode_source", faulty)
+    monkeypatch.setattr(OpenGroup, "decode", faulty)
     cli("encode", photos, "output=out", *FAST, status=1)
     assert files("out") == {}
     cli("encode", photos, "output=out", "verify=false", *FAST)

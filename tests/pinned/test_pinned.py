@@ -36,5 +36,5 @@ def test_the_pinned_streams_decode_to_their_hashes(build):
 
 def test_every_codec_and_the_archive_refiner_are_pinned():
     refined = lfgnn.open((HERE / "archive-refined.lfg").read_bytes())
-    assert "refiner" in refined.header.frame.pages[0].tables
+    assert "refiner" in refined.frame_track.group(0).tables
     assert {lfgnn.open((HERE / name).read_bytes()).codec for name in HASHES} == set(codec_names())

@@ -8,31 +8,61 @@ import zlib
 
 import numpy as np
 
-LABEL = struct.Struct("<8sHIIII")
+LABELS = {1: struct.Struct("<8sHIIII"), 2: struct.Struct("<8sHIIIQQI")}
 
 
 def read_stream(data):
-    """The header, with int64 arrays in place, and the chunks."""
-    magic, version, size, header_crc, parity, label_crc = LABEL.unpack_from(data)
-    assert (magic, version) == (b"\x89LFG\r\n\x1a\n", 1)
-    assert zlib.crc32(data[:22]) == label_crc
-    packed = data[26 : 26 + size]
+    """The last header and the chunks, in the form of version 1: the kept bytes are chunk 0.
+
+    The frame's `pages` lists its groups, each with `engine`, `pages`, `chunks` and `tables`.
+    """
+    at, kept, groups, chunks, sizes = 0, b"", [], [], []
+    while at < len(data):
+        start = at
+        header, own, at = read_segment(data, start)
+        if "pages" in header["frame"]:
+            return header, own
+        blocks, new = header.get("blocks", 0), header.get("groups", [])
+        assert header.get("first_page", 0) == sum(group["pages"] for group in groups)
+        kept += b"".join(expand(block[1:]) if block[0] else block[1:] for block in own[:blocks])
+        groups, chunks = groups + new, chunks + own[blocks:]
+        sizes.append([at - start, sum(group["pages"] for group in new), blocks])
+    assert header["last"] and len(kept) == header["source"].get("kept", 0)
+    assert np.reshape(header.get("segments", []), (-1, 3)).tolist() == sizes[:-1]
+    pages, ends = math.prod(header["frame"]["shape"][:-2]), np.cumsum([g["pages"] for g in groups])
+    header["frame"]["pages"] = groups[: np.sum(ends <= pages)]
+    return header, [kept, *chunks]
+
+
+def read_segment(data, start):
+    """The header, with int64 arrays in place, the chunks, and where the segment ends."""
+    form = LABELS[data[start + 8]]
+    label = data[start : start + form.size]
+    magic, _, size, header_crc, parity, *place, label_crc = form.unpack(label)
+    assert magic == b"\x89LFG\r\n\x1a\n" and zlib.crc32(label[:-4]) == label_crc
+    packed = data[start + form.size :][:size]
     assert zlib.crc32(packed) == header_crc
     header = expand_header(packed)
 
-    chunks, at = [], 26 + size
+    chunks, at = [], start + form.size + size
     for length, crc in zip(header["sizes"], header["checksums"], strict=True):
         chunks.append(data[at : at + length])
         assert zlib.crc32(chunks[-1]) == crc
         at += length
     stripes = np.frombuffer(packed + bytes(-size % parity), np.uint8).reshape(-1, parity)
-    assert data[at:] == np.bitwise_xor.reduce(stripes).tobytes() + data[:26]
-    return header, chunks
+    end = at + parity + form.size
+    assert data[at:end] == np.bitwise_xor.reduce(stripes).tobytes() + label
+    assert place in ([], [start, end - start])
+    return header, chunks, end
+
+
+def expand(packed):
+    filters = [{"id": lzma.FILTER_LZMA2, "dict_size": 4 << 20}]
+    return lzma.decompress(packed, lzma.FORMAT_RAW, filters=filters)
 
 
 def expand_header(packed):
-    filters = [{"id": lzma.FILTER_LZMA2, "dict_size": 4 << 20}]
-    text, _, rest = lzma.decompress(packed, lzma.FORMAT_RAW, filters=filters).partition(b"\0")
+    text, _, rest = expand(packed).partition(b"\0")
 
     def take_array(fields):
         nonlocal rest
@@ -40,7 +70,11 @@ def expand_header(packed):
             return fields
         (kind, size), *shape = fields["#"]
         length = int(size) * math.prod(shape)
-        planes = np.frombuffer(rest[:length], np.uint8).reshape(int(size), -1).astype(np.int64)
+        planes = (
+            np.frombuffer(rest[:length], np.uint8)
+            .reshape(int(size), math.prod(shape))
+            .astype(np.int64)
+        )
         rest = rest[length:]
         values = sum(plane << 8 * n for n, plane in enumerate(planes))
         if kind == "i":

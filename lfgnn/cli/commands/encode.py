@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from lfgnn.cli.batch import Running, run_batch
 from lfgnn.cli.keys import Writing
@@ -12,6 +13,7 @@ from lfgnn.collection.outcome import Outcome
 from lfgnn.collection.plan import Job, check_targets, is_collection, plan
 from lfgnn.errors import InputError
 from lfgnn.io.frame import BAYER_PHASES
+from lfgnn.io.labels import Labels
 from lfgnn.io.source import companions
 from lfgnn.support.spelling import check_choice
 
@@ -31,6 +33,10 @@ class Keys(Writing, Running):
     white: Path | None
     grid: Path | None
     bayer: str | None
+    bits: int | None = None
+    black: int | None = None
+    dark: Path | None = None
+    exact: bool = False
     model: Path | None
     verify: bool | None
 
@@ -41,20 +47,23 @@ def run(paths: list[Path], keys: Keys) -> int:
         check_choice("bayer", keys.bayer, BAYER_PHASES)
     settings, several = _settings(keys), is_collection(paths)
     verify = several and not settings.quality if keys.verify is None else keys.verify
-    work = Encode(settings, keys.bayer, keys.overwrite, several or bool(keys.cluster), verify)
+    labels = Labels(keys.bayer, keys.bits, keys.black, _existing(keys, "dark"))
+    work = Encode(settings, labels, keys.overwrite, several or bool(keys.cluster), verify)
     jobs = _sources(plan(paths, keys.output, keys.into_folder, stream_name))
     check_targets(jobs)
     return run_batch("encode", paths, jobs, work, keys, _line)
 
 
 def _settings(keys: Keys) -> Settings:
-    given = {field.name: getattr(keys, field.name) for field in dataclasses.fields(Settings)}
-    for key, value in given.items():
-        if isinstance(value, Path):
-            if not value.exists():
-                raise InputError(f"{key}={value} does not exist; check the path")
-            given[key] = value.absolute() if keys.cluster else value
-    return Settings(**given)
+    return Settings(**{key.name: _existing(keys, key.name) for key in dataclasses.fields(Settings)})
+
+
+def _existing(keys: Keys, key: str) -> Any:
+    """The key's value. A path must exist, and a cluster's workers need it in full."""
+    value = getattr(keys, key)
+    if isinstance(value, Path) and not value.exists():
+        raise InputError(f"{key}={value} does not exist; check the path")
+    return value.absolute() if isinstance(value, Path) and keys.cluster else value
 
 
 def _sources(jobs: list[Job]) -> list[Job]:
@@ -71,8 +80,12 @@ def _line(job: Job, outcome: Outcome) -> str:
         quality = "made by an earlier run"
     elif facts["max_error"]:
         quality = f"{facts['psnr']:.2f} dB PSNR, errors up to {facts['max_error']}"
+    elif facts["domain"] != "sensor":
+        quality = "exact in the display domain"
+    elif facts["restores"] == "bytes":
+        quality = "lossless, byte for byte" + ", stored as it is" * facts["stored"]
     else:
-        quality = "lossless" if facts["domain"] == "sensor" else "exact in the display domain"
+        quality = "lossless: the same samples and tags, but not the same bytes (see exact=true)"
     noise = f"\nsensor noise: {facts['noise']['text']}" if facts["noise"] else ""
     return (
         f"{job.source} -> {job.target}: {facts['codec']}, {facts['bytes']:,} bytes, "

@@ -8,14 +8,14 @@ from lfgnn.cli.keys import Common
 from lfgnn.codec.stream.layout import SUFFIX, is_stream
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.codec.stream.summary import summarise
-from lfgnn.errors import InputError
-from lfgnn.io.source import describe, detect_format
+from lfgnn.collection.decode import is_camera_file
+from lfgnn.io.source import describe
 
 Keys = Common
 
 _RESTORES = {
     "bytes": "the source file, byte for byte",
-    "samples": "the same samples, not the same bytes",
+    "samples": "the same samples and tags, not the same bytes",
     "approximation": "an approximation of the samples",
 }
 
@@ -32,21 +32,13 @@ def run(paths: list[Path], keys: Keys) -> int:
 
 
 def _is_meant_as_stream(path: Path) -> bool:
-    return is_stream(path) or (path.suffix.lower() == SUFFIX and not _is_camera_file(path))
-
-
-def _is_camera_file(path: Path) -> bool:
-    try:
-        detect_format(path)
-    except InputError:
-        return False
-    return True
+    return is_stream(path) or (path.suffix.lower() == SUFFIX and not is_camera_file(path))
 
 
 def _stream_facts(path: Path) -> dict[str, Any]:
     with Reader(path) as reader:
-        reader.container.check_length()
-        return summarise(reader.header, reader.container.size)
+        reader.directory.check_length()
+        return summarise(reader)
 
 
 def _file_facts(path: Path) -> dict[str, Any]:
@@ -67,9 +59,13 @@ def _rows(facts: dict[str, Any]) -> dict[str, str]:
     }
     if facts["format"] != "lfg":
         return rows | {"restores": f"{rows['restores']}, when coded losslessly"}
+    others = f", and {facts['other_pages']} other pages" if facts["other_pages"] else ""
+    stored = ", stored as it is" if facts["stored"] else ""
     quality = ", ".join(f"{key}={value:g}" for key, value in facts["quality"].items())
     return rows | {
         "format": f"lfg stream, version {facts['version']}",
+        "frame": rows["frame"] + others,
+        "restores": rows["restores"] + stored,
         "size": f"{rows['size']}, {facts['bps']:.3f} bps",
         "codec": f"{facts['codec']}, {quality or 'lossless'}, {facts['domain']} domain",
         "grid": _grid(facts["grid"], facts["views"]) if facts["grid"] else "none",

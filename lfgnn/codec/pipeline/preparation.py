@@ -1,54 +1,75 @@
 """All that an encoder settles before it codes a sample: the grid, the domain and the shading."""
 
-import dataclasses
 import logging
-from dataclasses import dataclass
-from pathlib import Path
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lfgnn.codec.pipeline.provenance import bare_source, source_of
+from lfgnn.codec.pipeline.provenance import Original, bare_parts
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import DEFAULT_CODEC, engine_of
-from lfgnn.errors import CalibrationError, InputError
-from lfgnn.io.frame import Frame, check_frame
-from lfgnn.io.source import Source
-from lfgnn.io.whites import check_white, find_white
+from lfgnn.codec.stream.header import Header, Origin, Track
+from lfgnn.errors import InputError
+from lfgnn.io.frame import Frame
+from lfgnn.io.limits import MAX_SAMPLES
+from lfgnn.io.stack import Stack
+from lfgnn.optics.calibration.choice import choose, reference_frame
 from lfgnn.optics.geometry.grid import Grid
-from lfgnn.optics.geometry.gridfile import check_grid, read_grid
 from lfgnn.optics.geometry.lattice import Lattice
 
 _log = logging.getLogger(__name__)
+_HELD_SAMPLES = 1 << 26
+"""Up to this many are read once and kept, since calibration, coding and the proof all need them."""
+_WIDEST_LENSLET = 128
+"""A lenslet that is found to be wider is a whole view of a Fourier microscope, not one site."""
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
     """A source as it will be coded."""
 
-    source: Source
+    original: Original
     codec: str
+    quality: dict[str, float]
     grid: Grid | None
+    lattice: Lattice | None
     shading: np.ndarray | None
 
+    @property
+    def samples(self) -> int:
+        """How many the frame has, in all its pages."""
+        return math.prod(self.original.parts.stacks[0].shape)
 
-def prepare(frame: Frame, settings: Settings) -> Prepared:
-    """Calibrate `frame` and take it to the domain that `settings` ask for."""
-    check_frame(frame)
-    source = source_of(frame)
-    white = _white(source, settings)
-    grid, codec, shading = _grid(frame, white, settings), settings.codec_name, None
-    if grid is None and codec != DEFAULT_CODEC:
-        _log.warning("codec=%s needs a lenslet grid, so codec=%s is used", codec, DEFAULT_CODEC)
-        codec = DEFAULT_CODEC
+    def header(self, source: Origin) -> Header:
+        """The stream's header, before anything is coded."""
+        parts = self.original.parts
+        sensor = parts.stacks[0].page_shape
+        frame, *others = (
+            Track.of(stack, self.lattice if stack.page_shape == sensor else None)
+            for stack in parts.stacks
+        )
+        header = Header(self.codec, self.quality, source, frame, tuple(others), parts.white)
+        return replace(header, grid=self.grid, shading=self.shading)
+
+
+def prepare(original: Original, settings: Settings) -> Prepared:
+    """Calibrate the frame of `original`, and take it to the domain that `settings` ask for."""
+    parts = original.parts
+    stacks = [_held(s) if n in (0, parts.white) else s for n, s in enumerate(parts.stacks)]
+    frame = reference_frame(stacks[0])
+    embedded = None if parts.white is None else stacks[parts.white].frame()
+    white, grid = choose(frame, settings.white, settings.grid, embedded)
+    lattice = _lattice(grid, frame.shape, given=settings.grid is not None)
+    codec, shading = _codec(settings, grid, lattice), None
     if settings.domain == "display" and frame.domain != "display":
-        from lfgnn.optics.rendering.tone import to_display
-
-        _log.warning("domain=display loses information: the source cannot be restored from it")
-        source = bare_source(to_display(frame, grid, white))
-    elif grid and frame.domain == "sensor" and (white or engine_of(codec).by_views):
+        original = Original(bare_parts(_displayed(stacks[0], grid if lattice else None, white)))
+        return Prepared(original, codec, settings.quality, grid, lattice, None)
+    if grid and lattice and frame.domain == "sensor" and (white or engine_of(codec).by_views):
         # A renderer that has neither the white image nor the other views needs these.
-        source, shading = _with_tone(source, grid, white)
-    return Prepared(source, codec, grid, shading)
+        stacks[0], shading = _with_tone(stacks[0], frame, grid, white)
+    original = replace(original, parts=replace(parts, stacks=stacks))
+    return Prepared(original, codec, settings.quality, grid, lattice, shading)
 
 
 def lattice_for(grid: Grid | None, shape: tuple[int, int]) -> Lattice | None:
@@ -57,51 +78,53 @@ def lattice_for(grid: Grid | None, shape: tuple[int, int]) -> Lattice | None:
     return lattice if lattice and lattice.is_sound(shape) else None
 
 
-def _white(source: Source, settings: Settings) -> Frame | None:
-    if settings.white is None:
-        return source.white
-    if isinstance(settings.white, Frame):
-        check_white(settings.white, source.frame)
-        return settings.white
-    return find_white(Path(settings.white), source.frame)
+def _held(stack: Stack) -> Stack:
+    if stack.pages > 1 and math.prod(stack.shape) > _HELD_SAMPLES:
+        return stack
+    pages = stack.read(0, stack.pages)
+    return replace(stack, read=lambda start, stop: pages[start:stop])
 
 
-def _grid(frame: Frame, white: Frame | None, settings: Settings) -> Grid | None:
-    if settings.grid is None:
-        found = _calibrated(frame, white, required=settings.white is not None)
-        return found if lattice_for(found, frame.shape) else None
-    grid = settings.grid if isinstance(settings.grid, Grid) else read_grid(Path(settings.grid))
-    check_grid(grid)
-    if lattice_for(grid, frame.shape) is None:
+def _lattice(grid: Grid | None, shape: tuple[int, int], given: bool) -> Lattice | None:
+    if grid is None or (grid.pitch > _WIDEST_LENSLET and not given):
+        return None
+    lattice = lattice_for(grid, shape)
+    fourier = _WIDEST_LENSLET < grid.pitch < max(shape)
+    if lattice is None and given and not fourier:
         raise InputError(
             f"a grid of pitch {grid.pitch:g} and row pitch {grid.row_pitch:g} does not fit a "
-            f"frame of {frame.shape[1]}×{frame.shape[0]}; give its pitches and centre in pixels"
+            f"frame of {shape[1]}×{shape[0]}; give its pitches and centre in pixels"
         )
-    return grid
+    return lattice
 
 
-def _calibrated(frame: Frame, white: Frame | None, required: bool) -> Grid | None:
-    from lfgnn.optics.calibration.finding import calibrate
-
-    try:
-        return calibrate(frame, white).grid
-    except CalibrationError:
-        if required:
-            raise
-    _log.warning(
-        "no lenslet grid was found, so samples are coded from their near neighbours alone; "
-        "if the frame has lenslets, give white= or grid="
-    )
-    return None
+def _codec(settings: Settings, grid: Grid | None, lattice: Lattice | None) -> str:
+    codec = settings.codec_name
+    if grid is None:
+        _log.warning(
+            "no lenslet grid was found, so samples are coded without one; "
+            "if the frame has lenslets, give white= or grid="
+        )
+    if lattice is None and settings.engine.by_views:
+        _log.warning("codec=%s needs small lenslets, so codec=%s is used", codec, DEFAULT_CODEC)
+        return DEFAULT_CODEC
+    return codec
 
 
-def _with_tone(source: Source, grid: Grid, white: Frame | None) -> tuple[Source, np.ndarray]:
-    """The source with its white balance stated, and the table of its shading."""
+def _displayed(stack: Stack, grid: Grid | None, white: Frame | None) -> Stack:
+    from lfgnn.optics.rendering.tone import to_display
+
+    if math.prod(stack.shape) > MAX_SAMPLES:
+        raise InputError(f"domain=display takes {MAX_SAMPLES:,} samples at most; leave it out")
+    _log.warning("domain=display loses information: the source cannot be restored from it")
+    return Stack.of(to_display(stack.frame(), grid, white))
+
+
+def _with_tone(
+    stack: Stack, frame: Frame, grid: Grid, white: Frame | None
+) -> tuple[Stack, np.ndarray]:
+    """The stack with its white balance and its highlights stated, and the table of its shading."""
     from lfgnn.optics.rendering.shading import fit_shading
-    from lfgnn.optics.rendering.tone import balance
+    from lfgnn.optics.rendering.tone import measured_camera
 
-    frame = source.frame
-    if frame.camera.gains is None and frame.bayer != "none":
-        camera = dataclasses.replace(frame.camera, gains=balance(frame))
-        source = dataclasses.replace(source, frame=dataclasses.replace(frame, camera=camera))
-    return source, fit_shading(frame, grid, white).table
+    return replace(stack, camera=measured_camera(frame)), fit_shading(frame, grid, white).table

@@ -1,64 +1,142 @@
-"""A frame that remembers its file, so that a stream can give that file back."""
+"""What the encoder knows of the file that its samples came from, so that it can give it back."""
 
 import dataclasses
 import hashlib
-from collections.abc import Iterable
+import io
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
-from lfgnn.codec.stream.header import NO_FORMAT, Origin, samples_hash
+from lfgnn.codec.stream.header import NO_FORMAT, samples_hash
 from lfgnn.errors import InputError
 from lfgnn.io.frame import Frame
-from lfgnn.io.source import Source, read_source, restore
+from lfgnn.io.labels import Labels
+from lfgnn.io.parts import Parts, put_together, sidecars_of, take_apart
+from lfgnn.io.stack import Axis, Stack
 
-_ANY_NAME = Path("source")
+
+@dataclass(frozen=True, eq=False)
+class Original:
+    """Samples to code, and the file around them."""
+
+    parts: Parts
+    size: int | None = None
+    """Of that file, if there is one."""
+    file: BinaryIO | None = None
+    """Its bytes. They are absent only where `parts` can rebuild them."""
+    sha256: np.ndarray | None = None
+    """Its hash, if that has been taken."""
+    edited: bool = False
+    """Whether the samples have been changed since they were read."""
+    check_unchanged: Callable[[], None] = lambda: None
+    """Raises InputError if the file has been written to since it was opened."""
+
+    @cached_property
+    def sidecars(self) -> int:
+        """How many bytes the files beside it have."""
+        return sum(map(len, sidecars_of(self.parts, Path("source")).values()))
+
+    def whole_file(self) -> BinaryIO:
+        """The whole file."""
+        if self.file:
+            return self.file
+        put_together(self.parts, rebuilt := io.BytesIO())
+        return rebuilt
+
+
+@contextmanager
+def open_original(path: Path, labels: Labels) -> Iterator[Original]:
+    """The file at `path`, whose samples are read on demand."""
+    before = _state(path)
+
+    def check_unchanged() -> None:
+        if _state(path) != before:
+            raise InputError("changed while it was read; wait until it is complete, and try again")
+
+    with take_apart(path, labels) as parts, path.open("rb") as file:
+        yield Original(parts, file.seek(0, os.SEEK_END), file, check_unchanged=check_unchanged)
+
+
+def _state(path: Path) -> tuple[int, ...] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+@dataclass(frozen=True, eq=False)
+class _Remembered:
+    """An `Original` in memory, in a form that can be pickled and that threads may share."""
+
+    format: str
+    frames: list[Frame]
+    axes: list[tuple[Axis, ...]]
+    kept: bytes
+    white: int | None
+    size: int | None
+    file: bytes | None
+    sha256: np.ndarray
+    samples_sha256: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FileFrame(Frame):
     """A frame as `read_frame` gives it."""
 
-    source: Source = field(repr=False)
-    file_sha256: np.ndarray = field(repr=False)
-    samples_sha256: np.ndarray = field(repr=False)
-    """Of the samples as they were read, which tells whether they have been edited since."""
+    remembered: _Remembered = field(repr=False)
 
 
-def read_frame(path: Path, bayer: str | None = None) -> FileFrame:
+def read_frame(path: Path, labels: Labels | None = None) -> FileFrame:
     """The frame in a camera file."""
-    source = read_source(path, bayer)
-    return FileFrame(
-        **{entry.name: getattr(source.frame, entry.name) for entry in dataclasses.fields(Frame)},
-        source=source,
-        file_sha256=file_hash(path),
-        samples_sha256=samples_hash(source.frame.samples),
+    with open_original(path, labels or Labels()) as original:
+        parts = original.parts
+        frames = [stack.frame() for stack in parts.stacks]
+        parts.kept.seek(0)
+        remembered = _Remembered(
+            format=parts.format,
+            frames=frames,
+            axes=[stack.axes for stack in parts.stacks],
+            kept=parts.kept.read(),
+            white=parts.white,
+            size=original.size,
+            file=None if parts.exact else path.read_bytes(),
+            sha256=file_hash(path),
+            samples_sha256=samples_hash(frames[0].samples),
+        )
+        original.check_unchanged()
+    fields = {entry.name: getattr(frames[0], entry.name) for entry in dataclasses.fields(Frame)}
+    return FileFrame(**fields, remembered=remembered)
+
+
+def original_of(frame: Frame) -> Original:
+    """The file around `frame`, as far as its samples still fit into that."""
+    if not isinstance(frame, FileFrame) or _form(frame) != _form(frame.remembered.frames[0]):
+        return Original(bare_parts(Stack.of(frame)))
+    known = frame.remembered
+    stacks = [
+        dataclasses.replace(Stack.of(each), axes=axes)
+        for each, axes in zip([frame, *known.frames[1:]], known.axes, strict=True)
+    ]
+    kept, exact = io.BytesIO(known.kept), known.file is None
+    return Original(
+        Parts(format=known.format, stacks=stacks, kept=kept, white=known.white, exact=exact),
+        known.size,
+        None if known.file is None else io.BytesIO(known.file),
+        known.sha256,
+        edited=not np.array_equal(samples_hash(frame.samples), known.samples_sha256),
     )
 
 
-def source_of(frame: Frame) -> Source:
-    """The file around `frame`, as far as its samples still fit into that."""
-    if isinstance(frame, FileFrame) and _form(frame) == _form(frame.source.frame):
-        return dataclasses.replace(frame.source, frame=frame)
-    return bare_source(frame)
-
-
-def bare_source(frame: Frame) -> Source:
-    """`frame` with no file around it."""
-    return Source(frame, NO_FORMAT)
-
-
-def origin_of(frame: Frame, source: Source, decoded_hash: np.ndarray, lossless: bool) -> Origin:
-    """What a stream records of the file that `frame` came from."""
-    if not isinstance(frame, FileFrame):
-        return Origin(source.format, exact=False)
-    exact = source.exact and lossless and np.array_equal(decoded_hash, frame.samples_sha256)
-    if exact and not np.array_equal(
-        pieces_hash(restore(source, _ANY_NAME)[_ANY_NAME]), frame.file_sha256
-    ):
-        raise InputError("would not come back byte for byte; did it change while it was read?")
-    return Origin(source.format, exact, frame.file_sha256)
+def bare_parts(stack: Stack) -> Parts:
+    """`stack` with no file around it."""
+    return Parts(format=NO_FORMAT, stacks=[stack], kept=io.BytesIO())
 
 
 def file_hash(path: Path) -> np.ndarray:
@@ -67,13 +145,6 @@ def file_hash(path: Path) -> np.ndarray:
         return np.frombuffer(hashlib.file_digest(file, "sha256").digest(), np.uint8)
 
 
-def pieces_hash(pieces: Iterable[bytes | memoryview]) -> np.ndarray:
-    """The `file_hash` of the file that these pieces would make."""
-    digest = hashlib.sha256()
-    for piece in pieces:
-        digest.update(piece)
-    return np.frombuffer(digest.digest(), np.uint8)
-
-
 def _form(frame: Frame) -> tuple[object, ...]:
-    return frame.samples.shape, frame.samples.dtype, frame.bits, frame.domain
+    samples = frame.samples
+    return samples.shape, samples.dtype, frame.bits, frame.domain, frame.word, frame.offset

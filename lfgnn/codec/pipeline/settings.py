@@ -6,8 +6,9 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 
-from lfgnn.codec.engine import Engine
+from lfgnn.codec.engine import Engine, quantiser_step
 from lfgnn.codec.model import Model, load_model
+from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.registry import DEFAULT_CODEC, codec_names, engine_of
 from lfgnn.codec.stream.header import DOMAINS, WORD
 from lfgnn.errors import UsageError
@@ -15,7 +16,7 @@ from lfgnn.io.frame import Frame
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.support.spelling import check_choice
 
-EFFORTS = ("fast", "default", "max")
+EFFORTS = ("live", "fast", "default", "max")
 _RANGES = {
     "qp": (-50, 63),
     "max_error": (0, 65535),
@@ -41,6 +42,7 @@ class Settings:
     white: PathLike | Frame | None = None
     grid: PathLike | Grid | None = None
     model: PathLike | Model | None = None
+    exact: bool = False
 
     def __post_init__(self) -> None:
         check_choice("effort", self.effort, EFFORTS)
@@ -58,6 +60,11 @@ class Settings:
             )
         if self.noise is not None and self.domain == "display":
             raise UsageError("noise= and domain=display conflict; noise is the sensor's")
+        if self.exact and (self.quality or self.domain == "display"):
+            lossy = f"{given[0]}=" if self.quality else "domain=display"
+            raise UsageError(f"exact=true and {lossy} conflict; only lossless coding can be exact")
+        if self.effort == "live" and self.own_model and self.codec_name == DEFAULT_CODEC:
+            raise UsageError("effort=live and model= conflict; that loop has no network")
 
     @property
     def quality(self) -> dict[str, float]:
@@ -66,6 +73,13 @@ class Settings:
         if given == {"max_error": 0}:
             return {}
         return {key: int(value) if value.is_integer() else value for key, value in given.items()}
+
+    def aim(self, bits: int) -> float | Target | None:
+        """What the quality key means for samples of `bits` bits: a step, a target or neither."""
+        if self.psnr is not None or self.bps is not None:
+            ((key, value),) = self.quality.items()
+            return Target(key, value, bits)
+        return None if self.qp is None else quantiser_step(self.qp, bits)
 
     @property
     def codec_name(self) -> str:

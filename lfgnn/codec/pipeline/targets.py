@@ -1,8 +1,9 @@
 """Finds the quantiser step that meets a `psnr=` or `bps=` target, in few trial encodes."""
 
+import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 PSNR_TOLERANCE = 0.1
@@ -13,8 +14,8 @@ _MAX_TRIALS = 12
 _DB_PER_OCTAVE = 20 * math.log10(2)
 
 
-class Trial(Protocol):
-    """What one encode came to."""
+class Measured(Protocol):
+    """What a stream came to."""
 
     @property
     def psnr(self) -> float:
@@ -23,6 +24,10 @@ class Trial(Protocol):
     @property
     def bps(self) -> float:
         """Of the whole stream."""
+
+
+class Trial(Measured, Protocol):
+    """What one encode of a search came to."""
 
     @property
     def refitted(self) -> bool:
@@ -40,23 +45,46 @@ class Target:
     value: float
     bits: int
 
-    def miss(self, trial: Trial) -> float:
+    def miss(self, trial: Measured) -> float:
         """How far the trial is above the target, in tolerances."""
         if self.key == "psnr":
             return (trial.psnr - self.value) / PSNR_TOLERANCE
         return (trial.bps / self.value - 1) / BPS_TOLERANCE
 
-    def is_kept(self, trial: Trial) -> bool:
+    def is_kept(self, trial: Measured) -> bool:
         """Whether the trial is as good, or as small, as was asked."""
         return self.miss(trial) >= -1 if self.key == "psnr" else self.miss(trial) <= 1
 
-    def search(self, encode: Callable[[float], Result], finest: float) -> Result:
+    def warn_if_missed(self, result: Measured, lossless: bool) -> None:
+        """Say what a stream has, if that is not what was asked for."""
+        if abs(self.miss(result)) > 1:
+            reached = f"{result.psnr:.2f} dB" if self.key == "psnr" else f"{result.bps:.4g} bps"
+            has = f"is lossless, at {result.bps:.4g} bps" if lossless else f"has {reached}"
+            logging.getLogger(__name__).warning(
+                "no step gives %s=%s on this frame; the stream %s", self.key, self.value, has
+            )
+
+    def of_next(self, samples: int, before: int, size: int, squared: float) -> "Target":
+        """The target for the next `samples`, after `before` took `size` bytes and that error.
+
+        It brings the whole back to this target, but strays from it by a factor of 2 at most.
+        """
+        peak = (2**self.bits - 1) ** 2
+        each = self.value if self.key == "bps" else peak / 10 ** (self.value / 10)
+        left = each * (before + samples) - (8 * size if self.key == "bps" else squared)
+        each = _clip(left / samples, each / 2, each * 2)
+        return replace(self, value=each if self.key == "bps" else 10 * math.log10(peak / each))
+
+    def search(
+        self, encode: Callable[[float], Result], finest: float, start: float | None = None
+    ) -> Result:
         """The trial nearest to the target, among those that keep it if there are any.
 
         It is the secant method on the step's logarithm, held inside the known bracket.
         """
         ends = math.log2(finest), self.bits + 2.0
-        octave, points, best = _clip(self._first_octave(), *ends), dict[float, float](), None
+        first = math.log2(start) if start else self._first_octave()
+        octave, points, best = _clip(first, *ends), dict[float, float](), None
         for _ in range(_MAX_TRIALS):
             trial = encode(2**octave)
             best = trial if best is None else min(best, trial, key=self._rank)

@@ -3,99 +3,125 @@
 import dataclasses
 import hashlib
 import math
-import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from lfgnn.codec.engine import Sensor, Tables
-from lfgnn.codec.registry import ENGINES
-from lfgnn.codec.stream.packing import senseless
-from lfgnn.errors import InputError, StreamError
+from lfgnn.codec.engine import Sensor
+from lfgnn.codec.stream import fields as check
+from lfgnn.codec.stream.fields import WORD
+from lfgnn.errors import StreamError
 from lfgnn.io.frame import BAYER_PHASES, Camera
 from lfgnn.io.limits import MAX_SAMPLES
+from lfgnn.io.stack import Axis, Stack
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.gridfile import check_grid
 from lfgnn.optics.geometry.lattice import Lattice
 
-MAX_WRAPPER_BYTES = 1 << 30
+__all__ = ["WORD", "Header", "Origin", "SamplesHash", "Track", "from_document", "to_document"]
+
+MAX_PAGES = 1 << 24
 NO_FORMAT = "none"
 """The source format of a frame that has no file to go back to."""
 DOMAINS = ("sensor", "display")
-WORD = re.compile(r"[\w.+-]{1,64}", re.ASCII)
-"""The form of every name in a header, so that none can disturb a terminal or a table."""
-
-
-@dataclass(frozen=True, eq=False)
-class Page:
-    """One coded mosaic. Its chunks follow those of the page before it."""
-
-    chunks: int
-    tables: Tables
+_WORDS = [f"{sign}int{size}" for sign in ("u", "") for size in (8, 16, 32, 64)]
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """A coded `Frame`."""
+    """A coded `Stack`. The last two fields are known only once it has been coded."""
 
-    engine: str
     shape: tuple[int, ...]
     dtype: str
     bits: int
     bayer: str
     domain: str
     camera: Camera
-    lattice: Lattice | None
-    pages: list[Page]
-    sha256: np.ndarray
+    word: str | None = None
+    offset: int = 0
+    axes: tuple[Axis, ...] = ()
+    lattice: Lattice | None = None
+    chunks: int = 0
+    sha256: np.ndarray | None = None
     """Of the decoded samples, as `SamplesHash` takes it."""
 
-    @property
-    def sensor(self) -> Sensor:
-        """What the engine knows of each page."""
-        return Sensor((self.shape[-2], self.shape[-1]), self.bits, self.bayer, self.lattice)
+    @classmethod
+    def of(cls, stack: Stack, lattice: Lattice | None) -> "Track":
+        """The track that will hold `stack`."""
+        return cls(**{name: getattr(stack, name) for name in _STACK_FIELDS}, lattice=lattice)
+
+    def stack(self, read: Callable[[int, int], np.ndarray]) -> Stack:
+        """The inverse of `of`, whose pages come from `read`."""
+        return Stack(**{name: getattr(self, name) for name in _STACK_FIELDS}, read=read)
 
     @property
-    def chunks(self) -> int:
-        """How many chunks all pages have."""
-        return sum(page.chunks for page in self.pages)
+    def pages(self) -> int:
+        """How many pages it has."""
+        return math.prod(self.shape[:-2])
+
+    def sensor(self, pages: int = 1) -> Sensor:
+        """What the engine knows of a group of that many pages."""
+        return Sensor((self.shape[-2], self.shape[-1]), self.bits, self.bayer, self.lattice, pages)
+
+
+_STACK_FIELDS = [field.name for field in dataclasses.fields(Stack) if field.name != "read"]
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The file that the samples came from. Its wrapper, compressed, is chunk 0."""
+    """The file that the samples came from."""
 
     format: str
-    exact: bool
+    exact: bool = False
     """Whether decoding gives that file back byte for byte."""
     sha256: np.ndarray | None = None
+    kept: int = 0
+    """How many bytes the stream keeps of it besides the samples."""
+    stored: bool = False
+    """Whether those bytes hold the whole file, as it was."""
+    stored_at: int = 0
+    """Where it starts in them. What its sidecars need comes first."""
+    changed: bool = False
+    """Whether the decoded samples differ from the file's."""
 
 
 @dataclass(frozen=True, eq=False)
 class Header:
-    """All of a stream but its chunks."""
+    """What every segment says of the whole stream."""
 
     codec: str
     quality: dict[str, float]
     """The quality key as it was asked for. Empty for lossless coding."""
     source: Origin
     frame: Track
-    white: Track | None = None
-    """A white image that the source had embedded."""
+    others: tuple[Track, ...] = ()
+    """Pages of other sizes or types, and an embedded white image."""
+    white: int | None = None
+    """Which of `tracks` is the white image."""
+    coded: bool = True
+    """False if the stream has no groups, and its samples come from the stored file."""
+    growing: bool = False
+    """Whether `frame` has only the pages so far, of a recording of unknown length."""
     grid: Grid | None = None
     shading: np.ndarray | None = None
+
+    @property
+    def tracks(self) -> tuple[Track, ...]:
+        """All tracks, in the order of their pages."""
+        return self.frame, *self.others
 
 
 class SamplesHash:
     """The SHA-256 of samples as little-endian uint16, in raster order."""
 
-    def __init__(self) -> None:
-        self._state = hashlib.sha256()
+    def __init__(self, before: "SamplesHash | None" = None) -> None:
+        self._state: Any = before._state.copy() if before else hashlib.sha256()
 
     def update(self, samples: np.ndarray) -> None:
         """Take in more samples."""
-        flat, block = samples.reshape(-1), 1 << 20
+        flat, block = samples.reshape(-1), 1 << 22
         for start in range(0, flat.size, block):
             self._state.update(np.ascontiguousarray(flat[start : start + block], "<u2").data)
 
@@ -111,126 +137,113 @@ def samples_hash(samples: np.ndarray) -> np.ndarray:
     return state.digest()
 
 
+def stack_hash(stack: Stack) -> np.ndarray:
+    """The `SamplesHash` of all pages, read one at a time."""
+    state = SamplesHash()
+    for page in range(stack.pages):
+        state.update(stack.read(page, page + 1))
+    return state.digest()
+
+
 def to_document(value: Any) -> Any:
-    """A header as the dicts, lists and arrays that `packing.pack` takes."""
+    """Dataclasses as the dicts, lists and arrays that `packing.pack` takes, less their defaults."""
     if isinstance(value, Camera):
         return value.to_dict()
     if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {name: to_document(entry) for name, entry in fields.items() if entry is not None}
+        entries = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+        return {
+            field.name: to_document(entry)
+            for field, entry in entries
+            if isinstance(entry, np.ndarray | np.generic) or entry not in (None, field.default)
+        }
     if isinstance(value, list | tuple):
         return [to_document(entry) for entry in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def from_document(document: dict[str, Any], chunk_count: int) -> Header:
+def from_document(document: dict[str, Any]) -> Header:
     """The checked header. Fields of later releases are ignored."""
-    try:
+    with check.checking():
+        others = tuple(map(_track, document.get("others", ())))
         header = Header(
-            codec=_word(document["codec"]),
-            quality={_word(key): _real(value) for key, value in document["quality"].items()},
+            codec=check.word(document["codec"]),
+            quality={check.word(key): check.real(v) for key, v in document["quality"].items()},
             source=_origin(document["source"]),
             frame=_track(document["frame"]),
-            white=_track(document["white"]) if "white" in document else None,
+            others=others,
+            white=check.count(document["white"], 1, len(others)) if "white" in document else None,
+            coded=check.flag(document.get("coded", True)),
+            growing=check.flag(document.get("growing", False)),
             grid=_grid(document["grid"]) if "grid" in document else None,
-            shading=_array(document["shading"]) if "shading" in document else None,
+            shading=check.array(document["shading"]) if "shading" in document else None,
         )
-    except StreamError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, InputError) as error:
-        raise senseless("fields in its header") from error
-    if 1 + header.frame.chunks + (header.white.chunks if header.white else 0) != chunk_count:
-        raise senseless("entries in its index")
+        check.require(header.coded or header.source.stored)
     return header
 
 
 def _origin(fields: dict[str, Any]) -> Origin:
-    _require(type(fields["exact"]) is bool)
-    digest = _digest(fields["sha256"]) if fields["exact"] or "sha256" in fields else None
-    return Origin(_word(fields["format"]), fields["exact"], digest)
+    exact, stored, changed = (
+        check.flag(fields.get(name, False)) for name in ("exact", "stored", "changed")
+    )
+    digest = check.digest(fields["sha256"]) if exact or "sha256" in fields else None
+    kept = check.count(fields.get("kept", 0))
+    start = check.count(fields.get("stored_at", 0), 0, kept)
+    return Origin(check.word(fields["format"]), exact, digest, kept, stored, start, changed)
 
 
 def _track(fields: dict[str, Any]) -> Track:
-    shape = _whole_numbers(fields["shape"])
-    _require(len(shape) in (2, 3) and min(shape) >= 1)
-    if math.prod(shape) > MAX_SAMPLES:
-        raise StreamError(f"the stream claims more samples than the limit of {MAX_SAMPLES:,}")
-    if _word(fields["engine"]) not in ENGINES:
-        raise StreamError(f"the stream needs the engine '{fields['engine']}'; upgrade lfgnn")
+    shape = check.whole_numbers(fields["shape"])
+    check.require(len(shape) in (2, 3) and min(shape) >= 1)
+    if math.prod(shape[-2:]) > MAX_SAMPLES or math.prod(shape[:-2]) > MAX_PAGES:
+        raise StreamError(
+            f"the stream claims more than the limit of {MAX_PAGES:,} pages "
+            f"of {MAX_SAMPLES:,} samples"
+        )
     track = Track(
-        engine=fields["engine"],
         shape=shape,
         dtype=fields["dtype"],
-        bits=_whole(fields["bits"]),
+        bits=check.count(fields["bits"], 1, {"uint8": 8, "uint16": 16}[fields["dtype"]]),
         bayer=fields["bayer"],
         domain=fields["domain"],
         camera=Camera.from_dict(fields["camera"]),
+        word=fields.get("word"),
+        offset=check.count(fields.get("offset", 0), -(1 << 63), (1 << 64) - 1),
+        axes=tuple(map(_axis, fields.get("axes", ()))),
         lattice=_lattice(fields["lattice"], shape[-2:]) if "lattice" in fields else None,
-        pages=[_page(page) for page in fields["pages"]],
-        sha256=_digest(fields["sha256"]),
+        chunks=check.count(fields.get("chunks", 0)),
+        sha256=check.digest(fields["sha256"]) if "sha256" in fields else None,
     )
-    _require(1 <= track.bits <= {"uint8": 8, "uint16": 16}[track.dtype])
-    _require(track.bayer in BAYER_PHASES and track.domain in DOMAINS)
-    _require(len(track.pages) == math.prod(shape[:-2]))
-    _require(track.lattice is not None or not ENGINES[track.engine].by_views)
+    check.require(track.bayer in BAYER_PHASES and track.domain in DOMAINS)
+    check.require(track.word in (None, *_WORDS))
+    limits = np.iinfo(track.word or track.dtype)
+    check.require(limits.min <= track.offset <= limits.max)
+    check.require(not track.axes or math.prod(a.size for a in track.axes) == math.prod(shape))
     return track
 
 
-def _page(fields: dict[str, Any]) -> Page:
-    _require(_whole(fields["chunks"]) >= 1)
-    return Page(fields["chunks"], {name: _array(a) for name, a in fields["tables"].items()})
+def _axis(fields: dict[str, Any]) -> Axis:
+    scale = check.real(fields["scale"]) if "scale" in fields else None
+    name, unit = ("".join(filter(str.isprintable, fields.get(k, ""))) for k in ("name", "unit"))
+    return Axis(name, check.count(fields["size"], 1), scale, unit or None)
 
 
 def _lattice(fields: dict[str, Any], shape: tuple[int, ...]) -> Lattice:
     width, height, shift, rows, columns = (
-        _whole(fields[name]) for name in ("width", "height", "shift", "rows", "columns")
+        check.whole(fields[name]) for name in ("width", "height", "shift", "rows", "columns")
     )
-    a, b, c, d = _whole_numbers(fields["matrix"])
-    tx, ty = _whole_numbers(fields["offset"])
+    a, b, c, d = check.whole_numbers(fields["matrix"])
+    tx, ty = check.whole_numbers(fields["offset"])
     lattice = Lattice(width, height, shift, rows, columns, (a, b, c, d), (tx, ty))
-    _require(lattice.is_sound((shape[0], shape[1])))
-    _require(rows * columns * width * height >= math.prod(shape))  # Each sample has a site.
+    check.require(lattice.is_sound((shape[0], shape[1])))
+    check.require(rows * columns * width * height >= math.prod(shape))  # Each sample has a site.
     return lattice
 
 
 def _grid(fields: dict[str, Any]) -> Grid:
-    pitch, row_pitch, rotation = (_real(fields[key]) for key in ("pitch", "row_pitch", "rotation"))
-    x, y = map(_real, fields["centre"])
+    pitch, row_pitch, rotation = (
+        check.real(fields[key]) for key in ("pitch", "row_pitch", "rotation")
+    )
+    x, y = map(check.real, fields["centre"])
     grid = Grid(fields["tiling"], pitch, row_pitch, rotation, (x, y))
     check_grid(grid)
     return grid
-
-
-def _digest(value: Any) -> np.ndarray:
-    _require(_array(value).shape == (32,) and value.dtype == np.uint8)
-    return _array(value)
-
-
-def _array(value: Any) -> np.ndarray:
-    if not isinstance(value, np.ndarray):
-        raise TypeError(value)
-    return value
-
-
-def _word(value: Any) -> str:
-    _require(WORD.fullmatch(value) is not None)
-    return str(value)
-
-
-def _whole(value: Any) -> int:
-    _require(type(value) is int)
-    return int(value)
-
-
-def _whole_numbers(values: Any) -> tuple[int, ...]:
-    return tuple(map(_whole, values))
-
-
-def _real(value: Any) -> float:
-    _require(type(value) in (int, float) and math.isfinite(value))
-    return value
-
-
-def _require(condition: bool) -> None:
-    if not condition:
-        raise ValueError("a field is out of range")

@@ -16,9 +16,11 @@ _TYPES = {"b1", *(f"{kind}{size}" for kind in "iu" for size in (1, 2, 4, 8))}
 _LZMA = [{"id": lzma.FILTER_LZMA2, "dict_size": 4 << 20, "lc": 0, "lp": 0, "pb": 0}]
 
 
-def compress(data: bytes) -> bytes:
-    """Raw LZMA2."""
-    return lzma.compress(data, lzma.FORMAT_RAW, filters=_LZMA)
+def compress(data: bytes, preset: int = lzma.PRESET_DEFAULT) -> bytes:
+    """Raw LZMA2. A dictionary that just holds the data is quicker to set up, and expands alike."""
+    size = min(max(len(data), 1 << 12), _LZMA[0]["dict_size"])
+    filters = [_LZMA[0] | {"preset": preset, "dict_size": size}]
+    return lzma.compress(data, lzma.FORMAT_RAW, filters=filters)
 
 
 def expand(data: bytes, most: int) -> bytes:
@@ -97,7 +99,7 @@ def from_plain(plain: bytes) -> Any:
         raise StreamError(f"the stream's header {error}") from error
     except (ValueError, TypeError) as error:
         raise senseless("arrays in its header") from error
-    if rest:
+    if rest or not isinstance(document, dict):
         raise senseless("bytes after its tables")
     return document
 

@@ -2,56 +2,65 @@
 
 import logging
 import os
+import weakref
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from lfgnn.codec.engine import ViewDecoder
-from lfgnn.codec.stream.header import MAX_WRAPPER_BYTES, from_document
-from lfgnn.codec.stream.layout import Container
-from lfgnn.codec.stream.packing import expand
+from lfgnn.codec.stream.array import LazyArray
+from lfgnn.codec.stream.directory import Directory
+from lfgnn.codec.stream.file import StreamFile
+from lfgnn.codec.stream.kept import check_kept, open_kept
+from lfgnn.codec.stream.playback import Playback
+from lfgnn.codec.stream.stored import StoredFile
 from lfgnn.codec.stream.track import TrackReader
 from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.io.frame import Frame
+from lfgnn.io.stack import Stack
 from lfgnn.support.parallel import Progress
 
 if TYPE_CHECKING:
     from lfgnn.optics.geometry.viewmap import View
     from lfgnn.optics.rendering.shading import Shading
 
-_BAND = 1 << 22
-"""How many samples of a region are looked up at a time."""
+_log = logging.getLogger(__name__)
 
 
 class Reader:
     """An open stream. Close it, or use it in a `with` block.
 
     `codec`, `shape`, `bits`, `bayer`, `camera`, `domain`, `grid` and `lattice` are the header's.
-    In a stack of mosaics, `page` picks one.
+    In a recording, `page` picks one mosaic.
     """
 
     def __init__(self, stream: str | os.PathLike[str] | bytes | bytearray | memoryview) -> None:
+        self._origin: bytes | Path
         if isinstance(stream, bytes | bytearray | memoryview):
-            file: Any = bytes(stream)
+            self._origin = bytes(stream)
+            file = StreamFile(self._origin)
         else:
-            file = Path(stream).open("rb", buffering=0)  # noqa: SIM115 - `close` closes it
+            self._origin = Path(stream).absolute()
+            opened = Path(stream).open("rb", buffering=0)  # noqa: SIM115 - `close` closes it
+            file = StreamFile(opened)
+            weakref.finalize(file, opened.close)  # An array may outlive its reader.
         try:
-            self.container = Container(file)
-            self.header = from_document(self.container.document, self.container.chunk_count)
+            self.directory = Directory(file)
         except BaseException:
-            if not isinstance(file, bytes):
-                file.close()
+            file.close()
             raise
-        track, white = self.header.frame, self.header.white
+        self.header, track = self.directory.header, self.directory.header.frame
         self.codec, self.grid, self.lattice = self.header.codec, self.header.grid, track.lattice
-        self.shape, self.bits, self.bayer = track.sensor.shape, track.bits, track.bayer
-        self.camera, self.domain, self.pages = track.camera, track.domain, len(track.pages)
-        self.frame_track = TrackReader(self.container, track, 1)
-        self.white_track = white and TrackReader(
-            self.container, white, 1 + track.chunks, "white image"
-        )
-        _warn(self.container.mended)
+        self.shape, self.bits, self.bayer = track.sensor().shape, track.bits, track.bayer
+        self.camera, self.domain, self.pages = track.camera, track.domain, track.pages
+        stored = StoredFile(self.directory)
+        firsts = accumulate((each.pages for each in self.header.tracks[:-1]), initial=0)
+        self.tracks = [TrackReader(self.directory, stored, *place) for place in enumerate(firsts)]
+        self.frame_track = self.tracks[0]
+        self._warned: set[str] = set()
+        self._warn(self.directory.mended)
 
     def __enter__(self) -> Self:
         return self
@@ -61,27 +70,57 @@ class Reader:
 
     def close(self) -> None:
         """Close the file."""
-        self.container.close()
+        self.directory.file.close()
+
+    @property
+    def path(self) -> Path | None:
+        """The stream's file, if it is one."""
+        return self._origin if isinstance(self._origin, Path) else None
+
+    @property
+    def size(self) -> int:
+        """The stream's bytes."""
+        return self.directory.file.size
 
     @property
     def bytes_read(self) -> int:
         """How much of the stream has been read so far."""
-        return self.container.bytes_read
+        return self.directory.file.bytes_read
 
     @property
     def views(self) -> tuple[tuple[int, int], ...]:
         """Every view's (down, right). A frame with no lenslet grid has none."""
         return self.lattice.views if self.lattice else ()
 
+    @property
+    def array(self) -> LazyArray:
+        """The source's numbers, `[height, width]` or `[pages, height, width]`, read lazily."""
+        self._warn_if_unfinished()
+        origin = self._origin
+        return LazyArray(self.frame_track, lambda: (_array_of, (origin,)))
+
+    @property
+    def stack(self) -> Stack:
+        """The frame, with its pages decoded on demand."""
+        self._warn_if_unfinished()
+        whole = range(self.shape[0]), range(self.shape[1])
+        return self.header.frame.stack(
+            lambda start, stop: self.frame_track.window(range(start, stop), *whole, None)
+        )
+
     def frame(self, threads: int | None = None, progress: Progress | None = None) -> Frame:
         """All samples, checked against the stream's hash."""
-        frame = self.frame_track.frame(threads, progress)
-        _warn(self.container.tail_flaws())
+        with Playback(self.frame_track, threads, progress) as playback:
+            frame = playback.frame()
+        self.warn_of_flaws()
         return frame
 
     def white(self, threads: int | None = None, progress: Progress | None = None) -> Frame | None:
         """The white image that the source had embedded, if any."""
-        return self.white_track.frame(threads, progress) if self.white_track else None
+        if self.header.white is None:
+            return None
+        with Playback(self.tracks[self.header.white], threads, progress) as playback:
+            return playback.frame()
 
     def shading(self) -> "Shading | None":
         """The lenslets' response, if the encoder stored it."""
@@ -92,22 +131,33 @@ class Reader:
         return Shading(self.grid, self.shape, self.header.shading)
 
     def wrapper(self) -> bytes:
-        """All of the source file but its samples."""
-        data = self.container.chunk(0)
-        if data is None:
-            self.container.check_length()
-            raise StreamError(
-                "the source's metadata is damaged; "
-                "use another copy, or decode with salvage=true to recover the samples"
-            )
-        return expand(data, MAX_WRAPPER_BYTES) if data else b""
+        """All that the stream keeps of the source file besides its coded samples."""
+        return open_kept(self.directory).read()
 
     def check_other_chunks(self) -> None:
         """Raise StreamError if a chunk that `frame` does not read is damaged."""
-        self.wrapper()
-        white = range(1 + self.header.frame.chunks, self.container.chunk_count)
-        if not self.container.chunks_are_whole(white):
-            raise StreamError("the embedded white image is damaged or cut off; use another copy")
+        check_kept(self.directory)
+        for reader in self.tracks[1:] if self.header.coded else ():
+            page = 0
+            while page < reader.track.pages:
+                group = reader.group(page)
+                for chunk in range(group.decoder.chunk_count):
+                    group.read(chunk)
+                page = group.pages.stop
+
+    def warn_of_flaws(self) -> None:
+        """Say what damage there is outside the chunks."""
+        self._warn(self.directory.flaws())
+
+    def warn_of_other_stacks(self) -> None:
+        """Say so if the source has more pages than the frame's."""
+        others = [t for n, t in enumerate(self.header.tracks) if n not in (0, self.header.white)]
+        if others:
+            _log.warning(
+                "%d pages of another size or type are left out here; restoring the source file "
+                "gives them too",
+                sum(track.pages for track in others),
+            )
 
     def view(self, down: int, right: int, *, page: int = 0, threads: int | None = None) -> "View":
         """The raw samples at offset (down, right) from every lenslet's centre."""
@@ -121,10 +171,9 @@ class Reader:
                 f"view [{down},{right}] is outside the lenslet; down runs from {min(downs)} to "
                 f"{max(downs)} and right from {min(rights)} to {max(rights)}, less at the corners"
             )
-        wanted = int(down), int(right)
-        if isinstance(decoder := self.frame_track.decoder(page), ViewDecoder):
-            read = self.frame_track.chunk_reader(page)
-            view = decoder.decode_view(wanted, read, threads)
+        wanted, group = (int(down), int(right)), self.frame_track.group(page)
+        if isinstance(group.decoder, ViewDecoder):
+            view = group.decoder.decode_view(wanted, group.read, threads)
             return View(view.samples.astype(self.header.frame.dtype, copy=False), view.colours)
         sites = view_sites(self.lattice, self.shape, self.bayer, wanted)
         index = sites.index[sites.index != EMPTY]
@@ -141,37 +190,51 @@ class Reader:
         threads: int | None = None,
     ) -> np.ndarray:
         """A rectangle of the mosaic: `[height, width]`."""
-        rows, columns = self.shape
-        if not (0 <= top < top + height <= rows and 0 <= left < left + width <= columns):
-            raise UsageError(
-                f"region [{top},{left},{height},{width}] is empty or outside the frame of height "
-                f"{rows} and width {columns}; the order is [top,left,height,width]"
-            )
-        decoder, chunks = self.frame_track.decoder(page), set()
-        for y in range(top, top + height, step := max(_BAND // width, 1)):
-            band = np.arange(y, min(y + step, top + height), dtype=np.int64)[:, None]
-            index = band * columns + np.arange(left, left + width)
-            chunks.update(decoder.chunks_holding(index.reshape(-1)))
-        mosaic = self.frame_track.part(page, sorted(chunks), threads)
-        return mosaic[top : top + height, left : left + width].copy()
+        rows, columns = region_ranges((top, left, height, width), self.shape)
+        return self.frame_track.window(range(page, page + 1), rows, columns, threads)[0]
 
     def samples_at(
         self, index: np.ndarray, threads: int | None = None, *, page: int = 0
     ) -> np.ndarray:
-        """A mosaic that is right at every `index` = y · width + x. Chunks with none stay zero."""
+        """A mosaic that is right at every `index` = y · width + x. Others may be zero."""
         index = np.asarray(index, np.int64).reshape(-1)
         if index.size and not 0 <= index.min() <= index.max() < self.shape[0] * self.shape[1]:
             raise UsageError("a sample's index is outside the frame")
-        chunks = self.frame_track.decoder(page).chunks_holding(index)
-        return self.frame_track.part(page, chunks, threads)
+        rows, columns = map(range, self.shape)
+        return self.frame_track.part(
+            range(page, page + 1), lambda it: it.chunks_holding(index), threads, rows, columns
+        )[0]
 
     def preview(self, *, page: int = 0, threads: int | None = None) -> np.ndarray:
         """From the base layer of `layered` alone, each lenslet's raw RGB: `[rows, columns, 3]`."""
-        if not isinstance(decoder := self.frame_track.decoder(page), ViewDecoder):
+        group = self.frame_track.group(page)
+        if not isinstance(group.decoder, ViewDecoder):
             raise UsageError("this stream has no base layer; codec=layered writes one")
-        return decoder.preview(self.frame_track.chunk_reader(page), threads)
+        return group.decoder.preview(group.read, threads)
+
+    def _warn(self, flaws: list[str]) -> None:
+        for flaw in flaws:
+            if flaw not in self._warned:
+                self._warned.add(flaw)
+                _log.warning("%s; no sample is affected", flaw)
+
+    def _warn_if_unfinished(self) -> None:
+        try:
+            self.directory.check_length()
+        except StreamError as error:
+            _log.warning("%s", error)
 
 
-def _warn(flaws: list[str]) -> None:
-    for flaw in flaws:
-        logging.getLogger(__name__).warning("%s; no sample is affected", flaw)
+def region_ranges(region: tuple[int, int, int, int], shape: tuple[int, int]) -> tuple[range, range]:
+    """The rows and the columns of `[top, left, height, width]`, which must lie in the frame."""
+    (top, left, height, width), (rows, columns) = region, shape
+    if not (0 <= top < top + height <= rows and 0 <= left < left + width <= columns):
+        raise UsageError(
+            f"region [{top},{left},{height},{width}] is empty or outside the frame of height "
+            f"{rows} and width {columns}; the order is [top,left,height,width]"
+        )
+    return range(top, top + height), range(left, left + width)
+
+
+def _array_of(stream: Any) -> LazyArray:
+    return Reader(stream).array

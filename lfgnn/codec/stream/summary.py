@@ -4,20 +4,22 @@ import dataclasses
 import math
 from typing import Any
 
-from lfgnn.codec.archive.fit.noise import Noise
-from lfgnn.codec.stream.header import NO_FORMAT, Header
-from lfgnn.codec.stream.layout import VERSION
+from lfgnn.codec.stream.header import NO_FORMAT
+from lfgnn.codec.stream.reader import Reader
 
 
-def summarise(header: Header, size: int) -> dict[str, Any]:
-    """The facts of a stream of `size` bytes, ready for JSON."""
-    track, source = header.frame, header.source
-    height, width = track.sensor.shape
-    noise = Noise.from_tables(track.pages[0].tables)
+def summarise(reader: Reader) -> dict[str, Any]:
+    """The facts of a stream, ready for JSON."""
+    header, size, (height, width) = reader.header, reader.size, reader.shape
+    track, source, noise = header.frame, header.source, None
+    if "noise" in header.quality:
+        from lfgnn.codec.archive.fit.noise import Noise
+
+        noise = Noise.from_tables(reader.frame_track.group(0).tables)
     lossless = not header.quality and track.domain == "sensor"
     return {
         "format": "lfg",
-        "version": VERSION,
+        "version": reader.directory.version,
         "codec": header.codec,
         "quality": header.quality,
         "lossless": lossless,
@@ -25,7 +27,7 @@ def summarise(header: Header, size: int) -> dict[str, Any]:
         "restores": "bytes" if source.exact else "samples" if lossless else "approximation",
         "width": width,
         "height": height,
-        "pages": len(track.pages),
+        "pages": track.pages,
         "bits": track.bits,
         "bayer": track.bayer,
         "bytes": size,
@@ -38,5 +40,7 @@ def summarise(header: Header, size: int) -> dict[str, Any]:
         "camera": track.camera.to_dict(),
         "source_format": None if source.format == NO_FORMAT else source.format,
         "source_sha256": None if source.sha256 is None else source.sha256.tobytes().hex(),
-        "samples_sha256": track.sha256.tobytes().hex(),
+        "samples_sha256": None if track.sha256 is None else track.sha256.tobytes().hex(),
+        "stored": source.stored,
+        "other_pages": sum(other.pages for other in header.others) - (header.white is not None),
     }

@@ -1,106 +1,107 @@
-"""Decodes the pages of one track from a container."""
+"""Any pages of one track, or parts of them, from the groups and chunks that hold them."""
 
-from collections.abc import Sequence
+import bisect
+from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate
 
 import numpy as np
 
 from lfgnn.codec.engine import Decoder, ReadChunk
-from lfgnn.codec.registry import ENGINES
-from lfgnn.codec.stream.header import Track, samples_hash
-from lfgnn.codec.stream.layout import Container
+from lfgnn.codec.stream.directory import Directory, LostError
+from lfgnn.codec.stream.groups import CodedGroup, OpenGroup, StoredPage
 from lfgnn.codec.stream.packing import senseless
-from lfgnn.errors import StreamError, UsageError
-from lfgnn.io.frame import Frame
-from lfgnn.support.parallel import Progress
+from lfgnn.codec.stream.stored import StoredFile
+from lfgnn.errors import UsageError
+
+Choose = Callable[[Decoder], Sequence[int]]
+"""Gives the chunks of a group that are wanted."""
+_BAND = 1 << 22
+"""How many samples of a window are looked up at a time."""
 
 
 class TrackReader:
-    """The frame, or the embedded white image, whose chunks start at number `first`."""
+    """Track `number` of a stream, whose first page is `first` among those of all tracks."""
 
-    def __init__(self, container: Container, track: Track, first: int, name: str = "") -> None:
-        self._container, self._track, self._name = container, track, name
-        self._firsts = list(accumulate((page.chunks for page in track.pages), initial=first))
-        self._latest: tuple[int, Decoder] | None = None
+    def __init__(self, directory: Directory, stored: StoredFile, number: int, first: int) -> None:
+        self.directory, self.track = directory, directory.header.tracks[number]
+        self._stored, self._number, self._first = stored, number, first
+        self._latest: OpenGroup | None = None
+        role = "the white image" if number == directory.header.white else f"stack {number}"
+        self._of_track = f" of {role}" if number else ""
+
+    def group(self, page: int) -> OpenGroup:
+        """The group that holds `page`. The latest is kept, with all that it has worked out."""
+        if not 0 <= page < self.track.pages:
+            raise UsageError(f"page {page} is outside the stream's 0 to {self.track.pages - 1}")
+        latest = self._latest
+        if latest is None or page not in latest.pages:
+            latest = self._latest = self._open(page)
+        return latest
 
     def decoder(self, page: int) -> Decoder:
-        """The engine's decoder for `page`. The latest is kept, with the filters it has derived."""
-        track, latest = self._track, self._latest
-        if not 0 <= page < len(track.pages):
-            raise UsageError(f"page {page} is outside the stream's 0 to {len(track.pages) - 1}")
-        if latest is None or latest[0] != page:
-            decoder = ENGINES[track.engine].open(track.sensor, track.pages[page].tables)
-            if decoder.chunk_count != track.pages[page].chunks:
-                raise senseless("entries in its index")
-            latest = self._latest = page, decoder
-        return latest[1]
+        """The engine's decoder for the group of `page`."""
+        return self.group(page).decoder
 
     def chunk_reader(self, page: int) -> ReadChunk:
-        """What the engine reads the chunks of `page` with."""
-        return partial(self._read, page)
+        """What that decoder reads its chunks with."""
+        return self.group(page).read
 
-    def part(self, page: int, chunks: Sequence[int], threads: int | None) -> np.ndarray:
-        """The mosaic `[height, width]` with only `chunks` decoded, and zero elsewhere."""
-        out = np.zeros(self._track.shape[-2:], np.uint16)
-        self.decoder(page).decode(chunks, self.chunk_reader(page), out, threads)
-        return out.astype(self._track.dtype, copy=False)
+    def names(self, pages: range) -> str:
+        """These pages, as a person would call them."""
+        span = f"page {pages[0]}" if len(pages) == 1 else f"pages {pages[0]} to {pages[-1]}"
+        return span + self._of_track
 
-    def frame(self, threads: int | None, progress: Progress | None) -> Frame:
-        """Every sample, checked against the hash."""
-        self._container.check_length()
-        return self._decode([range(page.chunks) for page in self._track.pages], threads, progress)
+    def window(self, pages: range, rows: range, columns: range, threads: int | None) -> np.ndarray:
+        """The samples at three rising ranges, none empty: `[pages, rows, columns]`."""
+        height, width = self.track.shape[-2:]
 
-    def salvage(self, threads: int | None, progress: Progress | None) -> tuple[Frame, list[str]]:
-        """All that the undamaged chunks give, zero elsewhere, and the names of the other chunks."""
-        usable, lost = [], []
-        for page, first in enumerate(self._firsts[:-1]):
-            decoder = self.decoder(page)
-            chunks = range(decoder.chunk_count)
-            whole = {c for c in chunks if self._container.chunk(first + c) is not None}
-            good = {c for c in whole if whole.issuperset(decoder.needs(c))}
-            usable.append(sorted(good))
-            lost += [self._chunk_name(page, chunk) for chunk in chunks if chunk not in good]
-        return self._decode(usable, threads, progress), lost
+        def choose(decoder: Decoder) -> Sequence[int]:
+            if (len(rows), len(columns)) == (height, width):
+                return range(decoder.chunk_count)
+            chunks, across = set(), np.array(columns, np.int64)
+            for at in range(0, len(rows), step := max(_BAND // len(columns), 1)):
+                band = np.array(rows[at : at + step], np.int64)[:, None]
+                chunks.update(decoder.chunks_holding((band * width + across).reshape(-1)))
+            return sorted(chunks)
 
-    def _decode(
-        self, chunks: Sequence[Sequence[int]], threads: int | None, progress: Progress | None
-    ) -> Frame:
-        track = self._track
-        self.decoder(0)  # Senseless tables are refused before the samples are allocated.
-        out = np.zeros((len(chunks), *track.shape[-2:]), np.uint16)
-        for page, wanted in enumerate(chunks):
-            if wanted:
-                share = page_progress(progress, page, len(chunks))
-                self.decoder(page).decode(
-                    list(wanted), self.chunk_reader(page), out[page], threads, share
-                )
-        complete = sum(map(len, chunks)) == track.chunks
-        if complete and not np.array_equal(samples_hash(out), track.sha256):
-            raise StreamError("the decoded samples do not match the stream's hash")
-        if out.max() >> track.bits:
-            raise senseless("samples")
-        samples = out.reshape(track.shape).astype(track.dtype, copy=False)
-        return Frame(samples, track.bits, track.bayer, track.camera, track.domain)
+        return self.part(pages, choose, threads, rows, columns)
 
-    def _read(self, page: int, chunk: int) -> bytes:
-        data = self._container.chunk(self._firsts[page] + chunk)
-        if data is None:
-            self._container.check_length()
-            raise StreamError(
-                f"{self._chunk_name(page, chunk)} is damaged; "
-                "use another copy, or decode with salvage=true to recover the rest"
+    def part(
+        self, pages: range, choose: Choose, threads: int | None, rows: range, columns: range
+    ) -> np.ndarray:
+        """As `window`, but right only within the chunks that `choose` gives."""
+        self.decoder(pages[0])  # Senseless tables are refused before the samples are allocated.
+        out, done = np.empty((len(pages), len(rows), len(columns)), self.track.dtype), 0
+        while done < len(pages):
+            group = self.group(pages[done])
+            first = group.pages.start
+            inside = range(
+                pages[done] - first, min(pages.stop - first, len(group.pages)), pages.step
             )
-        return data
+            samples = group.part(choose(group.decoder), inside[-1] + 1, threads)
+            out[done : done + len(inside)] = samples[tuple(map(_slice, (inside, rows, columns)))]
+            done += len(inside)
+        return out
 
-    def _chunk_name(self, page: int, chunk: int) -> str:
-        of_page = f" of page {page}" if len(self._track.pages) > 1 else ""
-        of_track = f" of the {self._name}" if self._name else ""
-        return self.decoder(page).name(chunk) + of_page + of_track
+    def _open(self, page: int) -> OpenGroup:
+        if not self.directory.header.coded:
+            fetch = partial(self._stored.page, self._number, page)
+            return StoredPage(self.track, page, self._suffix(range(page, page + 1)), fetch)
+        try:
+            segment = self.directory.of_page(self._first + page)
+        except LostError as error:
+            start, stop = error.numbers.start - self._first, error.numbers.stop - self._first
+            lost = range(max(start, 0), min(stop, self.track.pages))
+            raise LostError(f"{self.names(lost)}: {error}", lost) from None
+        number = bisect.bisect_right(segment.first_pages, self._first + page) - 1
+        pages = range(*(first - self._first for first in segment.first_pages[number : number + 2]))
+        if pages.start < 0 or pages.stop > self.track.pages:
+            raise senseless("entries in its index")
+        return CodedGroup(self.track, pages, self._suffix(pages), self.directory, segment, number)
+
+    def _suffix(self, pages: range) -> str:
+        return f" of {self.names(pages)}" if self.track.pages > 1 else self._of_track
 
 
-def page_progress(progress: Progress | None, page: int, pages: int) -> Progress | None:
-    """Reports one page's progress as its share of all pages."""
-    if progress is None:
-        return None
-    return lambda done, total: progress(page * total + done, pages * total)
+def _slice(numbers: range) -> slice:
+    return slice(numbers.start, numbers.stop, numbers.step)

@@ -8,9 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from lfgnn.codec.stream import packing
-from lfgnn.codec.stream.layout import LABEL_SIZE, Container, assemble, enclose, is_stream
+from lfgnn.codec.stream import layout, packing
+from lfgnn.codec.stream.labels import LABEL_SIZE
+from lfgnn.codec.stream.layout import Container, enclose, is_stream
 from lfgnn.errors import StreamError
+
+
+def assemble(document, chunks):
+    return b"".join(layout.assemble(document, chunks))
+
 
 RANDOM = np.random.default_rng(0)
 TABLE = RANDOM.integers(-128, 128, 700, np.int8)
@@ -42,11 +48,12 @@ def test_tables_come_back_with_their_type_and_shape(table):
 
 def test_the_format_page_is_enough_to_read_a_stream():
     stream = assemble({"table": np.array([[-1, 300]], np.int16)}, [b"first", b"second"])
-    magic, version, size, checksum, stripe, own = struct.unpack_from("<8sHIIII", stream)
-    assert (magic, version, own) == (b"\x89LFG\r\n\x1a\n", 1, zlib.crc32(stream[:22]))
-    header = stream[26 : 26 + size]
+    magic, version, size, checksum, stripe, *rest = struct.unpack_from("<8sHIIIQQI", stream)
+    assert (magic, version) == (b"\x89LFG\r\n\x1a\n", 2)
+    assert rest == [0, len(stream), zlib.crc32(stream[:38])]
+    header = stream[42 : 42 + size]
     assert zlib.crc32(header) == checksum
-    assert stream[26 + size :] == b"firstsecond" + header[:stripe] + stream[:26]
+    assert stream[42 + size :] == b"firstsecond" + header[:stripe] + stream[:42]
     filters = [{"id": lzma.FILTER_LZMA2, "dict_size": 4 << 20}]
     text, _, planes = lzma.decompress(header, lzma.FORMAT_RAW, filters=filters).partition(b"\0")
     assert text == b'{"table":{"#":["i2",1,2]},"sizes":{"#":["u4",2]},"checksums":{"#":["u4",2]}}'
@@ -64,37 +71,25 @@ def test_every_flipped_byte_is_noticed_and_spares_the_header():
         assert got.count(None) + len(container.flaws()) == 1
 
 
-def test_every_cut_is_noticed():
-    for size in range(len(STREAM)):
-        with pytest.raises(StreamError, match="cut off"):
-            Container(STREAM[:size]).check_length()
-
-
 @pytest.mark.parametrize(("payload", "spot"), [(200, 128), (128 << 10, 512), (4 << 20, 4096)])
 def test_the_header_survives_one_spot_anywhere(payload, spot):
     table = RANDOM.integers(0, 256, 3 * spot, np.uint8)
     stream = assemble({"table": table}, [bytes(payload)])
     for start in range(0, 4 * spot, spot // 7 + 1):
         assert np.array_equal(Container(spoil(stream, start, spot)).document["table"], table)
-    assert len(stream) - payload - table.size < 1.15 * spot + 200
+    assert len(stream) - payload - table.size < 1.15 * spot + 232
 
 
 def test_two_spots_are_refused():
     with pytest.raises(StreamError, match="beyond repair"):
-        Container(spoil(spoil(STREAM, 40, 1), 500, 1))
-
-
-def test_bytes_after_the_end_are_a_flaw_that_loses_nothing():
-    container = Container(STREAM + b"junk")
-    assert chunks_of(container) == CHUNKS
-    assert container.flaws() == ["4 foreign bytes follow the stream"]
+        Container(spoil(spoil(STREAM, 60, 1), 500, 1))
 
 
 def test_a_newer_version_is_refused_by_name():
     label = bytearray(STREAM[: LABEL_SIZE - 4])
     label[8] = 7
     whole = bytes(label) + zlib.crc32(label).to_bytes(4, "little")
-    for stream in (whole + STREAM[LABEL_SIZE:], bytes(label[:10]) + bytes(100)):
+    for stream in (whole + STREAM[LABEL_SIZE:-LABEL_SIZE] + whole, bytes(label[:10]) + bytes(100)):
         with pytest.raises(StreamError, match=r"version 7.*upgrade"):
             Container(stream)
 
@@ -115,14 +110,15 @@ def test_a_stream_is_known_by_either_end(tmp_path):
         b'{"a":{"#":["u1",-1,-1]}}\0x',
         b'{"a":{"#":["f4",1]}}\0xxxx',
         b'{"a":{"#":7}}\0',
-        b'{"sizes":{"#":["u4",0]},"checksums":{"#":["u4",0]}}\0',
+        b'{"sizes":{"#":["u4",0]},"checksums":{"#":["u4",1]}}\0xxxx',
+        b'{"#":["u1",1]}\0x',
         b'{"sizes":{"#":["u4",1]},"checksums":{"#":["u4",1]}}\0' + b"\xff" * 8,
     ],
     ids=lambda plain: plain[:30],
 )
 def test_a_senseless_header_with_a_valid_checksum_is_refused(plain):
     with pytest.raises(StreamError):
-        Container(enclose(packing.compress(plain), []))
+        Container(b"".join(enclose(packing.compress(plain), [])))
 
 
 @given(st.binary(max_size=300))

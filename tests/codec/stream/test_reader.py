@@ -1,11 +1,12 @@
 import copy
 import dataclasses
+import io
 
 import numpy as np
 import pytest
 
 import lfgnn
-from lfgnn.codec.pipeline.restoring import salvage_source
+from lfgnn.codec.pipeline.restoring import Restorer
 from lfgnn.codec.stream.layout import Container, assemble
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.optics.geometry.viewmap import gather_view, view_sites
@@ -28,7 +29,13 @@ def rewritten(stream, change):
     container = Container(stream)
     document = copy.deepcopy(container.document)
     change(document)
-    return assemble(document, [container.chunk(n) for n in range(container.chunk_count)])
+    return b"".join(assemble(document, [container.chunk(n) for n in range(container.chunk_count)]))
+
+
+def salvage(stream):
+    restorer = Restorer(lfgnn.open(stream), salvage=True)
+    restorer.write_mosaic(out := io.BytesIO(), "npy")
+    return np.load(io.BytesIO(out.getvalue())), restorer.lost
 
 
 def test_a_view_and_a_region_are_those_of_the_frame(stream, small_capture):
@@ -53,21 +60,21 @@ def test_salvage_gives_every_undamaged_chunk_and_names_the_rest(stream, small_ca
     decoder = lfgnn.open(stream).frame_track.decoder(0)
     samples, place = small_capture.frame.samples, 101 * 240 + 57
     hit = decoder.chunks_holding(np.array([place]))[-1]
-    damaged = damage_chunk(stream, 1 + hit)
+    damaged = damage_chunk(stream, hit)
     with pytest.raises(StreamError, match="salvage=true"):
         lfgnn.decode(damaged)
-    source, lost = salvage_source(lfgnn.open(damaged))
+    salvaged, lost = salvage(damaged)
     gone = [c for c in range(decoder.chunk_count) if c == hit or hit in decoder.needs(c)]
     assert lost == [decoder.name(chunk) for chunk in gone]
-    wrong = np.flatnonzero(source.frame.samples != samples)
-    assert place in wrong and not source.frame.samples.flat[wrong].any()
+    wrong = np.flatnonzero(salvaged != samples)
+    assert place in wrong and not salvaged.flat[wrong].any()
     assert set(decoder.chunks_holding(wrong)) <= {*gone, *decoder.needs(hit)}
 
 
 def test_a_cut_stream_is_salvaged_up_to_the_cut(small_capture):
     stream = lfgnn.encode(small_capture.frame, "intra_lglt", grid=small_capture.grid)
-    source, lost = salvage_source(lfgnn.open(stream[: len(stream) * 3 // 4]))
-    assert 0.5 < np.mean(source.frame.samples == small_capture.frame.samples) < 0.8
+    salvaged, lost = salvage(stream[: len(stream) * 3 // 4])
+    assert 0.5 < np.mean(salvaged == small_capture.frame.samples) < 0.8
     assert all(name.startswith("view [") for name in lost) and lost
 
 
@@ -88,8 +95,9 @@ def test_samples_that_miss_the_hash_are_refused(stream):
         {"bits": True},
         {"dtype": "uint8"},
         {"bayer": "rgb"},
-        {"engine": "later"},
-        {"pages": [{"chunks": 1 << 40, "tables": {}}]},
+        {"word": "float32"},
+        {"offset": -1},
+        {"axes": [{"name": "Y", "size": 3}]},
         {"lattice": {"width": 0}},
         {"camera": []},
     ],
@@ -98,6 +106,14 @@ def test_samples_that_miss_the_hash_are_refused(stream):
 def test_senseless_fields_with_valid_checksums_are_refused(stream, fields):
     with pytest.raises(StreamError):
         lfgnn.decode(rewritten(stream, lambda document: document["frame"].update(fields)))
+
+
+@pytest.mark.parametrize(
+    "fields", [{"engine": "later"}, {"chunks": 1 << 40}, {"pages": 2}, {"tables": {}}], ids=str
+)
+def test_senseless_groups_with_valid_checksums_are_refused(stream, fields):
+    with pytest.raises(StreamError):
+        lfgnn.decode(rewritten(stream, lambda document: document["groups"][0].update(fields)))
 
 
 def test_fields_of_a_later_release_are_ignored(stream, small_capture):

@@ -1,0 +1,116 @@
+"""One pass over a prepared source, which writes one whole stream."""
+
+import dataclasses
+import os
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from lfgnn.codec.engine import Tables
+from lfgnn.codec.pipeline.preparation import Prepared
+from lfgnn.codec.pipeline.proof import Proof, hash_of
+from lfgnn.codec.pipeline.settings import Settings
+from lfgnn.codec.pipeline.targets import Target
+from lfgnn.codec.pipeline.tracks import Tally, TrackCoder
+from lfgnn.codec.stream.header import Header, Origin, Track, stack_hash
+from lfgnn.codec.stream.kept import blocks_of
+from lfgnn.codec.stream.writer import SegmentWriter
+from lfgnn.io.stack import Stack
+from lfgnn.support.pages import page_progress
+from lfgnn.support.parallel import Progress
+
+Fits = dict[int, dict[int, Tables]]
+"""The tables of an earlier pass, by track and by first page."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Written(Tally):
+    """A stream, and how far its frame is from the source's."""
+
+    header: Header
+
+
+class Passes:
+    """Each pass starts `out` afresh. The proof is made once, beside the first."""
+
+    def __init__(
+        self, prepared: Prepared, settings: Settings, threads: int | None, progress: Progress | None
+    ) -> None:
+        self._prepared, self._settings = prepared, settings
+        self._original, self._threads, self._progress = prepared.original, threads, progress
+        self._proof: Proof | None = None
+
+    def code(
+        self,
+        out: BinaryIO,
+        aim: float | Target | None,
+        fits: Fits | None = None,
+        stored: bool = False,
+    ) -> Written:
+        """Code all samples. `stored` keeps the whole file besides, and not only its other bytes."""
+        parts = self._original.parts
+        writer = self._start(out, self._original.whole_file() if stored else None)
+        tracks, coders = writer.header.tracks, list[TrackCoder]()
+        proof = self._proof or Proof(self._original, self._threads)
+        with nullcontext() if self._proof else proof:
+            for number, (track, stack) in enumerate(zip(tracks, parts.stacks, strict=True)):
+                fitted = None if fits is None else fits.setdefault(number, {})
+                coders.append(TrackCoder(track, self._settings, writer, self._threads, fitted))
+                self._feed(coders[-1], stack, aim, None if number else proof)
+        self._proof = proof
+        changed = self._original.edited or any(coder.tally.max_error for coder in coders)
+        source = dataclasses.replace(
+            writer.header.source,
+            exact=(stored or proof.holds) and not changed,
+            sha256=proof.sha256,
+            changed=changed,
+        )
+        coded = [coder.coded(track) for coder, track in zip(coders, tracks, strict=True)]
+        return _close(writer, source, coded, coders[0].tally)
+
+    def store(self, out: BinaryIO) -> Written:
+        """Keep the whole file as it is, and code no sample."""
+        file, stacks = self._original.whole_file(), self._original.parts.stacks
+        writer = self._start(out, file, coded=False)
+        source = dataclasses.replace(writer.header.source, exact=True, sha256=hash_of(file))
+        tracks = [
+            dataclasses.replace(track, sha256=stack_hash(stack))
+            for track, stack in zip(writer.header.tracks, stacks, strict=True)
+        ]
+        return _close(writer, source, tracks, Tally(stacks[0].bits, self._prepared.samples))
+
+    def _start(self, out: BinaryIO, stored: BinaryIO | None, coded: bool = True) -> SegmentWriter:
+        parts, before = self._original.parts, b""
+        if stored and self._original.sidecars:
+            parts.kept.seek(0)
+            before = parts.kept.read()
+        kept = stored or parts.kept
+        size = len(before) + kept.seek(0, os.SEEK_END)
+        source = Origin(parts.format, kept=size, stored=bool(stored), stored_at=len(before))
+        header = self._prepared.header(source)
+        out.seek(0)
+        out.truncate()
+        if not coded:  # Nothing but the file's own bytes may take room.
+            header = dataclasses.replace(header, coded=False, shading=None)
+        writer = SegmentWriter(out, header)
+        for block in blocks_of(kept, self._threads, before):
+            writer.add_block(block)
+        return writer
+
+    def _feed(
+        self, coder: TrackCoder, stack: Stack, aim: float | Target | None, proof: Proof | None
+    ) -> None:
+        for start in range(0, stack.pages, length := coder.group_pages):
+            pages = range(start, min(start + length, stack.pages))
+            samples = stack.read(pages.start, pages.stop)
+            if proof:
+                proof.reach(pages.stop)
+            coder.add(samples, aim, page_progress(self._progress, pages, stack.pages))
+            del samples
+
+
+def _close(writer: SegmentWriter, source: Origin, tracks: list[Track], tally: Tally) -> Written:
+    frame, *others = tracks
+    header = dataclasses.replace(writer.header, source=source, frame=frame, others=tuple(others))
+    writer.close(header)
+    return Written(**vars(tally) | {"size": writer.size}, header=header)

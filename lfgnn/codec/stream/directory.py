@@ -1,0 +1,188 @@
+"""Finds a stream's segments: from the index in its last one, or by walking from its first."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from lfgnn.codec.stream import fields as check
+from lfgnn.codec.stream.file import StreamFile
+from lfgnn.codec.stream.header import Header, from_document
+from lfgnn.codec.stream.labels import CUT, label_at, label_before, unreadable, walk
+from lfgnn.codec.stream.layout import Container
+from lfgnn.codec.stream.packing import senseless
+from lfgnn.codec.stream.segment import Segment
+from lfgnn.errors import StreamError
+
+BLOCK_BYTES = 1 << 20
+"""Of kept bytes, before they are compressed."""
+_BYTES, _PAGES, _BLOCKS = range(3)
+
+
+class LostError(StreamError):
+    """The segment with these `numbers`, of pages or of blocks, cannot be read."""
+
+    def __init__(self, message: str, numbers: range = range(0)) -> None:
+        super().__init__(message)
+        self.numbers = numbers
+
+
+class Directory:
+    """The stream's header, and the segment of each page and block. Threads may share one."""
+
+    def __init__(self, file: StreamFile) -> None:
+        self.file = file
+        last = _last_segment(file)
+        self._known, spans = (last, []) if last else _walked(file)
+        self._end, self.closed = self._known.container.end, self._known.last
+        self.version = self._known.container.version
+        self.header: Header = from_document(self._known.document)
+        self._spans = _indexed(self._known) if self.closed else np.array(spans, np.int64)
+        """For each segment, the first and the end of its bytes, pages and blocks: `[n, 3, 2]`."""
+        self._segment = functools.lru_cache(4)(self._open)
+        if self.closed:
+            self._check_totals()
+
+    def of_page(self, page: int) -> Segment:
+        """The segment that holds this page, counted through all tracks."""
+        return self._holding(_PAGES, page)
+
+    def of_block(self, block: int) -> Segment:
+        """The segment that holds this block of kept bytes."""
+        return self._holding(_BLOCKS, block)
+
+    @property
+    def mended(self) -> list[str]:
+        """The damage that was made good to read the header."""
+        return self._known.container.mended
+
+    def check_length(self) -> None:
+        """Raise StreamError if the stream is shorter than it was, or was never finished."""
+        if self.closed and self.file.size >= self._end:
+            return
+        if self.header.growing and not self.closed:
+            raise StreamError(
+                f"the recording was never closed, or is cut off; decode with salvage=true to get "
+                f"its first {self.header.frame.pages:,} pages"
+            )
+        of = f" of {self._end:,}" if self.closed else ""
+        raise StreamError(
+            f"{CUT} at {self.file.size:,}{of} bytes; copy it again, or decode with salvage=true"
+        )
+
+    def containers(self) -> Iterator[Container]:
+        """Those of all segments. One that cannot be read raises StreamError."""
+        return (self._segment(number).container for number in range(len(self._spans)))
+
+    def is_whole(self) -> bool:
+        """Whether every byte passes its checksum."""
+        try:
+            self.check_length()
+            return not self.flaws() and all(each.is_whole() for each in self.containers())
+        except StreamError:
+            return False
+
+    def flaws(self) -> list[str]:
+        """All damage outside the chunks. None of it changes a sample."""
+        found = dict.fromkeys(flaw for each in self.containers() for flaw in each.flaws())
+        foreign = self.file.size - self._end
+        return [*found, *([f"{foreign:,} foreign bytes follow the stream"] * (foreign > 0))]
+
+    def _holding(self, kind: int, wanted: int) -> Segment:
+        firsts, ends = self._spans[:, kind].T
+        number = int(np.searchsorted(ends, wanted, "right"))
+        if number == len(ends) or wanted < firsts[number]:
+            first = int(ends[number - 1]) if number else 0
+            end = int(firsts[number]) if number < len(ends) else 1 << 62
+            raise LostError(f"{CUT} or damaged here", range(first, end))
+        try:
+            return self._segment(number)
+        except LostError as error:
+            raise LostError(str(error), range(firsts[number], ends[number])) from None
+
+    def _open(self, number: int) -> Segment:
+        start, end = self._spans[number, _BYTES].tolist()
+        if start == self._known.container.start:
+            return self._known
+        try:
+            container = Container(self.file, start, end)
+        except StreamError:
+            raise LostError(
+                f"the header at byte {start:,} is damaged beyond repair; "
+                "use another copy, or decode with salvage=true to recover the rest"
+            ) from None
+        segment = Segment(container)
+        if _spans(segment) != self._spans[number].tolist():
+            raise senseless("entries in its index")
+        return segment
+
+    def _check_totals(self) -> None:
+        header, (_, pages, blocks) = self.header, self._spans[-1, :, 1]
+        wanted = math.ceil(header.source.kept / BLOCK_BYTES) if self.version > 1 else 1
+        if blocks != wanted or pages != header.coded * sum(t.pages for t in header.tracks):
+            raise senseless("entries in its index")
+        if any(track.sha256 is None for track in header.tracks):
+            raise senseless("fields in its header")
+
+
+def _last_segment(file: StreamFile) -> Segment | None:
+    """The segment that closes the stream, if it is where it should be and can be read."""
+    first, last = label_at(file, 0), label_before(file, file.size)
+    if (label := first or last) and label.version == 1:
+        return Segment(Container(file))
+    if last is None or last.version == 1:
+        return None
+    try:
+        container = Container(file, last.start)
+    except StreamError:
+        return None
+    segment = Segment(container)
+    return segment if segment.last else None
+
+
+def _walked(file: StreamFile) -> tuple[Segment, list[list[list[int]]]]:
+    """The latest segment that can be read, and the spans of all that can."""
+    latest, spans, failure = None, list[list[list[int]]](), unreadable(file)
+    for label in walk(file):
+        try:
+            container = Container(file, label.start, label.start + label.size)
+        except StreamError as error:
+            failure = error
+            continue
+        segment = Segment(container)
+        unfinished = container.end > file.size and segment.document.get("growing")
+        if latest and unfinished and not segment.last:
+            break
+        if latest and (
+            segment.pages.start < latest.pages.stop or segment.blocks.start < latest.blocks.stop
+        ):
+            raise senseless("entries in its index")
+        latest = segment
+        spans.append(_spans(segment))
+        if segment.last:
+            break
+    if latest is None:
+        raise failure
+    return latest, spans
+
+
+def _spans(segment: Segment) -> list[list[int]]:
+    container, pages, blocks = segment.container, segment.pages, segment.blocks
+    return [
+        [container.start, container.end],
+        [pages.start, pages.stop],
+        [blocks.start, blocks.stop],
+    ]
+
+
+def _indexed(last: Segment) -> np.ndarray:
+    """The spans of all segments, from the sizes that the last one lists."""
+    with check.checking():
+        sizes = check.array(last.document.get("segments", np.zeros((0, 3), np.uint64)))
+        check.require(sizes.dtype == np.uint64 and sizes.shape[1:] == (3,))
+        own = np.array(_spans(last), np.int64)
+        check.require(sizes.sum(0, dtype=object).tolist() == own[:, 0].tolist())
+        check.require((sizes[:, _BYTES] > 0).all())
+    ends = np.cumsum(sizes, 0).astype(np.int64)
+    return np.concatenate([np.stack([ends - sizes.astype(np.int64), ends], -1), own[None]])

@@ -1,0 +1,56 @@
+"""What one segment holds: some blocks of kept bytes, and then some groups of pages."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+from lfgnn.codec.engine import Tables
+from lfgnn.codec.registry import ENGINES
+from lfgnn.codec.stream import fields as check
+from lfgnn.codec.stream.layout import Container
+from lfgnn.codec.stream.packing import senseless
+from lfgnn.codec.stream.version1 import migrate
+from lfgnn.errors import StreamError
+
+MAX_GROUP_PAGES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Successive pages that an engine coded together. Its chunks follow the group before it."""
+
+    engine: str
+    pages: int
+    chunks: int
+    tables: Tables
+
+
+class Segment:
+    """A container, with its header checked. Pages are counted through all tracks."""
+
+    def __init__(self, container: Container) -> None:
+        self.container = container
+        document = container.document if container.version > 1 else migrate(container.document)
+        self.document: dict[str, Any] = document
+        with check.checking():
+            self.last = check.flag(document.get("last", False))
+            page, block, blocks = (
+                check.count(document.get(name, 0))
+                for name in ("first_page", "first_block", "blocks")
+            )
+            self.groups = [_group(fields) for fields in document.get("groups", ())]
+        self.first_pages = list(accumulate((g.pages for g in self.groups), initial=page))
+        self.first_chunks = list(accumulate((g.chunks for g in self.groups), initial=blocks))
+        self.pages = range(page, self.first_pages[-1])
+        self.blocks = range(block, block + blocks)
+        if self.first_chunks[-1] != container.chunk_count:
+            raise senseless("entries in its index")
+
+
+def _group(fields: dict[str, Any]) -> Group:
+    engine = ENGINES.get(check.word(fields["engine"]))
+    if engine is None:
+        raise StreamError(f"the stream needs the engine '{fields['engine']}'; upgrade lfgnn")
+    pages = check.count(fields["pages"], 1, MAX_GROUP_PAGES if engine.records else 1)
+    tables = {name: check.array(table) for name, table in fields["tables"].items()}
+    return Group(engine.name, pages, check.count(fields["chunks"], 1), tables)

@@ -1,0 +1,73 @@
+"""Writes a stream segment by segment, so that no more than one waits in memory."""
+
+from array import array
+from collections.abc import Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from lfgnn.codec.stream.header import Header, to_document
+from lfgnn.codec.stream.layout import assemble
+from lfgnn.codec.stream.segment import Group
+
+_SEGMENT_BYTES, _SEGMENT_GROUPS = 8 << 20, 16
+"""Small groups share a segment until it has this much, which keeps their tables cheap."""
+
+
+class SegmentWriter:
+    """Takes all blocks of kept bytes, then all groups in order, and then the final header."""
+
+    def __init__(self, out: BinaryIO, header: Header) -> None:
+        self.header, self._out = header, out
+        self._sizes = array("Q")
+        """The bytes, pages and blocks of each segment that is written."""
+        self._written = np.zeros(3, np.int64)
+        self._chunks: list[bytes] = []
+        self._groups: list[Group] = []
+        self._blocks = self._waiting = 0
+        self._pages_left = header.coded * sum(track.pages for track in header.tracks)
+
+    @property
+    def size(self) -> int:
+        """The stream's bytes so far, but for the header of a segment that is not yet written."""
+        return int(self._written[0]) + self._waiting
+
+    def add_block(self, block: bytes) -> None:
+        """Take the next block of kept bytes."""
+        if self._waiting >= _SEGMENT_BYTES:
+            self.flush()
+        self._chunks.append(block)
+        self._blocks, self._waiting = self._blocks + 1, self._waiting + len(block)
+
+    def add_group(self, group: Group, chunks: Sequence[bytes]) -> None:
+        """Take the next group. The last one waits for `close`, so one frame is one segment."""
+        self._groups.append(group)
+        self._chunks += chunks
+        self._waiting += sum(map(len, chunks))
+        self._pages_left -= group.pages
+        full = self._waiting >= _SEGMENT_BYTES or len(self._groups) >= _SEGMENT_GROUPS
+        if full and self._pages_left > 0:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write all that waits, as a segment."""
+        self._write({})
+
+    def close(self, header: Header) -> None:
+        """Write the last segment, with the hashes in `header` and the index of the others."""
+        self.header = header
+        index = {"segments": np.array(self._sizes, np.uint64).reshape(-1, 3)} if self._sizes else {}
+        self._write({"last": True, **index})
+
+    def _write(self, more: dict[str, Any]) -> None:
+        start, page, block = self._written.tolist()
+        contents = {"first_page": page, "first_block": block, "blocks": self._blocks}
+        document = to_document(self.header) | {key: n for key, n in contents.items() if n} | more
+        if self._groups:
+            document["groups"] = to_document(self._groups)
+        pieces = assemble(document, self._chunks, start)
+        self._out.writelines(pieces)
+        sizes = sum(map(len, pieces)), sum(group.pages for group in self._groups), self._blocks
+        self._sizes.extend(sizes)
+        self._written += sizes
+        self._chunks, self._groups, self._blocks, self._waiting = [], [], 0, 0
