@@ -97,15 +97,17 @@ def put_together(data: bytes) -> bytes:
                 document["segments"][:, 0] = list(map(len, segments))
             pieces = assemble(document, chunks, sum(map(len, segments)))
             if "pages" in str(document.get("frame")):
-                pieces[0] = pieces[-1] = _label_1(pieces[1], len(pieces[-2]))
+                pieces = _version_1(pieces[1], chunks)
             segments.append(b"".join(pieces))
     except ValueError:  # JSON that no encoder can write, such as NaN.
         return b""
     return b"".join(segments)
 
 
-def _label_1(header: bytes, stripe: int) -> bytes:
-    return Label(1, len(header), zlib.crc32(header), stripe).to_bytes()
+def _version_1(header: bytes, chunks: list[bytes]) -> list[bytes]:
+    header = packing.compress(packing.to_plain(packing.unpack(header)))
+    label = Label(1, len(header), zlib.crc32(header), len(header)).to_bytes()
+    return [label, header, *chunks, header, label]  # One stripe is its own parity.
 
 
 def mutate(data: bytes, change: Callable[[bytes], bytes], random: np.random.Generator) -> bytes:

@@ -56,6 +56,8 @@ class Options:
     """The tables of the group before, whose fit may still serve."""
     first_page: int = 0
     """Where the group starts in its recording."""
+    overhead: int = 0
+    """About how many bytes a reader reads besides the group's tables, index entries and chunks."""
     threads: int | None = None
     progress: Progress | None = None
 

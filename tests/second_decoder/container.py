@@ -5,9 +5,11 @@ import lzma
 import math
 import struct
 import zlib
+from pathlib import Path
 
 import numpy as np
 
+PAGE = Path(__file__).parents[2] / "docs" / "format.md"
 LABELS = {1: struct.Struct("<8sHIIII"), 2: struct.Struct("<8sHIIIQQI")}
 
 
@@ -42,7 +44,7 @@ def read_segment(data, start):
     assert magic == b"\x89LFG\r\n\x1a\n" and zlib.crc32(label[:-4]) == label_crc
     packed = data[start + form.size :][:size]
     assert zlib.crc32(packed) == header_crc
-    header = expand_header(packed)
+    header = expand_header(packed, data[start + 8])
 
     chunks, at = [], start + form.size + size
     for length, crc in zip(header["sizes"], header["checksums"], strict=True):
@@ -61,8 +63,13 @@ def expand(packed):
     return lzma.decompress(packed, lzma.FORMAT_RAW, filters=filters)
 
 
-def expand_header(packed):
-    text, _, rest = expand(packed).partition(b"\0")
+def expand_header(packed, version):
+    if version == 1:
+        text, _, rest = expand(packed).partition(b"\0")
+    else:
+        lines = PAGE.read_text(encoding="utf-8").split("```text\n")[1].split("```")[0]
+        inflater = zlib.decompressobj(-15, lines.replace("\n", "").encode())
+        text, rest = inflater.decompress(packed), expand(inflater.unused_data)
 
     def take_array(fields):
         nonlocal rest

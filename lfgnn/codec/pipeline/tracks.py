@@ -138,6 +138,7 @@ class TrackCoder:
             fitted=fitted,
             previous=self._previous[0] if self._previous else None,
             first_page=self.pages,
+            overhead=self._writer.overhead if engine.by_views else 0,
             threads=self._threads,
             progress=progress,
         )

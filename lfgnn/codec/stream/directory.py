@@ -128,11 +128,10 @@ class Directory:
 
 def _last_segment(file: StreamFile) -> Segment | None:
     """The segment that closes the stream, if it is where it should be and can be read."""
-    first, last = label_at(file, 0), label_before(file, file.size)
-    if (label := first or last) and label.version == 1:
-        return Segment(Container(file))
+    last = label_before(file, file.size)
     if last is None or last.version == 1:
-        return None
+        label = label_at(file, 0) or last
+        return Segment(Container(file)) if label and label.version == 1 else None
     try:
         container = Container(file, last.start)
     except StreamError:

@@ -71,7 +71,7 @@ class Container:
         self._label = self._read_label(self._file.size if end is None else end)
         self._label_size, self.version = len(self._label.to_bytes()), self._label.version
         self._header = self._read_header()
-        self.document = unpack(self._header)
+        self.document = unpack(self._header, self.version)
         self._starts, self._checksums = self._take_index()
         self.end = int(self._starts[-1]) + self._label.stripe_size + self._label_size
         """Where the segment ended when it was written."""

@@ -3,6 +3,7 @@
 import json
 import lzma
 import math
+import zlib
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,22 @@ from lfgnn.io.limits import MAX_JSON_BYTES
 MAX_HEADER_BYTES = 256 << 20
 _TYPES = {"b1", *(f"{kind}{size}" for kind in "iu" for size in (1, 2, 4, 8))}
 _LZMA = [{"id": lzma.FILTER_LZMA2, "dict_size": 4 << 20, "lc": 0, "lp": 0, "pb": 0}]
+
+_USUAL_TEXT = (
+    b'"others":[{"word":"int16","offset":-32768,"axes":[{"name":"T","size":1,"scale":1.0,"unit":'
+    b'"um"}],"white":1,"coded":false,"growing":true,"first_page":64,"first_block":1,"segments":{'
+    b'"#":["u8",1,3]},"stored":true,"saturation":1023,"gains":[1.0,1.0],"colour_matrix":[],"seri'
+    b'al":"","model":"","zoom_step":1,"focus_step":1,"lenslets":[],"exposure_bias":0.0,"hex","le'
+    b'vels","step","noise",{"codec":"archive","layered","quality":{"qp":16},"source":{"format":"'
+    b'tiff","exact":true,"sha256":{"#":["u1",32]},"kept":1,"changed":true},"frame":{"shape":[1,2'
+    b'],"dtype":"uint16","bits":12,"bayer":"none","domain":"sensor","camera":{"black":0,"peak":1'
+    b'},"lattice":{"width":1,"height":1,"shift":0,"rows":1,"columns":1,"matrix":[1,-1],"offset":'
+    b'[1,1]},"chunks":1,"grid":{"tiling":"square","pitch":1.0,"row_pitch":1.0,"rotation":-0.00,"'
+    b'centre":[1.0,1.0]},"shading":{"#":["u1",1,1]},"blocks":1,"last":true,"groups":[{"engine":"'
+    b'archive","pages":1,"chunks":1,"tables":{"":{"#":["i1"]},"":{"#":["i2"]},"":{"#":["i4"]}}}]'
+    b',"sizes":{"#":["u4",1]},"checksums":{"#":["u4",1]}}'
+)
+"""Deflate's dictionary for a header's text. It is part of the format, and can never change."""
 
 
 def compress(data: bytes, preset: int = lzma.PRESET_DEFAULT) -> bytes:
@@ -44,12 +61,28 @@ def senseless(what: str) -> StreamError:
 
 def pack(document: dict[str, Any]) -> bytes:
     """A header as it is stored."""
-    return compress(to_plain(document))
+    return pack_plain(to_plain(document))
 
 
-def unpack(data: bytes) -> Any:
-    """The inverse of `pack`."""
-    return from_plain(expand(data, MAX_HEADER_BYTES))
+def pack_plain(plain: bytes) -> bytes:
+    """The text is deflated against usual text, as a small stream's is otherwise much of it."""
+    text, _, planes = plain.partition(b"\0")
+    deflater = zlib.compressobj(9, wbits=-15, zdict=_USUAL_TEXT)
+    return deflater.compress(text) + deflater.flush() + compress(planes)
+
+
+def unpack(data: bytes, version: int = 2) -> Any:
+    """The inverse of `pack`. In format version 1, text and planes are compressed together."""
+    if version == 1:
+        return from_plain(expand(data, MAX_HEADER_BYTES))
+    inflater = zlib.decompressobj(-15, _USUAL_TEXT)
+    try:
+        text = inflater.decompress(data, MAX_JSON_BYTES + 1)
+    except zlib.error as error:
+        raise senseless("compressed data") from error
+    if not inflater.eof:
+        raise senseless("compressed data")
+    return from_plain(text + b"\0" + expand(inflater.unused_data, MAX_HEADER_BYTES - len(text)))
 
 
 def to_plain(document: dict[str, Any]) -> bytes:

@@ -7,11 +7,15 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lfgnn.codec.stream.header import Header, to_document
+from lfgnn.codec.stream.labels import LABEL_SIZE
 from lfgnn.codec.stream.layout import assemble
+from lfgnn.codec.stream.packing import pack
 from lfgnn.codec.stream.segment import Group
 
 _SEGMENT_BYTES, _SEGMENT_GROUPS = 8 << 20, 16
 """Small groups share a segment until it has this much, which keeps their tables cheap."""
+_CLOSING_BYTES = 100
+"""The hashes, and the other fields that only the last header has."""
 
 
 class SegmentWriter:
@@ -31,6 +35,11 @@ class SegmentWriter:
     def size(self) -> int:
         """The stream's bytes so far, but for the header of a segment that is not yet written."""
         return int(self._written[0]) + self._waiting
+
+    @property
+    def overhead(self) -> int:
+        """About what opening a stream of one segment reads, but for its groups' share."""
+        return len(pack(to_document(self.header))) + _CLOSING_BYTES + 2 * LABEL_SIZE
 
     def add_block(self, block: bytes) -> None:
         """Take the next block of kept bytes."""

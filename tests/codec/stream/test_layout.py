@@ -12,6 +12,7 @@ from lfgnn.codec.stream import layout, packing
 from lfgnn.codec.stream.labels import LABEL_SIZE
 from lfgnn.codec.stream.layout import Container, enclose, is_stream
 from lfgnn.errors import StreamError
+from tests.second_decoder.container import PAGE
 
 
 def assemble(document, chunks):
@@ -55,7 +56,10 @@ def test_the_format_page_is_enough_to_read_a_stream():
     assert zlib.crc32(header) == checksum
     assert stream[42 + size :] == b"firstsecond" + header[:stripe] + stream[:42]
     filters = [{"id": lzma.FILTER_LZMA2, "dict_size": 4 << 20}]
-    text, _, planes = lzma.decompress(header, lzma.FORMAT_RAW, filters=filters).partition(b"\0")
+    usual = PAGE.read_text(encoding="utf-8").split("```text\n")[1].split("```")[0]
+    inflater = zlib.decompressobj(-15, usual.replace("\n", "").encode())
+    text = inflater.decompress(header)
+    planes = lzma.decompress(inflater.unused_data, lzma.FORMAT_RAW, filters=filters)
     assert text == b'{"table":{"#":["i2",1,2]},"sizes":{"#":["u4",2]},"checksums":{"#":["u4",2]}}'
     assert planes[:12] == bytes([1, 600 % 256, 0, 600 // 256, 5, 6, 0, 0, 0, 0, 0, 0])
     assert planes[12::2] == zlib.crc32(b"first").to_bytes(4, "little")
@@ -118,7 +122,7 @@ def test_a_stream_is_known_by_either_end(tmp_path):
 )
 def test_a_senseless_header_with_a_valid_checksum_is_refused(plain):
     with pytest.raises(StreamError):
-        Container(b"".join(enclose(packing.compress(plain), [])))
+        Container(b"".join(enclose(packing.pack_plain(plain), [])))
 
 
 @given(st.binary(max_size=300))
