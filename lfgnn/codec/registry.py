@@ -20,7 +20,14 @@ _LIFTING = Engine(
     finest_step=0.25,
     by_views=True,
 )
-ENGINES = {engine.name: engine for engine in (_ARCHIVE, _LIFTING)}
+_LIVE = Engine(
+    name="live",
+    encoder="lfgnn.codec.live.encoder:encode_group",
+    decoder="lfgnn.codec.live.decoder:LiveDecoder",
+    bounds_errors=True,
+    records=True,
+)
+ENGINES = {engine.name: engine for engine in (_ARCHIVE, _LIFTING, _LIVE)}
 
 
 def codec_names() -> list[str]:
@@ -34,4 +41,6 @@ def engine_of(codec: str, effort: str = "default", recording: bool = False) -> E
 
     `recording` says that there are several pages.
     """
+    if codec == DEFAULT_CODEC and effort == "live":
+        return _LIVE
     return _ARCHIVE if codec == DEFAULT_CODEC else _LIFTING

@@ -1,0 +1,195 @@
+"""What all the tiles of a group share, and its form as the stream's tables.
+
+The kernels check no bounds, so nothing leaves `read_header` that they could not run.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.engine import Sensor, Tables
+from lfgnn.codec.live.distributions import ESCAPE
+from lfgnn.codec.live.planes import (
+    DEVIATION,
+    FAR_LANES,
+    FAR_LINES,
+    NEAR_LANES,
+    NEAR_LINES,
+    SAMPLE,
+    Layout,
+)
+from lfgnn.codec.live.prediction import CONTEXTS, KNEES, TERMS, WEIGHT_BITS, Rule
+from lfgnn.codec.live.ranks import Ranking
+from lfgnn.codec.table_checks import checked, require
+
+LARGEST_TILE = (512, 4096)
+LONGEST_PERIOD = 32
+MOST_REMEMBERED = 1 << 23
+"""The limit on `period · tile height · tile width`, and on that with `run` for `period`."""
+_MOST_FILTERS, _MOST_TAPS = 8, 32
+
+
+class Filter(NamedTuple):
+    """Predicts the pages from `age` on, up to the next filter's."""
+
+    age: int
+    taps: np.ndarray
+    """`[taps, 3]`: the plane, line and lane of each tap's first neighbour, from the sample's."""
+    first_stage: int
+    weights: np.ndarray
+    """`[colours, taps, colours, 2]`, by the line's colour and then the lane's."""
+    biases: np.ndarray
+    """`[colours, 2 stages, colours]`."""
+    mix: np.ndarray
+    """`[TERMS]`."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Header:
+    """All that a decoder needs besides the chunks."""
+
+    tiling: Tiling
+    ranking: Ranking
+    colours: int
+    period: int
+    """Page n follows page `n − period`, so its age is `n // period`."""
+    run: int
+    """How many pages share one start of the coder's states."""
+    states: int
+    slowest_rate: int
+    error_shift: int
+    usual_error: int
+    knees: np.ndarray
+    """The black level, and the `KNEES` knees above it."""
+    filters: tuple[Filter, ...]
+    roots: np.ndarray
+    """`[CONTEXTS, ESCAPE]`, for `distributions.frequencies`."""
+
+    def layout(self, shape: tuple[int, int]) -> Layout:
+        """The planes of a tile of this shape."""
+        _, lines, lanes = np.abs(np.concatenate([f.taps for f in self.filters])).max(axis=0)
+        width = shape[1] + shape[1] % self.colours
+        return Layout.of(shape[0], width, self.colours, (int(lines), int(lanes) + 1))
+
+    def rule(self, layout: Layout, age: int, last: bool) -> Rule:
+        """How a page of this age is predicted. No page will follow the `last`."""
+        own = [f for f in self.filters if f.age <= age][-1]
+        repeats = 2 // self.colours
+        biases = np.tile(own.biases, (repeats, 1, repeats))
+        biases[:, 0] += 1 << (WEIGHT_BITS + 15)
+        return Rule(
+            offsets=layout.offset(*own.taps.T),
+            weights=np.tile(own.weights, (repeats, 1, repeats, 1)).astype(np.int16, order="C"),
+            first_stage=own.first_stage,
+            biases=biases.astype(np.int32, order="C"),
+            mix=tuple(own.mix.tolist()),
+            knees=tuple(np.append(self.knees, 65535 // self.knees[1:]).tolist()),
+            top=self.ranking.top,
+            fine=self.ranking.fine,
+            dithered=self.ranking.dithered,
+            error_shift=self.error_shift,
+            usual_error=self.usual_error << self.error_shift,
+            age=age,
+            rate=-1 if last and age == 0 else min(age.bit_length(), self.slowest_rate),
+        )
+
+
+def write_header(header: Header) -> Tables:
+    """The tables of `header`. They are few, since each one's name costs bytes too."""
+    filters, ranking = header.filters, header.ranking
+    numbers = header.colours, header.period, header.run, header.states, header.slowest_rate
+    scheme = *header.tiling.tile, *numbers, header.error_shift, header.usual_error, *header.knees
+    taps = [
+        np.hstack([f.taps, f.weights.transpose(1, 0, 2, 3).reshape(len(f.taps), -1)])
+        for f in filters
+    ]
+    tables = {
+        "scheme": np.array(scheme, np.uint16),
+        "filters": np.array(
+            [(f.age, len(f.taps), f.first_stage, *f.mix, *f.biases.flat) for f in filters], np.int32
+        ),
+        "taps": np.concatenate(taps).T.astype(np.int16),
+    }
+    if header.roots.any():
+        tables["roots"] = np.diff(header.roots.astype(np.int8), prepend=np.int8(0))
+    if ranking.levels is not None:
+        tables["levels"] = (np.diff(ranking.levels.astype(int), prepend=-1) - 1).astype(np.uint16)
+    if ranking.widths is not None:
+        tables["cells"] = np.append(ranking.seed, ranking.widths).astype(np.int32)
+    return tables
+
+
+def read_header(sensor: Sensor, tables: Tables) -> Header:
+    """The header in `tables`, or a StreamError."""
+    scheme = checked(tables, "scheme", (10 + KNEES,), 0, 65535)
+    height, width, colours, period, run, states = scheme[:6].tolist()
+    slowest_rate, error_shift, usual = scheme[6:9].tolist()
+    require(0 < height <= LARGEST_TILE[0] and 0 < width <= LARGEST_TILE[1], "scheme")
+    require(colours in (1, 2) and 0 < period <= LONGEST_PERIOD and run > 0, "scheme")
+    require(max(period, run) * height * width <= MOST_REMEMBERED, "scheme")
+    require(slowest_rate <= 7 and 0 < error_shift <= 7 and usual <= 32767 >> error_shift, "scheme")
+    require(states in (32, 64, 128, 256) and scheme[10:].min() > 0, "scheme")
+    roots = np.zeros((CONTEXTS, ESCAPE), np.int64)
+    if "roots" in tables:
+        roots = checked(tables, "roots", roots.shape, -127, 127).cumsum(axis=1)
+        require(0 <= roots.min() <= roots.max() <= 127, "roots")
+    return Header(
+        tiling=Tiling(sensor.shape, (height, width)),
+        ranking=_read_ranking(tables, sensor.bits),
+        colours=colours,
+        period=period,
+        run=run,
+        states=states,
+        slowest_rate=slowest_rate,
+        error_shift=error_shift,
+        usual_error=usual,
+        knees=scheme[9:],
+        filters=_read_filters(tables, colours),
+        roots=roots,
+    )
+
+
+def _read_ranking(tables: Tables, bits: int) -> Ranking:
+    if "cells" in tables:
+        cells = checked(tables, "cells", (None,), 0, (1 << 31) - 1)
+        require(3 <= len(cells) <= 65538 and "levels" not in tables, "cells")
+        require(0 < cells[1:].min() <= cells[1:].max() <= 65535, "cells")
+        return Ranking(bits, None, cells[1:], int(cells[0]))
+    if "levels" in tables:
+        levels = np.cumsum(checked(tables, "levels", (None,), 0, 65535) + 1) - 1
+        require(len(levels) > 0 and levels[-1] < 1 << bits, "levels")
+        return Ranking(bits, levels.astype(np.uint16))
+    return Ranking(bits)
+
+
+def _read_filters(tables: Tables, colours: int) -> tuple[Filter, ...]:
+    each = 2 * colours**2
+    rows = checked(tables, "filters", (None, 3 + TERMS + each), -(1 << 31), (1 << 31) - 1)
+    ages, counts, firsts = rows[:, :3].T
+    mixes = rows[:, 3 : 3 + TERMS]
+    require(0 < len(rows) <= _MOST_FILTERS and ages[0] == 0 and all(np.diff(ages) > 0), "filters")
+    require(
+        all((counts > 0) & (counts <= _MOST_TAPS) & (firsts >= 0) & (firsts <= counts)), "filters"
+    )
+    require(0 <= mixes.min() <= mixes.max() <= 65535, "filters")
+    taps = checked(tables, "taps", (3 + each, int(counts.sum())), -32767, 32767).T
+    plane, line, lane = taps[:, :3].T
+    far = plane == DEVIATION
+    lines, lanes = np.where(far, FAR_LINES, NEAR_LINES), np.where(far, FAR_LANES, NEAR_LANES)
+    require(all((plane >= SAMPLE) & (plane <= DEVIATION)), "taps")
+    require(all((abs(line) <= lines) & (lane >= -lanes) & (lane < lanes)), "taps")
+    # A first page finds nothing in the planes but its own earlier lines.
+    require(all(((far | (plane == SAMPLE)) & (line < 0))[: counts[0]]), "taps")
+    return tuple(
+        Filter(
+            int(row[0]),
+            own[:, :3],
+            int(row[2]),
+            own[:, 3:].reshape(-1, colours, colours, 2).transpose(1, 0, 2, 3),
+            row[3 + TERMS :].reshape(colours, 2, colours),
+            row[3 : 3 + TERMS],
+        )
+        for row, own in zip(rows, np.split(taps, np.cumsum(counts)[:-1]), strict=True)
+    )

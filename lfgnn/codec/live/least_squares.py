@@ -1,0 +1,75 @@
+"""Weighted least squares on moments: `[colours, n + 2, n + 2]` over n columns, 1 and the target."""
+
+import numpy as np
+
+_RIDGE = 1e-7
+
+
+def moments(
+    columns: np.ndarray, target: np.ndarray, trust: np.ndarray, colour: np.ndarray, colours: int
+) -> np.ndarray:
+    """The weighted mean products of `columns [n, sites]`, 1 and `target`, for each colour."""
+    rows = np.empty((len(columns) + 2, len(target)))
+    rows[:-2], rows[-2], rows[-1] = columns, 1, target
+    rows *= trust
+    parts = [rows] if colours == 1 else [rows[:, colour == own] for own in range(colours)]
+    sums = np.array([part @ part.T for part in parts])
+    sums[:, -2, -2] += 1e-12
+    sums /= sums[:, -2:-1, -2:-1]
+    diagonal = np.arange(len(rows) - 2)
+    sums[:, diagonal, diagonal] += 1e-3 + _RIDGE * sums[:, diagonal, diagonal]
+    return sums
+
+
+def choose_pairs(
+    sums: np.ndarray, pairs: np.ndarray, given: int, most: int, least_gain: float
+) -> list[int]:
+    """Of `pairs [count, 2]` of columns, the first `given`, and then one by one the best others.
+
+    It stops at `most`, or when the next would save fewer bits a sample than `least_gain`.
+    """
+    left = _eliminated(sums, len(sums[0]) - 2)
+    first, second = pairs.T
+    chosen: list[int] = []
+    while len(chosen) < most:
+        best = len(chosen)
+        if best >= given:
+            a, b, c = left[:, first, first] + 1e-6, left[:, first, second], left[:, second, second]
+            p, q = left[:, first, -1], left[:, second, -1]
+            explained = p * p / a + (q - p * b / a) ** 2 / (np.maximum(c - b * b / a, 0) + 1e-6)
+            share = (explained / (left[:, -1:, -1] + 0.02)).clip(0, 0.999)
+            gains = -np.log2(1 - share).mean(axis=0) / 2
+            best = int(gains.argmax())
+            if gains[best] < least_gain:
+                break
+        chosen.append(best)
+        left = _eliminated(_eliminated(left, first[best]), second[best])
+    return chosen
+
+
+def _eliminated(sums: np.ndarray, column: int) -> np.ndarray:
+    """The moments of what is left once `column` has explained all that it can."""
+    own = sums[:, column]
+    return np.asarray(sums - own[:, :, None] * (own / (own[:, column, None] + 1e-9))[:, None])
+
+
+def solve(sums: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The weights `[colours, columns]`, which leave the constant to be found after rounding."""
+    centred = _eliminated(sums, len(sums[0]) - 2)[:, columns]
+    return np.linalg.solve(centred[:, :, columns], centred[:, :, -1:])[:, :, 0]
+
+
+def solve_positive(columns: np.ndarray, target: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Weights of at least 0 for `columns [n, sites]`. `prior` settles what they leave open."""
+    products = columns @ columns.T
+    pull = 1e-3 * products.diagonal() + 1e-6
+    products[np.diag_indices_from(products)] += pull
+    goal, free = columns @ target + pull * prior, np.ones(len(columns), bool)
+    weights = np.zeros(len(columns))
+    while free.any():
+        weights[free] = np.linalg.solve(products[free][:, free], goal[free])
+        worst = int((weights * np.sqrt(products.diagonal())).argmin())
+        if weights[worst] >= 0:
+            break
+        weights[worst], free[worst] = 0, False
+    return weights

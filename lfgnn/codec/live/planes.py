@@ -1,0 +1,99 @@
+"""What the coder remembers of a tile: int16 planes of `[line, lane]`, all in one flat array.
+
+The first four planes are overwritten line by line, page after page. So the lines before the
+present one tell of this page, and the others of the page before. The rest are rings of few lines.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.live.lanes import LANES, inlined
+from lfgnn.support.jit import inner
+from lfgnn.support.simd import load, splat, store
+
+SAMPLE, MEAN, FRACTION, DEVIATION = range(4)
+"""The sample and its running mean, both less 2¹⁵; the mean's 256ths; the sample less the filter's
+first stage."""
+ERROR, SPREAD, CENTRE, BASE, FLIP, CONTEXT, RESIDUAL = range(4, 11)
+"""The error, and its mean over the samples before; the predicted rank; the filter's first stage;
+−1 where the residual is negated; the residual's context; the folded residual."""
+PLANES = 11
+NEAR_LINES, NEAR_LANES = 8, 2
+"""How far a tap may reach in any plane but `DEVIATION`. So far out, a tile's edges are repeated."""
+FAR_LINES, FAR_LANES = 384, 128
+"""How far a tap may reach in `DEVIATION`, which is 0 outside the tile."""
+_RING = 8
+
+
+class Layout(NamedTuple):
+    """Where the planes of one tile lie."""
+
+    height: int
+    lines: int
+    colours: int
+    """2 if the mosaic's colours alternate along rows and columns, else 1."""
+    stride: int
+    """From one line to the next."""
+    margin: int
+    """The lines before each plane's first, and after its last."""
+    span: int
+    """From one plane to the next."""
+    ring: int
+    """The mask on a line's number in the rings: −1 keeps them all, for the fit to look at."""
+
+    @classmethod
+    def of(
+        cls, height: int, lines: int, colours: int, reach: tuple[int, int], whole: bool = False
+    ) -> "Layout":
+        """The layout for taps that `reach` so many lines and lanes."""
+        stride = LANES * (-(-height // LANES) - (-max(reach[1], 2 * NEAR_LANES) // LANES))
+        margin = max(reach[0], NEAR_LINES) + 1
+        span = (max(lines, _RING) + 2 * margin) * stride
+        span += (5 * LANES - span) % 2048  # No two planes meet in the same sets of the cache.
+        return cls(height, lines, colours, stride, margin, span, -1 if whole else _RING - 1)
+
+    def allocate(self) -> np.ndarray:
+        """Zeroed planes that start on a cache line. Parts that stay unused take no memory."""
+        planes = np.zeros(PLANES * self.span + LANES, np.int16)
+        return planes[-planes.ctypes.data % 64 // 2 :]
+
+    def offset(self, plane: np.ndarray, line: np.ndarray, lane: np.ndarray) -> np.ndarray:
+        """From a place in `SAMPLE` to the one so many lines and lanes further, in `plane`."""
+        return np.asarray(plane * self.span + line * self.stride + lane)
+
+
+@inlined
+def line_start(layout: Layout, plane: int, line: int) -> int:
+    """The index of lane 0 of a line, in one of the first four planes."""
+    return plane * layout.span + (layout.margin + line) * layout.stride
+
+
+@inlined
+def ring_start(layout: Layout, plane: int, line: int) -> int:
+    """The index of lane 0 of a line, in one of the rings."""
+    return plane * layout.span + (layout.margin + (line & layout.ring)) * layout.stride
+
+
+@inlined
+def repeat_lanes(planes: np.ndarray, layout: Layout, start: int) -> None:
+    """Give the two lanes beyond each end of a line the value of the nearest of their colour."""
+    other, end = np.uint64(min(layout.colours, layout.height) - 1), start + layout.height
+    first, last, one = np.uint64(start), np.uint64(end - 1), np.uint64(1)
+    planes[first - one - one], planes[first - one] = planes[first], planes[first + other]
+    planes[last + one], planes[last + one + one] = planes[last - other], planes[last]
+
+
+@inlined
+def clear_outside(planes: np.ndarray, layout: Layout, start: int) -> None:
+    """Zero the lanes of a line that lie below the tile, in its last vector."""
+    if layout.height % LANES:
+        store(planes, start + layout.height, splat(np.int16(0), LANES))
+
+
+@inner
+def repeat_line(planes: np.ndarray, start: int, height: int, step: int, count: int) -> None:
+    """Copy a line at the tile's edge to `count` lines beyond it, which lie `step` apart."""
+    for lane in range(start - NEAR_LANES, start + height + NEAR_LANES, 4):
+        for line in range(1, count + 1):
+            store(planes, lane + line * step, load(planes, lane, 4))

@@ -1,0 +1,95 @@
+"""Chooses the ranks for the quality that was asked for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.engine import Options, Sensor, Tables
+from lfgnn.codec.live.prediction import DITHER_BITS
+from lfgnn.codec.live.ranks import Ranking, mark_used
+
+_VALUES = np.arange(1 << 16)
+_GLANCE = 1 << 15
+
+
+class Quantiser(NamedTuple):
+    """A ranking, with the encoder's way into it."""
+
+    ranking: Ranking
+    places: np.ndarray | None
+    """For `ranks.look_up_ranks`; None if the ranks are the samples."""
+    lossless: bool
+
+
+def glance(samples: np.ndarray) -> np.ndarray:
+    """Short runs of samples from all over the group."""
+    flat, run = samples.reshape(-1), 16
+    if flat.size <= _GLANCE:
+        return flat
+    starts = np.arange(_GLANCE // run) * ((5**0.5 - 1) / 2) % 1 * (flat.size - run)
+    return flat[starts.astype(np.int64)[:, None] + np.arange(run)].reshape(-1)
+
+
+def choose_quantiser(
+    samples: np.ndarray, sensor: Sensor, options: Options
+) -> tuple[Quantiser, Tables]:
+    """The quantiser, and the tables that tell a reader about it."""
+    used = _sparse_levels(samples)
+    if options.noise is not None:
+        from lfgnn.codec.archive.fit.noise import estimate_noise
+
+        noise = estimate_noise(samples[0], sensor)
+        limits = (options.noise * noise.deviation(_VALUES[: int(samples.max()) + 1])).astype(int)
+        dithered = _dithered(sensor.bits, limits, options.first_page)
+        if limits.any() and (used is None or dithered.ranking.top < len(used)):
+            return dithered, noise.to_tables()
+        return _stepped(sensor.bits, used, 1), noise.to_tables()
+    step = 2 * options.max_error + 1 if options.max_error else options.step or 1
+    return _stepped(sensor.bits, used, max(step, 1)), {}
+
+
+def _sparse_levels(samples: np.ndarray) -> np.ndarray | None:
+    """The values in use, if a glance shows gaps between the common ones. Only then are all read."""
+    counts = np.bincount(glance(samples))
+    seen = np.flatnonzero(counts)
+    gaps, repeats = np.diff(seen), counts[seen] - 1
+    # Two neighbouring levels that are both common would have shown any level between them.
+    witnesses = np.minimum(repeats[:-1], repeats[1:])
+    witnesses[witnesses < 3] = 0
+    if len(seen) > 2 and witnesses @ np.log2(gaps) <= 0.02 * witnesses.sum():
+        return None
+    used = np.zeros(1 << 16, np.uint8)
+    mark_used(samples.reshape(-1), used)
+    return np.flatnonzero(used)
+
+
+def _stepped(bits: int, used: np.ndarray | None, step: float) -> Quantiser:
+    """Cells around the multiples of `step`, so that 0 stays 0. Empty cells get no rank."""
+    if used is None and step == 1:
+        return Quantiser(Ranking(bits), None, True)
+    values = _VALUES[: 1 << bits] if used is None else used
+    starts = np.diff(np.floor(values / step + 0.5), prepend=-1) > 0
+    lowest, highest = values[starts], values[np.append(starts[1:], True)]
+    levels = (lowest + highest + (np.arange(len(lowest)) & 1)) >> 1
+    levels[0] *= lowest[0] > 0
+    places = np.zeros(1 << 16, np.uint32)
+    places[values] = np.cumsum(starts) - 1 << DITHER_BITS
+    return Quantiser(Ranking(bits, levels.astype(np.uint16)), places, bool(starts.all()))
+
+
+def _dithered(bits: int, limits: np.ndarray, seed: int) -> Quantiser:
+    """Cells within which value v is at most `limits[v]` from the middle. The limits never fall.
+
+    A cell slides over two widths, so the later one heeds the limit where the earlier one starts.
+    """
+    allowed = (2 * np.minimum(limits, 32767) + 1).tolist()
+    widths, start = [allowed[0]], -allowed[0]
+    while start < len(allowed):
+        widths.append(allowed[max(start, 0)])
+        start += widths[-2]
+    sizes = np.array([*widths, widths[-1]])
+    cells = np.searchsorted(Ranking(bits, None, sizes).edges, _VALUES[: len(allowed)], "right") - 1
+    places = np.zeros(1 << 16, np.uint32)
+    places[: len(cells)] = cells - ((1 << DITHER_BITS) - 1)
+    top = cells[-1] >> DITHER_BITS
+    return Quantiser(Ranking(bits, None, sizes[: top + 2], seed), places, False)

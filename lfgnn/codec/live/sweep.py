@@ -1,0 +1,180 @@
+"""Goes through a sheared page line by line: predict, code the residuals, and remember the line.
+
+The encoder and the decoder share all but the middle step.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lfgnn.codec.live.lanes import LANES, inlined
+from lfgnn.codec.live.planes import (
+    BASE,
+    CENTRE,
+    CONTEXT,
+    DEVIATION,
+    ERROR,
+    FLIP,
+    FRACTION,
+    MEAN,
+    NEAR_LANES,
+    NEAR_LINES,
+    RESIDUAL,
+    SAMPLE,
+    SPREAD,
+    Layout,
+    clear_outside,
+    line_start,
+    repeat_lanes,
+    repeat_line,
+    ring_start,
+)
+from lfgnn.codec.live.prediction import DITHER_BITS, Rule, predict_line
+from lfgnn.codec.live.rans import entry_numbers, read_residuals
+from lfgnn.support.jit import kernel
+from lfgnn.support.simd import convert, load, prefetch, splat, store
+
+_AHEAD = 6
+"""How many lines early their memory is asked for."""
+_MIDDLE = -(1 << 15)
+
+
+@kernel
+def find_residuals(
+    planes: np.ndarray,
+    layout: Layout,
+    rule: Rule,
+    ranks: np.ndarray,
+    dither: np.ndarray,
+    residuals: np.ndarray,
+    entries: np.ndarray,
+) -> None:
+    """From sheared `ranks` to `residuals` and their `entry_numbers`: uint16 `[lines, lanes]`."""
+    _start_page(planes, layout, rule)
+    for line in range(layout.lines):
+        predict_line(planes, layout, rule, line, dither)
+        for lane in range(0, layout.height, LANES):
+            rank = convert(load(ranks, lane * ranks.shape[1] + line * LANES, LANES), np.int16)
+            flip = load(planes, ring_start(layout, FLIP, line) + lane, LANES)
+            gap = (
+                rank - load(planes, ring_start(layout, CENTRE, line) + lane, LANES) ^ flip
+            ) - flip
+            residual = gap << 1 ^ gap >> 15
+            store(planes, ring_start(layout, RESIDUAL, line) + lane, residual)
+        clear_outside(planes, layout, ring_start(layout, RESIDUAL, line))
+        for lane in range(0, layout.height, LANES):
+            residual = load(planes, ring_start(layout, RESIDUAL, line) + lane, LANES)
+            context = load(planes, ring_start(layout, CONTEXT, line) + lane, LANES)
+            at = line * residuals.shape[1] + lane
+            store(residuals, at, convert(residual, np.uint16))
+            store(entries, at, entry_numbers(context, convert(residual, np.uint16)))
+        _remember_line(planes, layout, rule, line, ranks, dither)
+
+
+@kernel
+def read_page(
+    planes: np.ndarray,
+    layout: Layout,
+    rule: Rule,
+    ranks: np.ndarray,
+    dither: np.ndarray,
+    table: np.ndarray,
+    states: np.ndarray,
+    words: np.ndarray,
+    cursor: int,
+) -> int:
+    """Decode sheared `ranks` from `words[cursor:]`. Gives the new cursor, or −1 if they run out.
+
+    A line starts only if the most that it can read is there, so `words` needs `spare_words` more.
+    """
+    _start_page(planes, layout, rule)
+    lanes = len(ranks) * LANES
+    for line in range(layout.lines):
+        if cursor + 2 * lanes + 8 > len(words):
+            return -1
+        predict_line(planes, layout, rule, line, dither)
+        contexts, residuals = ring_start(layout, CONTEXT, line), ring_start(layout, RESIDUAL, line)
+        cursor = read_residuals(planes, contexts, residuals, lanes, table, states, words, cursor)
+        for lane in range(0, lanes, LANES):
+            residual = load(planes, residuals + lane, LANES)
+            flip = load(planes, ring_start(layout, FLIP, line) + lane, LANES)
+            gap = (residual >> 1 & 0x7FFF ^ residual << 15 >> 15 ^ flip) - flip
+            rank = load(planes, ring_start(layout, CENTRE, line) + lane, LANES) + gap
+            at = lane * ranks.shape[1] + line * LANES
+            store(ranks, at, min(convert(rank, np.uint16), rule.top))
+        _remember_line(planes, layout, rule, line, ranks, dither)
+    return cursor
+
+
+def spare_words(lanes: int) -> int:
+    """How many words `read_page` wants after the last that it uses."""
+    return 2 * lanes + 8
+
+
+@inlined
+def _start_page(planes: np.ndarray, layout: Layout, rule: Rule) -> None:
+    """Set the lines before the first. Nothing else of an earlier tile is ever read."""
+    usual = splat(np.int16(rule.usual_error), 4)
+    for line in range(-NEAR_LINES, 0):
+        for lane in range(-NEAR_LANES, layout.height + NEAR_LANES, 4):
+            store(planes, ring_start(layout, ERROR, line) + lane, usual)
+            store(planes, ring_start(layout, SPREAD, line) + lane, usual)
+            if rule.age == 0:
+                store(planes, line_start(layout, SAMPLE, line) + lane, splat(np.int16(_MIDDLE), 4))
+
+
+@inlined
+def _remember_line(
+    planes: np.ndarray, layout: Layout, rule: Rule, line: int, ranks: np.ndarray, dither: np.ndarray
+) -> None:
+    """Bring the planes up to date with a line's ranks and residuals."""
+    here, ring, span = line_start(layout, SAMPLE, line), ring_start(layout, 0, line), layout.span
+    left, above = ring_start(layout, SPREAD, line - 1), ring_start(layout, SPREAD, line - 2) - 1
+    fine, shift, rate = rule.fine & 15, rule.error_shift & 15, rule.rate & 7
+    most = 32767 >> shift
+    if rule.age == 0 and line < layout.colours:
+        most = rule.usual_error >> shift
+    for lane in range(0, layout.height, LANES):
+        at = lane * ranks.shape[1] + line * LANES
+        sample = convert(load(ranks, at, LANES), np.int16)
+        if rule.dithered:
+            lift = convert(load(dither, at, LANES) ^ 15, np.int16) >> (DITHER_BITS - fine & 15)
+            sample = (sample << fine) + lift
+        for plane in range(DEVIATION + 1):
+            prefetch(planes, here + plane * span + _AHEAD * layout.stride + lane)
+        prefetch(ranks, at + _AHEAD * LANES)
+        deviation = sample - load(planes, ring + BASE * span + lane, LANES)
+        store(planes, here + DEVIATION * span + lane, deviation)
+        store(planes, here + lane, sample ^ _MIDDLE)
+        residual = convert(load(planes, ring + RESIDUAL * span + lane, LANES), np.uint16)
+        error = convert(min(residual, most) << shift, np.int16)
+        spread = load(planes, left + lane, LANES) + load(planes, above + lane, LANES)
+        spread = convert(convert(spread, np.uint16) >> 1, np.int16)
+        store(planes, ring + ERROR * span + lane, error)
+        store(planes, ring + SPREAD * span + lane, spread + (error - spread >> 3))
+        if rule.rate >= 0:
+            _move_mean(planes, here + lane, span, sample ^ _MIDDLE, rate)
+    clear_outside(planes, layout, here + DEVIATION * span)
+    repeat_lanes(planes, layout, ring + ERROR * span)
+    repeat_lanes(planes, layout, ring + SPREAD * span)
+    step, count = layout.colours * layout.stride, NEAR_LINES >> (layout.colours - 1)
+    for plane in range(FRACTION + 1 if rule.rate >= 0 else SAMPLE + 1):
+        repeat_lanes(planes, layout, here + plane * span)
+        if line < layout.colours:
+            repeat_line(planes, here + plane * span, layout.height, -step, count)
+        if line >= layout.lines - layout.colours:
+            repeat_line(planes, here + plane * span, layout.height, step, count)
+
+
+@inlined
+def _move_mean(planes: np.ndarray, at: int, span: int, sample: Any, rate: int) -> None:
+    """At rate 0 the mean becomes this page's sample, whatever it was."""
+    mean, fraction = (
+        load(planes, at + MEAN * span, LANES),
+        load(planes, at + FRACTION * span, LANES),
+    )
+    gap = sample - mean
+    fraction += ((gap & (1 << rate) - 1) << (8 - rate)) - (fraction >> rate)
+    carry = fraction + 128 >> 8
+    store(planes, at + MEAN * span, mean + (gap >> rate) + carry)
+    store(planes, at + FRACTION * span, fraction - (carry << 8))
