@@ -10,6 +10,7 @@ from lfgnn.codec.archive.entropy.plain import store, stored_size, unstore
 from lfgnn.codec.live import distributions
 from lfgnn.codec.live.header import Header
 from lfgnn.codec.live.lanes import LANES
+from lfgnn.codec.live.planes import Layout
 from lfgnn.codec.live.prediction import Rule
 from lfgnn.codec.live.ranks import look_up_ranks, look_up_values
 from lfgnn.codec.live.rans import LOWEST_STATE, words_needed, write_residuals
@@ -30,15 +31,12 @@ class _Workspace:
         self.rows = band_buffer(self.layout.lines)
         self.ranks, self.dither = np.zeros((2, *sheared_shape(*self.layout[:2])), np.uint16)
         self.lanes = LANES * len(self.ranks)
-        self._rules: dict[tuple[int, bool], Rule] = {}
+        self._rules = header.rules(self.layout, pages)
 
-    def state(self, page: int) -> tuple[np.ndarray, object, Rule, np.ndarray, np.ndarray]:
+    def state(self, page: int) -> tuple[np.ndarray, Layout, Rule, np.ndarray, np.ndarray]:
         """The first arguments of both sweeps."""
-        age, slot = divmod(page, self.header.period)
-        key = age, page + self.header.period >= self.pages
-        if key not in self._rules:
-            self._rules[key] = self.header.rule(self.layout, *key)
-        return self.planes[slot], self.layout, self._rules[key], self.ranks, self.dither
+        planes = self.planes[page % self.header.period]
+        return planes, self.layout, self._rules[page], self.ranks, self.dither
 
     @cached_property
     def for_writing(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

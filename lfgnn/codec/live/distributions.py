@@ -83,6 +83,11 @@ def fit_roots(counts: np.ndarray, stands_for: float) -> np.ndarray:
     return roots
 
 
+def mean_bits(counts: np.ndarray, roots: np.ndarray) -> float:
+    """What the tokens of `counts` cost each."""
+    return float((counts * _bits(frequencies(roots))).sum() / counts.sum())
+
+
 def _bits(shares: np.ndarray) -> np.ndarray:
     """What each token but `ESCAPE` costs, with its plain bits."""
     bits = np.log2(SLOTS / np.maximum(shares, 1)) + _PLAIN

@@ -16,7 +16,7 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
     given = samples.view()
     given.flags.writeable = False  # Kernels are compiled for one kind of array only.
     quantiser, notes = choose_quantiser(given, sensor, options)
-    header = fit_header(given, sensor, quantiser)
+    header = fit_header(given, sensor, quantiser, options.previous)
     coder = TileCoder(header, len(samples))
     out = None if quantiser.lossless else np.empty(samples.shape, np.uint16)
     chunks = thread_map(

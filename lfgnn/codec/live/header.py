@@ -66,33 +66,50 @@ class Header:
     filters: tuple[Filter, ...]
     roots: np.ndarray
     """`[CONTEXTS, ESCAPE]`, for `distributions.frequencies`."""
+    cost: int = 0
+    """What the filters' trial took when they were fitted, in 256ths of a bit a sample. Only the
+    encoder of the next group looks at it."""
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        """Over how many lines and lanes the taps read."""
+        _, lines, lanes = np.abs(np.concatenate([f.taps for f in self.filters])).max(axis=0)
+        return int(lines), int(lanes) + 1
 
     def layout(self, shape: tuple[int, int]) -> Layout:
         """The planes of a tile of this shape."""
-        _, lines, lanes = np.abs(np.concatenate([f.taps for f in self.filters])).max(axis=0)
-        width = shape[1] + shape[1] % self.colours
-        return Layout.of(shape[0], width, self.colours, (int(lines), int(lanes) + 1))
+        return Layout.of(shape[0], shape[1] + shape[1] % self.colours, self.colours, self.reach)
 
-    def rule(self, layout: Layout, age: int, last: bool) -> Rule:
-        """How a page of this age is predicted. No page will follow the `last`."""
-        own = [f for f in self.filters if f.age <= age][-1]
-        repeats = 2 // self.colours
-        biases = np.tile(own.biases, (repeats, 1, repeats))
-        biases[:, 0] += 1 << (WEIGHT_BITS + 15)
+    def rules(self, layout: Layout, pages: int) -> list[Rule]:
+        """How each of so many `pages` is predicted."""
+        starts, rules = [self._first_rule(layout, own) for own in self.filters], []
+        for page in range(pages):
+            age = page // self.period
+            alone = age == 0 and page + self.period >= pages
+            rate = -1 if alone else min(age.bit_length(), self.slowest_rate)
+            rules.append([r for r in starts if r.age <= age][-1]._replace(age=age, rate=rate))
+        return rules
+
+    def _first_rule(self, layout: Layout, own: Filter) -> Rule:
+        weights, biases = (
+            np.empty((2, len(own.taps), 2, 2), np.int16),
+            np.empty((2, 2, 2), np.int32),
+        )
+        weights[:], biases[:] = own.weights, own.biases + [[1 << (WEIGHT_BITS + 15)], [0]]
         return Rule(
             offsets=layout.offset(*own.taps.T),
-            weights=np.tile(own.weights, (repeats, 1, repeats, 1)).astype(np.int16, order="C"),
+            weights=weights,
             first_stage=own.first_stage,
-            biases=biases.astype(np.int32, order="C"),
+            biases=biases,
             mix=tuple(own.mix.tolist()),
-            knees=tuple(np.append(self.knees, 65535 // self.knees[1:]).tolist()),
+            knees=(*self.knees.tolist(), *(65535 // self.knees[1:]).tolist()),
             top=self.ranking.top,
             fine=self.ranking.fine,
             dithered=self.ranking.dithered,
             error_shift=self.error_shift,
             usual_error=self.usual_error << self.error_shift,
-            age=age,
-            rate=-1 if last and age == 0 else min(age.bit_length(), self.slowest_rate),
+            age=own.age,
+            rate=0,
         )
 
 
@@ -100,7 +117,14 @@ def write_header(header: Header) -> Tables:
     """The tables of `header`. They are few, since each one's name costs bytes too."""
     filters, ranking = header.filters, header.ranking
     numbers = header.colours, header.period, header.run, header.states, header.slowest_rate
-    scheme = *header.tiling.tile, *numbers, header.error_shift, header.usual_error, *header.knees
+    scheme = (
+        *header.tiling.tile,
+        *numbers,
+        header.error_shift,
+        header.usual_error,
+        *header.knees,
+        header.cost,
+    )
     taps = [
         np.hstack([f.taps, f.weights.transpose(1, 0, 2, 3).reshape(len(f.taps), -1)])
         for f in filters
@@ -123,14 +147,14 @@ def write_header(header: Header) -> Tables:
 
 def read_header(sensor: Sensor, tables: Tables) -> Header:
     """The header in `tables`, or a StreamError."""
-    scheme = checked(tables, "scheme", (10 + KNEES,), 0, 65535)
+    scheme = checked(tables, "scheme", (11 + KNEES,), 0, 65535)
     height, width, colours, period, run, states = scheme[:6].tolist()
     slowest_rate, error_shift, usual = scheme[6:9].tolist()
     require(0 < height <= LARGEST_TILE[0] and 0 < width <= LARGEST_TILE[1], "scheme")
     require(colours in (1, 2) and 0 < period <= LONGEST_PERIOD and run > 0, "scheme")
     require(max(period, run) * height * width <= MOST_REMEMBERED, "scheme")
     require(slowest_rate <= 7 and 0 < error_shift <= 7 and usual <= 32767 >> error_shift, "scheme")
-    require(states in (32, 64, 128, 256) and scheme[10:].min() > 0, "scheme")
+    require(states in (32, 64, 128, 256) and scheme[10:-1].min() > 0, "scheme")
     roots = np.zeros((CONTEXTS, ESCAPE), np.int64)
     if "roots" in tables:
         roots = checked(tables, "roots", roots.shape, -127, 127).cumsum(axis=1)
@@ -145,9 +169,10 @@ def read_header(sensor: Sensor, tables: Tables) -> Header:
         slowest_rate=slowest_rate,
         error_shift=error_shift,
         usual_error=usual,
-        knees=scheme[9:],
+        knees=scheme[9:-1],
         filters=_read_filters(tables, colours),
         roots=roots,
+        cost=int(scheme[-1]),
     )
 
 

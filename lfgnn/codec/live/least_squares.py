@@ -2,22 +2,17 @@
 
 import numpy as np
 
-_RIDGE = 1e-7
 
-
-def moments(
-    columns: np.ndarray, target: np.ndarray, trust: np.ndarray, colour: np.ndarray, colours: int
-) -> np.ndarray:
-    """The weighted mean products of `columns [n, sites]`, 1 and `target`, for each colour."""
-    rows = np.empty((len(columns) + 2, len(target)))
-    rows[:-2], rows[-2], rows[-1] = columns, 1, target
-    rows *= trust
+def moments(rows: np.ndarray, colour: np.ndarray, colours: int) -> np.ndarray:
+    """For each colour, the mean products of `rows [n + 2, sites]`, which are weighted already."""
     parts = [rows] if colours == 1 else [rows[:, colour == own] for own in range(colours)]
-    sums = np.array([part @ part.T for part in parts])
+    sums = np.array([part @ part.T for part in parts], np.float64)
     sums[:, -2, -2] += 1e-12
     sums /= sums[:, -2:-1, -2:-1]
     diagonal = np.arange(len(rows) - 2)
-    sums[:, diagonal, diagonal] += 1e-3 + _RIDGE * sums[:, diagonal, diagonal]
+    sums[:, diagonal, diagonal] += (
+        1e-3 + max(16 * np.finfo(rows.dtype).eps, 1e-9) * sums[:, diagonal, diagonal]
+    )
     return sums
 
 
@@ -53,10 +48,10 @@ def _eliminated(sums: np.ndarray, column: int) -> np.ndarray:
     return np.asarray(sums - own[:, :, None] * (own / (own[:, column, None] + 1e-9))[:, None])
 
 
-def solve(sums: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The weights `[colours, columns]`, which leave the constant to be found after rounding."""
-    centred = _eliminated(sums, len(sums[0]) - 2)[:, columns]
-    return np.linalg.solve(centred[:, :, columns], centred[:, :, -1:])[:, :, 0]
+def solve(sums: np.ndarray) -> np.ndarray:
+    """The weights `[colours, n]`, which leave the constant to be found after rounding."""
+    centred = _eliminated(sums, len(sums[0]) - 2)[:, :-2]
+    return np.linalg.solve(centred[:, :, :-2], centred[:, :, -1:])[:, :, 0]
 
 
 def solve_positive(columns: np.ndarray, target: np.ndarray, prior: np.ndarray) -> np.ndarray:

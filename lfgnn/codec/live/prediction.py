@@ -129,8 +129,12 @@ def _find_contexts(planes: np.ndarray, layout: Layout, rule: Rule, line: int) ->
     flips, contexts = ring_start(layout, FLIP, line), ring_start(layout, CONTEXT, line)
     least = 1 << (rule.error_shift - 1)
     for lane in range(0, layout.height, LANES):
-        scale = reinterpret(add_capped(_scale(planes, layout, rule, line, lane), least), np.int32)
-        octaves = _weave(_quarter_octaves(scale & 0xFFFF), _quarter_octaves(scale >> 16 & 0xFFFF))
+        scale = add_capped(_scale(planes, layout, rule, line, lane), least)
+        store(planes, contexts + lane, convert(scale, np.int16))
+    # Two short loops keep more of the processor busy than one long one.
+    for lane in range(0, layout.height, LANES):
+        pairs = reinterpret(load(planes, contexts + lane, LANES), np.int32)
+        octaves = _weave(_quarter_octaves(pairs & 0xFFFF), _quarter_octaves(pairs >> 16 & 0xFFFF))
         grade = min(octaves - 4 * (126 + rule.error_shift), GRADES - 1)
         eighths = load(planes, flips + lane, LANES)
         flip = eighths << 13 >> 15

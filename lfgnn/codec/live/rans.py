@@ -76,16 +76,21 @@ def write_residuals(
             prefetch(numbers, start + lane - 2 * lanes)
             prefetch(residuals, start + lane - 2 * lanes)
             _look_up(table, numbers, start + lane, entries, lane)
-        for lane in range(lanes - LANES, -1, -LANES):
-            own = lane & count - 1
-            if _has_long(entries, lane):
+        for first in range(lanes - 1 & -count, -1, -count):
+            some = min(count, lanes - first)
+            for own in range(some - LANES, -1, -LANES):
+                lane = first + own
+                if _has_long(entries, lane):
+                    for part in range(LANES - 8, -1, -8):
+                        entry = load(entries, lane + part, 8)
+                        residual = convert(load(residuals, start + lane + part, 8), np.uint32)
+                        cursor = _write_rest(states, own + part, entry, residual, words, cursor)
                 for part in range(LANES - 8, -1, -8):
                     entry = load(entries, lane + part, 8)
                     residual = convert(load(residuals, start + lane + part, 8), np.uint32)
-                    cursor = _write_rest(states, own + part, entry, residual, words, cursor)
-            entry = load(entries, lane, LANES)
-            residual = convert(load(residuals, start + lane, LANES), np.uint32)
-            cursor = _write_tokens(states, own, entry, residual, words, cursor)
+                    cursor = _write_first(states, own + part, entry, residual, words, cursor)
+            for own in range(0, some, 16):
+                _write_token(states, own, load(entries, first + own, 16))
     for own in range(count - LANES, -1, -LANES):
         cursor -= 2 * LANES
         store(words, cursor, reinterpret(load(states, own, LANES), np.uint16))
@@ -112,25 +117,30 @@ def _has_long(entries: np.ndarray, at: int) -> bool:
 
 
 @inlined
-def _write_tokens(
+def _write_first(
     states: np.ndarray, own: int, entry: Any, residual: Any, words: np.ndarray, cursor: int
 ) -> int:
+    """Make room in eight states for their tokens and first plain bits, and add those bits."""
     frequency = convert(entry & (1 << PLACE_SHIFT) - 1, np.int32)
-    plain, state = min(entry >> PLAIN_SHIFT, FIRST_BITS), load(states, own, LANES)
+    plain, state = min(entry >> PLAIN_SHIFT, FIRST_BITS), load(states, own, 8)
     full = convert(state >> (32 - SLOT_BITS - plain), np.int32) >= frequency
-    (a, b, c, d), (full_a, full_b, full_c, full_d) = _quarters(state), _quarters(full)
-    cursor = _spill(c, full_c, words, _spill(d, full_d, words, cursor))
-    cursor = _spill(a, full_a, words, _spill(b, full_b, words, cursor))
-    state = select(full, state >> 16, state)
-    state = state << plain | _low_bits(residual, plain)
-    # Vectors have no integer division. Floats come within one, and the remainder tells which way.
+    store(states, own, select(full, state >> 16, state) << plain | _low_bits(residual, plain))
+    return _spill(state, full, words, cursor)
+
+
+@inlined
+def _write_token(states: np.ndarray, own: int, entry: Any) -> None:
+    """`state = SLOTS·(state // frequency) + state % frequency + first slot`, for 16 states.
+
+    Vectors have no integer division. Floats come within one, and the remainder tells which way.
+    """
+    frequency, state = convert(entry & (1 << PLACE_SHIFT) - 1, np.int32), load(states, own, 16)
     half = convert(convert(state >> 1, np.int32), np.float32)
     quotient = convert(half * (2.0 / convert(frequency, np.float32)), np.int32)
     rest, others = convert(state, np.int32) - quotient * frequency, SLOTS - frequency
     rest += select(rest >= frequency, others, 0) - (others & rest >> 31)
     slot = entry >> PLACE_SHIFT & SLOTS - 1
     store(states, own, convert((quotient << SLOT_BITS) + rest, np.uint32) + slot)
-    return cursor
 
 
 @inlined
@@ -150,12 +160,6 @@ def _spill(state: Any, full: Any, words: np.ndarray, cursor: int) -> int:
     mask = mask_bits(full)
     store(words, cursor - 8, convert(permute(state, load(_PACK, 8 * mask, 8)), np.uint16))
     return cursor - count_bits(mask)
-
-
-@inlined
-def _quarters(vector: Any) -> Any:
-    low, high = halves(vector)
-    return halves(low) + halves(high)
 
 
 @inlined

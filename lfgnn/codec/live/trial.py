@@ -1,21 +1,28 @@
 """A small share of a group, which the real sweep codes so that the fit can look into its planes."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.live.distributions import ESCAPE
 from lfgnn.codec.live.header import Header
 from lfgnn.codec.live.lanes import LANES
-from lfgnn.codec.live.planes import FAR_LANES, FAR_LINES, SAMPLE, Layout
+from lfgnn.codec.live.planes import SAMPLE, Layout
+from lfgnn.codec.live.prediction import CONTEXTS, Rule
 from lfgnn.codec.live.quality import Quantiser
 from lfgnn.codec.live.ranks import look_up_ranks
+from lfgnn.codec.live.rans import TOKEN_BITS
 from lfgnn.codec.live.shear import LAG, band_buffer, shear, sheared_shape
 from lfgnn.codec.live.sweep import find_residuals
 
-PATCH = (128, 256)
-DEPTH = 10
-SHARE = 16
-MOST = 1 << 20
+REACH = (256, 64)
+"""The lines and lanes within which the fit's taps must stay."""
+_PATCH = (128, 256)
+"""For one page. With more, patches are half as wide."""
+_SHARE, _LEAST, _MOST = 24, 1 << 17, 1 << 20
+"""The trial has one sample in `_SHARE`, within these limits."""
 _RIM = 6
 """The columns at each side of a patch, whose neighbours belong to another."""
 _GOLDEN = np.array([0.8191725134, 0.6710436067, 0.5497004779])
@@ -32,75 +39,103 @@ class Sites(NamedTuple):
 
 
 class Trial:
-    """Patches from all over the group, side by side, each through some pages of its own."""
+    """Patches from all over the group, side by side, each through `depth` pages of its own."""
 
     def __init__(
-        self, samples: np.ndarray, quantiser: Quantiser, colours: int, period: int
+        self, samples: np.ndarray, quantiser: Quantiser, header: Header, depth: int
     ) -> None:
-        pages, width = _patches(samples, period)
-        height, lines = pages.shape[1], pages.shape[2] + pages.shape[2] % colours
-        self.depth = len(pages)
-        self.layout = Layout.of(height, lines, colours, (FAR_LINES, FAR_LANES // 2), whole=True)
-        self.planes = self.layout.allocate()
-        shape = (self.depth, *sheared_shape(height, lines))
-        self._ranks, self._dither = np.zeros((2, *shape), np.uint16)
-        rows = band_buffer(lines)
-        for age, (ranks, dither) in enumerate(zip(self._ranks, self._dither, strict=True)):
+        pages, self._width = _patches(samples, header.period, depth)
+        height, lines = pages.shape[1], pages.shape[2] + pages.shape[2] % header.colours
+        self.depth, self._ages = depth, -(-len(samples) // header.period)
+        self.layout = Layout.of(height, lines, header.colours, REACH, whole=True)
+        self._planes, rows = self.layout.allocate(), band_buffer(lines)
+        self._pages = np.zeros((2, depth, *sheared_shape(height, lines)), np.uint16)
+        for age, (ranks, dither) in enumerate(zip(*self._pages, strict=True)):
             shear(pages[age], (0, 0, *pages.shape[1:]), lines, rows, ranks)
             quantiser.ranking.fill_dither(dither, age, 0)
             if quantiser.places is not None:
                 look_up_ranks(ranks, quantiser.places, dither, quantiser.ranking.dithered)
-        self.residuals = np.empty((lines, LANES * shape[1]), np.uint16)
-        self.numbers = np.empty_like(self.residuals)
-        self._width = width if width < pages.shape[2] or width < samples.shape[2] else 0
+        self._coded = np.empty((2, lines, LANES * self._pages.shape[2]), np.uint16)
         self._random = np.random.default_rng(0)
+        self._rules: list[Rule] = []
 
-    def sweep(self, header: Header, age: int) -> None:
+    def use(self, header: Header) -> None:
+        """Sweep with this header from now on."""
+        self._rules = replace(header, period=1).rules(self.layout, self.depth)
+
+    def sweep(self, age: int) -> None:
         """Code the page of this age. Those before it must have been the last to be coded."""
-        rule = header.rule(self.layout, age, self.depth == 1)
-        pages = self._ranks[age], self._dither[age]
-        find_residuals(self.planes, self.layout, rule, *pages, self.residuals, self.numbers)
+        rule = self._rules[age]
+        find_residuals(self._planes, self.layout, rule, *self._pages[:, age], *self._coded)
+
+    def ages(self, header: Header) -> list[range]:
+        """The ages that each of the header's filters serves here."""
+        starts = [own.age for own in header.filters]
+        return [range(*ends) for ends in zip(starts, [*starts[1:], self.depth], strict=True)]
+
+    @cached_property
+    def _inside(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lines and lanes of many samples at random, away from the joins of the patches."""
+        layout = self.layout
+        count = min(layout.lines * layout.height, 1 << 15)
+        line = self._random.integers(min(4, layout.lines - 1), layout.lines, count, np.int32)
+        lane = self._random.integers(min(2, layout.height - 1), layout.height, count, np.int32)
+        kept = self._is_inside(line, lane)
+        return line[kept], lane[kept]
+
+    def _is_inside(self, line: np.ndarray, lane: np.ndarray) -> np.ndarray:
+        return np.asarray((line - LAG * lane + _RIM) % self._width >= 2 * _RIM * (self._width > 32))
 
     def sites(self, count: int) -> Sites:
-        """About `count` samples at random, away from the edges of their patches."""
-        layout = self.layout
-        line = np.sort(self._random.integers(min(4, layout.lines - 1), layout.lines, count))
-        lane = self._random.integers(min(2, layout.height - 1), layout.height, count)
-        kept = self.inside(line, lane)
-        line, lane = line[kept], lane[kept]
-        colour = line % layout.colours * layout.colours + lane % layout.colours
-        return Sites(layout.offset(SAMPLE, layout.margin + line, lane), colour)
-
-    def inside(self, line: np.ndarray, lane: np.ndarray) -> np.ndarray:
-        """Which of these samples lie away from the joins of the patches."""
-        if not self._width:
-            return np.ones(np.broadcast(line, lane).shape, bool)
-        return np.asarray((line - LAG * lane + _RIM) % self._width >= 2 * _RIM)
+        """At most `count` samples, and others at each call."""
+        layout, first = self.layout, self._random.integers(max(len(self._inside[0]) - count, 1))
+        line, lane = (some[first : first + count] for some in self._inside)
+        at = np.sort(layout.offset(SAMPLE, layout.margin + line, lane))
+        odd = layout.colours - 1
+        return Sites(at, 2 * (at // layout.stride - layout.margin & odd) + (at & odd))
 
     def look(self, sites: Sites, offsets: np.ndarray) -> np.ndarray:
         """What the planes hold at each of `offsets` from each site: int16 `[offsets, sites]`."""
-        return self.planes.take(offsets[:, None] + sites.at)
+        seen, first = np.empty((len(offsets), len(sites.at)), np.int16), int(sites.at[0])
+        at = (sites.at - first).astype(np.intp)
+        for row, offset in zip(seen, offsets.tolist(), strict=True):
+            self._planes[first + offset :].take(at, out=row, mode="clip")
+        return seen
 
     def plane(self, plane: int) -> np.ndarray:
         """A whole plane, `[lines, lanes]`."""
         layout = self.layout
-        start = layout.offset(plane, layout.margin, 0)
-        return self.planes[start:][: layout.lines * layout.stride].reshape(layout.lines, -1)[
-            :, : layout.height
+        lines = self._planes[layout.offset(plane, layout.margin, 0) :][
+            : layout.lines * layout.stride
         ]
+        return lines.reshape(layout.lines, -1)[:, : layout.height]
+
+    def count_tokens(self, header: Header) -> np.ndarray:
+        """`[CONTEXTS, ESCAPE]`, with each age weighted as it is in the whole group."""
+        numbers = self._coded[1]
+        every = self.depth * numbers.size >> 18 | 1
+        line = np.arange(0, self.layout.lines, every, np.int32)[:, None]
+        lane = np.arange(self.layout.height, dtype=np.int32)
+        kept = (line * numbers.shape[1] + lane)[self._is_inside(line, lane)].astype(np.intp)
+        counts, last = np.zeros(CONTEXTS << TOKEN_BITS), header.filters[-1].age
+        self.use(header)
+        for age in range(self.depth):
+            self.sweep(age)
+            weight = 1 if age >= last else (self.depth - last) / (self._ages - last)
+            counts += weight * np.bincount(numbers.take(kept), minlength=len(counts))
+        return counts.reshape(CONTEXTS, -1)[:, :ESCAPE]
 
 
-def _patches(samples: np.ndarray, period: int) -> tuple[np.ndarray, int]:
+def _patches(samples: np.ndarray, period: int, depth: int) -> tuple[np.ndarray, int]:
     """The trial's pages, read-only, and the width of each patch in them."""
     pages, height, width = samples.shape
-    depth = min(-(-pages // period), DEPTH)
-    rows, columns = min(height, PATCH[0]), min(width, PATCH[1] // (1 + (depth > 1)))
+    rows, columns = min(height, _PATCH[0]), min(width, _PATCH[1] // (1 + (depth > 1)))
     columns -= columns % 2 if columns > 1 else 0
-    size = depth * rows * columns
-    count = max(min(max(samples.size // SHARE, 1 << 17), MOST, samples.size) // size, 1)
+    wanted = min(max(samples.size // _SHARE, _LEAST), _MOST, samples.size)
+    count = int(np.clip(wanted // (depth * rows * columns), 1, 8192 // columns))
     room = np.array([pages - (depth - 1) * period, height - rows + 1, width - columns + 1])
     corners = ((0.5 + np.arange(count)[:, None] * _GOLDEN) % 1 * room).astype(int) & [-1, -2, -2]
     parts = [samples[page::period, y : y + rows, x : x + columns][:depth] for page, y, x in corners]
     joined = np.concatenate(parts, axis=2)
     joined.flags.writeable = False
-    return joined, columns if columns > 4 * _RIM else 0
+    return joined, columns
