@@ -42,7 +42,12 @@ def fit_header(
     sites = int(np.clip(samples.size >> 10, 2500, 8000)) * header.colours
     header = replace(header, filters=filters)
     header = fit_filters(trial, header, sites, brightest << header.ranking.fine)
-    return _finished(trial, _fit_scales(trial, header, 2 * sites), samples)
+    header, bits = _fit_scales(trial, header, 2 * sites)
+    if depth > 1 and bits[0] < np.mean(bits[1:]) + 0.2:
+        # Earlier pages seem to tell little, and a first page's filter is better at doing without.
+        alone, own_bits = _fit_scales(trial, replace(header, filters=header.filters[:1]), 2 * sites)
+        header = replace(alone, period=1) if np.mean(own_bits[1:]) < np.mean(bits[1:]) else header
+    return _finished(trial, header, samples)
 
 
 def _carried_over(
@@ -55,7 +60,7 @@ def _carried_over(
     alike = (
         (old.colours, old.period, old.ranking.fine)
         == (plain.colours, plain.period, plain.ranking.fine)
-        and min(depth - 2, _STEADY_AGE) <= old.filters[-1].age < depth
+        and min(depth - 1, 1) <= old.filters[-1].age < depth
         and all(np.less_equal(old.reach, REACH))
     )
     return (
@@ -73,8 +78,9 @@ def _finished(trial: Trial, header: Header, samples: np.ndarray) -> Header:
     return replace(header, roots=roots, states=states, cost=round(256 * bits))
 
 
-def _fit_scales(trial: Trial, header: Header, count: int) -> Header:
-    by, filters = header.colours, []
+def _fit_scales(trial: Trial, header: Header, count: int) -> tuple[Header, list[float]]:
+    """`header` with each filter's mix fitted, and the rough bits of each age."""
+    by, filters, bits = header.colours, [], []
     places = [(ERROR, -by, 0), (ERROR, -2 * by, -by), (SPREAD, -1, 0), (SPREAD, -2, -1)]
     places += [(CENTRE, 0, 0), (BASE, 0, 0), (RESIDUAL, 0, 0)]
     offsets = trial.layout.offset(*np.array(places).T)
@@ -83,9 +89,10 @@ def _fit_scales(trial: Trial, header: Header, count: int) -> Header:
         parts = []
         for age in ages:
             trial.sweep(age)
+            bits.append(trial.rough_bits())
             parts.append(trial.look(trial.sites(count // len(ages)), offsets))
         filters.append(_fit_mix(old, header, np.hstack(parts).astype(np.uint16)))
-    return replace(header, filters=tuple(filters))
+    return replace(header, filters=tuple(filters)), bits
 
 
 def _fit_mix(old: Filter, header: Header, seen: np.ndarray) -> Filter:

@@ -96,7 +96,9 @@ def _echoes(deviations: np.ndarray, spread: np.ndarray, shift: int) -> list[tupl
     lines, lanes = min(REACH[0], length // 2), min(REACH[1], deviations.shape[1] // 2) - 2
     if lines < 1 or lanes < 1:
         return []
-    evened = (deviations[:length] / ((spread[:length] >> shift) + np.float32(1))).clip(-1, 1)
+    some = slice((len(deviations) - length) * 2 // 3, None)  # The patches go from calm to rough.
+    evened = deviations[some][:length] / ((spread[some][:length] >> shift) + np.float32(1))
+    evened = evened.clip(-1, 1)
     spectrum = np.fft.rfft2(evened - evened.mean())
     likeness = np.fft.irfft2(spectrum * spectrum.conj(), evened.shape)
     strength = np.abs(np.hstack([likeness[-lines:, -lanes:], likeness[-lines:, :lanes]])).ravel()
@@ -196,12 +198,13 @@ def _look(
         parts.append(seen)
         colours.append(sites.colour)
     rows = np.hstack(parts)
+    spread = rows[-1] / np.float32(1 << shift)
     return _Seen(
         offered=taps,
         places={place: row for row, place in enumerate(places)},
         rows=rows[:-1],
         levels=planes[:-1] <= MEAN,
-        trust=1 / (rows[-1] / np.float32(1 << shift) + 1),
+        trust=1 / (spread + 1),
         colour=np.hstack(colours),
         colours=trial.layout.colours,
         brightest=brightest,

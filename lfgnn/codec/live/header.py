@@ -54,7 +54,7 @@ class Header:
     ranking: Ranking
     colours: int
     period: int
-    """Page n follows page `n − period`, so its age is `n // period`."""
+    """Page n follows page `n − period`, so its age is `n // period`; or 0, with only one filter."""
     run: int
     """How many pages share one start of the coder's states."""
     states: int
@@ -84,8 +84,8 @@ class Header:
         """How each of so many `pages` is predicted."""
         starts, rules = [self._first_rule(layout, own) for own in self.filters], []
         for page in range(pages):
-            age = page // self.period
-            alone = age == 0 and page + self.period >= pages
+            age = page // self.period if len(starts) > 1 else 0
+            alone = age == 0 and (page + self.period >= pages or len(starts) == 1)
             rate = -1 if alone else min(age.bit_length(), self.slowest_rate)
             rules.append([r for r in starts if r.age <= age][-1]._replace(age=age, rate=rate))
         return rules
@@ -95,7 +95,8 @@ class Header:
             np.empty((2, len(own.taps), 2, 2), np.int16),
             np.empty((2, 2, 2), np.int32),
         )
-        weights[:], biases[:] = own.weights, own.biases + [[1 << (WEIGHT_BITS + 15)], [0]]
+        weights[:], biases[:] = own.weights, own.biases
+        biases[:, 0] += 1 << (WEIGHT_BITS + 15)
         return Rule(
             offsets=layout.offset(*own.taps.T),
             weights=weights,

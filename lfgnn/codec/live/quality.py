@@ -60,7 +60,11 @@ def _sparse_levels(samples: np.ndarray) -> np.ndarray | None:
         return None
     used = np.zeros(1 << 16, np.uint8)
     mark_used(samples.reshape(-1), used)
-    return np.flatnonzero(used)
+    levels = np.flatnonzero(used)
+    inner = levels[1:-1] < len(counts)
+    met, widths = counts[levels[1:-1][inner]], (levels[2:] - levels[:-2])[inner] / 2
+    saved = np.maximum(met - 1, 0) @ np.log2(widths)
+    return levels if len(levels) < 16 or saved > 0.02 * met.sum() else None
 
 
 def _stepped(bits: int, used: np.ndarray | None, step: float) -> Quantiser:

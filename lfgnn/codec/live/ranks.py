@@ -10,7 +10,7 @@ import numpy as np
 
 from lfgnn.codec.live.prediction import DITHER_BITS
 from lfgnn.support.jit import kernel
-from lfgnn.support.simd import convert, load, ramp, reinterpret, store
+from lfgnn.support.simd import convert, ramp, reinterpret, store
 
 _STEPS = 1 << DITHER_BITS
 
@@ -78,9 +78,9 @@ def _fill_dither(dither: np.ndarray, key: int) -> None:
 @kernel
 def look_up_ranks(page: np.ndarray, places: np.ndarray, dither: np.ndarray, dithered: bool) -> None:
     """Turn sheared samples into ranks. `places`, uint32 `[65536]`, are in 16ths of a rank."""
-    for at in range(page.size):
-        place = places[load(page, at, 1)[0]] + (load(dither, at, 1)[0] if dithered else 0)
-        page.flat[at] = place >> DITHER_BITS
+    flat, shifts = page.reshape(-1), dither.reshape(-1)
+    for at in range(len(flat)):
+        flat[at] = places[flat[at]] + (shifts[at] if dithered else np.uint16(0)) >> DITHER_BITS
 
 
 @kernel
@@ -88,12 +88,12 @@ def look_up_values(
     page: np.ndarray, values: np.ndarray, dither: np.ndarray, dithered: bool
 ) -> None:
     """Turn sheared ranks into samples. Any rank is safe."""
-    last = len(values) - 1
-    for at in range(page.size):
-        cell = np.int64(load(page, at, 1)[0])
+    flat, shifts, last = page.reshape(-1), dither.reshape(-1), len(values) - 1
+    for at in range(len(flat)):
+        cell = np.int64(flat[at])
         if dithered:
-            cell = (cell << DITHER_BITS) + (load(dither, at, 1)[0] ^ _STEPS - 1)
-        page.flat[at] = values[np.uint64(min(cell, last))]
+            cell = (cell << DITHER_BITS) + (np.int64(shifts[at]) ^ _STEPS - 1)
+        flat[at] = values[np.uint64(min(cell, last))]
 
 
 @kernel

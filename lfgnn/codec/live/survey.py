@@ -16,16 +16,19 @@ PLAIN_MIX = np.array([0, 0.25, 0.75, 0, 0, 0])
 _FRAME_TILE, _RECORDING_TILE = (256, 2048), (256, 1024)
 """A first page loses at a tile's edges. Later ones hardly do, and keep more planes in the cache."""
 _RUN_SAMPLES = 1 << 20
-_RATES = np.arange(2, 6)
+_RATES = np.arange(1, 6)
 
 
 def plain_header(samples: np.ndarray, sensor: Sensor, quantiser: Quantiser) -> tuple[Header, int]:
     """The header, and the highest rank that the glance met."""
-    ranks, colours = glance(samples), 1 if sensor.bayer == "none" else 2
+    ranks = glance(samples)
     if quantiser.places is not None:
         ranks = quantiser.places[ranks] >> DITHER_BITS
     ranks = ranks.astype(np.int32)
-    usual, large = _percentiles(2 * np.abs(ranks - np.roll(ranks, colours)), 50, 88)
+    steps = [np.abs(ranks - np.roll(ranks, by)) for by in (1, 2)]
+    # Colours may alternate although nobody has said so.
+    colours = 2 if sensor.bayer != "none" or steps[1].sum() < 0.9 * steps[0].sum() else 1
+    usual, large = _percentiles(2 * steps[colours - 1], 50, 88)
     black, middle, bright, brightest = _percentiles(ranks, 1, 50, 97, 100)
     shift = min(max(15 - max(4 * large, (brightest - black) >> 3).bit_length(), 1), 7)
     knees = np.clip([(middle + bright - 2 * black) // 4, 2 * (brightest - black)], 2, 65535)

@@ -110,6 +110,11 @@ class Trial:
         ]
         return lines.reshape(layout.lines, -1)[:, : layout.height]
 
+    def rough_bits(self) -> float:
+        """What the page that was swept last may cost a sample, up to a constant."""
+        line, lane = (some[:4096] for some in self._inside)
+        return float(np.log2(self._coded[0, line, lane] + np.float32(0.7)).mean())
+
     def count_tokens(self, header: Header) -> np.ndarray:
         """`[CONTEXTS, ESCAPE]`, with each age weighted as it is in the whole group."""
         numbers = self._coded[1]
@@ -134,8 +139,22 @@ def _patches(samples: np.ndarray, period: int, depth: int) -> tuple[np.ndarray, 
     wanted = min(max(samples.size // _SHARE, _LEAST), _MOST, samples.size)
     count = int(np.clip(wanted // (depth * rows * columns), 1, 8192 // columns))
     room = np.array([pages - (depth - 1) * period, height - rows + 1, width - columns + 1])
-    corners = ((0.5 + np.arange(count)[:, None] * _GOLDEN) % 1 * room).astype(int) & [-1, -2, -2]
+    corners = ((0.5 + np.arange(8 * count + 24)[:, None] * _GOLDEN) % 1 * room).astype(int)
+    corners = _by_cost(samples, corners & [-1, -2, -2], (depth, rows, columns), period, count)
     parts = [samples[page::period, y : y + rows, x : x + columns][:depth] for page, y, x in corners]
     joined = np.concatenate(parts, axis=2)
     joined.flags.writeable = False
     return joined, columns
+
+
+def _by_cost(
+    samples: np.ndarray, corners: np.ndarray, shape: tuple[int, int, int], period: int, count: int
+) -> np.ndarray:
+    """`count` of the patches at `corners`, from calm to rough, each as likely as it is costly."""
+    probes = (np.arange(96)[:, None] * _GOLDEN % 1 * shape).astype(int) * [period, 1, 1]
+    page, y, x = (corners[:, None] + probes).T
+    steps = samples[page, y, x] - samples[page, y, np.maximum(x - 2, 0)].astype(np.float32)
+    costs = np.log2(1 + np.abs(steps)).mean(axis=0) + 0.01
+    order = np.argsort(costs)
+    marks = (np.arange(count) + 0.5) / count * costs.sum()
+    return np.asarray(corners[order[np.searchsorted(costs[order].cumsum(), marks)]])
