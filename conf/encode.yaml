@@ -19,6 +19,7 @@ dark: null         # or as a dark frame; neither changes a sample
 exact: false       # the file must come back byte for byte, even if it has to be stored as it is
 model: null        # a model.pt from lfgnn train; by default the one that ships
 verify: null       # decode and compare before writing; by default for lossless collections
+others: skip       # or copy: in a folder, carry along all that is no light field
 overwrite: false   # replace outputs that exist
 threads: null      # by default, one for each core
 cluster: null      # the address of a Dask scheduler, whose workers see the same files

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Literal, Protocol
 
 from lfgnn.cli import console
-from lfgnn.cli.keys import Common
+from lfgnn.cli.keys import Common, Writing
 from lfgnn.collection.outcome import Outcome
 from lfgnn.collection.plan import Job, is_collection
 from lfgnn.collection.runner import Failure, run_jobs
@@ -26,6 +26,13 @@ class Running(Common):
     """The keys of every command that takes a collection."""
 
     cluster: str | None = None
+
+
+@dataclass(kw_only=True)
+class Carrying(Writing, Running):
+    """The keys of the commands that mirror a tree."""
+
+    others: Literal["skip", "copy"] = "skip"
 
 
 class Work(Protocol):
@@ -68,12 +75,17 @@ def run_batch(
     statuses = {outcome.status for outcome in outcomes.values()}
     if statuses <= {"skipped"}:
         raise InputError(f"{', '.join(map(str, paths))}: there is nothing to {command}")
-    if "skipped" in statuses and getattr(keys, "others", None) == "skip":
+    if (
+        "skipped" in statuses
+        and isinstance(keys, Carrying)
+        and keys.output
+        and keys.others == "skip"
+    ):
         console.say("note: skipped files are not in the output; others=copy carries them along")
     return int("failed" in statuses)
 
 
-def run_with_others(command: str, paths: Sequence[Path], work: Work, keys: Any) -> int:
+def run_with_others(command: str, paths: Sequence[Path], work: Work, keys: Carrying) -> int:
     """Run `encode` or `decode` on a collection, and copy along whatever it does not take."""
     from lfgnn.collection.others import Carry, plan_tree
 

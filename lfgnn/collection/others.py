@@ -103,6 +103,11 @@ class Carry:
             outcome = self.work(job, threads, progress)
         except NotRawError as error:
             outcome = skipped(error)
+        except InputError as error:
+            if self.restoring or job.target.exists() or job.source.stat().st_size:
+                raise
+            _log.warning("%s; it is copied as it is", error)  # An empty file holds no frame.
+            outcome = skipped(error)
         if outcome.status == "done":
             _copy_mode(job.source, Path(outcome.facts["output"]))
         if outcome.status != "skipped":

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from lfgnn.cli.batch import Running, run_batch
-from lfgnn.cli.keys import Writing
+from lfgnn.cli.batch import Carrying, run_batch, run_with_others
 from lfgnn.collection.decode import Decode, is_foreign, source_name
 from lfgnn.collection.excerpt import Excerpt
 from lfgnn.collection.outcome import Outcome
@@ -13,7 +12,7 @@ from lfgnn.errors import UsageError
 
 
 @dataclass(kw_only=True)
-class Keys(Writing, Running):
+class Keys(Carrying):
     """See conf/decode.yaml."""
 
     view: tuple[int, int] | None
@@ -31,6 +30,8 @@ def run(paths: list[Path], keys: Keys) -> int:
         raise UsageError(f"{'= and '.join(given)}= conflict; give one of them at most")
     resume = is_collection(paths) or bool(keys.cluster)
     work = Decode(Excerpt(keys.view, keys.region, keys.page), keys.salvage, keys.overwrite, resume)
+    if keys.others == "copy" and is_collection(paths):
+        return run_with_others("decode", paths, work, keys)
     jobs = plan(paths, keys.output, keys.into_folder, source_name)
     check_targets([job for job in jobs if not is_foreign(job)])
     return run_batch("decode", paths, jobs, work, keys, _line)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lfgnn.cli.batch import Running, run_batch
-from lfgnn.cli.keys import Writing
+from lfgnn.cli.batch import Carrying, run_batch, run_with_others
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.collection.encode import Encode, stream_name
 from lfgnn.collection.outcome import Outcome
@@ -19,7 +18,7 @@ from lfgnn.support.spelling import check_choice
 
 
 @dataclass(kw_only=True)
-class Keys(Writing, Running):
+class Keys(Carrying):
     """See conf/encode.yaml."""
 
     codec: str | None
@@ -49,6 +48,8 @@ def run(paths: list[Path], keys: Keys) -> int:
     verify = several and not settings.quality if keys.verify is None else keys.verify
     labels = Labels(keys.bayer, keys.bits, keys.black, _existing(keys, "dark"))
     work = Encode(settings, labels, keys.overwrite, several or bool(keys.cluster), verify)
+    if keys.others == "copy" and several:
+        return run_with_others("encode", paths, work, keys)
     jobs = _sources(plan(paths, keys.output, keys.into_folder, stream_name))
     check_targets(jobs)
     return run_batch("encode", paths, jobs, work, keys, _line)
