@@ -20,6 +20,14 @@ _LIFTING = Engine(
     finest_step=0.25,
     by_views=True,
 )
+_LAYERED = Engine(
+    name="layered",
+    encoder="lfgnn.codec.layered.encoder:encode_group",
+    decoder="lfgnn.codec.layered.decoder:LayeredDecoder",
+    finest_step=0.25,
+    by_views=True,
+    fits=True,
+)
 _LIVE = Engine(
     name="live",
     encoder="lfgnn.codec.live.encoder:encode_group",
@@ -27,7 +35,7 @@ _LIVE = Engine(
     bounds_errors=True,
     records=True,
 )
-ENGINES = {engine.name: engine for engine in (_ARCHIVE, _LIFTING, _LIVE)}
+ENGINES = {engine.name: engine for engine in (_ARCHIVE, _LIFTING, _LAYERED, _LIVE)}
 
 
 def codec_names() -> list[str]:
@@ -37,10 +45,10 @@ def codec_names() -> list[str]:
 
 
 def engine_of(codec: str, effort: str = "default", recording: bool = False) -> Engine:
-    """Every codec but `archive`, a researcher's own too, is a setting of the lifting engine.
+    """Every codec but `archive` and `layered`, a researcher's own too, is the lifting engine's.
 
     `recording` says that there are several pages.
     """
     if codec == DEFAULT_CODEC and effort == "live":
         return _LIVE
-    return _ARCHIVE if codec == DEFAULT_CODEC else _LIFTING
+    return {DEFAULT_CODEC: _ARCHIVE, "layered": _LAYERED}.get(codec, _LIFTING)

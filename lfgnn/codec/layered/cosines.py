@@ -1,0 +1,97 @@
+"""The cosine transform of each block, at the block's own size.
+
+A line of n samples is `Σ c[j]·b[j, i]`, with `b[0, i] = 1` and `b[j, i] = √2·cos(π·j·(i + ½) / n)`.
+So coefficient 0 is the block's mean whatever its size, and blocks of unlike size compare.
+"""
+
+import functools
+
+import numpy as np
+
+from lfgnn.codec.layered.sectors import LONGEST_SIDE
+from lfgnn.support.jit import kernel
+
+BASIS_BITS = 20
+
+
+def exact_basis(length: int) -> np.ndarray:
+    """`b[j, i]`, in units of `2**-BASIS_BITS`. No entry is near a tie, so all round alike."""
+    j, i = np.indices((length, length))
+    return np.where(j, np.sqrt(2) * np.cos(np.pi * j * (i + 0.5) / length), 1) * (1 << BASIS_BITS)
+
+
+@functools.cache
+def _bases(longest: int) -> np.ndarray:
+    """int64 `[n, j, i]`, for each length n up to `longest`."""
+    assert longest <= LONGEST_SIDE
+    bases = np.zeros((longest + 1, longest, longest), np.int64)
+    for length in range(1, longest + 1):
+        bases[length, :length, :length] = np.rint(exact_basis(length))
+    return bases
+
+
+def analyse(samples: np.ndarray, boxes: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:
+    """The coefficients of each box of `samples`, in floats: `[*sides, rows, columns]`."""
+    coefficients = np.zeros((*sides, *boxes.shape[:2]))
+    bases = _bases(max(sides)) / (1 << BASIS_BITS)
+    _analyse(samples, boxes, bases, np.empty(sides), coefficients)
+    return coefficients
+
+
+def synthesise(coefficients: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """The inverse of `analyse`, in integers. Coefficients are within ±2²⁸."""
+    sides = coefficients.shape[:2]
+    values, work = np.zeros(coefficients.shape, np.int64), np.empty((2, *sides), np.int64)
+    _synthesise(np.ascontiguousarray(coefficients), boxes, _bases(max(sides)), work, values)
+    return values
+
+
+@kernel
+def _analyse(
+    samples: np.ndarray, boxes: np.ndarray, bases: np.ndarray, half: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(boxes.shape[0]):
+        for column in range(boxes.shape[1]):
+            top, left, height, width = boxes[row, column]
+            for y in range(height):
+                line = samples[top + y, left:]
+                for j in range(width):
+                    total = 0.0
+                    for x in range(width):
+                        total += line[x] * bases[width, j, x]
+                    half[y, j] = total / (height * width)
+            for i in range(height):
+                for j in range(width):
+                    total = 0.0
+                    for y in range(height):
+                        total += half[y, j] * bases[height, i, y]
+                    out[i, j, row, column] = total
+
+
+@kernel
+def _synthesise(
+    coefficients: np.ndarray,
+    boxes: np.ndarray,
+    bases: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    block, half, rounding = work[0], work[1], 1 << (BASIS_BITS - 1)
+    for row in range(boxes.shape[0]):
+        for column in range(boxes.shape[1]):
+            height, width = boxes[row, column, 2], boxes[row, column, 3]
+            for i in range(height):
+                for j in range(width):
+                    block[i, j] = coefficients[i, j, row, column]
+            for i in range(height):
+                for x in range(width):
+                    total = rounding
+                    for j in range(width):
+                        total += block[i, j] * bases[width, j, x]
+                    half[i, x] = total >> BASIS_BITS
+            for y in range(height):
+                for x in range(width):
+                    total = rounding
+                    for i in range(height):
+                        total += half[i, x] * bases[height, i, y]
+                    out[y, x, row, column] = total >> BASIS_BITS

@@ -1,0 +1,1 @@
+"""What the encoder chooses for a frame, in floats. No decoder runs any of it."""

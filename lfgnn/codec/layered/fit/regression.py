@@ -1,0 +1,113 @@
+"""Fits each plane's recipe just before it is coded, when all its terms are known exactly.
+
+The model is a regression whose errors are alike from lenslet to lenslet. A rough fit of the weights
+gives the taps and each site's deviation. Behind those the weights are chosen, and then the taps.
+"""
+
+import math
+
+import numpy as np
+
+from lfgnn.codec.layered import filters
+from lfgnn.codec.layered.filters import RECIPE, TAP_BITS, TAPS, Filter
+from lfgnn.codec.layered.fit.moments import (
+    BATCH,
+    keep_present,
+    shift_rests,
+    sum_products,
+    weigh_sites,
+)
+from lfgnn.codec.layered.fit.selection import choose
+from lfgnn.codec.layered.planes import PlaneCoder
+from lfgnn.codec.layered.stack import RUNNING, STEP, inside
+from lfgnn.codec.layered.terms import TERMS, VOID, WEIGHT_BITS, measure_terms
+
+_NOISE = 0.2 * STEP**2
+"""The variance by which a lossy rest, as the decoder knows it, is off."""
+_LEAST_LOSSY, _LEAST_LOSSLESS = 0.6 * STEP, 0.3 * STEP
+"""Deviations below which a smaller error saves no more bits."""
+_SILENT = 1.3 * STEP
+"""A lossy plane with no rest above this is not worth coding."""
+_ROUGH_SITES = 1000
+_TAP_RIDGE = 30 * np.eye(TAPS)
+_NO_TAPS, _AS_IT_IS = np.zeros(0), np.ones(1)
+
+
+class PlaneFitter:
+    """Chooses and writes the recipes of one chunk."""
+
+    def __init__(self, coder: PlaneCoder, lossless: bool) -> None:
+        self._coder, self._stack, self._lossless = coder, coder.stack, lossless
+        picture = coder.stack.trend.shape
+        self._pictures = np.zeros((TERMS + 1, *picture), np.int32)
+        self._shifted = np.zeros((TAPS + 1, *picture), np.int32)
+        self._mask = np.zeros(picture, np.int32)
+        self._errors, self._trust = np.zeros((2, *picture))
+        self._batch = np.zeros((TERMS + 2, BATCH))
+        self._taps = np.zeros(TAPS)
+
+    def write(self, plane: int, true: np.ndarray) -> tuple[Filter, np.ndarray]:
+        """Write a recipe for the values `true [rows, columns]`. Gives its filter and true rests."""
+        coder, stack, recipe = self._coder, self._stack, np.zeros(RECIPE, np.int64)
+        present, live = stack.present[plane], np.flatnonzero(coder.terms[plane, :, 0] != VOID)
+        sizes, pictures = np.ones(len(live) + 1, np.int64), self._pictures[: len(live) + 1]
+        measure_terms(stack, coder.terms[plane, live], pictures, sizes)
+        inside(stack, pictures)[-1], inside(stack, self._mask)[:] = true, present
+        keep_present(stack, self._mask, pictures)
+        self._fit_roughly(pictures)
+
+        weights, taps = coder.filters.starts(plane)
+        moments = self._moments(pictures, self._taps) / (sizes * sizes[:, None].astype(float))
+        choice = choose(moments, weights[:, live] * (sizes[:-1] / (1 << WEIGHT_BITS)))
+        recipe[filters.WEIGHTS_FROM], recipe[filters.GRAIN] = choice.start, choice.grain
+        recipe[filters.FIRST_WEIGHT + live] = choice.counts
+        coder.filters.set_trend(plane, recipe, sizes[:-1], live)
+
+        pictures[-1] -= stack.trend * self._mask
+        shift_rests(stack, pictures[-1:], _AS_IT_IS, self._shifted)
+        choice = choose(self._tap_moments(), taps / (1 << TAP_BITS), -TAP_BITS)
+        recipe[filters.TAPS_FROM] = choice.start
+        recipe[filters.FIRST_TAP : filters.FIRST_WEIGHT] = choice.counts
+        self._taps = (taps[choice.start] + choice.counts) / (1 << TAP_BITS)
+
+        recipe[filters.LEVEL] = self._level(present, coder.filters.expected_level(plane))
+        coder.filters.code(coder.channel, plane, recipe)
+        return coder.filters.filter(plane, recipe), inside(stack, pictures)[-1].astype(np.int64)
+
+    def _fit_roughly(self, pictures: np.ndarray) -> None:
+        """Set the taps and the trust, from a fit of all terms to some of the sites."""
+        stack = self._stack
+        np.divide(self._mask, stack.magnitudes[RUNNING] + 256, out=self._trust)
+        moments = self._moments(pictures, self._taps, stack.present[0].size // _ROUGH_SITES | 1)
+        ridge = np.diag(1e-9 + 1e-7 * moments.diagonal()[:-1])
+        weights = np.linalg.solve(moments[:-1, :-1] + ridge, moments[-1, :-1])
+        shift_rests(stack, pictures, np.append(-weights, 1), self._shifted)
+        self._weigh()
+        moments = self._tap_moments()
+        self._taps = np.linalg.solve(moments[:-1, :-1] + _TAP_RIDGE, moments[-1, :-1])
+        self._weigh()
+
+    def _weigh(self) -> float:
+        least, rests = _LEAST_LOSSLESS if self._lossless else _LEAST_LOSSY, self._shifted[TAPS:]
+        state = self._errors, self._trust
+        return float(weigh_sites(self._stack, rests, self._mask, self._taps, least, *state))
+
+    def _moments(self, pictures: np.ndarray, taps: np.ndarray, stride: int = 1) -> np.ndarray:
+        moments = np.zeros((len(pictures), len(pictures)))
+        sum_products(self._stack, pictures, taps, self._trust, stride, self._batch, moments)
+        return moments
+
+    def _tap_moments(self) -> np.ndarray:
+        moments = self._moments(self._shifted, _NO_TAPS)
+        if not self._lossless:
+            moments.flat[: -1 : TAPS + 2] += _NOISE * np.square(self._trust).sum()
+        return moments
+
+    def _level(self, present: np.ndarray, expected: int) -> int:
+        """The level of the errors, or `expected`, which costs less, if that is nearly as good."""
+        if np.abs(self._shifted[TAPS]).max() < (1 if self._lossless else _SILENT):
+            return 0
+        count = np.count_nonzero(present)
+        level = 4 * math.log2(self._weigh() / count + 1e-9) - 8
+        level = expected if abs(level - expected) < 0.5 + 8 / math.sqrt(count) else round(level)
+        return min(max(level, 1), filters.HIGHEST_LEVEL)

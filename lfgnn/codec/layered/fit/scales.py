@@ -1,0 +1,53 @@
+"""Fits the network that gives each site's scale and shape, with the archive engine's learner."""
+
+import numpy as np
+
+from lfgnn.codec.archive.fit.examples import Examples
+from lfgnn.codec.archive.fit.learner import Learners
+from lfgnn.codec.archive.fit.products import ROWS
+from lfgnn.codec.archive.fit.rounding import round_finely
+from lfgnn.codec.archive.fit.schedule import Schedule, follow
+from lfgnn.codec.archive.predictor.dense_layers import PHASES, Networks, layer_spans
+from lfgnn.codec.layered.numbers import upper_edge
+from lfgnn.codec.layered.planes import INDEX, KIND
+from lfgnn.codec.layered.prediction import INPUTS
+
+Lesson = tuple[np.ndarray, np.ndarray]
+"""Of some sites: the network's inputs, two to an int32, and their cells' ends in magnitudes."""
+
+_FIRST_WEIGHTS = (0.08, 0.1, 0.08, 0.12, 0.15, 0.15, 0.08)
+"""What each local magnitude counts for in log₂ scale, before any fit."""
+_SCHEDULE = Schedule(rate=0.02, visits=300_000)
+_NARROWEST_CELL = 0.125
+_MOST_PASSES = 8
+
+
+def starting_networks(hidden: tuple[int, ...] = ()) -> Networks:
+    """A network that takes a weighted mean of the magnitudes nearby."""
+    random = np.random.default_rng(0)
+    spans = layer_spans(INPUTS, hidden)
+    layers = [random.normal(0, 0.7 / (b - a) ** 0.5, (1, b - a, n)) for a, b, n in spans]
+    layers[-1][:] = 0
+    layers[-1][0, : len(_FIRST_WEIGHTS), 1] = _FIRST_WEIGHTS
+    return Networks.exactly([round_finely(layer) for layer in layers])
+
+
+def lesson_of(records: np.ndarray, magnitude: int, lossless: bool) -> Lesson:
+    """The lesson of `records [sites, KIND + 1]` from one plane."""
+    index, kind = records[:, INDEX].astype(np.int64), records[:, KIND]
+    ends = upper_edge(np.stack([index - 1, index]), kind, lossless) / magnitude
+    middle, half = (ends[0] + ends[1]) / 2, np.maximum(ends[1] - ends[0], _NARROWEST_CELL) / 2
+    return records[:, :INDEX], np.stack([middle - half, middle + half], axis=1, dtype=np.float32)
+
+
+def fit_networks(start: Networks, lessons: list[Lesson], uses: int) -> Networks:
+    """`start`, fitted to `lessons`, and rounded as finely as `uses` sites make worth while."""
+    inputs, ends = (np.concatenate(parts) for parts in zip(*lessons, strict=True))
+    examples = Examples(inputs, ends, np.array([0] + [len(ends)] * PHASES))
+    learners = Learners(start, False, threads=1)
+    learners.each[0].free[-ROWS] = 0  # The first output would move the mean, and is not used.
+    visits = min(_SCHEDULE.visits, _MOST_PASSES * len(ends))
+    follow(_SCHEDULE._replace(visits=visits), learners, lambda: examples)
+    fitted = learners.rounded(examples, uses)
+    fitted.steps[-1][..., 0] = 1
+    return fitted

@@ -1,0 +1,213 @@
+"""The loop over a chunk's planes. It is the same code for writing and for reading."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.archive.predictor.lanes import LANES, inlined, work_space
+from lfgnn.codec.archive.predictor.sample_network import Network
+from lfgnn.codec.layered.filters import Filter, Filters
+from lfgnn.codec.layered.numbers import Alphabets, alphabets, code_index
+from lfgnn.codec.layered.prediction import INPUTS, Row, along_row, heard_planes, predict_sites
+from lfgnn.codec.layered.stack import (
+    FIRST_MAGNITUDES,
+    GUIDES,
+    LARGEST_MAGNITUDE,
+    MARGIN,
+    RUNNING,
+    STEP,
+    STEP_BITS,
+    Stack,
+    limited,
+)
+from lfgnn.codec.layered.terms import plane_terms
+from lfgnn.codec.layered.trellis import Search, dequantise, new_search, next_state, quantise_row
+from lfgnn.codec.lifting.rangecoder import Channel
+from lfgnn.codec.lifting.state import Record
+from lfgnn.support.jit import kernel
+from lfgnn.support.simd import bit_length
+
+INDEX, KIND = INPUTS // 2, INPUTS // 2 + 1
+"""The columns that follow the network's inputs in a site's record."""
+NO_RECORDS = np.zeros((0, 0, KIND + 1), np.int32)
+_NO_AIMS = np.zeros((0, 0), np.int64)
+
+
+class _Work(NamedTuple):
+    """What the loop needs besides the stack."""
+
+    ranks: int
+    """How many a lossless chunk has, or 0 in a lossy one."""
+    network: Network
+    alphabets: Alphabets
+    search: Search
+    values: np.ndarray
+    """The network's."""
+    row: Row
+    indices: np.ndarray
+
+
+class PlaneCoder:
+    """Codes the planes of one chunk into its stack, in order."""
+
+    def __init__(
+        self,
+        stack: Stack,
+        network: Network,
+        ranks: int,
+        channel: Channel,
+    ) -> None:
+        """`ranks` is 0 for a lossy chunk."""
+        planes, _, columns = stack.present.shape
+        self.stack, self.channel = stack, channel
+        self.terms = plane_terms(planes // stack.width, stack.width, ranks > 0)
+        self.filters = Filters(stack, self.terms)
+        self._work = _Work(
+            ranks,
+            network,
+            alphabets(ranks > 0),
+            new_search(columns),
+            work_space(network.spans[-1, 1] * LANES),
+            Row(*np.zeros((3, columns + LANES), np.int32)),
+            np.zeros(columns, np.int64),
+        )
+
+    def read(self) -> None:
+        """Read all planes. Any bytes are safe."""
+        for plane in range(len(self.terms)):
+            self.code(plane, self.filters.read(self.channel, plane), _NO_AIMS)
+
+    def code(
+        self, plane: int, own: Filter, aims: np.ndarray, records: np.ndarray = NO_RECORDS
+    ) -> None:
+        """Code a plane whose trend is set. A writer gives its true rests, int64 `[rows, columns]`.
+
+        `records`, int32 `[rows, columns, KIND + 1]`, is filled with what the network saw.
+        """
+        channel = self.channel
+        _code_plane(channel.coder, channel.data, self.stack, self._work, plane, own, aims, records)
+
+
+@inlined
+def _code_rank(
+    coder: Record, data: np.ndarray, work: _Work, column: int, mean: int, true: int
+) -> tuple[int, int, int]:
+    """A lossless value, its index and its kind. Indices count towards the side of `mean`."""
+    nearest = (mean + STEP // 2) >> STEP_BITS
+    lean, scale = mean - STEP * nearest, work.row.scales[column]
+    side, kind = 1 if lean >= 0 else -1, (abs(lean) + STEP // 16) // (STEP // 8)
+    row = work.alphabets.rows[kind, work.row.shapes[column], scale]
+    index = side * ((true >> STEP_BITS) - nearest)
+    index = code_index(coder, data, row, work.alphabets.shifts[scale], index)
+    return STEP * min(max(nearest + side * index, 0), work.ranks - 1), index, kind
+
+
+@inlined
+def _code_row(
+    coder: Record,
+    data: np.ndarray,
+    stack: Stack,
+    work: _Work,
+    plane: int,
+    own: Filter,
+    y: int,
+    state: int,
+    aims: np.ndarray,
+    records: np.ndarray,
+) -> int:
+    """Code a predicted row, and give the trellis's state after it."""
+    trends, rests = stack.trend[MARGIN + y, MARGIN:], stack.rest[MARGIN + y, MARGIN:]
+    values = stack.values[GUIDES + plane, MARGIN + y, MARGIN:]
+    magnitudes = stack.magnitudes[FIRST_MAGNITUDES + plane, MARGIN + y, MARGIN:]
+    present, left, further_left = stack.present[plane, y], 0, 0
+    for x in range(len(present)):
+        mean = limited(trends[x] + work.row.rests[x] + along_row(own.taps, left, further_left))
+        if work.ranks:
+            mean = min(max(mean, 0), STEP * (work.ranks - 1))
+        value = mean
+        if present[x] and own.magnitude:
+            if work.ranks:
+                true = trends[x] + aims[y, x] if coder.writing else 0
+                value, index, kind = _code_rank(coder, data, work, x, mean, true)
+            else:
+                scale, kind = work.row.scales[x], state & 1
+                row = work.alphabets.rows[kind, work.row.shapes[x], scale]
+                index = code_index(coder, data, row, work.alphabets.shifts[scale], work.indices[x])
+                value, state = limited(mean + dequantise(state, index)), next_state(state, index)
+            magnitudes[x] = min(abs(value - mean), LARGEST_MAGNITUDE)
+            if len(records):
+                records[y, x, INDEX], records[y, x, KIND] = index, kind
+        left, further_left = value - trends[x], left
+        values[x], rests[x] = value, left
+    return state
+
+
+@inlined
+def _fill(picture: np.ndarray, value: int) -> None:
+    for y in range(picture.shape[0]):
+        for x in range(picture.shape[1]):
+            picture[y, x] = value
+
+
+@inlined
+def _repeat_edges(picture: np.ndarray, rows: int, columns: int) -> None:
+    for y in range(MARGIN, MARGIN + rows):
+        for x in range(MARGIN):
+            picture[y, x] = picture[y, MARGIN]
+            picture[y, MARGIN + columns + x] = picture[y, MARGIN + columns - 1]
+    for y in range(MARGIN):
+        for x in range(columns + 2 * MARGIN):
+            picture[y, x] = picture[MARGIN, x]
+            picture[MARGIN + rows + y, x] = picture[MARGIN + rows - 1, x]
+
+
+@inlined
+def _finish(stack: Stack, plane: int) -> None:
+    """Make a coded plane fit for the later ones to read, and add it to the running magnitudes."""
+    present, picture = stack.present[plane], FIRST_MAGNITUDES + plane
+    (rows, columns), total, count = present.shape, 0, 0
+    for y in range(rows):
+        line = stack.magnitudes[picture, MARGIN + y, MARGIN:]
+        for x in range(columns):
+            total, count = total + line[x] * present[y, x], count + present[y, x]
+    usual = stack.usual[picture] = total // max(count, 1)
+    inverse, shift = (1 << 24) // (usual + STEP // 4), min(bit_length(plane + 1), 4)
+    for y in range(rows):
+        line = stack.magnitudes[picture, MARGIN + y, MARGIN:]
+        running = stack.magnitudes[RUNNING, MARGIN + y, MARGIN:]
+        for x in range(columns):
+            line[x] = line[x] if present[y, x] else usual
+            running[x] += (min(line[x] * inverse >> 16, 1 << 14) - running[x]) >> shift
+    stack.usual[RUNNING] += ((usual * inverse >> 16) - stack.usual[RUNNING]) >> shift
+    _repeat_edges(stack.magnitudes[picture], rows, columns)
+    _repeat_edges(stack.magnitudes[RUNNING], rows, columns)
+    _repeat_edges(stack.values[GUIDES + plane], rows, columns)
+
+
+@kernel
+def _code_plane(
+    coders: np.ndarray,
+    data: np.ndarray,
+    stack: Stack,
+    work: _Work,
+    plane: int,
+    own: Filter,
+    aims: np.ndarray,
+    records: np.ndarray,
+) -> None:
+    coder, (_, rows, columns), state = coders[0], stack.present.shape, 0
+    heard = heard_planes(stack, plane)
+    _fill(stack.magnitudes[FIRST_MAGNITUDES + plane], own.magnitude)
+    for y in range(rows):
+        for x in range(0, columns, LANES):
+            predict_sites(stack, plane, heard, own, work.network, (y, x), work.values, work.row)
+            for lane in range(min(columns - x, LANES) if len(records) else 0):
+                for pair in range(INPUTS // 2):
+                    records[y, x + lane, pair] = work.values[pair * LANES + lane]
+        if coder.writing and own.magnitude and not work.ranks:
+            present, search, indices = stack.present[plane, y], work.search, work.indices
+            quantise_row(
+                search, work.alphabets, own.taps, work.row, present, aims[y], state, indices
+            )
+        state = _code_row(coder, data, stack, work, plane, own, y, state, aims, records)
+    _finish(stack, plane)

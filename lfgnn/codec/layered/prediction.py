@@ -1,0 +1,174 @@
+"""The one place where a site's mean, scale and shape are made, for `LANES` sites of a row at once.
+
+The mean is the trend, plus the taps on the rows above. The two taps on the row itself are added as
+it is coded, since an encoder's search has several pasts in hand. A small network gives the scale
+and the shape, from how large the errors were nearby: above, and in the earlier planes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.archive.entropy.distribution import SHAPES
+from lfgnn.codec.archive.predictor.dense_layers import UNIT
+from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, inlined, log2
+from lfgnn.codec.archive.predictor.sample_network import Network, run_network, store_pair
+from lfgnn.codec.layered.filters import TAP_BITS, TAP_SITES, TAPS, Filter
+from lfgnn.codec.layered.numbers import SCALES
+from lfgnn.codec.layered.stack import (
+    BASE,
+    BASE_MAGNITUDES,
+    FIRST_MAGNITUDES,
+    GUIDES,
+    LARGEST_MAGNITUDE,
+    LARGEST_VALUE,
+    RUNNING,
+    STEP,
+    TALLER,
+    WIDER,
+    Stack,
+    place,
+)
+from lfgnn.support.simd import convert, load, splat, store
+
+INPUTS = 16
+ROW_TAPS = 2
+"""The first taps, which read the row itself."""
+_FLOOR = 6
+"""Added to a magnitude before its logarithm is taken."""
+
+
+class Row(NamedTuple):
+    """The prediction of one row: int32 `[columns + LANES]` each."""
+
+    rests: np.ndarray
+    """The mean less the trend, but for the `ROW_TAPS`."""
+    scales: np.ndarray
+    shapes: np.ndarray
+
+
+@inlined
+def _log(magnitude: Lanes) -> Lanes:
+    return log2(min(abs(magnitude), LARGEST_MAGNITUDE) + _FLOOR)
+
+
+@inlined
+def _log_of_one(magnitude: int) -> Lanes:
+    return _log(splat(np.int32(magnitude), LANES))
+
+
+@inlined
+def _magnitude(stack: Stack, picture: int, site: tuple[int, int], down: int, right: int) -> Lanes:
+    return load(stack.magnitudes, place(stack, picture, site[0], down, right) + site[1], LANES)
+
+
+@inlined
+def _three(stack: Stack, picture: int, site: tuple[int, int], down: int) -> Lanes:
+    """The sum of three magnitudes side by side."""
+    middle = _magnitude(stack, picture, site, down, 0) + _magnitude(stack, picture, site, down, 1)
+    return middle + _magnitude(stack, picture, site, down, -1)
+
+
+@inlined
+def _ring(stack: Stack, picture: int, site: tuple[int, int]) -> Lanes:
+    """The sum of the eight magnitudes around a site."""
+    sides = _magnitude(stack, picture, site, 0, -1) + _magnitude(stack, picture, site, 0, 1)
+    return sides + _three(stack, picture, site, -1) + _three(stack, picture, site, 1)
+
+
+@inlined
+def _earlier(stack: Stack, plane: int, down: int, right: int, otherwise: int) -> int:
+    """The magnitudes of the plane at (down, right) from `plane`, if there is one."""
+    other, column = plane + down * stack.width + right, plane % stack.width + right
+    return FIRST_MAGNITUDES + other if other >= 0 and 0 <= column < stack.width else otherwise
+
+
+@inlined
+def heard_planes(stack: Stack, plane: int) -> tuple[int, ...]:
+    """The pictures of magnitudes that `plane` hears: two near ones, and four far ones."""
+    left = _earlier(stack, plane, 0, -1, _earlier(stack, plane, -1, 0, BASE_MAGNITUDES))
+    above = _earlier(stack, plane, -1, 0, left)
+    return (
+        left,
+        above,
+        _earlier(stack, plane, 0, -2, left),
+        _earlier(stack, plane, -1, -1, left),
+        _earlier(stack, plane, -2, 0, above),
+        _earlier(stack, plane, -1, 1, above),
+    )
+
+
+@inlined
+def _store_inputs(
+    stack: Stack,
+    plane: int,
+    heard: tuple[int, ...],
+    magnitude: int,
+    site: tuple[int, int],
+    rest: Lanes,
+    values: np.ndarray,
+) -> None:
+    """Most inputs are 256·log₂ of a magnitude, less that of its usual size."""
+    own, usual, expected = FIRST_MAGNITUDES + plane, stack.usual, _log_of_one(magnitude)
+    above = _three(stack, own, site, -1) + _magnitude(stack, own, site, -1, 0)
+    wide = _magnitude(stack, own, site, -1, -2) + _magnitude(stack, own, site, -1, 2)
+    wide += _three(stack, own, site, -2)
+    store_pair(values, 0, _log(above >> 2) - expected, _log(wide >> 2) - expected)
+
+    usual_near = _log_of_one((usual[heard[0]] + usual[heard[1]]) >> 1)
+    near = _magnitude(stack, heard[0], site, 0, 0) + _magnitude(stack, heard[1], site, 0, 0)
+    ring = _ring(stack, heard[0], site) + _ring(stack, heard[1], site)
+    store_pair(values, 1, _log(near >> 1) - usual_near, _log(ring >> 4) - usual_near)
+
+    running, usual_running = _magnitude(stack, RUNNING, site, 0, 0), _log_of_one(usual[RUNNING])
+    ring = _ring(stack, RUNNING, site)
+    store_pair(values, 2, _log(running) - usual_running, _log(ring >> 3) - usual_running)
+
+    far, usual_far = near * 0, 0
+    for picture in heard[2:]:
+        far, usual_far = far + _magnitude(stack, picture, site, 0, 0), usual_far + usual[picture]
+    at = place(stack, 0, site[0], 0, 0) + site[1]
+    picture = stack.trend.size
+    bright = load(stack.values, (GUIDES if plane else BASE) * picture + at, LANES)
+    store_pair(values, 3, _log(far >> 2) - _log_of_one(usual_far >> 2), _log(bright) - expected)
+
+    trend = load(stack.trend, at, LANES)
+    store_pair(values, 4, _log(trend) - expected, _log(rest) - expected)
+    odd = min(load(stack.values, TALLER * picture + at, LANES), 0)
+    odd += min(load(stack.values, WIDER * picture + at, LANES), 0)
+    store_pair(values, 5, odd, usual_near - expected)
+    order = log2(splat(np.int32(plane + 1), LANES))
+    store_pair(values, 6, expected - _log_of_one(STEP), order >> 1)
+    store_pair(values, 7, usual_running - 8 * UNIT, splat(np.int32(UNIT), LANES))
+
+
+@inlined
+def predict_sites(
+    stack: Stack,
+    plane: int,
+    heard: tuple[int, ...],
+    own: Filter,
+    network: Network,
+    site: tuple[int, int],
+    values: np.ndarray,
+    out: Row,
+) -> None:
+    """Predict the sites from (row, column) on. The network's inputs are left in `values`."""
+    total = splat(np.int64(1 << (TAP_BITS - 1)), LANES)
+    for tap in range(ROW_TAPS, TAPS):
+        at = place(stack, 0, site[0], TAP_SITES[tap][0], TAP_SITES[tap][1]) + site[1]
+        total += convert(load(stack.rest, at, LANES), np.int64) * own.taps[tap]
+    rest = convert(min(max(total >> TAP_BITS, -LARGEST_VALUE), LARGEST_VALUE), np.int32)
+    store(out.rests, site[1], rest)
+    if own.magnitude:
+        _store_inputs(stack, plane, heard, own.magnitude, site, rest, values)
+        _, widening, shape = run_network(network, 0, values)
+        scale = (log2(splat(np.int32(own.magnitude), LANES)) + widening) >> 5
+        store(out.scales, site[1], min(max(scale, 0), SCALES - 1))
+        store(out.shapes, site[1], min(max((shape >> 6) + SHAPES // 2, 0), SHAPES - 1))
+
+
+@inlined
+def along_row(taps: np.ndarray, left: int, further_left: int) -> int:
+    """What the rests of the two sites to the left add to a mean."""
+    return (taps[0] * left + taps[1] * further_left + (1 << (TAP_BITS - 1))) >> TAP_BITS
