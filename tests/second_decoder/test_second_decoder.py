@@ -47,6 +47,7 @@ def capture(camera):
 
 def encode(camera, codec, qp, frame=None, **keys):
     shot = capture(camera)
+    keys.setdefault("model", shipped_model(codec))  # Or `layered` has another engine for mono.
     return lfgnn.encode(frame or shot.frame, codec, qp=qp, grid=shot.grid, threads=1, **keys)
 
 
