@@ -153,7 +153,9 @@ def hot_loops(bench: Bench, rounds: int) -> str:
     for job in ("archive encode", "archive decode", "intra_lglt encode", "intra_lglt decode"):
         words = (json.dumps(one.words(job, threads=1)) for one in (bench.small, bench))
         with tempfile.TemporaryDirectory() as cache:
-            found = run("-m", "benchmarks.hot_loops", *words, env={"NUMBA_CACHE_DIR": cache}).record
+            # With any of numba's options set, all kernels run through numba, which can show them.
+            env = {"NUMBA_CACHE_DIR": cache, "NUMBA_OPT": "3"}
+            found = run("-m", "benchmarks.hot_loops", *words, env=env).record
         for one in found:
             vectors = {None: "not a kernel", 0: "**none**"}.get(one["vectors"], one["vectors"])
             rows.append([_NAMES[job], f"`{one['function']}`", f"{one['share']:.0%}", vectors])

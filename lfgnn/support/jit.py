@@ -1,46 +1,55 @@
-"""Compiles kernels with numba. `kernel_cache` keeps the machine code for later runs."""
+"""Marks the functions that numba compiles. numba is not imported until one of them needs it."""
 
-import contextlib
-import logging
+import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
-import numba
-from numba.core import event
+from lfgnn.support.kernels.later import Later
 
-from lfgnn.support import kernel_cache
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_INNER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A compiled function that releases the GIL. It checks no bounds: validate before calling."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    if compiled is not function:  # NUMBA_DISABLE_JIT leaves it as it is.
-        with contextlib.suppress(OSError):  # It has no source file, or no folder is writable.
-            kernel_cache.attach(compiled)
-    return compiled
+    """A compiled function that releases the GIL. It checks no bounds: validate before calling.
+
+    `kernel_cache` keeps its machine code for later runs.
+    """
+    return _later(function, True, _OPTIONS)
 
 
-def inner(function: Callable[..., Any]) -> Any:
+def inner(function: Callable[..., Any], **options: bool) -> Any:
     """A compiled function that only kernels call, and that allocates no array.
 
     It has no Python wrapper and counts no references, so it compiles and runs faster.
     """
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(nogil=True, error_model="numpy", **options)(function)
+    return _later(function, False, _INNER_OPTIONS | options)
 
 
-class _CompileNotice(event.Listener):
-    """Says once why the first run is slow."""
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` whose cached code runs without numba, which saves a process 0.4 s.
 
-    said = False
+    Only Python calls it. It takes numbers, arrays of numbers and tuples of those, allocates no
+    array, and returns an int64, a float64 or None. Whatever it raises becomes a RuntimeError.
 
-    def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].__module__.startswith("lfgnn."):
-            self.said = True
-            logging.getLogger(__name__).info("compiling for this machine; later runs skip this")
+    It is an ordinary `kernel` outside Linux, and where the environment sets numba's options, such
+    as its bounds checks.
+    """
+    settings = {name for name in os.environ if name.startswith("NUMBA_")}
+    if sys.platform != "linux" or settings - {"NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS"}:
+        return kernel(function)
+    from lfgnn.support.kernels.bare import BareKernel
 
-    def on_end(self, ended: Any) -> None:
-        """Nothing to say."""
+    return BareKernel(inner(function), kernel(function))
 
 
-event.register("numba:compile", _CompileNotice())
+def _later(function: Callable[..., Any], cached: bool, options: dict[str, Any]) -> Later:
+    def make() -> Any:
+        from lfgnn.support.kernels.compiler import compiled
+
+        return compiled(function, cached, options)
+
+    later = Later(make)
+    vars(later).update(py_func=function, __doc__=function.__doc__)
+    return later

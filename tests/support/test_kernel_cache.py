@@ -7,7 +7,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from lfgnn.support import kernel_cache, kernel_sources
+from lfgnn.support.kernels import kernel_cache, kernel_sources
 
 KERNEL = "from lfgnn.support.jit import kernel\n\n@kernel\ndef add(x):\n    return x + {}\n"
 

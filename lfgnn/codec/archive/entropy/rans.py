@@ -18,7 +18,7 @@ from lfgnn.codec.archive.entropy.distribution import (
 )
 from lfgnn.codec.archive.header import Quantiser
 from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, log2, widen
-from lfgnn.support.jit import kernel
+from lfgnn.support.jit import bare_kernel
 from lfgnn.support.simd import (
     convert,
     gather,
@@ -183,7 +183,7 @@ def _refill(tape: Tape, state: Lanes) -> None:
     used[0] = at
 
 
-@kernel
+@bare_kernel
 def _noted_bits(notes: np.ndarray) -> float:
     sums = splat(np.int64(0), LANES)
     for at in range(LANES, len(notes), 2 * LANES):
@@ -191,7 +191,7 @@ def _noted_bits(notes: np.ndarray) -> float:
     return total(sums) / 256
 
 
-@kernel
+@bare_kernel
 def _write_words(states: np.ndarray, notes: np.ndarray) -> int:
     """Code the noted intervals, last first. The words replace the end of `notes`: from where?"""
     at = len(notes)

@@ -1,5 +1,6 @@
 """Gradient descent on the networks of one frame."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,14 @@ from lfgnn.codec.archive.fit.products import ROWS
 from lfgnn.codec.archive.fit.rounding import Rounded, round_finely, round_thriftily, round_to
 from lfgnn.codec.archive.fit.soap import Moments, descend, new_bases, new_moments, turn
 from lfgnn.codec.archive.predictor.dense_layers import OUTPUTS, WEIGHT_BITS, Networks
+from lfgnn.support.beside import Beside
 from lfgnn.support.parallel import thread_map
 
 BATCH = 368
 """A multiple of the lanes, but not of 64: rows that far apart would collide in the cache."""
 _SURVEY = 2032
 """Examples in a batch that measures: the bases, the loss, or the curvature for rounding."""
-_REVIEWED = 12
+_REVIEWED = 8
 """Such batches in a review, for all networks together."""
 _STRETCH = 32
 """Steps between the meetings of a network's copies."""
@@ -75,13 +77,13 @@ class Learner:
         """Take a step with each of `rates`, in every copy."""
         shape = len(rates), len(self._copies), BATCH
         batches = self.shuffled(examples, int(np.prod(shape))).reshape(shape)
-        for first in range(0, len(rates), _STRETCH):
-            steps = int(self._copies[0].moments.steps[0])
-            if steps >= self._next_turn:
-                self._turn(examples, np.resize(batches[first:][:_STRETCH], _SURVEY), threads)
-                self._next_turn = min(_TURN_GROWTH * steps, steps + _LONGEST_TURN)
-            stretch = slice(first, first + _STRETCH)
-            self._descend(examples, batches[stretch], rates[stretch].astype(np.float32), threads)
+        with Beside(threads) as beside:
+            for first in range(0, len(rates), _STRETCH):
+                stretch, steps = slice(first, first + _STRETCH), self._copies[0].moments.steps[0]
+                if steps >= self._next_turn:
+                    self._turn(examples, np.resize(batches[stretch], _SURVEY), beside)
+                    self._next_turn = int(min(_TURN_GROWTH * steps, steps + _LONGEST_TURN))
+                self._descend(examples, batches[stretch], rates[stretch].astype(np.float32), beside)
 
     def review(self, examples: Examples) -> tuple[float, float]:
         """The loss as of the last review, which is infinite the first time, and the loss now.
@@ -116,20 +118,26 @@ class Learner:
         )
         return float(descend(*state, data, batches, _NO_RATES, self.free, 0.0))
 
-    def _turn(self, examples: Examples, chosen: np.ndarray, threads: int | None) -> None:
+    def _turn(self, examples: Examples, chosen: np.ndarray, beside: Beside) -> None:
         self._measure(self._survey, self.weights, examples, chosen)
-        users, layers = [copy.moments for copy in self._copies], range(len(self._spans))
-        thread_map(lambda layer: turn(self._bases, layer, self._survey, users), layers, threads)
+        users, (*hidden, last) = [copy.moments for copy in self._copies], range(len(self._spans))
+        beside.start(lambda: turn(self._bases, last, self._survey, users))
+        for layer in hidden:
+            turn(self._bases, layer, self._survey, users)
+        beside.wait()
 
     def _descend(
-        self, examples: Examples, batches: np.ndarray, rates: np.ndarray, threads: int | None
+        self, examples: Examples, batches: np.ndarray, rates: np.ndarray, beside: Beside
     ) -> None:
         def run(number: int) -> None:
             (weights, work, moments), own = self._copies[number], batches[:, number].copy()
             data = examples.records, examples.targets
             descend(work, weights, self._bases, moments, data, own, rates, self.free, _DECAY)
 
-        thread_map(run, range(len(self._copies)), threads)
+        for number in range(1, len(self._copies)):
+            beside.start(partial(run, number))
+        run(0)
+        beside.wait()
         mean = np.mean([copy.weights for copy in self._copies], axis=0)
         for copy in self._copies:
             copy.weights[:] = mean

@@ -6,33 +6,18 @@ They hold no lock and copy nothing, so at the fit's sizes they are over twice as
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from lfgnn.support.jit import inner
-from lfgnn.support.simd import load, splat, store, total
+from lfgnn.support.simd import load, multiply_add, splat, store, total
 
 ROWS, COLUMNS = 4, 16
 """A product is made in blocks of this shape, which fill eight of AVX2's registers."""
 _HALF = COLUMNS // 2
 
 
-@intrinsic
-def _multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
-    """`left · right + addend` of float32 vectors, in one instruction where there is one."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(values[0].type, [values[0].type] * 3)
-        name = f"llvm.fmuladd.v{left.lanes}f32"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
-
-    return left(left, right, addend), emit
-
-
 @inner
 def _add_scaled(sums: Any, left: Any, row: int, term: int, vector: Any) -> Any:
-    return _multiply_add(splat(left[np.uint64(row), np.uint64(term)], COLUMNS), vector, sums)
+    return multiply_add(splat(left[np.uint64(row), np.uint64(term)], COLUMNS), vector, sums)
 
 
 @inner
@@ -61,7 +46,7 @@ def multiply(left: Any, right: Any, out: Any, columns: int, least: float) -> Non
 @inner
 def _add_both(sums: Any, left: Any, at: int, one: Any, other: Any) -> Any:
     vector = load(left, at, _HALF)
-    return _multiply_add(vector, one, sums[0]), _multiply_add(vector, other, sums[1])
+    return multiply_add(vector, one, sums[0]), multiply_add(vector, other, sums[1])
 
 
 @inner

@@ -11,7 +11,7 @@ import numpy as np
 
 from lfgnn.codec.archive.fit.gradient import Work, backpropagate
 from lfgnn.codec.archive.fit.products import COLUMNS, aligned_zeros, multiply
-from lfgnn.support.jit import inner, kernel
+from lfgnn.support.jit import bare_kernel, inner
 
 MOMENTUM, MEMORY = 0.9, 0.98
 """What each step keeps of the gradient's mean, and of its mean square."""
@@ -94,7 +94,7 @@ def _direct(work: Any, bases: Any, moments: Any, layer: int, unbias: float) -> N
             _adam(work.gradient[row, :padded], moments.mean[row], moments.square[row], unbias)
 
 
-@kernel
+@bare_kernel
 def descend(
     work: Any,
     weights: Any,

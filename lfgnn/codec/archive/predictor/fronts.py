@@ -12,7 +12,7 @@ import numpy as np
 from lfgnn.codec.archive.predictor.causal_graph import LAG, Graph
 from lfgnn.codec.archive.predictor.lanes import LANES, inlined
 from lfgnn.codec.archive.predictor.sample_inputs import ABSENT
-from lfgnn.support.jit import kernel
+from lfgnn.support.jit import bare_kernel
 
 OWN_ROOTS, OWN_ERRORS, OWN_PLANES = range(3)
 """The planes that a sweep writes. Reference planes follow them."""
@@ -96,7 +96,7 @@ def own_place(fronts: Fronts, plane: int, slot: int, y: int) -> int:
     return ((plane * depth + slot) * 2 + (y & 1)) * length + fronts.margin + (y >> 1)
 
 
-@kernel
+@bare_kernel
 def _shear(numbers: np.ndarray, plane: np.ndarray, margin: int) -> None:
     for y in range(len(numbers)):
         slot = LAG * y % len(plane)

@@ -20,9 +20,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
     A call copies every field of its named tuples, which takes as long as a small function's work.
     """
-    compiled = inner(function)
-    compiled.targetoptions["forceinline"] = True
-    return compiled
+    return inner(function, forceinline=True)
 
 
 def work_space(count: int) -> np.ndarray:

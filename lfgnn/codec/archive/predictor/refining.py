@@ -19,7 +19,7 @@ from lfgnn.codec.archive.predictor.sample_network import (
     run_network,
     store_pair,
 )
-from lfgnn.support.jit import kernel
+from lfgnn.support.jit import bare_kernel
 from lfgnn.support.simd import load, reinterpret, splat
 
 _STRETCH = 2 * LANES
@@ -109,7 +109,7 @@ def _store_inputs(surround: _Surround, at: int, values: np.ndarray) -> Lanes:
     return own
 
 
-@kernel
+@bare_kernel
 def _refine(
     network: Network,
     surround: _Surround,

@@ -29,7 +29,7 @@ from lfgnn.codec.archive.predictor.sample_inputs import (
     store_inputs,
 )
 from lfgnn.codec.archive.predictor.sample_network import Network, pack_networks, run_network
-from lfgnn.support.jit import inner, kernel
+from lfgnn.support.jit import bare_kernel, inner
 from lfgnn.support.simd import convert, gather, mask_bits, ramp, select, splat, store
 
 NONE_KNOWN = np.zeros((0, 0), np.uint8)
@@ -163,7 +163,7 @@ def _forget(features: Features, fronts: Fronts, slot: int, y: int) -> None:
         fronts.planes[OWN_ERRORS, slot, y & 1, np.uint64(lane)] = features.usual_activity
 
 
-@kernel
+@bare_kernel
 def _sweep(
     features: Features,
     network: Network,

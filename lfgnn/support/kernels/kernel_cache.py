@@ -2,21 +2,18 @@
 
 import contextlib
 import functools
-import hashlib
-import os
 import pickle
 import pkgutil
 import sys
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import llvmlite
 import numba
-import platformdirs
 
-from lfgnn.support import kernel_sources
+from lfgnn.support.kernels import kernel_sources
+from lfgnn.support.kernels.kernel_files import cache_folder, read_checked, short_hash, write_checked
 
 
 class _Internals(NamedTuple):
@@ -66,12 +63,7 @@ def _internals() -> _Internals | None:
 def _folder(module: str, path: Path) -> Path:
     """A folder named after all that the module's machine code depends on, but for the CPU."""
     tools = (numba.__version__, llvmlite.__version__, sys.implementation.cache_tag)
-    name = _short_hash(kernel_sources.digest(module, path), numba.config.BOUNDSCHECK, tools)
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("lfgnn")) / name
-
-
-def _short_hash(*values: object) -> str:
-    return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
+    return cache_folder(kernel_sources.digest(module, path), numba.config.BOUNDSCHECK, tools)
 
 
 class _Cache:
@@ -90,11 +82,11 @@ class _Cache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            stored = self._file(signature, context.codegen()).read_bytes()
-            if hashlib.sha256(stored[32:]).digest() != stored[:32]:
+            stored = read_checked(self._file(signature, context.codegen()))
+            if stored is None:
                 return None
             self._numba.start_runtime(context)
-            compiled_for, reduced = pickle.loads(stored[32:])
+            compiled_for, reduced = pickle.loads(stored)
             return self._numba.rebuild(context, *reduced) if compiled_for == signature else None
         except Exception:
             return None
@@ -102,16 +94,8 @@ class _Cache:
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # The code holds addresses in this process.
             return
-        file = self._file(signature, compiled.codegen)
-        partial = file.with_suffix(f".{uuid.uuid4().hex}")
         stored = self._numba.dumps((signature, self._numba.reduce(compiled)))
-        with contextlib.suppress(OSError):
-            file.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                partial.write_bytes(hashlib.sha256(stored).digest() + stored)
-                partial.replace(file)
-            finally:
-                partial.unlink(missing_ok=True)
+        write_checked(self._file(signature, compiled.codegen), stored)
 
     def flush(self) -> None:
         for file in Path(self.cache_path).glob(f"{self._stem}-*.code"):
@@ -120,5 +104,5 @@ class _Cache:
     def _file(self, signature: Any, codegen: Any) -> Path:
         enclosed = [cell.cell_contents for cell in self._function.__closure__ or ()]
         machine = self._numba.describe_machine(codegen)
-        name = _short_hash(str(signature), machine, enclosed and self._numba.dumps(enclosed))
+        name = short_hash(str(signature), machine, enclosed and self._numba.dumps(enclosed))
         return Path(self.cache_path) / f"{self._stem}-{name}.code"

@@ -14,8 +14,11 @@ from pathlib import Path
 
 from lfgnn.support.moved import MOVED
 
-_ROOT = Path(__file__).parents[2]
-_NO_MACHINE_CODE = {"lfgnn.support.kernel_cache", "lfgnn.support.moved"}
+_ROOT = Path(__file__).parents[3]
+_NO_MACHINE_CODE = {
+    f"lfgnn.support.{name}"
+    for name in ("kernels.kernel_cache", "kernels.kernel_files", "kernels.later", "moved")
+}
 
 # Parsing whole files would slow every start, so only their import statements are parsed.
 _STATEMENT = re.compile(

@@ -1,0 +1,1 @@
+"""What lies behind `jit` and `simd`: compiling kernels, keeping their code and loading it."""
