@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -91,12 +92,16 @@ def _needs(data: bytes, scene: Scene) -> tuple[list[int] | None, int | None]:
             return None, None
         decoder = cast("LiftingDecoder", reader.frame_track.decoder(0))
 
+    # A view's own chunk comes last, after the base layer's. It may hold other views too.
+    needed = [decoder.chunks_for_view(view) for view in reader.views]
+    views_in = Counter(chunks[-1] for chunks in needed)
+
     def others(chunks: list[int]) -> int:
-        names = [decoder.name(c) for chunk in chunks for c in (chunk, *decoder.needs(chunk))]
-        return len({name if name.startswith("view") else "base" for name in names}) - 1
+        read = {other for chunk in chunks for other in (chunk, *decoder.needs(chunk))}
+        return sum(views_in[chunk] for chunk in read) - 1 + any(c not in views_in for c in read)
 
     around = decoder.chunks_holding(needed_samples(scene.raster, reader.bayer, (0, 0), "malvar"))
-    return [others(decoder.chunks_for_view(view)) for view in reader.views], others(around)
+    return list(map(others, needed)), others(around)
 
 
 @functools.cache
