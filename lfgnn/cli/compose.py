@@ -40,7 +40,7 @@ def compose_plain(command: str, overrides: list[str]) -> Config | None:
 
 def compose_hydra(command: str, overrides: list[str], options: dict[str, str]) -> Config:
     """The config that Hydra composes, with the user's `--config-dir` on its search path."""
-    from lfgnn.cli.composer import composing, plain
+    from lfgnn.cli.launching.composer import composing, plain
 
     with composing(command, overrides, options) as composer:
         return plain(composer.whole(composer.words))

@@ -102,7 +102,7 @@ def _run(name: str, words: list[str]) -> int:
     if config is not None:
         return task.run(task.keys(config))[0]
 
-    from lfgnn.cli.launch import launch
+    from lfgnn.cli.launching.launch import launch
 
     return launch(task)
 

@@ -50,7 +50,7 @@ def files():
         ("-m codec=tuned,layered codec.recipe.batch=8 output=s", "s/codec=layered s/codec=tuned"),
         ("hydra.mode=MULTIRUN seed=choice(1)", "multirun/seed=1"),
         ("-m seed=5,6 output=s hydra.sweep.subdir=${hydra.job.num}", "s/0 s/1"),
-        ("hydra.run.dir=there", "there"),
+        ("hydra.run.dir=there hydra.sweep.dir=s", "there"),
         ("hydra.run.dir=. hydra.output_subdir=null hydra/job_logging=disabled", "runs/intra_lglt"),
     ],
 )
@@ -100,6 +100,7 @@ def test_a_command_that_hydra_does_not_launch_refuses_its_keys(cli, trained, com
         ("train hydra.job.chdir=true", "as typed"),
         ("train hydra.verbose=true", "there is no log"),
         ("train hydra.runtime.cwd=/", "sets that key itself"),
+        ("train hydra.job.env_copy=[LFGNN_UNSET]", "'LFGNN_UNSET', which is not set"),
         ("train hydra.job.num=3", "no use"),
         ("train hydra.typo=1", "typo"),
         ("train -m hydra/launcher=jobib", "jobib"),

@@ -1,6 +1,9 @@
 """`lfgnn eval`: the paper's experiments, as `results.csv` and `report.html`."""
 
 import importlib.util
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -10,8 +13,9 @@ from lfgnn.cli.compose import CONF
 from lfgnn.cli.keys import Writing, build
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import codec_names
+from lfgnn.collection.cluster import ClusterError
 from lfgnn.collection.plan import plan
-from lfgnn.errors import UsageError
+from lfgnn.errors import InputError, UsageError
 from lfgnn.evaluation.experiment import Anchor, Experiment
 from lfgnn.evaluation.methods.ours import OurCodec, trained_codecs
 from lfgnn.evaluation.points import write_csv
@@ -54,7 +58,7 @@ def run(paths: list[Path], keys: Keys) -> int:
         check_free(output / name, keys.overwrite or (output / CACHE / "scenes").is_dir(), paths)
     hints = Hints(_absolute(keys.white), _absolute(keys.grid), keys.bayer)
     inputs = _inputs(paths, output, hints.white)
-    with console.progress("eval") as progress:
+    with console.progress("eval") as progress, _counting_points(output):
         results = evaluate(
             inputs, codecs, hints, form, output, keys.threads, keys.cluster, progress
         )
@@ -68,6 +72,18 @@ def run(paths: list[Path], keys: Keys) -> int:
 def output_folder(keys: Keys) -> Path:
     """Where the table and the report go."""
     return keys.output or Path("results")
+
+
+@contextmanager
+def _counting_points(output: Path) -> Iterator[None]:
+    """If a cluster fails, say how far the run has come."""
+    try:
+        yield
+    except ClusterError as error:
+        time.sleep(error.grace)
+        count = sum(1 for _ in (output / CACHE / "points").glob("*.json"))
+        kept = f"the cache holds {count} points, and the same command goes on from there"
+        raise InputError(f"{error}; {kept}") from error
 
 
 def _codecs(keys: Keys, experiment: Experiment) -> list[Entry]:

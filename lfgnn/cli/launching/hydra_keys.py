@@ -55,6 +55,8 @@ def _objection(command: str, key: str, changed: set[str], sweeping: bool) -> str
         spreads = is_under(key, "launcher") and command in ("encode", "decode", "verify")
         advice = "; cluster= spreads its files over machines" if spreads else ""
         return f"only train and eval run through Hydra's launcher, and {command} does not{advice}"
+    if {"run.dir", "sweep.dir"} <= changed and is_under(key, "run", "sweep"):
+        return ""  # A config that names a folder for either kind of run.
     if key in ("sweep.dir", "sweep.subdir") or is_under(key, "launcher", "sweeper"):
         return "" if sweeping else "it applies to a sweep; add -m"
     if key == "run.dir":

@@ -51,7 +51,12 @@ class Composer:
     def whole(self, words: list[str]) -> DictConfig:
         """The config that `words` give, with Hydra's own node."""
         kept = [word for word in words if not self._is_shadowed(word)]
-        config = compose(self.name, [*self.hydra_words, *kept], return_hydra_config=True)
+        try:
+            config = compose(self.name, [*self.hydra_words, *kept], return_hydra_config=True)
+        except KeyError as error:
+            if isinstance(error, OmegaConfBaseException):
+                raise
+            raise UsageError(f"hydra.job.env_copy names {error}, which is not set") from error
         for override in _parse([word for word in words if word not in kept]):
             OmegaConf.update(config, override.key_or_group, override.value(), force_add=True)
         return config
@@ -152,7 +157,8 @@ def _with_folder(theirs: Path, name: str, words: list[str]) -> tuple[Path, list[
         raise UsageError(f"--config-dir {theirs} is no folder")
     primary = theirs / f"{name}.yaml"
     first, second = (theirs, CONF) if primary.is_file() else (CONF, theirs)
-    path, rest = None, []
+    path: Any = None
+    rest = []
     for word, override in zip(words, _parse(words), strict=True):
         if override.key_or_group == "hydra.searchpath":
             path = override.value()

@@ -1,31 +1,28 @@
 """Runs a command whose config needs Hydra. `train` and `eval` sweep through Hydra's own plugins."""
 
 import contextlib
-import dataclasses
-import io
 import os
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.core.utils import run_job
 from hydra.errors import HydraException
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from lfgnn.cli import console, hydra_keys
+from lfgnn.cli import console
 from lfgnn.cli.compose import config_text
-from lfgnn.cli.composer import Composer, composing, plain, points, swept_words
+from lfgnn.cli.launching import hydra_keys
+from lfgnn.cli.launching.composer import Composer, composing, plain, points, swept_words
+from lfgnn.cli.launching.job import Job, key_of, unwrapped
 from lfgnn.cli.task import SWEEPS, Task, file_name
 from lfgnn.errors import InputError, LfgnnError, UsageError
-from lfgnn.support.failure import explain
 
 _BUILT_IN = "hydra._internal.core_plugins."
 
@@ -51,6 +48,7 @@ def launch(task: Task) -> int:
         keys = {label: task.keys(config, label) for label, config in configs.items()}
         if task.name not in hydra_keys.LAUNCHED or not (sweeping or changed):
             return max(task.run(one, label)[0] for label, one in keys.items())
+        changed -= {"run.dir"} if sweeping else {"sweep.dir", "sweep.subdir"}
         job = _job(task, first, words, changed)
         if not sweeping:
             return _run_once(job, first)
@@ -73,89 +71,12 @@ def _chooses(config: DictConfig) -> bool:
 
 def _params(config: DictConfig, words: list[str]) -> list[str]:
     """The overrides in `hydra.sweeper.params`, but for those that `words` replace."""
-    typed = {_key(word) for word in words}
+    typed = {key_of(word) for word in words}
     params = config.hydra.sweeper.get("params") or {}
     return [f"{key}={value}" for key, value in params.items() if key not in typed]
 
 
-def _key(word: str) -> str:
-    return word.partition("=")[0]
-
-
-@dataclass(frozen=True)
-class _Report:
-    """What a run brings home from the process that it ran in."""
-
-    status: int
-    out: str = ""
-    error: str = ""
-
-
-class _Stop(BaseException):
-    """Carries an error past Hydra's launcher, which would go on to the next run."""
-
-
-@dataclass(frozen=True)
-class _Job:
-    """The function that Hydra calls for each run, in this process or in another."""
-
-    task: Task
-    fixed: frozenset[str]
-    """The keys that were given one value, and so are no part of a run's label."""
-    placed: str
-    """Who names a run's folder: `hydra`, a `config` that asks Hydra for it, or else lfgnn."""
-    numbered: bool
-    """Whether the sweeper is a plugin. It may try a point twice, and it wants the run's figure."""
-    in_turn: bool
-    """Whether the runs happen in this process, one after another."""
-    folder: Path
-
-    def label(self, hydra: DictConfig) -> str:
-        words: Any = OmegaConf.to_container(hydra.overrides.task)
-        trial = [f"trial={hydra.job.get('num', 0)}"] if self.numbered else []
-        return ",".join([*trial, *(word for word in words if _key(word) not in self.fixed)])
-
-    def __call__(self, config: DictConfig) -> Any:
-        with contextlib.chdir(self.folder), console.logging_to_stderr():
-            if self.numbered:
-                return self._figure(config)
-            return self._in_turn(config) if self.in_turn else self._apart(config)
-
-    def _figure(self, config: DictConfig) -> float | None:
-        status, figure = self._run(config)
-        if status:
-            raise InputError(f"the run {self.label(HydraConfig.get())} failed")
-        return figure
-
-    def _in_turn(self, config: DictConfig) -> _Report:
-        try:
-            return _Report(self._run(config)[0])
-        except Exception as error:
-            raise _Stop from error
-
-    def _apart(self, config: DictConfig) -> _Report:
-        """A launcher may send what a run prints to a file, so it is handed back instead."""
-        with contextlib.redirect_stdout(io.StringIO()) as out:
-            try:
-                status = self._run(config)[0]
-                error = "an input failed; the run's own messages name it" if status else ""
-            except Exception as failure:
-                status, error = 2 if isinstance(failure, UsageError) else 1, explain(failure)
-        label = self.label(HydraConfig.get())
-        return _Report(status, out.getvalue(), f"{label}: {error}" if label and error else error)
-
-    def _run(self, config: DictConfig) -> tuple[int, float | None]:
-        hydra: Any = HydraConfig.get()
-        label = self.label(hydra)
-        keys = self.task.keys(plain(config), "" if self.placed else label)
-        if self.placed == "hydra":
-            sweep = hydra.mode == RunMode.MULTIRUN
-            output = Path(hydra.sweep.dir, str(hydra.sweep.subdir)) if sweep else hydra.run.dir
-            keys = dataclasses.replace(keys, output=Path(output))
-        return self.task.run(keys, label)
-
-
-def _job(task: Task, config: DictConfig, words: list[str], changed: set[str]) -> _Job:
+def _job(task: Task, config: DictConfig, words: list[str], changed: set[str]) -> Job:
     default = yaml.safe_load(config_text(task.name))["output"]
     unresolved: Any = OmegaConf.to_container(config)
     output = (unresolved | task.arguments.typed).get("output")
@@ -165,12 +86,12 @@ def _job(task: Task, config: DictConfig, words: list[str], changed: set[str]) ->
         placed = "config"
     elif folders and (output != default or task.arguments.typed.get("output")):
         raise UsageError(f"output= and hydra.{folders.pop()} both name the folder; give one")
-    fixed = frozenset(map(_key, set(words) - set(swept_words(words))))
+    fixed = frozenset(map(key_of, set(words) - set(swept_words(words))))
     in_turn = config.hydra.launcher._target_.startswith(_BUILT_IN)
-    return _Job(task, fixed, placed, _chooses(config), in_turn, Path.cwd())
+    return Job(task, fixed, placed, _chooses(config), in_turn, Path.cwd())
 
 
-def _sweep_folder(job: _Job, config: DictConfig, labelled: bool) -> Path:
+def _sweep_folder(job: Job, config: DictConfig, labelled: bool) -> Path:
     """The folder that holds the folders of the runs."""
     if job.placed == "config":
         return SWEEPS
@@ -179,21 +100,21 @@ def _sweep_folder(job: _Job, config: DictConfig, labelled: bool) -> Path:
     return Path(job.task.command.output_folder(job.task.keys(plain(config))))
 
 
-def _run_once(job: _Job, config: DictConfig) -> int:
+def _run_once(job: Job, config: DictConfig) -> int:
     config.hydra.mode = RunMode.RUN
     _name_folders(job, _sweep_folder(job, config, labelled=False))
     if config.hydra.run.dir == ".":  # Hydra's own files go beside the results.
         config.hydra.run.dir = "${lfgnn.sweep_folder:}"
     context, name = _context(config), config.hydra.job.config_name
     context.callbacks.on_run_start(config=config, config_name=name)
-    with _unwrapped():
+    with unwrapped():
         done = run_job(job, config, "hydra.run.dir", None, context)
     context.callbacks.on_run_end(config=config, config_name=name, job_return=done)
     return int(done.return_value.status)
 
 
 def _sweep(
-    job: _Job, composer: Composer, config: DictConfig, folder: Path, changed: set[str]
+    job: Job, composer: Composer, config: DictConfig, folder: Path, changed: set[str]
 ) -> int:
     """As Hydra's `multirun`, but for `config`, which is the first run's.
 
@@ -206,7 +127,7 @@ def _sweep(
     context, name = _context(config), config.hydra.job.config_name
     keep_record = bool(changed & {"sweep.dir", "output_subdir"})
     notes = () if any(key.startswith("hydra_logging") for key in changed) else ("hydra_plugins",)
-    with _tidied(Path(config.hydra.sweep.dir), keep_record), console.showing(*notes), _unwrapped():
+    with _tidied(Path(config.hydra.sweep.dir), keep_record), console.showing(*notes), unwrapped():
         context.callbacks.on_multirun_start(config=config, config_name=name)
         try:
             plugins = Plugins.instance()
@@ -235,7 +156,7 @@ def _context(config: DictConfig) -> HydraContext:
     return HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))
 
 
-def _name_folders(job: _Job, folder: Path) -> None:
+def _name_folders(job: Job, folder: Path) -> None:
     """Define Hydra's folders by resolvers, so that its grammar never sees a path."""
 
     def label(*, _root_: DictConfig) -> str:
@@ -243,14 +164,6 @@ def _name_folders(job: _Job, folder: Path) -> None:
 
     OmegaConf.register_new_resolver("lfgnn.sweep_folder", lambda: str(folder), replace=True)
     OmegaConf.register_new_resolver("lfgnn.label", label, replace=True)
-
-
-@contextlib.contextmanager
-def _unwrapped() -> Iterator[None]:
-    try:
-        yield
-    except _Stop as stop:
-        raise stop.__cause__ from None  # type: ignore[misc]
 
 
 @contextlib.contextmanager

@@ -1,0 +1,1 @@
+"""All that starts Hydra. A command with plain keys never imports it."""
