@@ -66,6 +66,19 @@ class TileCoder:
         self, tile: int, samples: np.ndarray, places: np.ndarray | None, out: np.ndarray | None
     ) -> bytes:
         """The chunk of `tile` in the read-only `samples`. What it decodes to goes into `out`."""
+        chunk, work = self.predicted(tile, samples, places, out), self._workspace(tile)
+        if len(chunk) <= self._pages * self._stored_size(work):
+            return chunk
+        parts, ranks = [STORED], np.empty(work.shape, np.uint16)
+        for _ in self._ranked_pages(work, tile, samples, places):
+            unshear(ranks, (0, 0, *work.shape), work.layout.lines, work.rows, work.ranks)
+            parts.append(store(ranks, self._depth))
+        return b"".join(parts)
+
+    def predicted(
+        self, tile: int, samples: np.ndarray, places: np.ndarray | None, out: np.ndarray | None
+    ) -> bytes:
+        """As `encode`, even where storing the ranks would be shorter."""
         work, run, parts = self._workspace(tile), self._header.run, [PREDICTED]
         residuals, numbers, words = work.for_writing
         for page in self._ranked_pages(work, tile, samples, places):
@@ -76,11 +89,6 @@ class TileCoder:
                 lines = [a[: page % run + 1].reshape(-1, work.lanes) for a in (residuals, numbers)]
                 start = write_residuals(*lines, self._writing_table, self._header.states, words)
                 parts.append(words[start:].tobytes())
-        if sum(map(len, parts)) > self._pages * self._stored_size(work):
-            parts, ranks = [STORED], np.empty(work.shape, np.uint16)
-            for _ in self._ranked_pages(work, tile, samples, places):
-                unshear(ranks, (0, 0, *work.shape), work.layout.lines, work.rows, work.ranks)
-                parts.append(store(ranks, self._depth) if self._depth else b"")
         return b"".join(parts)
 
     def decode(self, tile: int, chunk: bytes, out: np.ndarray) -> None:
@@ -116,6 +124,8 @@ class TileCoder:
                     return False
                 states[0] = words[cursor : cursor + 2 * count].view(np.uint32)
                 cursor += 2 * count
+                if states[0].min() < LOWEST_STATE:
+                    return False
             self._header.ranking.fill_dither(work.dither, page, tile)
             cursor = read_page(*work.state(page), self._reading_table, states, words, cursor)
             ends = (page + 1) % self._header.run == 0 or page + 1 == self._pages

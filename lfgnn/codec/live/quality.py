@@ -40,12 +40,12 @@ def choose_quantiser(
 
         noise = estimate_noise(samples[0], sensor)
         limits = (options.noise * noise.deviation(_VALUES[: int(samples.max()) + 1])).astype(int)
-        dithered = _dithered(sensor.bits, limits, options.first_page)
+        dithered = dithered_cells(sensor.bits, limits, options.first_page)
         if limits.any() and (used is None or dithered.ranking.top < len(used)):
             return dithered, noise.to_tables()
-        return _stepped(sensor.bits, used, 1), noise.to_tables()
+        return plain_cells(sensor.bits, used, 1), noise.to_tables()
     step = 2 * options.max_error + 1 if options.max_error else options.step or 1
-    return _stepped(sensor.bits, used, max(step, 1)), {}
+    return plain_cells(sensor.bits, used, max(step, 1)), {}
 
 
 def _sparse_levels(samples: np.ndarray) -> np.ndarray | None:
@@ -67,7 +67,7 @@ def _sparse_levels(samples: np.ndarray) -> np.ndarray | None:
     return levels if len(levels) < 16 or saved > 0.02 * met.sum() else None
 
 
-def _stepped(bits: int, used: np.ndarray | None, step: float) -> Quantiser:
+def plain_cells(bits: int, used: np.ndarray | None, step: float) -> Quantiser:
     """Cells around the multiples of `step`, so that 0 stays 0. Empty cells get no rank."""
     if used is None and step == 1:
         return Quantiser(Ranking(bits), None, True)
@@ -81,7 +81,7 @@ def _stepped(bits: int, used: np.ndarray | None, step: float) -> Quantiser:
     return Quantiser(Ranking(bits, levels.astype(np.uint16)), places, bool(starts.all()))
 
 
-def _dithered(bits: int, limits: np.ndarray, seed: int) -> Quantiser:
+def dithered_cells(bits: int, limits: np.ndarray, seed: int) -> Quantiser:
     """Cells within which value v is at most `limits[v]` from the middle. The limits never fall.
 
     A cell slides over two widths, so the later one heeds the limit where the earlier one starts.
