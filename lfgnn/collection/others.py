@@ -22,6 +22,7 @@ from lfgnn.collection.outcome import Outcome, skipped
 from lfgnn.collection.plan import Job, check_targets, plan
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.formats import NotRawError
+from lfgnn.io.parts import take_apart
 from lfgnn.io.source import companions
 from lfgnn.support.folders import UNLISTED
 from lfgnn.support.output import check_free, whole_file
@@ -104,17 +105,29 @@ class Carry:
         except NotRawError as error:
             outcome = skipped(error)
         except InputError as error:
-            if self.restoring or job.target.exists() or job.source.stat().st_size:
+            if self.restoring or os.path.lexists(job.target) or _is_readable(job.source):
                 raise
-            _log.warning("%s; it is copied as it is", error)  # An empty file holds no frame.
-            outcome = skipped(error)
+            return self._unreadable(job, error)
+        if outcome.status == "skipped":
+            return self._copy_with_sidecars(job)
         if outcome.status == "done":
             _copy_mode(job.source, Path(outcome.facts["output"]))
-        if outcome.status != "skipped":
-            return outcome
-        for file in [*companions(job.source), job.source]:
-            outcome = self._copy(file, job.target.with_name(archived_name(file.name)))
+        if not self.restoring and (old := job.target.with_name(job.source.name)).exists():
+            _log.warning("%s, an earlier copy, now has a stream; delete the copy to decode", old)
         return outcome
+
+    def _unreadable(self, job: Job, error: InputError) -> Outcome:
+        """A damaged or unknown file still fails, but the archive does not go without it."""
+        outcome, reason = self._copy_with_sidecars(job), f"{error}; it is copied as it is"
+        if job.source.stat().st_size:
+            return Outcome("failed", outcome.facts, reason)
+        _log.warning("%s", reason)  # An empty file holds no frame.
+        return outcome
+
+    def _copy_with_sidecars(self, job: Job) -> Outcome:
+        for sidecar in companions(job.source):
+            self._copy(sidecar, job.target.with_name(archived_name(sidecar.name)))
+        return self._copy(job.source, job.target.with_name(job.source.name))
 
     def _copy(self, source: Path, target: Path) -> Outcome:
         size = source.stat().st_size
@@ -158,6 +171,15 @@ def _may_be_coded(job: Job, restoring: bool) -> bool:
     if restoring:
         return name.lower().endswith(SUFFIX) and not is_foreign(job)
     return not _is_link(job) and not _LIKE_A_STREAM.search(name)
+
+
+def _is_readable(path: Path) -> bool:
+    """Whether the file's frames can be found. If so, a failure to encode it has another cause."""
+    try:
+        with take_apart(path):
+            return True
+    except InputError:
+        return False
 
 
 def _is_link(job: Job) -> bool:

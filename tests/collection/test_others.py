@@ -105,7 +105,17 @@ def test_nothing_is_left_out_in_silence(cli, shot, write_shot):
     os.mkfifo("tree/pipe")
     done = cli(*ENCODE, "json=true", status=1)
     assert statuses(done) == {"a.LFR": "done", "cut.LFR": "failed", "pipe": "skipped"}
+    assert Path("archive/cut.LFR").read_bytes() == Path("tree/cut.LFR").read_bytes()
     assert "others=copy carries them" in cli(*ENCODE, "others=skip", status=1).err
+    write_shot(Path("tree/cut.LFR"))
+    assert "archive/cut.LFR, an earlier copy" in cli(*ENCODE).err
+
+
+def test_a_sound_frame_is_not_copied_when_its_encoding_fails(cli, shot, write_shot):
+    write_shot(Path("tree/a.LFR"))
+    Path("grid.json").write_text("no JSON")
+    cli(*ENCODE, "grid=grid.json", status=1)
+    assert list(Path("archive").iterdir()) == []
 
 
 def test_a_link_never_leads_a_restored_file_elsewhere(cli, shot):
