@@ -1,6 +1,7 @@
 """What the modules that read and write each file format have in common."""
 
 import json
+import math
 import mmap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,10 +14,11 @@ import numpy as np
 from lfgnn.errors import InputError, LfgnnError
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.jsontext import parse_json
-from lfgnn.io.limits import MAX_SAMPLES, check_limit
+from lfgnn.io.limits import MAX_PAGES, MAX_SAMPLES, check_limit
 
 Bytes = bytes | bytearray | mmap.mmap
 EXACT_FORMATS = ("lytro", "lytro-raw")
+"""Those that come back byte for byte from a stream of any version."""
 
 
 class NotRawError(InputError):
@@ -29,16 +31,20 @@ class Source:
 
     frame: Frame
     format: str
-    """`lytro`, `lytro-raw`, `tiff`, `dng`, `png`, `jpeg` or `npy`."""
+    """`lytro`, `lytro-raw`, `tiff`, `dng`, `png`, `jpeg`, `npy`, `pgm` or `bmp`."""
     wrapper: bytes = b""
-    """What restoring the file takes besides the samples: see `wrap`."""
+    """What restoring the file takes besides the samples: `Parts.kept`, or see `wrap`."""
     white: Frame | None = None
     """A white image that the file embeds. Restoring the file needs it too."""
+    others: tuple[Frame, ...] = ()
+    """Pages of other sizes or types. Restoring the file needs them too."""
+    same_bytes: bool = False
+    """Whether `wrapper` accounts for every byte, in a format where that is not always so."""
 
     @property
     def exact(self) -> bool:
         """Whether the file comes back byte for byte, and not only sample for sample."""
-        return self.format in EXACT_FORMATS
+        return self.same_bytes or self.format in EXACT_FORMATS
 
 
 @dataclass(frozen=True)
@@ -57,24 +63,8 @@ class Header:
     def __post_init__(self) -> None:
         if min(self.shape) < 1:
             raise InputError("holds no samples")
-        check_limit(int(np.prod(self.shape, dtype=object)), MAX_SAMPLES, "samples")
-
-    def frame(self, samples: np.ndarray) -> Frame:
-        """The frame of these samples. 16-bit words count as the even depth that they use."""
-        bits = self.bits
-        if bits == 16:
-            used = max(int(samples.max()), self.camera.saturation or 255).bit_length()
-            bits = used + used % 2
-        return Frame(samples, bits, self.bayer or "none", self.camera)
-
-
-def as_samples(array: np.ndarray) -> np.ndarray:
-    """Whole numbers of any type and byte order as C-contiguous uint8 or uint16."""
-    if array.dtype.kind != "u" or array.itemsize > 2:
-        low, high = array.min(), array.max()
-        if low < 0 or high > 65535:
-            raise InputError(f"has samples from {low} to {high}; they must lie in 0 to 65535")
-    return np.ascontiguousarray(array, np.uint8 if array.itemsize == 1 else np.uint16)
+        check_limit(math.prod(self.shape[-2:]), MAX_SAMPLES, "samples in a page")
+        check_limit(math.prod(self.shape[:-2]), MAX_PAGES, "pages")
 
 
 def check_sample_type(dtype: np.dtype | None) -> None:
@@ -95,11 +85,16 @@ def colour_picture(kind: str) -> NotRawError:
 
 
 @contextmanager
-def blaming(problem: str) -> Iterator[None]:
-    """Image libraries report bad data with every kind of exception; this gives them one."""
+def blaming(problem: str, spare: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+    """Image libraries report bad data with every kind of exception; this gives them one.
+
+    Exceptions of the kinds in `spare` pass as they are.
+    """
     try:
         yield
     except (LfgnnError, MemoryError):
+        raise
+    except spare:
         raise
     except PermissionError:
         raise InputError("cannot be read: permission denied") from None

@@ -8,7 +8,7 @@ import numpy as np
 
 from lfgnn.errors import InputError
 from lfgnn.io.jsontext import as_number, as_numbers
-from lfgnn.io.limits import MAX_SAMPLES, check_limit
+from lfgnn.io.limits import MAX_PAGES, MAX_SAMPLES, check_limit
 
 RED, GREEN, BLUE = 0, 1, 2
 BAYER_PHASES = ("rggb", "bggr", "grbg", "gbrg", "none")
@@ -140,7 +140,8 @@ def check_frame(frame: Frame) -> None:
         raise InputError(f"samples must be a uint8 or uint16 array, not {kind}")
     if samples.ndim not in (2, 3) or samples.size == 0:
         raise InputError(f"samples of shape {samples.shape} are no mosaic [height, width] or stack")
-    check_limit(samples.size, MAX_SAMPLES, "samples")
+    check_limit(frame.pages[0].size, MAX_SAMPLES, "samples in a page")
+    check_limit(len(frame.pages), MAX_PAGES, "pages")
     if frame.bayer not in BAYER_PHASES:
         raise InputError(f"bayer is {frame.bayer!r}; it must be one of {', '.join(BAYER_PHASES)}")
     if not 1 <= frame.bits <= 8 * samples.itemsize:

@@ -1,15 +1,44 @@
 """A file as its samples and all its other bytes, and the way back. Neither need fit in memory."""
 
+import importlib
 import io
+import logging
+import shutil
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from types import ModuleType
 from typing import BinaryIO
 
-from lfgnn.io.labels import Labels
-from lfgnn.io.source import MOSAIC_SUFFIXES, Source, read_source, restore
+from lfgnn.errors import InputError
+from lfgnn.io.detect import detect_format
+from lfgnn.io.formats import EXACT_FORMATS, Header, Source, blaming
+from lfgnn.io.kept.access import RandomFile
+from lfgnn.io.kept.blocks import Plan
+from lfgnn.io.kept.record import Record, expect, offset_of
+from lfgnn.io.kept.survey import Survey, first_grey, stacks_of
+from lfgnn.io.labels import Labels, labelled
+from lfgnn.io.limits import MAX_WRAPPER_BYTES, check_limit
+from lfgnn.io.lytro import container, raw
+from lfgnn.io.mosaic import write_mosaic
 from lfgnn.io.stack import Stack
+
+__all__ = ["Parts", "put_together", "read_stored", "sidecars_of", "take_apart", "write_mosaic"]
+log = logging.getLogger(__name__)
+
+DAMAGED_RECORD = "cannot be restored: its record of the source file is damaged"
+_MODULES = {
+    "tiff": "tiff",
+    "dng": "tiff",
+    "png": "png",
+    "jpeg": "jpeg",
+    "npy": "npy",
+    "pgm": "pgm",
+    "bmp": "bmp",
+}
+_LYTRO = {"lytro": container, "lytro-raw": raw}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,25 +54,63 @@ class Parts:
     """Which of `stacks` is an embedded white image."""
     exact: bool = False
     """Whether `put_together` gives the same bytes, and not only the same samples and tags."""
+    stored: bool = False
+    """Whether `kept` holds the whole file, as for a JPEG, so that coding it gains nothing."""
 
 
 @contextmanager
-def take_apart(path: Path, labels: Labels | None = None) -> Iterator[Parts]:
-    """The parts of the file at `path`, which can be read until the block ends."""
-    source = read_source(path, labels.bayer if labels else None)
-    frames = [source.frame, source.white] if source.white else [source.frame]
-    yield Parts(
-        format=source.format,
-        stacks=[Stack.of(frame) for frame in frames],
-        kept=io.BytesIO(source.wrapper),
-        white=1 if source.white else None,
-        exact=source.exact,
-    )
+def take_apart(path: Path, labels: Labels | None = None, lossy: bool = False) -> Iterator[Parts]:
+    """The parts of the file at `path`, which can be read until the block ends.
+
+    `lossy` says that the samples will change. The old ones are then never among the kept bytes.
+    """
+    labels = labels or Labels()
+    with ExitStack() as cleanup:
+        with blaming("cannot be read"):
+            format = detect_format(path)
+            file = cleanup.enter_context(path.open("rb", buffering=0))
+        with blaming(_unreadable(format)):
+            if format in _LYTRO:
+                header, source = _LYTRO[format].read(path)
+                parts = _lytro_parts(source)
+                if labels.bits not in (None, source.frame.bits):
+                    log.warning("the file states its depth, so bits=%s is ignored", labels.bits)
+            else:
+                header, parts = _image_parts(RandomFile(file), format, labels.bits, lossy)
+        states_bits = format == "tiff" and header.bits not in (8, 16)
+        stacks = labelled(parts.stacks, labels, header.bayer is not None, states_bits)
+        yield replace(parts, stacks=stacks)
 
 
-def read_stored(file: BinaryIO, format: str) -> list[Stack]:
-    """The stacks of `take_apart`, from a seekable copy of the whole file that a stream holds."""
-    raise NotImplementedError
+def read_header(path: Path) -> tuple[Header, bool]:
+    """What the file says of its frame, and whether it would come back byte for byte."""
+    with blaming("cannot be read"):
+        format = detect_format(path)
+    with blaming(_unreadable(format)):
+        if format in _LYTRO:
+            return _LYTRO[format].header(path), True
+        with path.open("rb", buffering=0) as file:
+            survey = _survey(RandomFile(file), format)
+            return first_grey(survey).header, survey.exact
+
+
+def read_stored(
+    file: BinaryIO, format: str, labels: Labels | None = None, kept: BinaryIO | None = None
+) -> list[Stack]:
+    """The stacks of `take_apart`, from a seekable copy of the whole file that a stream holds.
+
+    Of `labels` only `bits` counts, which saves reading all samples to find their depth.
+    A `lytro-raw` file needs its `kept` too, for the sidecar.
+    """
+    with blaming(_unreadable(format)):
+        whole = RandomFile(file)
+        if format == "lytro":
+            return _lytro_parts(container.take_apart(_all(whole))[1]).stacks
+        if format == "lytro-raw":
+            texts = raw.kept_texts(_all(RandomFile(kept or io.BytesIO())))
+            return _lytro_parts(raw.take_apart(_all(whole), texts)[1]).stacks
+        bits = labels.bits if labels else None
+        return [stack for _, stack in stacks_of(_survey(whole, format), bits, _unreadable(format))]
 
 
 def put_together(parts: Parts, out: BinaryIO, changed: bool = False) -> None:
@@ -52,26 +119,108 @@ def put_together(parts: Parts, out: BinaryIO, changed: bool = False) -> None:
     If `parts.exact`, only `out.write` is called, so `out` may be a hash. Pages are asked for in
     rising order wherever the file allows, a few at a time.
     """
-    name = Path("source")
-    out.writelines(restore(_source(parts), name, changed)[name])
+    check_domain(parts.stacks[0].domain, parts.format)
+    with blaming(DAMAGED_RECORD, spare=(OSError,)):
+        if parts.format == "lytro":
+            out.write(container.write(_lytro_source(parts), changed))
+        elif parts.format == "lytro-raw":
+            out.write(raw.write_frame(_lytro_source(parts)))
+        else:
+            _write_image(Record.open(RandomFile(parts.kept)), parts, out, changed)
 
 
 def sidecars_of(parts: Parts, path: Path) -> dict[Path, bytes]:
     """The files that belong beside the main one, if that is written to `path`."""
     if parts.format != "lytro-raw":
         return {}
-    alias = path.with_suffix(".source") if path.suffix.lower() in MOSAIC_SUFFIXES else path
-    files = restore(_source(parts), alias)
-    return {name: b"".join(pieces) for name, pieces in files.items() if name != alias}
+    with blaming(DAMAGED_RECORD):
+        return raw.sidecar_files(_all(RandomFile(parts.kept)), path)
 
 
-def write_mosaic(stack: Stack, out: BinaryIO, format: str) -> None:
-    """Write the bare samples, in the source's type of number, as `npy`, `tiff` or `png`."""
-    name = Path("source")
-    out.writelines(restore(Source(stack.frame(), format), name)[name])
+def check_domain(domain: str, format: str) -> None:
+    """Refuse to put samples that are not the sensor's into a camera's own format."""
+    if domain != "sensor" and format in (*EXACT_FORMATS, "dng"):
+        raise InputError(
+            "display-domain samples cannot go back into a camera file; "
+            "give an output that ends in .png, .tif or .npy"
+        )
 
 
-def _source(parts: Parts) -> Source:
-    parts.kept.seek(0)
-    white = None if parts.white is None else parts.stacks[parts.white].frame()
-    return Source(parts.stacks[0].frame(), parts.format, parts.kept.read(), white)
+def _unreadable(format: str) -> str:
+    return f"cannot be read as {format.upper()}; it may be cut off or damaged"
+
+
+def _module(format: str) -> ModuleType:
+    """Imported only when needed, as the image libraries are slow to load."""
+    return importlib.import_module(f"lfgnn.io.images.{_MODULES[format]}")
+
+
+def _survey(file: RandomFile, format: str, lossy: bool = False) -> Survey:
+    survey: Survey = _module(format).survey(file, lossy)
+    return survey
+
+
+def _image_parts(
+    file: RandomFile, format: str, bits: int | None, lossy: bool
+) -> tuple[Header, Parts]:
+    survey = _survey(file, format, lossy)
+    pairs = stacks_of(survey, bits, _unreadable(format))
+    for remark in survey.remarks:
+        log.warning("%s", remark)
+    kept = survey.keep([(found.layout, stack.offset) for found, stack in pairs])
+    header, stacks = pairs[0][0].header, [stack for _, stack in pairs]
+    return header, Parts(
+        format=header.format, stacks=stacks, kept=kept.file, exact=kept.exact, stored=kept.stored
+    )
+
+
+def _write_image(record: Record, parts: Parts, out: BinaryIO, changed: bool) -> None:
+    kind = record.notes.get("kind")
+    if kind == "whole" and not changed:
+        for chunk in record.file.chunks(record.at, record.left):
+            out.write(chunk)
+    elif kind == "whole":
+        survey = _survey(RandomFile(record.file.opened(record.at)), parts.format, lossy=True)
+        chosen = [(survey.found[s["number"]].layout, offset_of(s)) for s in record.notes["stacks"]]
+        # Such a file counts as exact, so `out` need not be seekable.
+        with _seekable(out) as file:
+            _write_image(Record.open(RandomFile(survey.keep(chosen).file)), parts, file, changed)
+    elif kind == "blocks" and "codings" not in record.notes:
+        plan = Plan(record, parts.stacks)
+        expect(not len(plan.holes), "it has holes and nothing to fill them")
+        plan.write(out, changed)
+    else:
+        _module(parts.format).write(record, parts.stacks, out, changed)
+
+
+@contextmanager
+def _seekable(out: BinaryIO) -> Iterator[BinaryIO]:
+    with tempfile.TemporaryFile(prefix="lfgnn-") as file:
+        yield file
+        file.seek(0)
+        shutil.copyfileobj(file, out)
+
+
+def _all(file: RandomFile) -> bytes:
+    check_limit(file.size, MAX_WRAPPER_BYTES, "bytes")
+    return file.read(0, file.size)
+
+
+def _lytro_parts(source: Source) -> Parts:
+    frames = [source.frame, source.white] if source.white else [source.frame]
+    return Parts(
+        format=source.format,
+        stacks=[Stack.of(frame) for frame in frames],
+        kept=io.BytesIO(source.wrapper),
+        white=1 if source.white else None,
+        exact=True,
+    )
+
+
+def _lytro_source(parts: Parts) -> Source:
+    used = (
+        [parts.stacks[0]] if parts.white is None else [parts.stacks[0], parts.stacks[parts.white]]
+    )
+    expect(all(stack.pages == 1 for stack in used), "a Lytro frame has one page")
+    frame, *white = (stack.frame() for stack in used)
+    return Source(frame, parts.format, _all(RandomFile(parts.kept)), white[0] if white else None)

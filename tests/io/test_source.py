@@ -35,21 +35,27 @@ def test_tiffs_keep_every_page(tmp_path, restored, shape, options):
     axes = {"metadata": {"axes": "TZYX"[-len(shape) :]}} if "imagej" in options else {}
     tifffile.imwrite(tmp_path / "in.dat", samples, **GREY, **options, **axes)
     source = read_source(tmp_path / "in.dat")
-    assert (source.format, source.frame.bits, source.exact) == ("tiff", 12, False)
+    assert (source.format, source.frame.bits) == ("tiff", 12)
+    assert source.exact == ("compression" not in options)
     assert np.array_equal(source.frame.pages, samples.reshape(-1, *shape[-2:]))
     assert describe(tmp_path / "in.dat")["pages"] == len(source.frame.pages)
     restored(source, tmp_path / "out.tif")
     assert np.array_equal(tifffile.imread(tmp_path / "out.tif").ravel(), samples.ravel())
 
 
-def test_pages_keep_their_order_and_thumbnails_are_left_out(tmp_path, restored):
+def test_pages_keep_their_order_and_thumbnails_are_no_frames(tmp_path, restored):
     samples = noise((3, 20, 20))
     with tifffile.TiffWriter(tmp_path / "in.tif") as file:
         for page, compression in zip(samples, [None, "zlib", None], strict=True):
             file.write(page, compression=compression)
         file.write(noise((5, 5, 3), 8), subfiletype=1)
-    restored(read_source(tmp_path / "in.tif"), tmp_path / "out.tif")
-    assert np.array_equal(tifffile.imread(tmp_path / "out.tif"), samples)
+    source = read_source(tmp_path / "in.tif")
+    assert np.array_equal(source.frame.samples, samples)
+    restored(source, tmp_path / "out.tif")
+    with tifffile.TiffFile(tmp_path / "out.tif") as file:
+        *pages, thumbnail = (page.asarray() for page in file.pages)
+    assert np.array_equal(pages, samples)
+    assert np.array_equal(thumbnail, noise((5, 5, 3), 8))
 
 
 def test_a_tiffs_description_and_scale_come_back(tmp_path, restored):
@@ -175,8 +181,8 @@ def test_damage_is_an_error_and_a_foreign_file_a_skip(tmp_path, name, content, e
 
 
 def test_samples_out_of_range_are_refused(tmp_path):
-    np.save(tmp_path / "in.npy", np.array([[-1, 5]]))
-    with pytest.raises(InputError, match="from -1 to 5"):
+    np.save(tmp_path / "in.npy", np.array([[-1, 65535]]))
+    with pytest.raises(InputError, match="from -1 to 65535"):
         read_source(tmp_path / "in.npy")
 
 

@@ -1,56 +1,52 @@
-"""Mosaics stored as grey PNG or JPEG pictures."""
+"""What the formats that hold one picture have in common."""
 
-import io
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from PIL import Image, ImageFile, JpegImagePlugin, PngImagePlugin
 
-from lfgnn.errors import InputError
-from lfgnn.io.formats import Header, NotRawError, Source, as_samples, colour_picture
+from lfgnn.io.formats import Header, colour_picture
+from lfgnn.io.kept.access import RandomFile
+from lfgnn.io.kept.layout import Layout
+from lfgnn.io.kept.record import expect
+from lfgnn.io.kept.survey import Found
+from lfgnn.io.stack import Stack
 
-_BITS_OF_MODE = {"L": 8, "I;16": 16, "I;16B": 16, "I": 16}
-
-
-def _open(path: Path) -> ImageFile.ImageFile:
-    """Opened by its own class, since `Image.open` refuses frames that our limit allows."""
-    with path.open("rb") as file:
-        is_png = file.read(1) == b"\x89"
-    return PngImagePlugin.PngImageFile(path) if is_png else JpegImagePlugin.JpegImageFile(path)
+_LONGEST_RAMP = 6 * 255
+"""The way that one channel of a look-up table may go up and down. A rainbow's is 4 · 255."""
 
 
-def _header(picture: ImageFile.ImageFile) -> Header:
-    if picture.mode in ("1", "LA") or getattr(picture, "n_frames", 1) > 1:
-        raise NotRawError(
-            "is a bilevel, transparent or animated picture; lfgnn needs a plain grey mosaic"
-        )
-    if picture.mode not in _BITS_OF_MODE:
-        raise colour_picture("palette" if picture.mode == "P" else picture.mode)
-    return Header(str(picture.format).lower(), picture.size[::-1], _BITS_OF_MODE[picture.mode])
+@dataclass(frozen=True)
+class _Picture:
+    samples: Callable[[], np.ndarray]
+    pages: int = 1
+
+    def decode(self, at: int) -> np.ndarray:
+        return self.samples()
 
 
-def header(path: Path) -> Header:
-    """The picture's size and depth."""
-    with _open(path) as picture:
-        return _header(picture)
+def one_picture(
+    file: RandomFile, header: Header, samples: Callable[[], np.ndarray], coloured: bool = False
+) -> Found:
+    """A compressed picture, for which `samples` gives `[1, height, width]`."""
+    height, width = header.shape
+    layout = Layout(file, (height, width), np.dtype(np.uint8 if header.bits <= 8 else np.uint16))
+    layout.add(0, _Picture(samples), 0)
+    return Found(header, layout, coloured=coloured)
 
 
-def read(path: Path) -> tuple[Header, Source]:
-    """The picture's samples, as stored: orientation and gamma tags are not applied."""
-    with _open(path) as picture:
-        found = _header(picture)
-        return found, Source(found.frame(as_samples(np.array(picture))), found.format)
+def only_page(stacks: list[Stack]) -> np.ndarray:
+    """The samples for such a picture, `[height, width]`."""
+    expect(len(stacks) == 1 and stacks[0].pages == 1, "it is for a single page")
+    return stacks[0].read(0, 1)[0]
 
 
-def write(source: Source) -> bytes:
-    """A PNG, or a JPEG in the standard's lossless mode, which keeps every sample."""
-    samples = source.frame.samples
-    if samples.ndim == 3:
-        raise InputError(f"one picture cannot hold {len(samples)} pages; write a .tif or .npy")
-    if source.format == "jpeg":
-        import imagecodecs
+def check_palette(colours: np.ndarray) -> None:
+    """Refuse a palette `[entries, 3]` whose indices are no measure of light.
 
-        return bytes(imagecodecs.jpeg8_encode(samples.astype(np.uint8), lossless=True))
-    file = io.BytesIO()
-    Image.fromarray(samples).save(file, "PNG", compress_level=3)
-    return file.getvalue()
+    A look-up table runs smoothly through its colours, and the palette of a photograph does not.
+    """
+    steps = np.abs(np.diff(colours.astype(int), axis=0))
+    is_grey = (colours == colours[:, :1]).all()
+    if steps.sum(0).max() > _LONGEST_RAMP or (len(colours) < 64 and not is_grey):
+        raise colour_picture("palette")

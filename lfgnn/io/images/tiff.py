@@ -1,173 +1,256 @@
 """Mosaics and stacks of them stored as TIFF, raw DNG included."""
 
-import io
-import logging
-import math
-from pathlib import Path
-from typing import Any
+import functools
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
-import tifffile
 
 from lfgnn.errors import InputError
-from lfgnn.io.formats import (
-    Header,
-    NotRawError,
-    Source,
-    as_samples,
-    check_sample_type,
-    colour_picture,
-    unwrap,
-    wrap,
-)
-from lfgnn.io.images import dng
-from lfgnn.io.limits import MAX_SAMPLES, MAX_SECTIONS, check_limit
+from lfgnn.io.formats import Header, NotRawError
+from lfgnn.io.images import dng, tiff_dialects, tiff_image
+from lfgnn.io.images.tiff_dialects import Series
+from lfgnn.io.images.tiff_directory import Directory, Tiff
+from lfgnn.io.images.tiff_image import CFA, LINEAR_RAW, PHOTOMETRIC, Geometry
+from lfgnn.io.kept.access import RandomFile, cut_off
+from lfgnn.io.kept.blocks import Edit
+from lfgnn.io.kept.layout import Layout
+from lfgnn.io.kept.record import Record
+from lfgnn.io.kept.survey import Found, Survey
+from lfgnn.io.limits import MAX_PAGES, MAX_STACKS, check_limit
+from lfgnn.io.stack import Stack
 
-# Its complaints about a damaged file would stand on standard error beside our own.
-logging.getLogger("tifffile").addHandler(logging.NullHandler())
+if TYPE_CHECKING:
+    from lfgnn.io.images.tiff_compressed import Unpacker
 
-_CUT_OFF = "is cut off or damaged: some of its samples are absent; copy it again"
-_CFA, _LINEAR_RAW, _PALETTE = 32803, 34892, 3
-_RATIONALS = (5, 10)
-_KEPT = frozenset([269, 271, 272, 274, 285, 306, 315, 33421, 33422, 33432, *range(50706, 51126)])
-"""Tags that come back: those that describe the picture and DNG's own, but not its layout."""
-_POINTERS = frozenset([50740, 50752, 50838, 50839, 50933])
-"""Of that range, tags that hold offsets or private structures."""
+_SUBFILE_TYPE, _OLD_SUBFILE_TYPE, _DESCRIPTION, _DNG_VERSION = 254, 255, 270, 50706
+_CAMERA_TAGS = frozenset([271, 272, 33421, 33422, *range(50706, 51126)])
+_RAW, _FULL, _REDUCED = range(3)
+"""The roles of an image. Only those of the first role that a file has are its frames."""
 
 
-def _pages(file: tifffile.TiffFile) -> list[Any]:
-    """The pages at full resolution: thumbnails and a DNG's previews are left out."""
-    check_limit(len(file.pages), MAX_SECTIONS, "pages")
-    handle, word = file.filehandle, file.tiff.offsetsize
-    handle.seek(file.pages.next_page_offset or 0)
-    if not file.pages or handle.read(word) != bytes(
-        word
-    ):  # tifffile gives the pages that are left.
-        raise InputError(_CUT_OFF)
-    pages: list[Any] = [page.aspage() for page in file.pages]
-    nested = [*pages, *(pages[0].pages or ())]
-    raw = [page for page in nested if page.photometric in (_CFA, _LINEAR_RAW)]
-    return [page for page in raw or pages if not page.is_reduced] or pages[:1]
+def survey(file: RandomFile, lossy: bool = False) -> Survey:
+    """Every image at full resolution. Those of one size and type make a stack."""
+    walk = _Walk(Tiff(file))
+    found = walk.found()
+    if all(each.layout.is_plain for each in found):
+        plain = Survey.of_blocks(found, walk.edits)
+        return replace(plain, remarks=walk.remarks(found))
+    from lfgnn.io.images import tiff_compressed
+
+    compressed = tiff_compressed.survey(walk.tiff, found, walk.edits, lossy)
+    return replace(compressed, remarks=walk.remarks(found))
 
 
-def _count(file: tifffile.TiffFile, pages: list[Any]) -> int:
-    """ImageJ describes only the first page of a large stack, and stores the rest behind it."""
-    if len(file.pages) == 1 and (file.is_imagej or file.is_shaped or file.is_stk):
-        return int(file.series[0].size // max(pages[0].size, 1))
-    return len(pages)
+def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> None:
+    """A TIFF whose samples were compressed."""
+    from lfgnn.io.images import tiff_compressed
+
+    tiff_compressed.write(record, stacks, out, changed)
 
 
-def _header(file: tifffile.TiffFile, pages: list[Any]) -> Header:
-    page = pages[0]
-    for other in pages:
-        if other.samplesperpixel > 1 or other.photometric == _PALETTE:
-            raise colour_picture(f"{max(other.samplesperpixel, 3)} channels")
-        check_sample_type(other.dtype)
-        if (other.shape, other.dtype) != (page.shape, page.dtype):
-            raise NotRawError("has pages of different sizes or depths; save each kind on its own")
-        check_limit(math.prod(other.chunks), MAX_SAMPLES, "samples in a tile")
-        pieces = zip(other.dataoffsets, other.databytecounts, strict=True)
-        if max(map(sum, pieces)) > file.filehandle.size:
-            raise InputError(_CUT_OFF)
-    count, size = _count(file, pages) * page.imagedepth, (page.imagelength, page.imagewidth)
-    shape = size if count == 1 else (count, *size)
-    bits = min(max(page.bitspersample, 8), 16)
-    if not (file.pages.first.is_dng or page.photometric == _CFA):
-        return Header("tiff", shape, bits)
-    tags = {tag.name: _numbers(tag) for tag in _kept_tags(file, page)}
-    return Header("dng", shape, bits, dng.bayer_phase(tags), dng.camera(tags))
+@dataclass
+class _Kind:
+    """The images of one role, size and type."""
+
+    role: int
+    layout: Layout
+    first: Directory
+    geometry: Geometry
+    told: list[Series]
 
 
-def _kept_tags(file: tifffile.TiffFile, page: Any) -> list[Any]:
-    tags = {tag.code: tag for tag in (*file.pages.first.tags, *page.tags)}
-    return [tag for code, tag in tags.items() if code in _KEPT - _POINTERS]
+@dataclass
+class _Promise:
+    """A series whose directories have not all been seen yet."""
+
+    series: Series
+    directory: Directory
+    geometry: Geometry | None
+    kind: _Kind | None
+    seen: int = 1
 
 
-def _plain(tag: Any) -> Any:
-    """A tag's value as text or a flat list."""
-    if isinstance(tag.value, str):
-        return tag.value
-    return list(tag.value) if isinstance(tag.value, bytes) else np.ravel(tag.value).tolist()
+class _Walk:
+    """One pass through all directories, which notes where every page lies."""
 
+    def __init__(self, tiff: Tiff) -> None:
+        self.tiff = tiff
+        self.edits: list[Edit] = []
+        self._kinds: dict[tuple[object, ...], _Kind] = {}
+        self._geometries: dict[tuple[object, ...], Geometry | NotRawError] = {}
+        self._refusals: dict[int, tuple[NotRawError, int]] = {}
+        """By role: why its first image that is not coded is not, and how many are not."""
+        self._promise: _Promise | None = None
+        self._accounted = self._count = self._pieces = 0
+        self._first = Directory(tiff, tiff.first) if tiff.first else None
+        self._told: list[Series] = []
+        tiff_dialects.check_micro_manager(tiff)
+        for directory, on_chain in tiff.images():
+            self._visit(directory, on_chain)
+        self._settle(None)
+        for series in self._told:
+            if not series.runs_on and series.images > self._count:
+                raise _lacking(series, self._count)
 
-def _numbers(tag: Any) -> Any:
-    value = _plain(tag)
-    if tag.dtype in _RATIONALS:
-        return np.array(
-            [top / (low or 1) for top, low in zip(value[::2], value[1::2], strict=True)]
-        )
-    return value if isinstance(value, str) else np.array(value)
+    def found(self) -> list[Found]:
+        """The stacks, the largest first."""
+        role = self._role()
+        kinds = [kind for kind in self._kinds.values() if kind.role == role]
+        if not kinds:
+            raise self._refusals[role][0]
+        kinds.sort(key=lambda kind: (kind.geometry.coloured, -kind.layout.samples))
+        return [self._found(kind) for kind in kinds]
 
+    def remarks(self, found: list[Found]) -> list[str]:
+        """What is kept as bytes, though the user may take it for frames."""
+        remarks = []
+        if refusal := self._refusals.get(self._role()):
+            why, count = refusal
+            remarks.append(f"{count} of its images are kept as bytes, not as frames: one {why}")
+        spare, layout = self.tiff.file.size - self._accounted, found[0].layout
+        if spare > max(
+            layout.samples * layout.dtype.itemsize // layout.pages, self._accounted // 2, 1 << 20
+        ):
+            remarks.append(f"{spare:,} of its bytes belong to no page; they are kept as they are")
+        if stray := sorted(self.tiff.stray_tags):
+            remarks.append(f"its tag {stray[0]} points outside the file; it is kept as it is")
+        return remarks
 
-def header(path: Path) -> Header:
-    """The size, depth and, for a DNG, colours of the file's mosaics."""
-    with _open(path) as file:
-        return _header(file, _pages(file))
+    def _role(self) -> int:
+        return min([*self._refusals, *(kind.role for kind in self._kinds.values())])
 
-
-def _open(path: Path) -> tifffile.TiffFile:
-    """The file's own pages: OME metadata, which can point to other files, is not followed."""
-    return tifffile.TiffFile(path, is_ome=False, is_mmstack=False, is_ndtiff=False)
-
-
-def read(path: Path) -> tuple[Header, Source]:
-    """Every page, with the first one's descriptive tags in the wrapper."""
-    with _open(path) as file:
-        pages = _pages(file)
-        found, page = _header(file, pages), pages[0]
-        if _count(file, pages) > len(pages):
-            samples = file.series[0].asarray()
+    def _visit(self, directory: Directory, on_chain: bool) -> None:
+        self._accounted += directory.end - directory.at + directory.check_whole()
+        self.edits += tiff_dialects.digest_edits(directory) if len(self.edits) < 64 else []
+        role, verdict = _role(directory), self._geometry(directory)
+        geometry = verdict if isinstance(verdict, Geometry) else None
+        offsets, counts = tiff_image.pieces(directory, geometry)
+        self._accounted += int(counts.sum())
+        self._pieces += len(offsets)
+        if self._pieces > self.tiff.file.size:
+            raise InputError("is damaged: it lists more strips or tiles than it has bytes")
+        told = self._series_at(directory) if on_chain else []
+        kind = self._kind(role, directory, geometry, told) if geometry else None
+        if geometry and kind:
+            self._add(kind.layout, directory, geometry, offsets)
         else:
-            samples = np.empty((len(pages), *page.shape), page.dtype)
-            for each, out in zip(pages, samples, strict=True):
-                each.asarray(out=out)
-        notes = {
-            "photometric": int(page.photometric),
-            "description": page.description if len(file.series) == 1 else "",
-            "resolution": [*map(float, page.resolution), int(page.resolutionunit)],
-            "tags": [[tag.code, int(tag.dtype), _plain(tag)] for tag in _kept_tags(file, page)],
-        }
-    frame = found.frame(as_samples(samples.reshape(found.shape)))
-    return found, Source(frame, found.format, wrap(_writable(notes)))
+            many = NotRawError(f"is beyond the first {MAX_STACKS} sizes and types")
+            why, count = self._refusals.get(role, (many if geometry else verdict, 0))
+            assert isinstance(why, NotRawError)
+            self._refusals[role] = why, count + 1
+        if running := next((series for series in told if series.runs_on), None):
+            self._promise = _Promise(running, directory, geometry, kind)
+
+    def _geometry(self, directory: Directory) -> Geometry | NotRawError:
+        """Most pages of a recording have the same few tags, so each set is worked out once."""
+        key = tuple(map(directory.entries.get, tiff_image.GEOMETRY_TAGS))
+        if key not in self._geometries:
+            if len(self._geometries) > 256:
+                self._geometries.clear()
+            try:
+                self._geometries[key] = Geometry.of(directory)
+            except NotRawError as error:
+                self._geometries[key] = error
+        return self._geometries[key]
+
+    def _series_at(self, directory: Directory) -> list[Series]:
+        """What this directory of the main chain starts. That ends the series before it."""
+        self._count += 1
+        if self._count == 1:
+            self._told = tiff_dialects.first_series(directory, _samples(directory))
+            self.edits += [edit for series in self._told for edit in series.digests]
+            return self._told
+        promise, series = self._promise, None
+        if _DESCRIPTION in directory.entries:
+            series = tiff_dialects.shaped(directory, _samples(directory))
+        is_open = promise and promise.seen < promise.series.images and not promise.series.truncated
+        if promise and is_open and (series is None or series == promise.series):
+            promise.seen += 1  # Some programs copy the description to every page.
+            return []
+        self._settle(directory)
+        return [series] if series else []
+
+    def _settle(self, following: Directory | None) -> None:
+        """Find the pages that the last series names and has no directories for."""
+        promise, self._promise = self._promise, None
+        if promise is None or promise.seen >= promise.series.images:
+            return
+        series, directory, geometry = promise.series, promise.directory, promise.geometry
+        offsets, counts = tiff_image.pieces(directory, geometry)
+        if promise.seen > 1 or not len(offsets):
+            raise _lacking(series, promise.seen)
+        if geometry and not (geometry.is_plain and tiff_image.is_one_run(geometry, offsets)):
+            raise _lacking(series, 1)
+        start, size = int(offsets[0]), int((geometry.sizes if geometry else counts).sum())
+        walls = [at for at, _ in directory.extents()] + [following.at if following else 0]
+        end = min([self.tiff.file.size, *(at for at in walls if at > start)])
+        if start + series.images * size > end:
+            raise _lacking(series, (end - start) // max(size, 1))
+        self._accounted += (series.images - 1) * size
+        if geometry and promise.kind:
+            layout = promise.kind.layout
+            check_limit(layout.pages + (series.images - 1) * geometry.pages, MAX_PAGES, "pages")
+            for number in range(1, series.images):
+                tiff_image.add_plain(layout, geometry, offsets + number * size)
+
+    def _kind(
+        self, role: int, directory: Directory, geometry: Geometry, told: list[Series]
+    ) -> _Kind | None:
+        plane = geometry.plane
+        key = role, plane.rows, plane.columns, plane.dtype, plane.bits, geometry.coloured
+        if (
+            key not in self._kinds
+            and sum(k.role == role for k in self._kinds.values()) < MAX_STACKS
+        ):
+            layout = Layout(self.tiff.file, (plane.rows, plane.columns), plane.dtype)
+            self._kinds[key] = _Kind(role, layout, directory, geometry, told)
+        return self._kinds.get(key)
+
+    def _add(
+        self, layout: Layout, directory: Directory, geometry: Geometry, offsets: np.ndarray
+    ) -> None:
+        if geometry.is_plain:
+            tiff_image.add_plain(layout, geometry, offsets)
+        else:
+            layout.add(directory.at, self._unpacker.decoder(directory, geometry), layout.pages)
+
+    @functools.cached_property
+    def _unpacker(self) -> "Unpacker":
+        from lfgnn.io.images.tiff_compressed import Unpacker
+
+        return Unpacker(self.tiff)
+
+    def _found(self, kind: _Kind) -> Found:
+        assert self._first
+        shape, bits = kind.layout.shape, min(max(kind.geometry.plane.bits, 8), 16)
+        header = Header("tiff", shape, bits)
+        if _DNG_VERSION in self._first.entries or kind.first.number(PHOTOMETRIC) == CFA:
+            tags = _camera_tags(self._first) | _camera_tags(kind.first)
+            header = Header("dng", shape, bits, dng.bayer_phase(tags), dng.camera(tags))
+        axes = tiff_dialects.axes(kind.first, kind.told, shape)
+        return Found(header, kind.layout, axes, kind.geometry.coloured)
 
 
-def _writable(notes: dict[str, Any]) -> dict[str, Any]:
-    """Less the senseless tags, which would stop the file from being written again."""
-
-    def works(part: dict[str, Any]) -> bool:
-        try:
-            _tiff(np.zeros((2, 2), np.uint8), part)
-        except Exception:
-            return False
-        return True
-
-    notes = {**notes, "tags": [tag for tag in notes["tags"] if works({"tags": [tag]})]}
-    return {key: value for key, value in notes.items() if works({key: value})}
+def _role(directory: Directory) -> int:
+    if directory.number(_SUBFILE_TYPE) & 1 or directory.number(_OLD_SUBFILE_TYPE) == 2:
+        return _REDUCED
+    return _RAW if directory.number(PHOTOMETRIC) in (CFA, LINEAR_RAW) else _FULL
 
 
-def write(source: Source) -> memoryview:
-    """An uncompressed TIFF of every page, with the tags that were kept."""
-    return _tiff(source.frame.samples, unwrap(source.wrapper)[0])
+def _samples(directory: Directory) -> int:
+    """How many values the image has, over all its channels."""
+    number = directory.number
+    area = number(tiff_image.WIDTH) * number(tiff_image.LENGTH)
+    return area * number(tiff_image.CHANNELS, 1) * number(tiff_image.DEPTH, 1)
 
 
-def _tiff(samples: np.ndarray, notes: dict[str, Any]) -> memoryview:
-    *resolution, unit = notes.get("resolution", (1, 1, 1))
-    file = io.BytesIO()
-    tifffile.imwrite(
-        file,
-        samples,
-        photometric=notes.get("photometric", "minisblack"),
-        description=notes.get("description", "").encode() or None,
-        resolution=(resolution[0], resolution[1]),
-        resolutionunit=unit,
-        extratags=[_extra_tag(*tag) for tag in notes.get("tags", [])],
-        subfiletype=0,
-        metadata=None,
-    )
-    return file.getbuffer()
+def _lacking(series: Series, present: int) -> InputError:
+    return cut_off(f"{series.teller} names {series.images:,} frames, and it has {present:,}")
 
 
-def _extra_tag(code: int, dtype: int, value: Any) -> Any:
-    if isinstance(value, str):
-        return code, dtype, None, value.encode(), True
-    return code, dtype, len(value) // (2 if dtype in _RATIONALS else 1), value, True
+def _camera_tags(directory: Directory) -> dict[str, object]:
+    from tifffile import TIFF
+
+    codes = (_CAMERA_TAGS & directory.entries.keys()) - directory.tiff.stray_tags
+    return {TIFF.TAGS.get(code, str(code)): directory.value(code) for code in codes}

@@ -140,7 +140,7 @@ def take_apart(data: Bytes) -> tuple[Header, Source]:
     blobs = [bytes(data[start:end]) for start, end in zip(starts, ends, strict=True)]
     wrapper = wrap({"mosaics": [number for _, _, number in holes]}, blobs)
     frame, *white = map(container.unpacked, mosaics)
-    return container.frame.header, Source(frame, "lytro", wrapper, *white)
+    return container.frame.header, Source(frame, "lytro", wrapper, white[0] if white else None)
 
 
 def _check_total(mosaics: int, shape: tuple[int, ...]) -> None:

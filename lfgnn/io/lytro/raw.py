@@ -129,15 +129,26 @@ def take_apart(data: Bytes, texts: dict[str, bytes]) -> tuple[Header, Source]:
     return found, Source(frame, "lytro-raw", wrapper)
 
 
-def write(source: Source, path: Path) -> dict[Path, bytes | bytearray]:
-    """The inverse of `take_apart`: the frame at `path`, and its sidecars beside it."""
-    notes, (trailing, *texts) = unwrap(source.wrapper)
+def write_frame(source: Source) -> bytearray:
+    """The inverse of `take_apart`, for the frame's own file."""
+    notes, (trailing, *_) = unwrap(source.wrapper)
     word = {8: 8, 10: 10, 12: 12, 16: 16}[notes["word"]]
     size = packed_size(source.frame.samples.size, word)
     data = bytearray(size + len(trailing))
     data[size:] = trailing
     pack(source.frame.samples, word, np.frombuffer(data, np.uint8, size))
-    beside = [sidecar_path(path, ending) for ending in notes["sidecars"]]
-    if path in beside:
+    return data
+
+
+def kept_texts(wrapper: bytes) -> dict[str, bytes]:
+    """The sidecars in a wrapper, by ending."""
+    notes, (_, *texts) = unwrap(wrapper)
+    return dict(zip(notes["sidecars"], texts, strict=True))
+
+
+def sidecar_files(wrapper: bytes, path: Path) -> dict[Path, bytes]:
+    """The sidecars in a wrapper, by their places beside a frame at `path`."""
+    files = {sidecar_path(path, ending): text for ending, text in kept_texts(wrapper).items()}
+    if path in files:
         raise InputError(f"{path.name} is the name of the frame's sidecar; end the output in .RAW")
-    return {**dict(zip(beside, texts, strict=True)), path: data}
+    return files

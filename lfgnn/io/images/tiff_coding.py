@@ -1,0 +1,167 @@
+"""Compresses the pages of one TIFF image again, in the way that its tags name."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import imagecodecs
+import numpy as np
+
+from lfgnn.io.formats import colour_picture
+from lfgnn.io.images.tiff_directory import WORDS
+from lfgnn.io.images.tiff_image import Geometry
+from lfgnn.io.kept.bits import MIRRORED
+from lfgnn.io.kept.form import Form
+from lfgnn.io.kept.record import expect
+from lfgnn.io.limits import MAX_PADDING_BYTES, MAX_SAMPLES
+
+_NONE, _LZW, _JPEG, _DEFLATE, _PACKBITS, _LZMA, _ZSTD = 1, 5, 7, 8, 32773, 34925, 50000
+_ALIASES = {32946: _DEFLATE, 34926: _ZSTD}
+_ENCODERS: dict[int, tuple[str, tuple[dict[str, int], ...]]] = {
+    _LZW: ("lzw", ({},)),
+    _DEFLATE: ("deflate", ({"level": 6}, {"level": 10})),
+    _PACKBITS: ("packbits", ({"axis": -1},)),
+    _LZMA: ("lzma", ({},)),
+    _ZSTD: ("zstd", ({"level": 3}, {"level": 15})),
+}
+"""imagecodecs' name for each compression of bytes, its usual settings, and harder ones."""
+_DISTANCES = {1: 0, 2: 1, 34892: 2, 34893: 4}
+"""For each predictor, how far to the left the pixel lies that is taken off."""
+_LOSSLESS_JPEG = re.compile(rb"\xff\xc3\0[\x0b\x0e\x11\x14](.)(..)(..)(.)", re.DOTALL)
+"""The header of such a frame, with its precision, height, width and components."""
+
+
+def window(corner: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
+    """The index of the box of `shape` that starts at `corner`."""
+    return tuple(slice(start, start + size) for start, size in zip(corner, shape, strict=True))
+
+
+def pages_of(values: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """`[sheets, depth, height, width, channels]` to `[pages, height, width]`."""
+    plane = geometry.plane
+    if geometry.equal_sheets:
+        if (values[1:3] != values[0]).any() or (values[3:] != plane.highest(False)).any():
+            raise colour_picture(f"{geometry.sheets} channels")
+        values = values[:1]
+    planes = [plane.pages_of(pixels) for pixels in values.reshape(-1, *values.shape[2:])]
+    return planes[0] if len(planes) == 1 else np.concatenate(planes)
+
+
+def _values_of(pages: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """The inverse of `pages_of`."""
+    plane = geometry.plane
+    groups = pages.reshape(-1, plane.pages, plane.rows, plane.columns)
+    values = np.stack([plane.pixels_of(group) for group in groups])
+    if geometry.equal_sheets:
+        opaque = np.full_like(values, plane.highest(False))
+        values = np.stack([values, values, values, opaque][: geometry.sheets])
+    return values.reshape(geometry.sheets, geometry.depth, *values.shape[-3:])
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How to make the strips or tiles of an image."""
+
+    geometry: Geometry
+    kinds: tuple[int, ...]
+    """The types of the tags that hold the offsets and the byte counts."""
+    components: int = 0
+    """A lossless JPEG codes this many neighbours in a row as the components of one pixel."""
+
+    @classmethod
+    def again(cls, geometry: Geometry, start: bytes, kinds: list[int]) -> "Coding":
+        """The coding of an image whose first piece starts so, or a plain one if it is lossy."""
+        _, _, columns = geometry.piece
+        plane, frame = geometry.plane, _LOSSLESS_JPEG.search(start)
+        if geometry.compression == _JPEG and frame and geometry.piece[0] == plane.channels == 1:
+            components = 2 if frame[4] == b"\2" and columns % 2 == 0 else 1
+            if plane.dtype.kind == "u" and plane.bits <= 16 and geometry.predictor == 1:
+                return cls(geometry, tuple(kinds), components)
+        if _ALIASES.get(geometry.compression, geometry.compression) not in (_NONE, *_ENCODERS):
+            geometry = replace(geometry, compression=_NONE if geometry.predictor == 1 else _DEFLATE)
+        return cls(geometry, tuple(kinds))
+
+    def to_notes(self) -> dict[str, Any]:
+        """The fields, ready for JSON."""
+        names = ("sheets", "depth", "piece", "tiled", "equal_sheets", "compression", "predictor")
+        notes = {name: getattr(self.geometry, name) for name in names}
+        plane = self.geometry.plane.to_notes()
+        return notes | {"plane": plane, "kinds": self.kinds, "components": self.components}
+
+    @classmethod
+    def from_notes(cls, notes: dict[str, Any]) -> "Coding":
+        """The inverse of `to_notes`, for notes that are not trusted."""
+        notes = notes | {"plane": Form.from_notes(notes["plane"]), "piece": tuple(notes["piece"])}
+        kinds, components = tuple(notes.pop("kinds")), notes.pop("components")
+        coding = cls(Geometry(**notes), kinds, components)
+        expect(coding.is_sound(), "a coding makes no sense")
+        return coding
+
+    def is_sound(self) -> bool:
+        """Whether it can be carried out, with padding and work in proportion to its samples."""
+        geometry, plane = self.geometry, self.geometry.plane
+        counts = (geometry.sheets, geometry.depth, *geometry.piece)
+        if len(counts) != 5 or not all(type(count) is int and count > 0 for count in counts):
+            return False
+        samples = geometry.pages * plane.rows * plane.columns
+        padded = math.prod(geometry.grid) * math.prod(geometry.piece) * plane.channels
+        return (
+            samples <= MAX_SAMPLES
+            and padded <= 16 * samples + MAX_PADDING_BYTES // 16
+            and geometry.sheets <= (4 if geometry.equal_sheets else 1 << 16)
+            and geometry.predictor in _DISTANCES
+            and (plane.tile, plane.align) == ((), 1)
+            and self.components in (0, 1, 2)
+            and len(self.kinds) == 2
+            and set(self.kinds) <= WORDS.keys()
+        )
+
+    @property
+    def most_bytes(self) -> int:
+        """More than any sane compression of the image takes."""
+        geometry = self.geometry
+        piece = math.prod(geometry.piece) * geometry.plane.channels * geometry.plane.dtype.itemsize
+        return math.prod(geometry.grid) * (2 * piece + 1024)
+
+    @property
+    def can_try_harder(self) -> bool:
+        """Whether `harder` makes any difference to `compress`."""
+        return not self.components and len(self._encoder[1]) > 1
+
+    def compress(self, pages: np.ndarray, harder: bool = False) -> list[bytes]:
+        """The strips or tiles of `[pages, height, width]`, in the order of the tags."""
+        return [self._compressed(piece, harder) for piece in self._pieces(pages)]
+
+    @property
+    def _encoder(self) -> tuple[str, tuple[dict[str, int], ...]]:
+        compression = _ALIASES.get(self.geometry.compression, self.geometry.compression)
+        return ("none", ({},)) if compression == _NONE else _ENCODERS[compression]
+
+    def _pieces(self, pages: np.ndarray) -> Iterator[np.ndarray]:
+        """Each `[depth, rows, columns, channels]`. Tiles at the edges are filled with zeros."""
+        geometry, values = self.geometry, _values_of(pages, self.geometry)
+        for sheet, *corner in geometry.corners():
+            piece = values[sheet][window(corner, geometry.piece)]
+            if geometry.tiled and piece.shape[:3] != geometry.piece:
+                lacking = np.subtract((*geometry.piece, piece.shape[3]), piece.shape)
+                piece = np.pad(piece, [(0, count) for count in lacking])
+            yield piece
+
+    def _compressed(self, piece: np.ndarray, harder: bool) -> bytes:
+        plane = self.geometry.plane
+        if self.components:
+            pixels = np.ascontiguousarray(piece).reshape(piece.shape[1], -1, self.components)
+            return bytes(imagecodecs.jpeg8_encode(pixels, lossless=True, bitspersample=plane.bits))
+        if distance := _DISTANCES[self.geometry.predictor]:
+            before, piece = piece[:, :, :-distance], piece.copy()
+            piece[:, :, distance:] -= before
+        rows = piece.reshape(1, piece.shape[0] * piece.shape[1], -1)
+        data = Form(rows.shape[1], rows.shape[2], plane.word, plane.packed).pack(rows)
+        name, settings = self._encoder
+        if name != "none":
+            encode: Callable[..., bytes] = getattr(imagecodecs, f"{name}_encode")
+            shaped = data.reshape(rows.shape[1], -1) if name == "packbits" else data
+            data = np.frombuffer(encode(shaped, **settings[-harder]), np.uint8)
+        return (MIRRORED[data] if plane.mirrored else data).tobytes()

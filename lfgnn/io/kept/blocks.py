@@ -1,0 +1,234 @@
+"""Kept bytes of the kind `blocks`: all of a file that its blocks of samples do not give."""
+
+import functools
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from lfgnn.io.kept.access import CHUNK, RandomFile, joined
+from lfgnn.io.kept.form import Form
+from lfgnn.io.kept.layout import BLOCK, Layout, records
+from lfgnn.io.kept.record import Record, differences, expect, head, offset_of
+from lfgnn.io.kept.supply import Supply, source_values
+from lfgnn.io.limits import MAX_BLOCKS, MAX_FORMS, check_limit
+from lfgnn.io.stack import Stack
+
+Edit = tuple[int, str, int]
+"""A change for when the samples have changed: its place, bytes in hex, and their repeats."""
+HOLE = 0xFFFF
+"""The `stack` of a block that is left blank. Its `top` and `left` hold its size."""
+_NO_HOLES = np.empty((0, 2), np.int64)
+
+
+def keep(
+    file: RandomFile,
+    stacks: Sequence[tuple[Layout, int]],
+    edits: Sequence[Edit] = (),
+    holes: np.ndarray = _NO_HOLES,
+    appendix: bytes = b"",
+    **notes: Any,
+) -> BinaryIO:
+    """The kept bytes of `file`, which are read from it when they are asked for.
+
+    `stacks` are layouts with their offsets. `holes` `[count, 2]` are the starts and ends of
+    compressed samples, and `appendix` and `notes` say how to fill them.
+    """
+    forms = [[f if isinstance(f, Form) else None for f in layout.forms] for layout, _ in stacks]
+    blocks = _in_file_order([layout for layout, _ in stacks], forms, holes)
+    check_limit(len(blocks), MAX_BLOCKS, "scattered strips or tiles")
+    described = [
+        {"shape": [layout.pages, *layout.page_shape], "forms": [f and f.to_notes() for f in own]}
+        | {key: value for key, value in (("offset", offset), ("turn", layout.turn)) if value}
+        for (layout, offset), own in zip(stacks, forms, strict=True)
+    ]
+    notes |= {"size": file.size, "blocks": len(blocks), "appendix": len(appendix)}
+    front: list[Any] = [
+        head("blocks", stacks=described, edits=edits, **notes),
+        differences(blocks),
+        appendix,
+    ]
+    rests = _each(blocks, forms, "rest_size")
+    taken = np.cumsum(_sizes(blocks, forms) - rests)
+    # A part of the body is the bytes before a block, then its padding. The last has no block.
+    ends = np.append(blocks["at"] + rests, file.size)
+    ends[1:] -= taken
+    del rests, taken
+    fronts = np.cumsum([len(part) for part in front])
+    ends = np.concatenate([fronts, ends + fronts[-1]])
+
+    @functools.lru_cache(1)
+    def padding(at: int, form: Form) -> bytes:
+        return form.rest(file.array(at, form.size))
+
+    def fetch(part: int, skip: int, size: int) -> bytes:
+        if part < len(front):
+            return bytes(front[part][skip : skip + size])
+        at, form = file.size, None
+        if part - len(front) < len(blocks):
+            at, stack, number, *_ = blocks[part - len(front)].tolist()
+            form = None if stack == HOLE else forms[stack][number]
+        gap = int(ends[part] - ends[part - 1]) - (form.rest_size if form else 0)
+        before = file.read(at - gap + skip, min(size, gap - skip)) if skip < gap else b""
+        if form and skip + size > gap:
+            return before + padding(at, form)[max(skip - gap, 0) : skip + size - gap]
+        return before
+
+    return joined(ends, fetch)
+
+
+def _in_file_order(
+    layouts: list[Layout], forms: list[list[Form | None]], holes: np.ndarray
+) -> np.ndarray:
+    """Where blocks share bytes, the first stands for them all and the others are left out."""
+    tables = []
+    for stack, (layout, own) in enumerate(zip(layouts, forms, strict=True)):
+        table = layout.blocks
+        table["stack"] = stack
+        plain = np.array([form is not None for form in own])
+        tables.append(table if plain.all() else table[plain[table["form"]]])
+    if len(holes):
+        blank, sizes = np.zeros(len(holes), BLOCK), holes[:, 1] - holes[:, 0]
+        blank["at"], blank["stack"] = holes[:, 0], HOLE
+        blank["top"], blank["left"] = sizes >> 32, sizes & 0xFFFF_FFFF
+        tables.append(blank)
+    blocks = np.concatenate(tables) if len(tables) > 1 else tables[0]
+    if (blocks["at"][1:] < blocks["at"][:-1]).any():
+        blocks = blocks[np.argsort(blocks["at"], kind="stable")]
+    reach = np.maximum.accumulate(blocks["at"] + _sizes(blocks, forms))
+    shared = blocks["at"][1:] < reach[:-1]
+    return blocks[np.append(True, ~shared)] if shared.any() else blocks
+
+
+def _each(blocks: np.ndarray, forms: list[list[Form | None]], name: str) -> np.ndarray:
+    """For each block, this property of its form; 0 for a hole. int64."""
+    values = np.zeros(len(blocks), np.int64)
+    for stack, own in enumerate(forms):
+        chosen = blocks["stack"] == stack
+        known = np.array([getattr(form, name, 0) for form in own], np.int64)
+        values[chosen] = known[blocks["form"][chosen]]
+    return values
+
+
+def _sizes(blocks: np.ndarray, forms: list[list[Form | None]]) -> np.ndarray:
+    sizes, blank = _each(blocks, forms, "size"), blocks["stack"] == HOLE
+    sizes[blank] = blocks["top"][blank].astype(np.int64) << 32 | blocks["left"][blank]
+    return sizes
+
+
+class Plan:
+    """Kept bytes that have been checked against the stacks, ready to be written out.
+
+    They make a file of at most their own size, plus 96 bytes a sample, plus the holes.
+    """
+
+    def __init__(self, record: Record, stacks: Sequence[Stack]) -> None:
+        self._record, self._stacks, described = record, stacks, record.notes["stacks"]
+        shapes = [[stack.pages, *stack.page_shape] for stack in stacks]
+        expect([own["shape"] for own in described] == shapes, "it is for pages of another size")
+        expect(all(len(own["forms"]) <= MAX_FORMS for own in described), "it has too many forms")
+        self.offsets = [offset_of(own) for own in described]
+        self._turns = [own.get("turn", "") for own in described]
+        self._forms = [[Form.from_notes(f) if f else None for f in s["forms"]] for s in described]
+        most = min(MAX_BLOCKS, 4 * sum(map(math.prod, shapes)) + 64)
+        self._blocks = blocks = record.table(BLOCK, record.notes.get("blocks", 0), most)
+        self.appendix_at = record.skip(record.notes.get("appendix", 0))
+        self.size = record.notes["size"]
+        blank = blocks["stack"] == HOLE
+        expect((blank | (blocks["stack"] < len(stacks))).all(), "a block is of no stack")
+        expect((blocks["top"][blank] < 1 << 28).all(), "a hole is too large")
+        for stack in range(len(stacks)):
+            self._check_inside(stack)
+        sizes = _sizes(blocks, self._forms)
+        starts, ends = np.append(blocks["at"], self.size), np.append(0, blocks["at"] + sizes)
+        expect(type(self.size) is int and 0 <= starts.min() <= starts.max() < 1 << 60, "bad size")
+        expect((starts >= ends).all(), "its blocks overlap")
+        body = (starts - ends).sum() + _each(blocks, self._forms, "rest_size").sum()
+        expect(body == record.left, "its length does not fit its blocks")
+        self.holes = np.column_stack([starts[:-1][blank], ends[1:][blank]])
+
+    def _check_inside(self, number: int) -> None:
+        stack, own = self._stacks[number], self._forms[number]
+        blocks = self._blocks[self._blocks["stack"] == number]
+        expect(self._turns[number] in ("", "flipped", "transposed"), "a turn is unknown")
+        expect((blocks["form"] < len(own)).all(), "a block has no form")
+        height, width = stack.page_shape[:: -1 if self._turns[number] == "transposed" else 1]
+        samples = np.ones(len(blocks))
+        for start, length, end in (
+            ("page", "pages", stack.pages),
+            ("top", "rows", height),
+            ("left", "columns", width),
+        ):
+            lengths = np.array([getattr(form, length, 0) for form in own], np.int64)[blocks["form"]]
+            expect(
+                ((lengths > 0) & (blocks[start] + lengths <= end)).all(), "a block is off its page"
+            )
+            samples *= lengths
+        expect(samples.sum() <= 3.001 * stack.pages * height * width, "it repeats its samples")
+
+    def write(self, out: BinaryIO, changed: bool) -> None:
+        """Write the file from its first byte to its last, with zeros in the holes."""
+        edits = self._record.notes.get("edits", ()) if changed else ()
+        writer = _Editing(out, edits, self.size) if edits else out
+        record, end = self._record, 0
+        with ExitStack() as cleanup:
+            supplies = [
+                cleanup.enter_context(closing(self._supply(n))) for n in range(len(self._stacks))
+            ]
+            for at, stack, number, page, top, left in records(self._blocks):
+                self._copy(at - end, writer)
+                if stack == HOLE:
+                    end = at + (top << 32 | left)
+                    for start in range(at, end, CHUNK):
+                        writer.write(bytes(min(CHUNK, end - start)))
+                    continue
+                form = self._forms[stack][number]
+                assert form
+                samples = supplies[stack].take(page, form.pages, top, form.rows)
+                samples = samples[..., left : left + form.columns]
+                offset = self.offsets[stack]
+                values = source_values(samples, form.dtype, offset, form.highest(changed))
+                rest = record.take(form.rest_size) if form.rest_size else b""
+                writer.write(form.pack(values, rest).data)
+                end = at + form.size
+        self._copy(self.size - end, writer)
+
+    def _supply(self, stack: int) -> Supply:
+        blocks = self._blocks[self._blocks["stack"] == stack]
+        counts = _each(blocks, self._forms, "pages")
+        return Supply(self._stacks[stack], blocks["page"], counts, self._turns[stack])
+
+    def _copy(self, size: int, writer: "BinaryIO | _Editing") -> None:
+        for chunk in self._record.file.chunks(self._record.skip(size), size):
+            writer.write(chunk)
+
+
+class _Editing:
+    """Passes bytes on to `out`, with the edits made."""
+
+    def __init__(self, out: BinaryIO, edits: Sequence[Edit], size: int) -> None:
+        self._out, self._at = out, 0
+        self._edits: list[tuple[int, bytes]] = []
+        """Last first."""
+        total = 0
+        for at, text, repeats in sorted(edits, reverse=True):
+            total += len(text) // 2 * repeats
+            expect(repeats >= 0 and total <= 1 << 26 and 0 <= at <= size, "an edit does not fit")
+            self._edits.append((at, bytes.fromhex(text) * repeats))
+
+    def write(self, data: bytes | memoryview) -> None:
+        start, self._at = self._at, self._at + len(data)
+        if not self._edits or self._edits[-1][0] >= self._at:
+            self._out.write(data)
+            return
+        edited, unfinished = bytearray(data), (self._at, b"")
+        while self._edits and self._edits[-1][0] < self._at:
+            at, new = self._edits.pop()
+            fits = new[: self._at - at]
+            edited[at - start : at - start + len(fits)] = fits
+            unfinished = (self._at, new[len(fits) :] or unfinished[1])
+        if unfinished[1]:
+            self._edits.append(unfinished)
+        self._out.write(edited)

@@ -1,0 +1,162 @@
+"""Where in a file the pages of one stack lie, and reading them from there."""
+
+import bisect
+import math
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from lfgnn.io.formats import colour_picture
+from lfgnn.io.kept.access import RandomFile
+from lfgnn.io.kept.form import Form
+from lfgnn.io.limits import MAX_BLOCKS, MAX_FORMS, MAX_PAGES, check_limit
+
+BLOCK = np.dtype(
+    [
+        ("at", "<i8"),
+        ("stack", "<u2"),
+        ("form", "<u2"),
+        ("page", "<u4"),
+        ("top", "<u4"),
+        ("left", "<u4"),
+    ]
+)
+"""A block's place in the file, its form, and the place of its first sample in the stack."""
+_RECORD = struct.Struct("<qHHIII")
+_SCAN_BYTES = 1 << 19
+"""What stays in the processor's cache between being read and being searched."""
+
+
+class Decoder(Protocol):
+    """Stands in for a `Form` where whole pages are compressed."""
+
+    @property
+    def pages(self) -> int:
+        """How many pages one call gives."""
+
+    def decode(self, at: int) -> np.ndarray:
+        """The pages that the place `at` of the file describes: `[pages, height, width]`."""
+
+
+def turned(pages: np.ndarray, turn: str) -> np.ndarray:
+    """Pages as the file has them, from pages as they are seen, or the other way."""
+    if turn == "transposed":
+        return pages.swapaxes(-1, -2)
+    return pages[..., ::-1, :] if turn == "flipped" else pages
+
+
+@dataclass(eq=False)
+class Layout:
+    """The blocks of one stack, which are added page by page and then read."""
+
+    file: RandomFile
+    page_shape: tuple[int, int]
+    dtype: np.dtype
+    turn: str = ""
+    """`flipped` if the last row comes first, `transposed` if the file runs down the columns."""
+    pages: int = 0
+    forms: dict[Form | Decoder, int] = field(default_factory=dict)
+    _records: bytearray = field(default_factory=bytearray)
+    _decoded: tuple[int, np.ndarray] | None = None
+
+    def add(self, at: int, form: Form | Decoder, page: int, top: int = 0, left: int = 0) -> None:
+        """Note a block. `page` never falls from one block to the next."""
+        if isinstance(form, Form):
+            self.file.require(at, form.size)
+        self.pages = max(self.pages, page + form.pages)
+        number = self.forms.setdefault(form, len(self.forms))
+        check_limit(self.pages, MAX_PAGES, "pages")
+        check_limit(len(self.forms), MAX_FORMS, "forms of strip or tile")
+        check_limit(len(self._records) // BLOCK.itemsize, MAX_BLOCKS, "scattered strips or tiles")
+        self._records += _RECORD.pack(at, 0, number, page, top, left)
+
+    def add_run(self, at: int, form: Form, count: int) -> None:
+        """Note `count` blocks of whole pages that follow one another."""
+        check_limit(self.pages + count * form.pages, MAX_PAGES, "pages")
+        self.file.require(at, count * form.size)
+        for number in range(count):
+            self.add(at + number * form.size, form, self.pages)
+
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        """All blocks, as `BLOCK` records. None can be added after this."""
+        return np.frombuffer(self._records, BLOCK)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """`[stop − start, height, width]`, in the file's type of number."""
+        shape = self.page_shape[::-1] if self.turn == "transposed" else self.page_shape
+        out = np.empty((stop - start, *shape), self.dtype)
+        pages, forms = self.blocks["page"], self._forms
+        first = bisect.bisect_left(pages, pages[bisect.bisect_right(pages, start) - 1])
+        for at, _, number, page, top, left in records(
+            self.blocks[first : bisect.bisect_left(pages, stop)]
+        ):
+            form = forms[number]
+            low, high = max(start, page), min(stop, page + form.pages)
+            target = out[low - start : high - start]
+            if not isinstance(form, Form):
+                target[:] = self._decode(form, at)[low - page : high - page]
+                continue
+            target = target[:, top : top + form.rows, left : left + form.columns]
+            if form.is_bare and target.flags.c_contiguous and not form.echo:
+                self.file.read_into(at, target)
+                continue
+            samples = form.unpack(self.file.array(at, form.size), low - page, high - page)
+            if form.echo and not np.array_equal(samples, target):
+                raise colour_picture("3 channels")
+            target[:] = samples
+        return turned(out, self.turn)
+
+    def scan(self) -> Iterator[np.ndarray]:
+        """All samples, in pieces of any shape. Each is valid until the next is asked for."""
+        if any(isinstance(form, Form) and form.echo for form in self.forms):
+            yield from (self.read(page, page + 1) for page in range(self.pages))
+            return
+        buffer = np.empty(_SCAN_BYTES, np.uint8)
+        for at, _, number, *_ in records(self.blocks):
+            form = self._forms[number]
+            if not isinstance(form, Form):
+                yield self._decode(form, at)
+            elif form.is_bare:
+                for start in range(0, form.size, _SCAN_BYTES):
+                    piece = buffer[: form.size - start]
+                    self.file.read_into(at + start, piece)
+                    yield piece.view(self.dtype)
+            else:
+                yield form.unpack(self.file.array(at, form.size))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(pages, height, width), or (height, width) for a single page."""
+        return self.page_shape if self.pages == 1 else (self.pages, *self.page_shape)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether no page is compressed."""
+        return all(isinstance(form, Form) for form in self.forms)
+
+    @property
+    def samples(self) -> int:
+        """How many samples all pages have."""
+        return self.pages * math.prod(self.page_shape)
+
+    @cached_property
+    def _forms(self) -> list[Form | Decoder]:
+        return list(self.forms)
+
+    def _decode(self, decoder: Decoder, at: int) -> np.ndarray:
+        """The last result is kept, so that a single picture is decompressed only once."""
+        last = self._decoded
+        if last is None or last[0] != at:
+            self._decoded = last = at, decoder.decode(at)
+        return last[1]
+
+
+def records(table: np.ndarray) -> Iterator[tuple[int, ...]]:
+    """The rows of a table as Python's numbers, without making them all at once."""
+    for start in range(0, len(table), 4096):
+        yield from table[start : start + 4096].tolist()

@@ -1,0 +1,173 @@
+"""What a format's module finds in a file's headers, and the stacks that follow from it."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from lfgnn.errors import InputError
+from lfgnn.io.formats import Header, NotRawError, blaming
+from lfgnn.io.kept import blocks
+from lfgnn.io.kept.access import RandomFile
+from lfgnn.io.kept.layout import Layout
+from lfgnn.io.kept.record import head
+from lfgnn.io.stack import Axis, Stack
+
+log = logging.getLogger(__name__)
+
+Chosen = Sequence[tuple[Layout, int]]
+"""The layouts whose samples are coded, each with the offset of its samples."""
+
+
+class RangeError(InputError):
+    """Samples that 16 bits cannot hold."""
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """Pages of one size and type."""
+
+    header: Header
+    layout: Layout
+    axes: tuple[Axis, ...] = ()
+    coloured: bool = False
+    """Whether the header calls them colour, so that only their samples can show them grey."""
+
+
+class Kept(NamedTuple):
+    """The fields of `Parts` that have these names."""
+
+    file: BinaryIO
+    exact: bool
+    stored: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A file, as far as its headers tell."""
+
+    found: list[Found]
+    """The frame first."""
+    keep: Callable[[Chosen], Kept]
+    exact: bool
+    """Whether `keep` will account for every byte, if all that was found is chosen."""
+    remarks: Sequence[str] = ()
+    """What the user should hear of before the file is coded."""
+
+    @classmethod
+    def of_blocks(cls, found: list[Found], edits: Sequence[blocks.Edit] = ()) -> "Survey":
+        """A file whose samples all lie uncompressed in the blocks of `found`."""
+        file = found[0].layout.file
+        return cls(found, lambda chosen: Kept(blocks.keep(file, chosen, edits), True), True)
+
+    @classmethod
+    def stored(cls, found: list[Found]) -> "Survey":
+        """A file that its samples cannot give back, so that all of it is kept."""
+        return cls(found, lambda chosen: keep_whole(found, chosen), True)
+
+
+def keep_whole(found: list[Found], chosen: Chosen) -> Kept:
+    """Kept bytes of the kind `whole`: the file as it is."""
+    layouts = [each.layout for each in found]
+    stacks = [{"number": layouts.index(layout), "offset": offset} for layout, offset in chosen]
+    file: RandomFile = layouts[0].file
+    return Kept(file.behind(head("whole", stacks=stacks)), exact=True, stored=True)
+
+
+def first_grey(survey: Survey) -> Found:
+    """The frame, as far as headers and the first page of what they call colour can tell."""
+    refusals = []
+    for found in survey.found:
+        try:
+            if found.coloured:
+                found.layout.read(0, 1)
+            return found
+        except NotRawError as error:
+            refusals.append(error)
+    raise refusals[0]
+
+
+def stacks_of(survey: Survey, bits: int | None, problem: str) -> list[tuple[Found, Stack]]:
+    """All that can be coded. The first has `bits`, if given; `problem` starts a later error."""
+    stacks: list[tuple[Found, Stack]] = []
+    refusals = []
+    for found in survey.found:
+        try:
+            stacks.append((found, _stack(found, None if stacks else bits, problem)))
+        except (NotRawError, RangeError) as error:
+            refusals.append(error)
+    if not stacks:
+        raise refusals[0]
+    for refusal in refusals:
+        log.warning("a part of the file is kept as bytes, and not as frames: it %s", refusal)
+    return stacks
+
+
+def _stack(found: Found, told_bits: int | None, problem: str) -> Stack:
+    header, layout = found.header, found.layout
+    dtype = np.dtype(np.uint8 if layout.dtype.itemsize == 1 else np.uint16)
+    if told_bits and told_bits > 8 * dtype.itemsize:
+        raise InputError(f"has samples of 8 bits, so bits={told_bits} cannot be right")
+    seeks_depth = header.bits == 16 and not told_bits
+    low = high = 0
+    if found.coloured or layout.dtype != dtype:
+        low, high = _extremes(layout)
+    elif seeks_depth:
+        high = _depth_witness(layout, header.camera.saturation or 0)
+    camera = header.camera
+    if low:
+        full = camera.saturation and min(camera.saturation - low, 65535)
+        camera = replace(camera, black=min(camera.black - low, 65534), saturation=full)
+    bits = told_bits or header.bits
+    if seeks_depth:  # 16-bit words count as the even depth that they use.
+        used = max(high - low, camera.saturation or 255, -low + 1).bit_length()
+        bits = min(used + used % 2, 16)
+
+    def read(start: int, stop: int) -> np.ndarray:
+        if not 0 <= start <= stop <= layout.pages:
+            raise IndexError(f"pages {start} to {stop} are not among {layout.pages}")
+        with blaming(problem):
+            values = layout.read(start, stop)
+        samples = np.ascontiguousarray(values - low if low else values, dtype)
+        if told_bits and bits < 8 * dtype.itemsize and int(samples.max(initial=0)) >> bits:
+            page = start + int(samples.max((1, 2)).argmax())
+            raise InputError(
+                f"has a sample of {samples.max()} on page {page}, which bits={bits} cannot hold"
+            )
+        return samples
+
+    return Stack(
+        shape=header.shape,
+        dtype=dtype.name,
+        bits=bits,
+        read=read,
+        bayer=header.bayer or "none",
+        camera=camera,
+        word=None if layout.dtype == dtype else layout.dtype.name,
+        offset=low,
+        axes=found.axes,
+    )
+
+
+def _extremes(layout: Layout) -> tuple[int, int]:
+    """The lowest value, or 0 if that is less, and the highest."""
+    low = high = 0
+    for piece in layout.scan():
+        low, high = min(low, int(piece.min())), max(high, int(piece.max()))
+        if high - low > 65535:
+            raise RangeError(
+                f"has samples from {low} to {high}, a range that 16 bits cannot hold; "
+                "lfgnn needs the sensor's own numbers"
+            )
+    return low, high
+
+
+def _depth_witness(layout: Layout, high: int) -> int:
+    """A value as deep as the deepest sample. One of over 14 bits ends the search."""
+    for piece in layout.scan():
+        high = max(high, int(piece.max()))
+        if high >> 14:
+            break
+    return high

@@ -1,0 +1,67 @@
+"""Writes the bare samples of a stack, a few pages at a time."""
+
+import math
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
+
+from lfgnn.errors import InputError
+from lfgnn.io.kept.supply import batch_size, source_values
+from lfgnn.io.stack import Stack
+
+_CLASSIC_TIFF_BYTES = (1 << 32) - (1 << 25)
+_DIRECTORY_BYTES = 256
+
+
+def write_mosaic(stack: Stack, out: BinaryIO, format: str) -> None:
+    """Write the bare samples, in the source's type of number, as `npy`, `tiff` or `png`.
+
+    For `tiff`, `out` is seekable.
+    """
+    {"npy": _npy, "tiff": _tiff, "png": _png}[format](stack, out)
+
+
+def _pages(stack: Stack) -> Iterator[np.ndarray]:
+    step = batch_size(stack)
+    for start in range(0, stack.pages, step):
+        samples = stack.read(start, min(start + step, stack.pages))
+        yield from np.ascontiguousarray(source_values(samples, _word(stack), stack.offset))
+
+
+def _word(stack: Stack) -> np.dtype:
+    return np.dtype(stack.word or stack.dtype)
+
+
+def _npy(stack: Stack, out: BinaryIO) -> None:
+    shape = tuple(map(int, stack.shape))
+    header = {"descr": _word(stack).str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(out, header)
+    for page in _pages(stack):
+        out.write(page.reshape(-1).view(np.uint8).data)
+
+
+def _tiff(stack: Stack, out: BinaryIO) -> None:
+    import tifffile
+
+    size = math.prod(stack.shape) * _word(stack).itemsize + _DIRECTORY_BYTES * stack.pages
+    tifffile.imwrite(
+        tifffile.FileHandle(out, "wb", name="mosaic.tif"),
+        _pages(stack),
+        shape=(*stack.shape, 1) if stack.shape[-1] == 1 else stack.shape,
+        dtype=_word(stack),
+        bigtiff=size > _CLASSIC_TIFF_BYTES,
+        photometric="minisblack",
+        subfiletype=0,
+        metadata=None,
+    )
+
+
+def _png(stack: Stack, out: BinaryIO) -> None:
+    from PIL import Image
+
+    if stack.pages > 1:
+        raise InputError(f"one picture cannot hold {stack.pages} pages; write a .tif or .npy")
+    if stack.offset:
+        raise InputError("a PNG cannot hold negative samples; write a .tif or .npy")
+    Image.fromarray(stack.read(0, 1)[0]).save(out, "PNG", compress_level=3)
