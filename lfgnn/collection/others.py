@@ -22,6 +22,7 @@ from lfgnn.collection.outcome import Outcome, skipped
 from lfgnn.collection.plan import Job, check_targets, plan
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.formats import NotRawError
+from lfgnn.io.kept.survey import RangeError
 from lfgnn.io.parts import take_apart
 from lfgnn.io.source import companions
 from lfgnn.support.folders import UNLISTED
@@ -119,9 +120,9 @@ class Carry:
     def _unreadable(self, job: Job, error: InputError) -> Outcome:
         """A damaged or unknown file still fails, but the archive does not go without it."""
         outcome, reason = self._copy_with_sidecars(job), f"{error}; it is copied as it is"
-        if job.source.stat().st_size:
+        if job.source.stat().st_size and not isinstance(error, RangeError):
             return Outcome("failed", outcome.facts, reason)
-        _log.warning("%s", reason)  # An empty file holds no frame.
+        _log.warning("%s", reason)  # It is empty, or sound but too deep to code.
         return outcome
 
     def _copy_with_sidecars(self, job: Job) -> Outcome:

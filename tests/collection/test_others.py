@@ -28,6 +28,7 @@ def tree(shot, write_shot):
     write_shot(Path("tree/trip/b.RAW"), 2, raw=True)
     Image.fromarray(np.arange(192, dtype=np.uint8).reshape(8, 8, 3)).save("tree/cat.png")
     np.save("tree/analysis.npy", np.linspace(0, 1, 12).reshape(3, 4))
+    np.save("tree/labels.npy", np.arange(12).reshape(3, 4) * 10**6)
     stream = (Path(__file__).parents[1] / "pinned/archive-raw.lfg").read_bytes()
     for name in ("a.LFR.lfg", "renamed.bin"):
         Path("tree", name).write_bytes(stream)
