@@ -8,7 +8,7 @@ from lfgnn.codec.archive.fit.examples import Examples, predictor_examples
 from lfgnn.codec.archive.fit.learner import Learners
 from lfgnn.codec.archive.fit.quality import Quality
 from lfgnn.codec.archive.fit.schedule import Schedule, follow
-from lfgnn.codec.archive.fit.start import starting_header
+from lfgnn.codec.archive.fit.start import model_weights, starting_header
 from lfgnn.codec.archive.predictor.dense_layers import UNIT, Networks, layer_spans
 from lfgnn.codec.archive.predictor.sample_levels import find_levels
 from lfgnn.codec.model import shipped_model
@@ -94,3 +94,15 @@ def test_a_frame_that_says_it_is_mono_is_fitted_by_phase_if_it_is_not(monkeypatc
     model = shipped_model("archive")
     predictor = starting_header(samples, sensor, quality, model, efforts.SIZES[1], 8000).predictor
     assert len(predictor.taps) == len(predictor.networks) == phases
+
+
+def test_a_very_large_frame_gets_a_narrower_part_of_the_default_network():
+    default, model = efforts.EFFORTS["default"], shipped_model("archive")
+    usual, lean = (efforts.choose_size(default, samples) for samples in (6_000_000, 41_000_000))
+    assert efforts.choose_size(efforts.EFFORTS["max"], 41_000_000) is efforts.SIZES[-1]
+    whole, part = model_weights(model, usual), model_weights(model, lean)
+    assert [layer.shape for layer in part] == [(4, b - a, n) for a, b, n in lean.spans]
+    assert sum(layer.size for layer in part) < 0.6 * sum(layer.size for layer in whole)
+    # The first far neighbour, and the constant, which is the last input.
+    for old, new in ((usual.near, lean.near), (-1, -1)):
+        np.testing.assert_array_equal(part[0][:, new], whole[0][:, old, : lean.hidden[0]])

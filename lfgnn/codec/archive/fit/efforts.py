@@ -11,7 +11,7 @@ from lfgnn.errors import UsageError
 
 @dataclass(frozen=True)
 class Size:
-    """A network's graph and layers. A model holds starting weights for each size."""
+    """A network's graph and layers. A model holds starting weights for each of `SIZES`."""
 
     name: str
     near: int
@@ -19,6 +19,8 @@ class Size:
     hidden: tuple[int, ...]
     fewest_samples: int
     """In a smaller frame, the weights cost more bits than they save."""
+    part_of: "Size | None" = None
+    """The size with as many layers whose starting weights it takes some of, if it has none."""
 
     @property
     def spans(self) -> list[Span]:
@@ -32,6 +34,8 @@ SIZES = (
     Size("medium", 30, 38, (16, 12, 12), 100_000),
     Size("large", 42, 62, (24, 16, 16, 16), 400_000),
 )
+_LEAN = Size("lean", 24, 32, (12, 8, 4), 20_000_000, part_of=SIZES[2])
+"""Stands in for `medium` in frames so large that one waits for them to decode."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,8 @@ def find_effort(name: str) -> Effort:
 
 def choose_size(effort: Effort, samples: int) -> Size:
     """The largest network that the effort allows and the frame can pay for."""
-    return [s for s in SIZES[: SIZES.index(effort.largest) + 1] if s.fewest_samples <= samples][-1]
+    size = [s for s in SIZES[: SIZES.index(effort.largest) + 1] if s.fewest_samples <= samples][-1]
+    return _LEAN if size == _LEAN.part_of and samples >= _LEAN.fewest_samples else size
 
 
 def network_count(samples: int) -> int:

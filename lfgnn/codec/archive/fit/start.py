@@ -10,7 +10,7 @@ from lfgnn.codec.archive.fit.least_squares import around, fit_taps, inner_sites
 from lfgnn.codec.archive.fit.quality import Quality
 from lfgnn.codec.archive.fit.rounding import round_finely
 from lfgnn.codec.archive.header import REFINER_OTHER_INPUTS, Header, Predictor, Refiner
-from lfgnn.codec.archive.predictor.causal_graph import Graph, build_graph
+from lfgnn.codec.archive.predictor.causal_graph import OTHER_INPUTS, Graph, build_graph
 from lfgnn.codec.archive.predictor.dense_layers import PHASES, Networks, layer_spans
 from lfgnn.codec.archive.predictor.sample_levels import find_black, rank_table, root_table
 from lfgnn.codec.archive.tiles import Tiling
@@ -44,6 +44,8 @@ def table_name(size: Size, depth: int) -> str:
 
 def model_weights(model: Model, size: Size) -> list[np.ndarray]:
     """The model's layers of this size."""
+    if size.part_of:
+        return _narrowed(model_weights(model, size.part_of), size.part_of, size)
     tables = [model.tables.get(table_name(size, depth)) for depth in range(len(size.spans))]
     for table, (start, stop, width) in zip(tables, size.spans, strict=True):
         if table is None or table.shape != (PHASES, stop - start, width) or table.dtype != np.int16:
@@ -52,6 +54,16 @@ def model_weights(model: Model, size: Size) -> list[np.ndarray]:
                 "make one with `lfgnn train codec=archive`"
             )
     return [table for table in tables if table is not None]
+
+
+def _narrowed(layers: list[np.ndarray], whole: Size, part: Size) -> list[np.ndarray]:
+    """The weights among the closest neighbours, the other inputs and each layer's first units."""
+    groups = ((s.near, s.far, OTHER_INPUTS, *s.hidden) for s in (whole, part))
+    kept = np.concatenate([np.arange(count) < few for count, few in zip(*groups, strict=True)])
+    return [
+        layer[:, kept[old.start : old.stop], : new.width]
+        for layer, old, new in zip(layers, whole.spans, part.spans, strict=True)
+    ]
 
 
 def starting_header(
