@@ -121,8 +121,11 @@ def put_together(parts: Parts, out: BinaryIO, changed: bool = False) -> None:
     """
     check_domain(parts.stacks[0].domain, parts.format)
     with blaming(DAMAGED_RECORD, spare=(OSError,)):
-        if parts.format == "lytro":
+        if parts.format == "lytro" and changed:
             out.write(container.write(_lytro_source(parts), changed))
+        elif parts.format == "lytro":
+            for piece, _ in container.pieces(_lytro_source(parts)):
+                out.write(piece)
         elif parts.format == "lytro-raw":
             out.write(raw.write_frame(_lytro_source(parts)))
         else:

@@ -1,6 +1,7 @@
 """Lytro containers (.lfr, .lfp), taken apart into mosaics and the rest, and put back."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from lfgnn.io.lytro.packing import pack, packed_size, unpack
 from lfgnn.io.lytro.sections import Section
 
 log = logging.getLogger(__name__)
+_PIECE = 1 << 19
+"""Samples that are packed at once, so that their bytes are written from the processor's cache."""
 
 
 class _Mosaic(NamedTuple):
@@ -149,22 +152,31 @@ def _check_total(mosaics: int, shape: tuple[int, ...]) -> None:
 
 def write(source: Source, lossy: bool) -> bytearray:
     """The inverse of `take_apart`. Samples that are `lossy` get fresh hashes."""
+    data, starts = bytearray(), set()
+    for piece, begins_mosaic in pieces(source):
+        if begins_mosaic:
+            starts.add(len(data))
+        data += piece
+    if lossy:
+        sections.renew_names(data, starts)
+    return data
+
+
+def pieces(source: Source) -> Iterator[tuple[Bytes, bool]]:
+    """The file with its original hashes, in small pieces, and whether each begins a mosaic."""
     notes, blobs = unwrap(source.wrapper)
     bits, numbers = source.frame.bits, notes["mosaics"]
     _check_total(len(numbers), source.frame.shape)
-    size = packed_size(source.frame.samples.size, bits)
-    data = bytearray(sum(map(len, blobs)) + len(numbers) * size)
-    view, end, starts = np.frombuffer(data, np.uint8), 0, []
     for blob, number in zip(blobs, [*numbers, None], strict=True):
-        start, end = end, end + len(blob)
-        data[start:end] = blob
-        if number is not None:
-            frame = (source.frame, source.white)[number]
-            if frame is None or frame.samples.shape != source.frame.shape:
-                raise ValueError("the embedded white image is absent or of another size")
-            pack(frame.samples, bits, view[end : end + size])
-            starts.append(end)
-            end += size
-    if lossy:
-        sections.renew_names(data, set(starts))
-    return data
+        yield blob, False
+        if number is None:
+            continue
+        frame = (source.frame, source.white)[number]
+        if frame is None or frame.samples.shape != source.frame.shape:
+            raise ValueError("the embedded white image is absent or of another size")
+        samples = frame.samples.reshape(-1)
+        for start in range(0, len(samples), _PIECE):
+            some = samples[start : start + _PIECE]
+            packed = np.empty(packed_size(len(some), bits), np.uint8)
+            pack(some, bits, packed)
+            yield packed.data, start == 0

@@ -20,8 +20,8 @@ _SURVEY = 2032
 """Examples in a batch that measures: the bases, the loss, or the curvature for rounding."""
 _REVIEWED = 8
 """Such batches in a review, for all networks together."""
-_STRETCH = 32
-"""Steps between the meetings of a network's copies."""
+_STRETCHES = 32, 96
+"""The fewest and the most steps between the meetings of a network's copies."""
 _TURN_GROWTH, _LONGEST_TURN = 3, 1024
 """The bases are renewed when the count of steps has grown by this factor, or by this many."""
 _DECAY = 0.05
@@ -78,12 +78,14 @@ class Learner:
         shape = len(rates), len(self._copies), BATCH
         batches = self.shuffled(examples, int(np.prod(shape))).reshape(shape)
         with Beside(threads) as beside:
-            for first in range(0, len(rates), _STRETCH):
-                stretch, steps = slice(first, first + _STRETCH), self._copies[0].moments.steps[0]
+            while len(rates):
+                steps = int(self._copies[0].moments.steps[0])
+                count = int(np.clip(steps // 4, *_STRETCHES))
                 if steps >= self._next_turn:
-                    self._turn(examples, np.resize(batches[stretch], _SURVEY), beside)
-                    self._next_turn = int(min(_TURN_GROWTH * steps, steps + _LONGEST_TURN))
-                self._descend(examples, batches[stretch], rates[stretch].astype(np.float32), beside)
+                    self._turn(examples, np.resize(batches[:count], _SURVEY), beside)
+                    self._next_turn = min(_TURN_GROWTH * steps, steps + _LONGEST_TURN)
+                self._descend(examples, batches[:count], rates[:count].astype(np.float32), beside)
+                batches, rates = batches[count:], rates[count:]
 
     def review(self, examples: Examples) -> tuple[float, float]:
         """The loss as of the last review, which is infinite the first time, and the loss now.
