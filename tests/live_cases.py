@@ -4,7 +4,7 @@ import numpy as np
 
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Options, Sensor
-from lfgnn.codec.live.chunks import TileCoder
+from lfgnn.codec.live.chunks import TileWriter
 from lfgnn.codec.live.header import Filter, Header, write_header
 from lfgnn.codec.live.quality import dithered_cells, plain_cells
 from lfgnn.codec.registry import ENGINES
@@ -86,7 +86,9 @@ def odd_group(seed, most=(5, 70, 24)):
         filters=tuple(map(odd_filter, (0, 1, 3)[: upto(1, 3)])),
         roots=roots * (random.random((98, 1)) < 0.3),
     )
-    coder, out = TileCoder(header, shape[0]), np.empty(shape, np.uint16)
-    code = coder.predicted if seed % 5 else coder.encode
-    chunks = [code(t, samples, quantiser.places, out) for t in range(len(header.tiling))]
+    writer = TileWriter(header, samples, quantiser.places, out := np.empty(shape, np.uint16))
+    tiles = range(len(header.tiling))
+    chunks = [
+        writer.predicted(tile, 1 << 19) if seed % 5 else writer.stored(tile) for tile in tiles
+    ]
     return Sensor(tuple(shape[1:]), bits, "none", None, shape[0]), write_header(header), chunks, out

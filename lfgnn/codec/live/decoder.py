@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
-from lfgnn.codec.live.chunks import TileCoder
+from lfgnn.codec.live.chunks import TileReader
 from lfgnn.codec.live.header import read_header
 from lfgnn.support.parallel import Progress, thread_map
 
@@ -50,5 +50,5 @@ class LiveDecoder:
             raise ValueError(f"cannot decode this group into {out.dtype} of shape {out.shape}")
         if not all(0 <= tile < len(self._tiling) for tile in chunks):
             raise ValueError(f"this group has only {len(self._tiling)} tiles")
-        coder = TileCoder(self._header, self._pages)
+        coder = TileReader(self._header, self._pages)
         thread_map(lambda tile: coder.decode(tile, read(tile), out), chunks, threads, progress)

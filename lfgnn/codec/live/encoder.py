@@ -3,8 +3,8 @@
 import numpy as np
 
 from lfgnn.codec.engine import Coded, Options, Sensor
-from lfgnn.codec.live.chunks import TileCoder
-from lfgnn.codec.live.fit import fit_header
+from lfgnn.codec.live.chunks import TileWriter
+from lfgnn.codec.live.fit.fitting import fit_header
 from lfgnn.codec.live.header import write_header
 from lfgnn.codec.live.quality import choose_quantiser
 from lfgnn.support.parallel import thread_map
@@ -17,13 +17,8 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
     given.flags.writeable = False  # Kernels are compiled for one kind of array only.
     quantiser, notes = choose_quantiser(given, sensor, options)
     header = fit_header(given, sensor, quantiser, options.previous)
-    coder = TileCoder(header, len(samples))
     out = None if quantiser.lossless else np.empty(samples.shape, np.uint16)
-    chunks = thread_map(
-        lambda tile: coder.encode(tile, given, quantiser.places, out),
-        range(len(header.tiling)),
-        options.threads,
-        options.progress,
-    )
+    writer, tiles = TileWriter(header, given, quantiser.places, out), range(len(header.tiling))
+    chunks = thread_map(writer.encode, tiles, options.threads, options.progress)
     decoded = samples.astype(np.uint16, copy=False) if out is None else out
     return Coded(write_header(header) | notes, chunks, decoded)

@@ -28,7 +28,7 @@ LARGEST_TILE = (512, 4096)
 LONGEST_PERIOD = 32
 MOST_REMEMBERED = 1 << 23
 """The limit on `period · tile height · tile width`, and on that with `run` for `period`."""
-_MOST_FILTERS, _MOST_TAPS = 8, 32
+MOST_FILTERS, _MOST_TAPS = 3, 32
 
 
 class Filter(NamedTuple):
@@ -80,17 +80,21 @@ class Header:
         """The planes of a tile of this shape."""
         return Layout.of(shape[0], shape[1] + shape[1] % self.colours, self.colours, self.reach)
 
-    def rules(self, layout: Layout, pages: int) -> list[Rule]:
-        """How each of so many `pages` is predicted."""
-        starts, rules = [self._first_rule(layout, own) for own in self.filters], []
-        for page in range(pages):
-            age = page // self.period if len(starts) > 1 else 0
-            alone = age == 0 and (page + self.period >= pages or len(starts) == 1)
-            rate = -1 if alone else min(age.bit_length(), self.slowest_rate)
-            rules.append([r for r in starts if r.age <= age][-1]._replace(age=age, rate=rate))
-        return rules
+    def rules(self, layout: Layout) -> list[Rule]:
+        """Each filter's rule. Its age and rate are to be set from the `schedule`."""
+        return [self._rule(layout, own) for own in self.filters]
 
-    def _first_rule(self, layout: Layout, own: Filter) -> Rule:
+    def schedule(self, pages: int) -> np.ndarray:
+        """For each of so many pages: its place in the period, and its filter, age and rate."""
+        rows, remembers = [], len(self.filters) > 1
+        for page in range(pages):
+            age, slot = divmod(page, self.period) if remembers else (0, 0)
+            followed = remembers and page + self.period < pages
+            rate = min(age.bit_length(), self.slowest_rate) if age or followed else -1
+            rows.append((slot, sum(own.age <= age for own in self.filters) - 1, age, rate))
+        return np.array(rows, np.int64)
+
+    def _rule(self, layout: Layout, own: Filter) -> Rule:
         weights, biases = (
             np.empty((2, len(own.taps), 2, 2), np.int16),
             np.empty((2, 2, 2), np.int32),
@@ -195,7 +199,7 @@ def _read_filters(tables: Tables, colours: int) -> tuple[Filter, ...]:
     rows = checked(tables, "filters", (None, 3 + TERMS + each), -(1 << 31), (1 << 31) - 1)
     ages, counts, firsts = rows[:, :3].T
     mixes = rows[:, 3 : 3 + TERMS]
-    require(0 < len(rows) <= _MOST_FILTERS and ages[0] == 0 and all(np.diff(ages) > 0), "filters")
+    require(0 < len(rows) <= MOST_FILTERS and ages[0] == 0 and all(np.diff(ages) > 0), "filters")
     require(
         all((counts > 0) & (counts <= _MOST_TAPS) & (firsts >= 0) & (firsts <= counts)), "filters"
     )

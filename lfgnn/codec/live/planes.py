@@ -53,10 +53,11 @@ class Layout(NamedTuple):
         span += (5 * LANES - span) % 2048  # No two planes meet in the same sets of the cache.
         return cls(height, lines, colours, stride, margin, span, -1 if whole else _RING - 1)
 
-    def allocate(self) -> np.ndarray:
-        """Zeroed planes that start on a cache line. Parts that stay unused take no memory."""
-        planes = np.zeros(PLANES * self.span + LANES, np.int16)
-        return planes[-planes.ctypes.data % 64 // 2 :]
+    def allocate(self, count: int) -> np.ndarray:
+        """So many rows of zeroed planes, each on a cache line. Unused parts take no memory."""
+        size = count * PLANES * self.span
+        planes = np.zeros(size + LANES, np.int16)
+        return planes[-planes.ctypes.data % 64 // 2 :][:size].reshape(count, -1)
 
     def offset(self, plane: np.ndarray, line: np.ndarray, lane: np.ndarray) -> np.ndarray:
         """From a place in `SAMPLE` to the one so many lines and lanes further, in `plane`."""

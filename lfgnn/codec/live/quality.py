@@ -6,7 +6,8 @@ import numpy as np
 
 from lfgnn.codec.engine import Options, Sensor, Tables
 from lfgnn.codec.live.prediction import DITHER_BITS
-from lfgnn.codec.live.ranks import Ranking, mark_used
+from lfgnn.codec.live.ranks import Ranking
+from lfgnn.codec.live.staging import mark_used
 
 _VALUES = np.arange(1 << 16)
 _GLANCE = 1 << 15
@@ -17,7 +18,7 @@ class Quantiser(NamedTuple):
 
     ranking: Ranking
     places: np.ndarray | None
-    """For `ranks.look_up_ranks`; None if the ranks are the samples."""
+    """As in `Stage`, or None if the ranks are the samples."""
     lossless: bool
 
 

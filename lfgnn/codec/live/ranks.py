@@ -1,4 +1,4 @@
-"""From samples to ranks and back. The coder proper is lossless, so all loss happens here.
+"""What ranks stand for. The coder proper is lossless, so all loss happens here.
 
 A rank is the sample itself, or the number of its level, or the number of its dithered cell.
 """
@@ -9,8 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from lfgnn.codec.live.prediction import DITHER_BITS
-from lfgnn.support.jit import kernel
-from lfgnn.support.simd import convert, ramp, reinterpret, store
 
 _STEPS = 1 << DITHER_BITS
 
@@ -52,52 +50,9 @@ class Ranking:
 
     @cached_property
     def values(self) -> np.ndarray | None:
-        """uint16, for `look_up_values`."""
+        """uint16, by rank or by dithered cell."""
         if self.widths is None:
             return self.levels
         cell = np.arange(_STEPS * (self.top + 1))
         middles = (self.edges[cell] + self.edges[cell + _STEPS] - 1 + (cell & 1)) >> 1
         return middles.clip(0, (1 << self.bits) - 1).astype(np.uint16)
-
-    def fill_dither(self, dither: np.ndarray, page: int, tile: int) -> None:
-        """Set a sheared page's dither, if there is any."""
-        if self.dithered:
-            _fill_dither(dither, ((self.seed + page) * 0x9E3779B1 + tile * 0x85EBCA77) % 2**32)
-
-
-@kernel
-def _fill_dither(dither: np.ndarray, key: int) -> None:
-    """Each hash of 32 bits serves two neighbouring lanes."""
-    for at in range(0, dither.size, 32):
-        mixed = (convert(ramp(16), np.uint32) + (at >> 1)) * 0xC2B2AE3D ^ key
-        mixed = (mixed ^ mixed >> 16) * 0x7FEB352D
-        mixed = (mixed ^ mixed >> 15) * 0x846CA68B
-        store(dither, at, reinterpret(mixed ^ mixed >> 16, np.uint16) >> (16 - DITHER_BITS))
-
-
-@kernel
-def look_up_ranks(page: np.ndarray, places: np.ndarray, dither: np.ndarray, dithered: bool) -> None:
-    """Turn sheared samples into ranks. `places`, uint32 `[65536]`, are in 16ths of a rank."""
-    flat, shifts = page.reshape(-1), dither.reshape(-1)
-    for at in range(len(flat)):
-        flat[at] = places[flat[at]] + (shifts[at] if dithered else np.uint16(0)) >> DITHER_BITS
-
-
-@kernel
-def look_up_values(
-    page: np.ndarray, values: np.ndarray, dither: np.ndarray, dithered: bool
-) -> None:
-    """Turn sheared ranks into samples. Any rank is safe."""
-    flat, shifts, last = page.reshape(-1), dither.reshape(-1), len(values) - 1
-    for at in range(len(flat)):
-        cell = np.int64(flat[at])
-        if dithered:
-            cell = (cell << DITHER_BITS) + (np.int64(shifts[at]) ^ _STEPS - 1)
-        flat[at] = values[np.uint64(min(cell, last))]
-
-
-@kernel
-def mark_used(samples: np.ndarray, used: np.ndarray) -> None:
-    """Set `used[value]`, uint8 `[65536]`, for each value among the flat `samples`."""
-    for value in samples:
-        used[value] = 1

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lfgnn.codec.live.lanes import LANES, count_bits, inlined, permute, pick_words
-from lfgnn.support.jit import kernel
+from lfgnn.support.jit import inner
 from lfgnn.support.simd import (
     convert,
     halves,
@@ -60,16 +60,23 @@ def entry_numbers(context: Any, residual: Any) -> Any:
     return convert(context << TOKEN_BITS | token, np.uint16)
 
 
-@kernel
+@inner
 def write_residuals(
-    residuals: np.ndarray, numbers: np.ndarray, table: np.ndarray, count: int, words: np.ndarray
+    residuals: np.ndarray,
+    numbers: np.ndarray,
+    table: np.ndarray,
+    states: np.ndarray,
+    entries: np.ndarray,
+    words: np.ndarray,
 ) -> int:
-    """Code `residuals [lines, lanes]` with `count` states, last first, into the end of `words`.
+    """Code `residuals [lines, lanes]` from the last to the first, into the end of `words`.
 
     Gives the first word's index. `table` is `[context, token]`, with each token's first slot.
+    `states` is room for the states, and `entries` for a line of the table's entries.
     """
-    lanes, cursor = residuals.shape[1], len(words)
-    states, entries = np.full(count, LOWEST_STATE, np.uint32), np.empty(lanes, np.uint32)
+    lanes, count, cursor = residuals.shape[1], len(states), len(words)
+    for own in range(count):
+        states[own] = LOWEST_STATE
     for line in range(len(residuals) - 1, -1, -1):
         start = line * lanes
         for lane in range(0, lanes, LANES):

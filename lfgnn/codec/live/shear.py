@@ -9,7 +9,7 @@ A **sheared** page is uint16 `[bands, lines rounded up to 16, LANES]`, with `LAN
 import numpy as np
 
 from lfgnn.codec.live.lanes import LANES, transpose
-from lfgnn.support.jit import inner, kernel
+from lfgnn.support.jit import inner
 from lfgnn.support.simd import convert, load, store
 
 LAG = 2
@@ -26,7 +26,7 @@ def band_buffer(lines: int) -> np.ndarray:
     return np.zeros((LANES, 32 * (-(-lines // 32) | 1)), np.uint16)
 
 
-@kernel
+@inner
 def shear(
     page: np.ndarray,
     box: tuple[int, int, int, int],
@@ -55,7 +55,7 @@ def shear(
                 transpose(rows, lane * pitch + line, pitch, sheared, place + lane, LANES)
 
 
-@kernel
+@inner
 def unshear(
     page: np.ndarray,
     box: tuple[int, int, int, int],

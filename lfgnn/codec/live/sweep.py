@@ -31,7 +31,7 @@ from lfgnn.codec.live.planes import (
 )
 from lfgnn.codec.live.prediction import DITHER_BITS, Rule, predict_line
 from lfgnn.codec.live.rans import entry_numbers, read_residuals
-from lfgnn.support.jit import kernel
+from lfgnn.support.jit import inner
 from lfgnn.support.simd import convert, load, prefetch, splat, store
 
 _AHEAD = 6
@@ -39,7 +39,7 @@ _AHEAD = 6
 _MIDDLE = -(1 << 15)
 
 
-@kernel
+@inner
 def find_residuals(
     planes: np.ndarray,
     layout: Layout,
@@ -71,7 +71,7 @@ def find_residuals(
         _remember_line(planes, layout, rule, line, ranks, dither)
 
 
-@kernel
+@inner
 def read_page(
     planes: np.ndarray,
     layout: Layout,

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from lfgnn.codec.live import chunks as chunk_module
-from lfgnn.codec.live import planes, shear
+from lfgnn.codec.live import planes, shear, staging
 from lfgnn.errors import StreamError
 from tests.live_cases import LIVE, decode, encode, odd_group, recording
 
@@ -116,8 +116,9 @@ class FencedNumpy:
 
 
 def run_fenced():
-    decode(*odd_group(2)[:3])  # Kernels are compiled while their modules have the real numpy.
-    fenced = chunk_module.np = planes.np = shear.np = FencedNumpy()
+    for seed in (0, 1):  # Kernels are compiled while their modules have the real numpy.
+        decode(*odd_group(seed)[:3])
+    fenced = chunk_module.np = planes.np = shear.np = staging.np = FencedNumpy()
     for seed in range(100):
         fenced.after, random = bool(seed % 2), np.random.default_rng(seed)
         sensor, tables, chunks, expected = odd_group(seed, (4, 140, 70))

@@ -5,7 +5,7 @@ import numpy as np
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.live.distributions import ESCAPE
-from lfgnn.codec.live.fit_filters import plain_filter
+from lfgnn.codec.live.fit.filters import plain_filter
 from lfgnn.codec.live.header import LONGEST_PERIOD, MOST_REMEMBERED, Header
 from lfgnn.codec.live.lanes import LANES
 from lfgnn.codec.live.prediction import CONTEXTS, DITHER_BITS

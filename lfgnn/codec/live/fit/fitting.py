@@ -6,13 +6,13 @@ import numpy as np
 
 from lfgnn.codec.engine import Sensor, Tables
 from lfgnn.codec.live.distributions import fit_roots, mean_bits
-from lfgnn.codec.live.fit_filters import fit_filters
+from lfgnn.codec.live.fit.filters import fit_filters
+from lfgnn.codec.live.fit.least_squares import solve_positive
+from lfgnn.codec.live.fit.survey import PLAIN_MIX, plain_header
+from lfgnn.codec.live.fit.trial import REACH, Trial
 from lfgnn.codec.live.header import Filter, Header, read_header
-from lfgnn.codec.live.least_squares import solve_positive
 from lfgnn.codec.live.planes import BASE, CENTRE, ERROR, RESIDUAL, SPREAD
 from lfgnn.codec.live.quality import Quantiser
-from lfgnn.codec.live.survey import PLAIN_MIX, plain_header
-from lfgnn.codec.live.trial import REACH, Trial
 
 _FEWEST_FITTED, _FEWEST_THOROUGH = 1 << 11, 1 << 23
 """The samples of a group that is worth any fit, and of one that is worth a deep trial."""

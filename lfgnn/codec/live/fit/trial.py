@@ -9,13 +9,13 @@ import numpy as np
 from lfgnn.codec.live.distributions import ESCAPE
 from lfgnn.codec.live.header import Header
 from lfgnn.codec.live.lanes import LANES
+from lfgnn.codec.live.passes import sweep_page
 from lfgnn.codec.live.planes import SAMPLE, Layout
 from lfgnn.codec.live.prediction import CONTEXTS, Rule
 from lfgnn.codec.live.quality import Quantiser
-from lfgnn.codec.live.ranks import look_up_ranks
 from lfgnn.codec.live.rans import TOKEN_BITS
-from lfgnn.codec.live.shear import LAG, band_buffer, shear, sheared_shape
-from lfgnn.codec.live.sweep import find_residuals
+from lfgnn.codec.live.shear import LAG
+from lfgnn.codec.live.staging import Stage, stage_page
 
 REACH = (256, 64)
 """The lines and lanes within which the fit's taps must stay."""
@@ -48,25 +48,26 @@ class Trial:
         height, lines = pages.shape[1], pages.shape[2] + pages.shape[2] % header.colours
         self.depth, self._ages = depth, -(-len(samples) // header.period)
         self.layout = Layout.of(height, lines, header.colours, REACH, whole=True)
-        self._planes, rows = self.layout.allocate(), band_buffer(lines)
-        self._pages = np.zeros((2, depth, *sheared_shape(height, lines)), np.uint16)
-        for age, (ranks, dither) in enumerate(zip(*self._pages, strict=True)):
-            shear(pages[age], (0, 0, *pages.shape[1:]), lines, rows, ranks)
-            quantiser.ranking.fill_dither(dither, age, 0)
-            if quantiser.places is not None:
-                look_up_ranks(ranks, quantiser.places, dither, quantiser.ranking.dithered)
+        self._planes = self.layout.allocate(1)[0]
+        stage = Stage.of(height, lines, quantiser.ranking, quantiser.places)
+        stage = stage.at((0, 0, *pages.shape[1:]), 0)
+        self._pages = np.zeros((depth, 2, *stage.ranks.shape), np.uint16)
+        for age, (ranks, dither) in enumerate(self._pages):
+            stage_page(stage._replace(ranks=ranks, dither=dither), pages[age], age)
         self._coded = np.empty((2, lines, LANES * self._pages.shape[2]), np.uint16)
         self._random = np.random.default_rng(0)
         self._rules: list[Rule] = []
 
     def use(self, header: Header) -> None:
         """Sweep with this header from now on."""
-        self._rules = replace(header, period=1).rules(self.layout, self.depth)
+        rules, schedule = header.rules(self.layout), replace(header, period=1).schedule(self.depth)
+        self._rules = [
+            rules[n]._replace(age=age, rate=rate) for _, n, age, rate in schedule.tolist()
+        ]
 
     def sweep(self, age: int) -> None:
         """Code the page of this age. Those before it must have been the last to be coded."""
-        rule = self._rules[age]
-        find_residuals(self._planes, self.layout, rule, *self._pages[:, age], *self._coded)
+        sweep_page(self._planes, self.layout, self._rules[age], self._pages[age], self._coded)
 
     def ages(self, header: Header) -> list[range]:
         """The ages that each of the header's filters serves here."""

@@ -5,7 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from lfgnn.codec.live import least_squares
+from lfgnn.codec.live.fit import least_squares
+from lfgnn.codec.live.fit.trial import REACH, Trial
 from lfgnn.codec.live.header import Filter, Header
 from lfgnn.codec.live.planes import (
     DEVIATION,
@@ -18,7 +19,6 @@ from lfgnn.codec.live.planes import (
 )
 from lfgnn.codec.live.prediction import WEIGHT_BITS
 from lfgnn.codec.live.shear import LAG
-from lfgnn.codec.live.trial import REACH, Trial
 
 _ONE = 1 << WEIGHT_BITS
 _NEAR_TAPS, _FAR_TAPS, _LATER_TAPS = 7, 5, 9

@@ -1,0 +1,130 @@
+"""The kernels that take one tile through all its pages, so that Python's lock is seldom held."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.live.lanes import LANES, inlined
+from lfgnn.codec.live.planes import Layout
+from lfgnn.codec.live.prediction import Rule
+from lfgnn.codec.live.rans import LOWEST_STATE, write_residuals
+from lfgnn.codec.live.staging import Stage, fill_dither, give_page, take_page
+from lfgnn.codec.live.sweep import find_residuals, read_page
+from lfgnn.support.jit import bare_kernel
+from lfgnn.support.simd import load, reinterpret, store
+
+
+class Course(NamedTuple):
+    """How the pages of a group are predicted and coded, in tiles of one shape."""
+
+    layout: Layout
+    planes: np.ndarray
+    """A row for each page of a period."""
+    rules: tuple[Rule, Rule, Rule]
+    schedule: np.ndarray
+    """int64 `[pages, 4]`: each page's row of planes, rule, age and rate."""
+    run: int
+    table: np.ndarray
+    """The table of `rans` for writing, or for reading."""
+    states: np.ndarray
+    """uint32 `[2, states]`."""
+
+
+class Scratch(NamedTuple):
+    """Room for writing one run of pages."""
+
+    residuals: np.ndarray
+    numbers: np.ndarray
+    """Both are uint16 `[pages · lines, lanes]`."""
+    entries: np.ndarray
+    """uint32 `[lanes]`."""
+    words: np.ndarray
+
+
+@inlined
+def _rule(course: Course, page: int) -> Rule:
+    rule, age, rate = course.schedule[page, 1], course.schedule[page, 2], course.schedule[page, 3]
+    return Rule(*(course.rules[rule][:-2] + (age, rate)))  # type: ignore[arg-type]  # noqa: RUF005
+
+
+@bare_kernel
+def write_tile(
+    course: Course,
+    stage: Stage,
+    samples: np.ndarray,
+    scratch: Scratch,
+    chunk: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Code the tile of `samples` into the words of `chunk`, and give their count.
+
+    That is −1 if they do not fit. Unless `out` is empty, it gets what the tile decodes to.
+    """
+    lines, length, words = course.layout.lines, 0, scratch.words
+    for page in range(len(samples)):
+        take_page(stage, samples[page], page)
+        first, planes = page % course.run * lines, course.planes[course.schedule[page, 0]]
+        residuals, numbers = scratch.residuals[first:], scratch.numbers[first:]
+        rule = _rule(course, page)
+        find_residuals(planes, course.layout, rule, stage.ranks, stage.dither, residuals, numbers)
+        if len(out):
+            give_page(stage, out[page])
+        if (page + 1) % course.run == 0 or page + 1 == len(samples):
+            residuals, states = scratch.residuals[: first + lines], course.states[0]
+            start = write_residuals(
+                residuals, scratch.numbers, course.table, states, scratch.entries, words
+            )
+            if length + len(words) - start > len(chunk):
+                return -1
+            for at in range(len(words) - start):
+                store(chunk, length + at, load(words, start + at, 1))
+            length += len(words) - start
+    return length
+
+
+@bare_kernel
+def read_tile(course: Course, stage: Stage, words: np.ndarray, length: int, out: np.ndarray) -> int:
+    """Decode the tile into each page of `out`, from the first `length` of `words`.
+
+    Gives how many were read, or −1 if they made no sense. `words` has `sweep.spare_words` more.
+    """
+    cursor, states, count = 0, course.states, course.states.shape[1]
+    for page in range(len(out)):
+        if page % course.run == 0:
+            if cursor + 2 * count > length:
+                return -1
+            for own in range(0, count, LANES):
+                store(states, own, reinterpret(load(words, cursor + 2 * own, 64), np.uint32))
+            cursor += 2 * count
+            for own in range(count):
+                if states[0, own] < LOWEST_STATE:
+                    return -1
+        fill_dither(stage, page)
+        planes, rule = course.planes[course.schedule[page, 0]], _rule(course, page)
+        cursor = read_page(
+            planes,
+            course.layout,
+            rule,
+            stage.ranks,
+            stage.dither,
+            course.table,
+            states,
+            words,
+            cursor,
+        )
+        if not 0 <= cursor <= length:
+            return -1
+        if (page + 1) % course.run == 0 or page + 1 == len(course.schedule):
+            for own in range(count):
+                if states[0, own] != LOWEST_STATE:
+                    return -1
+        give_page(stage, out[page])
+    return cursor
+
+
+@bare_kernel
+def sweep_page(
+    planes: np.ndarray, layout: Layout, rule: Rule, staged: np.ndarray, coded: np.ndarray
+) -> None:
+    """`find_residuals`, for the fit: from `staged` ranks and dither to residuals and numbers."""
+    find_residuals(planes, layout, rule, staged[0], staged[1], coded[0], coded[1])

@@ -1,0 +1,105 @@
+"""Between a page's samples and the sheared ranks that the sweep codes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.live.prediction import DITHER_BITS
+from lfgnn.codec.live.ranks import Ranking
+from lfgnn.codec.live.shear import band_buffer, shear, sheared_shape, unshear
+from lfgnn.support.jit import bare_kernel, inner
+from lfgnn.support.simd import convert, load, ramp, reinterpret, store
+
+
+class Stage(NamedTuple):
+    """One page of one tile at a time."""
+
+    box: tuple[int, int, int, int]
+    """The tile's top, left, bottom and right."""
+    lines: int
+    rows: np.ndarray
+    """A `band_buffer`."""
+    ranks: np.ndarray
+    dither: np.ndarray
+    """Both are sheared pages."""
+    places: np.ndarray
+    """uint32 `[65536]`: each value's place, in 16ths of a rank. Empty if values are ranks."""
+    values: np.ndarray
+    """uint16: the value of each rank or dithered cell. Empty if ranks are values."""
+    dithered: bool
+    key: int
+    """Of the first page's dither."""
+
+    @classmethod
+    def of(cls, height: int, lines: int, ranking: Ranking, places: np.ndarray | None) -> "Stage":
+        """A stage for tiles of this size, which `at` then puts in place."""
+        ranks, dither = np.zeros((2, *sheared_shape(height, lines)), np.uint16)
+        places = np.zeros(0, np.uint32) if places is None else places
+        values = np.zeros(0, np.uint16) if ranking.values is None else ranking.values
+        buffers = band_buffer(lines), ranks, dither, places, values
+        return cls(
+            (0, 0, 0, 0), lines, *buffers, ranking.dithered, ranking.seed * _PAGE_KEY % 2**32
+        )
+
+    def at(self, box: tuple[int, int, int, int], tile: int) -> "Stage":
+        """The same buffers, for the tile with this box and number."""
+        return self._replace(box=(*box,), key=(self.key + tile * _TILE_KEY) % 2**32)
+
+
+_PAGE_KEY, _TILE_KEY = 0x9E3779B1, 0x85EBCA77
+
+
+@inner
+def take_page(stage: Stage, mosaic: np.ndarray, page: int) -> None:
+    """Set the stage's dither for this page, and its ranks from the tile's samples in `mosaic`."""
+    shear(mosaic, stage.box, stage.lines, stage.rows, stage.ranks)
+    fill_dither(stage, page)
+    ranks, dither, places = stage.ranks, stage.dither, stage.places
+    for at in range(ranks.size if len(places) else 0):
+        place = load(places, load(ranks, at, 1)[0], 1)
+        if stage.dithered:
+            place += load(dither, at, 1)[0]
+        store(ranks, at, convert(place >> DITHER_BITS, np.uint16))
+
+
+@inner
+def give_page(stage: Stage, mosaic: np.ndarray) -> None:
+    """Write the samples that the stage's ranks stand for into `mosaic`. Any ranks are safe."""
+    ranks, dither, values = stage.ranks, stage.dither, stage.values
+    for at in range(ranks.size if len(values) else 0):
+        cell = np.int64(load(ranks, at, 1)[0])
+        if stage.dithered:
+            cell = (cell << DITHER_BITS) + (np.int64(load(dither, at, 1)[0]) ^ 15)
+        store(ranks, at, load(values, min(cell, len(values) - 1), 1))
+    unshear(mosaic, stage.box, stage.lines, stage.rows, ranks)
+
+
+@inner
+def fill_dither(stage: Stage, page: int) -> None:
+    """Set the stage's dither, if it has any. Each hash of 32 bits serves two lanes."""
+    key = stage.key + page * _PAGE_KEY
+    for at in range(0, stage.dither.size if stage.dithered else 0, 32):
+        mixed = (convert(ramp(16), np.uint32) + (at >> 1)) * 0xC2B2AE3D ^ key
+        mixed = (mixed ^ mixed >> 16) * 0x7FEB352D
+        mixed = (mixed ^ mixed >> 15) * 0x846CA68B
+        store(stage.dither, at, reinterpret(mixed ^ mixed >> 16, np.uint16) >> (16 - DITHER_BITS))
+
+
+@bare_kernel
+def restage(first: Stage, source: np.ndarray, page: int, second: Stage, target: np.ndarray) -> None:
+    """`take_page` through one stage, and `give_page` through another with the same buffers."""
+    take_page(first, source, page)
+    give_page(second, target)
+
+
+@bare_kernel
+def stage_page(stage: Stage, mosaic: np.ndarray, page: int) -> None:
+    """`take_page`, for Python."""
+    take_page(stage, mosaic, page)
+
+
+@bare_kernel
+def mark_used(samples: np.ndarray, used: np.ndarray) -> None:
+    """Set `used[value]`, uint8 `[65536]`, for each value among the flat `samples`."""
+    for at in range(len(samples)):
+        used[samples[at]] = 1
