@@ -35,9 +35,9 @@ lint: $(READY)
 wheel-check: $(READY)
 	.ci/wheel $(BIN)/python
 
-# make bench FRAME=shot.LFR ARGS="--parts archive growth"
+# make bench FRAME=shot.LFR INSTRUMENTS="one.tif two.png" ARGS="--parts archive instruments"
 bench: $(READY)
-	@$(BIN)/python -m benchmarks $(if $(FRAME),"$(FRAME)") $(ARGS)
+	@$(BIN)/python -m benchmarks $(if $(FRAME),"$(FRAME)") $(if $(INSTRUMENTS),--instruments $(INSTRUMENTS)) $(ARGS)
 
 fuzz: $(READY)
 	$(PIP) --editable ".[fuzz]"

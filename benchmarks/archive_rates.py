@@ -12,17 +12,13 @@ import numpy as np
 import lfgnn
 from benchmarks.measure import table
 from lfgnn.codec.archive.fit.efforts import EFFORTS
-from lfgnn.evaluation.experiment import Anchor
-from lfgnn.evaluation.methods.clip import Clip
-from lfgnn.evaluation.methods.ffmpeg import X265
 from lfgnn.evaluation.methods.lossless import layouts
-from lfgnn.evaluation.metrics import bd_rate, psnr
+from lfgnn.evaluation.metrics import psnr
 from lfgnn.io.frame import Frame
 from lfgnn.support.parallel import thread_count
 
 Point = tuple[float, float]
 QPS = (2, 8, 14, 20, 24)
-X265_QPS = (1, 7, 13, 20)
 BOUNDS = (("max_error", 1), ("max_error", 4), ("noise", 1), ("noise", 2))
 
 
@@ -44,22 +40,6 @@ def jpeg_xl(frame: Frame, threads: int) -> float:
     return 8 * min(map(len, streams)) / frame.samples.size
 
 
-def x265(frame: Frame, threads: int, qp: int) -> Point:
-    """x265 veryslow on the 4:0:0 mosaic, tuned for PSNR, with its loop filters."""
-    anchor = Anchor(
-        label="x265",
-        program="x265",
-        source="mosaic",
-        qps=[qp],
-        preset="veryslow",
-        loop_filters=True,
-    )
-    clip = Clip.of(frame.samples[None, ..., None], frame.bits, subsample=False)
-    coded = X265().code(clip, anchor, qp, threads)
-    decoded = coded.decoded.pictures(*frame.shape)[0, ..., 0]
-    return 8 * coded.size / decoded.size, psnr(frame.samples, decoded, frame.bits)
-
-
 def lossless_row(frame: Frame, threads: int, peers: bool) -> list[str]:
     """JPEG XL's rate, and each effort's."""
     theirs = jpeg_xl(frame, threads) if peers else None
@@ -73,10 +53,8 @@ def lossless_row(frame: Frame, threads: int, peers: bool) -> list[str]:
 
 
 def lossy_row(frame: Frame, threads: int, peers: bool) -> list[str]:
-    """The points of each QP, and their BD-rate against x265."""
-    ours = [archive(frame, threads, qp=qp) for qp in QPS]
-    gap = bd_rate([x265(frame, threads, qp) for qp in X265_QPS], ours) if peers else None
-    return [*map(_cell, ours), "not run" if gap is None else f"{gap:+.1f} %"]
+    """The point of each QP."""
+    return [_cell(archive(frame, threads, qp=qp)) for qp in QPS]
 
 
 def bounded_row(frame: Frame, threads: int, peers: bool) -> list[str]:
@@ -90,7 +68,7 @@ def _cell(point: Point) -> str:
 
 TABLES = {
     "lossless": (lossless_row, ["JPEG XL effort 9", *(f"`{effort}`" for effort in EFFORTS)]),
-    "lossy": (lossy_row, [*(f"`qp={qp}`" for qp in QPS), "BD-rate"]),
+    "lossy": (lossy_row, [f"`qp={qp}`" for qp in QPS]),
     "bounded": (bounded_row, [f"`{key}={value}`" for key, value in BOUNDS]),
 }
 

@@ -1,5 +1,6 @@
 """What must run inside a process: `python -m benchmarks.inside JOB ARGUMENT…` prints JSON."""
 
+import hashlib
 import json
 import statistics
 import sys
@@ -44,6 +45,38 @@ def lay_out(path: str, folder: str) -> dict[str, Any]:
     pictures = {name: picture for name, picture, _ in layouts(mosaic, frame.bayer)}
     np.save(Path(folder, "jxl.npy"), pictures[best])
     return {"layout": best, "bits": frame.bits, "shape": frame.shape}
+
+
+def simulate_microscope(path: str, height: str, width: str) -> None:
+    """Write a simulated microscope's frame as a TIFF file."""
+    import tifffile
+
+    from lfgnn.optics.simulation.simulator import Design, simulate
+
+    design = Design.microscope("cells", shape=(int(height), int(width)))
+    tifffile.imwrite(path, simulate(0, design).frame.samples)
+
+
+def survey_recording(path: str, page: str | None = None) -> dict[str, Any]:
+    """The shape, the depth and the hash of a TIFF file's samples, or of one page's."""
+    from benchmarks.recording_peers import Pages
+
+    pages, digest, largest = Pages(path), hashlib.sha256(), 1
+    numbers = range(len(pages)) if page is None else [int(page)]
+    for samples in map(pages.__getitem__, numbers):
+        digest.update(samples.data)
+        largest = max(largest, int(samples.max()))
+    # libjxl's wrapper would take 16-bit words of fewer than 9 bits for bytes.
+    bits = max(largest.bit_length(), 8 * pages.dtype.itemsize - 7)
+    return {"shape": [len(numbers), *pages.shape], "bits": bits, "sha256": digest.hexdigest()}
+
+
+def repeat_recording(path: str, target: str, count: str, side: str) -> None:
+    """Write `count` pages, going round the recording. A `side` other than 0 crops them."""
+    from benchmarks.recording_peers import Pages, write_pages
+
+    pages, crop = Pages(path), slice(int(side) or None)
+    write_pages(target, (pages[n % len(pages)][crop, crop] for n in range(int(count))))
 
 
 def one_view(stream: str, threads: str) -> dict[str, float]:

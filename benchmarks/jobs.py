@@ -1,6 +1,8 @@
 """The commands that are timed, on one frame in one scratch folder."""
 
 import sys
+import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any
 from benchmarks.measure import Run, run
 
 ILLUM = (5368, 7728)
+_MICROSCOPES = [(436, 436), (960, 1280), (2160, 2592)]
 SETTINGS = {
     "archive": ["codec=archive"],
     "fast": ["codec=archive", "effort=fast"],
@@ -30,6 +33,8 @@ class Bench:
     frame: Path
     folder: Path
     threads: int
+    instruments: list[Path] = field(default_factory=list)
+    """Further frames, for the table of encoding times."""
     runs: dict[str, list[Run]] = field(default_factory=dict)
 
     def simulated(self, name: str, shape: tuple[int, int]) -> "Bench":
@@ -37,7 +42,16 @@ class Bench:
         frame = self.folder.parent / name / "frame.lfr"
         if not frame.exists():
             inside("simulate", frame, *shape)
-        return Bench(frame, frame.parent, self.threads)
+        return Bench(frame, frame.parent, self.threads, self.instruments)
+
+    def of_instruments(self) -> Iterator["Bench"]:
+        """The same bench on each of `instruments`, or else on simulated microscopes' frames."""
+        frames = list(self.instruments)
+        for height, width in [] if frames else _MICROSCOPES:
+            frames.append(self.folder.parent / f"simulated-{width}.tif")
+            inside("simulate_microscope", frames[-1], height, width)
+        for frame in frames:
+            yield Bench(frame, Path(tempfile.mkdtemp(dir=self.folder.parent)), self.threads)
 
     @cached_property
     def small(self) -> "Bench":

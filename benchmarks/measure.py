@@ -2,6 +2,8 @@
 
 import json
 import os
+import platform
+import re
 import statistics
 import subprocess
 import sys
@@ -9,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 
@@ -52,9 +55,12 @@ def spread(values: Sequence[float]) -> str:
     return middle if len(values) == 1 else f"{middle} ({min(values):.3g}–{max(values):.3g})"
 
 
-def verdict(met: bool) -> str:
-    """How a table marks a target."""
-    return "met" if met else "**missed**"
+def machine(threads: int) -> str:
+    """What the figures were measured on."""
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = named[1] if named else platform.processor()
+    return f"{threads} threads; {processor}, {os.cpu_count()} cores"
 
 
 def table(head: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

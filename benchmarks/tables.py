@@ -1,16 +1,15 @@
-"""Each part of the benchmark, as a Markdown table of figures beside their targets."""
+"""Each part of the benchmark, as a Markdown table."""
 
 import json
 import math
+import operator
 import re
 import tempfile
 from statistics import median
-from typing import NamedTuple
 
 from benchmarks.jobs import ILLUM, Bench, inside
-from benchmarks.measure import run, spread, table, verdict
+from benchmarks.measure import Run, run, spread, table
 
-ENCODE_GIB, DECODE_GIB = 1.2, 0.6
 _NAMES = {
     "archive encode": "`archive` encode, lossless",
     "fast encode": "`archive` encode, `effort=fast`",
@@ -27,55 +26,48 @@ _NAMES = {
 }
 
 
-class Pair(NamedTuple):
-    """A job may take `ratio` times as long as `peer`, and `gib` of memory."""
-
-    job: str
-    peer: str
-    ratio: float
-    gib: float
-
-
 PAIRS = {
     "archive": [
-        Pair("archive encode", "jxl encode", 0.6, ENCODE_GIB),
-        Pair("fast encode", "jxl encode", 0.25, ENCODE_GIB),
-        Pair("archive decode", "jxl decode", 1.25, DECODE_GIB),
+        ("archive encode", "jxl encode"),
+        ("fast encode", "jxl encode"),
+        ("archive decode", "jxl decode"),
+        ("fast decode", "jxl decode"),
     ],
-    "lifting": [
-        Pair("intra_lglt encode", "x265 encode", 0.4, ENCODE_GIB),
-        Pair("intra_lglt encode", "jxl encode", 1, ENCODE_GIB),
-        Pair("intra_lglt decode", "jxl decode", 2, DECODE_GIB),
-    ],
-    "learned": [
-        Pair("tuned decode", "intra_lglt decode", 2, DECODE_GIB),
-        Pair("layered decode", "intra_lglt decode", 2, DECODE_GIB),
-    ],
-    "render": [Pair("render", "jxl encode", 1, 3)],
+    "lifting": [("intra_lglt encode", "x265 encode"), ("intra_lglt decode", "jxl decode")],
+    "learned": [("tuned decode", "intra_lglt decode"), ("layered decode", "intra_lglt decode")],
+    "render": [("render", "jxl encode")],
 }
+"""For each part, its jobs and what each is compared with."""
 
 
-def processes(bench: Bench, pairs: list[Pair], rounds: int) -> str:
+def processes(bench: Bench, pairs: list[tuple[str, str]], rounds: int) -> str:
     """Whole processes against their peers. Each ratio is of two runs in the same round."""
-    bench.time(list(dict.fromkeys(job for pair in pairs for job in (pair.peer, pair.job))), rounds)
-    rows = []
-    for job, peer, most, most_gib in pairs:
-        ours, theirs = ([one.seconds for one in bench.runs[name]] for name in (job, peer))
-        ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
-        gib = max(one.gib for one in bench.runs[job])
-        rows.append(
-            [
-                _NAMES[job],
-                f"{median(ours):.3g}",
-                f"{_NAMES[peer]}, {median(theirs):.3g} s",
-                spread(ratios),
-                f"≤ {most}, {verdict(median(ratios) <= most)}",
-                f"{gib:.2f}",
-                f"≤ {most_gib}, {verdict(gib <= most_gib)}",
-            ]
-        )
-    text = table(["job", "seconds", "against", "ratio", "target", "peak GiB", "target"], rows)
+    bench.time(list(dict.fromkeys(job for pair in pairs for job in reversed(pair))), rounds)
+    rows, peers = [], dict(pairs)
+    for job, runs in bench.runs.items():
+        row = [_NAMES[job], f"{median(_seconds(runs)):.3g}", f"{max(r.gib for r in runs):.2f}"]
+        if peer := peers.get(job):
+            ratios = map(operator.truediv, _seconds(runs), _seconds(bench.runs[peer]))
+            rows.append([*row, _NAMES[peer], spread(list(ratios))])
+        else:
+            rows.append([*row, "", ""])
+    text = table(["job", "seconds", "peak GiB", "against", "ratio of times"], rows)
     return f"{text}\n\n{_sizes(bench)}" if "fast encode" in bench.runs else text
+
+
+def _seconds(runs: list[Run]) -> list[float]:
+    return [one.seconds for one in runs]
+
+
+def instruments(bench: Bench, rounds: int) -> str:
+    """`archive` beside JPEG XL on each of the instruments' frames, as whole processes."""
+    rows, jobs = [], ["jxl encode", "archive encode", "jxl decode", "archive decode"]
+    for one in bench.of_instruments():
+        one.time(jobs, rounds)
+        height, width = one.facts["shape"]
+        name = f"`{one.frame.name}`, {width}×{height}"
+        rows.append([name, *(spread(_seconds(one.runs[job])) for job in jobs)])
+    return table(["seconds", *(_NAMES[job] for job in jobs)], rows)
 
 
 def _sizes(bench: Bench) -> str:
@@ -85,8 +77,7 @@ def _sizes(bench: Bench) -> str:
     return (
         f"JPEG XL, on {bench.facts['layout']}, takes {bps['jxl']:.3f} bps. `archive` takes "
         f"{bps['archive']:.3f}, {saved['archive']:.1f} % less, and with `effort=fast` "
-        f"{bps['fast']:.3f}, {saved['fast']:.1f} % less "
-        f"(target 15 %, {verdict(saved['fast'] >= 15)})."
+        f"{bps['fast']:.3f}, {saved['fast']:.1f} % less."
     )
 
 
@@ -94,30 +85,27 @@ def view(bench: Bench, rounds: int) -> str:
     """One view of a `layered` stream, in a running process."""
     found = [inside("one_view", bench.stream("layered"), bench.threads) for _ in range(rounds)]
     ratios, read = [one["all"] / one["view"] for one in found], 100 * found[0]["read"]
-    row = [f"{median(one['view'] for one in found):.3g}", spread(ratios)]
-    row += [
-        f"≥ 25, {verdict(median(ratios) >= 25)}",
-        f"{read:.2f} %",
-        f"≤ 5 %, {verdict(read <= 5)}",
-    ]
-    head = ["seconds for a `layered` view", "all ÷ one view", "target", "most read", "target"]
-    return table(head, [row])
+    row = [f"{median(one['view'] for one in found):.3g}", spread(ratios), f"{read:.2f} %"]
+    return table(["seconds for a `layered` view", "all ÷ one view", "most read"], [row])
 
 
 def threads(bench: Bench, rounds: int) -> str:
-    """All threads against one, in a running process, with the frame read and calibrated."""
+    """All threads against one: in a running process that has the frame, and as whole processes."""
     rows = []
     for setting in ("archive", "intra_lglt"):
         arguments = bench.frame, bench.stream(setting), bench.threads
         found = [inside("scaling", *arguments) for _ in range(rounds)]
         for command in ("encode", "decode"):
-            gains = [one[command][0] / one[command][1] for one in found]
+            job, gains = (
+                f"{setting} {command}",
+                [one[command][0] / one[command][1] for one in found],
+            )
             seconds = [f"{median(one[command][at] for one in found):.3g}" for at in (0, 1)]
-            target = f"≥ 1.7, {verdict(median(gains) >= 1.7)}"
-            rows.append([_NAMES[f"{setting} {command}"], *seconds, spread(gains), target])
-    return table(
-        ["coding only", "1 thread, s", f"{bench.threads} threads, s", "gain", "target"], rows
-    )
+            one, many = (["-m", "lfgnn", *bench.words(job, n)] for n in (1, bench.threads))
+            whole = [run(*one).seconds / run(*many).seconds for _ in range(rounds)]
+            rows.append([_NAMES[job], *seconds, spread(gains), spread(whole)])
+    head = ["coding only", "1 thread, s", f"{bench.threads} threads, s", "gain"]
+    return table([*head, "gain of the whole process"], rows)
 
 
 def start(bench: Bench, rounds: int) -> str:
@@ -127,8 +115,8 @@ def start(bench: Bench, rounds: int) -> str:
         log = run("-X", "importtime", "-m", "lfgnn", *words).err
         heavy = sorted(set(re.findall(r"(?m)\| +(torch|numba)$", log)))
         seconds = spread([run("-m", "lfgnn", *words).seconds for _ in range(rounds)])
-        rows.append([f"`lfgnn {words[0]}`", seconds, ", ".join(heavy) or "no", verdict(not heavy)])
-    return table(["command", "seconds", "imports torch or numba", "target"], rows)
+        rows.append([f"`lfgnn {words[0]}`", seconds, ", ".join(heavy) or "no"])
+    return table(["command", "seconds", "imports torch or numba"], rows)
 
 
 def first_run(bench: Bench, rounds: int) -> str:
@@ -142,9 +130,10 @@ def first_run(bench: Bench, rounds: int) -> str:
             with tempfile.TemporaryDirectory() as cache:
                 cold, warm = (bench.small.run(job, {"NUMBA_CACHE_DIR": cache}) for _ in range(2))
             extra.append(cold.cpu - warm.cpu)
-        met = median(extra) < 60 and "compiling" in cold.err and "compiling" not in warm.err
-        rows.append([job, spread(extra), f"< 60 and says so, {verdict(met)}"])
-    return table(["first run of", "CPU seconds of compiling", "target"], rows)
+            if "compiling" not in cold.err or "compiling" in warm.err:
+                raise SystemExit(f"{job} should say that it compiles, and on its first run alone")
+        rows.append([job, spread(extra)])
+    return table(["first run of", "CPU seconds of compiling"], rows)
 
 
 def hot_loops(bench: Bench, rounds: int) -> str:
@@ -173,7 +162,6 @@ def growth(bench: Bench, rounds: int) -> str:
     for job in jobs:
         pairs = list(zip(one.runs[job], ten.runs[job], strict=True))
         time, memory = [b.cpu / a.cpu for a, b in pairs], [b.gib / a.gib for a, b in pairs]
-        met = max(median(time), median(memory)) <= 10
         figures = [f"{ten.runs[job][0].cpu:.3g}", spread(time), f"{ten.runs[job][0].gib:.2f}"]
-        rows.append([_NAMES[job], *figures, spread(memory), f"≤ 10, {verdict(met)}"])
-    return table(["at 10× the samples", "CPU s", "growth", "peak GiB", "growth", "target"], rows)
+        rows.append([_NAMES[job], *figures, spread(memory)])
+    return table(["at 10× the samples", "CPU s", "growth", "peak GiB", "growth"], rows)
