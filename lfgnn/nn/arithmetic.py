@@ -33,26 +33,35 @@ class FixedPoint(Arithmetic):
     fixed = True
 
     def floor(self, x: Tensor, bits: int = 0) -> Tensor:
-        return _with_gradient_of(x, torch.floor(x.detach() * 2**bits) / 2**bits)
+        return with_gradient_of(x, torch.floor(x.detach() * 2**bits) / 2**bits)
 
     def round(self, x: Tensor, bits: int = 0) -> Tensor:
-        return _with_gradient_of(x, torch.floor(x.detach() * 2**bits + 0.5) / 2**bits)
+        return with_gradient_of(x, torch.floor(x.detach() * 2**bits + 0.5) / 2**bits)
 
     def log2(self, x: Tensor) -> Tensor:
-        mantissa, exponent = torch.frexp(x.detach())
+        mantissa, exponent = _frexp(x.detach())
         part = torch.floor(512 * mantissa) - 256
         bow = torch.floor(part * (256 - part) * (89 / 65536))
-        return _with_gradient_of(torch.log2(x), exponent - 1 + (part + bow) / 256)
+        return with_gradient_of(torch.log2(x), exponent - 1 + (part + bow) / 256)
 
     def exp2(self, x: Tensor, bits: int = 0) -> Tensor:
         whole = torch.floor(x.detach())
         part = 256 * (x.detach() - whole)
         mantissa = 256 + part - torch.floor(part * (256 - part) * (88 / 65536))
         value = torch.floor(mantissa * torch.exp2(whole + bits - 8)) / 2**bits
-        return _with_gradient_of(torch.exp2(x), value)
+        return with_gradient_of(torch.exp2(x), value)
 
 
-def _with_gradient_of(smooth: Tensor, value: Tensor) -> Tensor:
+def _frexp(x: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.frexp` of positive numbers, which MPS lacks."""
+    exponent = torch.log2(x).round()
+    mantissa = x * torch.exp2(-exponent)
+    over = mantissa >= 1
+    return torch.where(over, mantissa / 2, mantissa), exponent + over
+
+
+def with_gradient_of(smooth: Tensor, value: Tensor) -> Tensor:
+    """`value`, with gradients passed straight through to `smooth`."""
     return value + (smooth - smooth.detach()) if smooth.requires_grad else value
 
 

@@ -1,1 +1,1 @@
-"""The lifting engine in integers. `waves` is its main loop; docs/format-lifting.md specifies it."""
+"""The lifting engine in integers, as docs/format-lifting.md specifies it. Start at `wavefront`."""

@@ -1,26 +1,30 @@
 """Elementary functions in integers. Each takes a scalar or, but for `isqrt`, a vector."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
+from lfgnn.codec.logarithms import bent, octaves
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import bit_length
 
+Lanes: TypeAlias = Any
+"""A short vector of integers, from `support.simd`."""
+Integers: TypeAlias = Any
+"""One integer, or `Lanes` of them."""
+
 
 @inner
-def clip(value: Any, low: int, high: int) -> Any:
+def clip(value: Integers, low: int, high: int) -> Integers:
     return min(max(value, low), high)
 
 
 @inner
-def log2(value: Any) -> Any:
+def log2(value: Integers) -> Integers:
     """256·log₂ of a positive integer: the leading bit's place, and a parabola between."""
-    place = bit_length(value) - 1
-    part = ((value << max(8 - place, 0)) >> max(place - 8, 0)) & 255
-    return (place << 8) + part + ((part * (256 - part) * 89) >> 16)
+    return bent(octaves(value), 89)
 
 
 @inner
-def exp2(value: Any) -> Any:
+def exp2(value: Integers) -> Integers:
     """2^(value/256), rounded down, for a value that is not negative."""
     part = value & 255
     return ((256 + part - ((part * (256 - part) * 88) >> 16)) << (value >> 8)) >> 8

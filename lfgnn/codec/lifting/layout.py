@@ -33,6 +33,10 @@ LEVEL_BITS = 14
 """Prediction works on *levels*: samples scaled to 14 bits, less half their range."""
 MIDDLE = 1 << (LEVEL_BITS - 1)
 GUIDES = 8
+BASE, DETAIL, LUMA, SLOPE, STILL, GREEN_MISFIT, LAST_MISFIT, SHADING = range(GUIDES)
+"""The guides: five from the base layer, two from the colours decoded before, one from the slip."""
+RIM_SWAY, RIM_CURVE = DETAIL, STILL
+"""At the lenslet's rim, two more terms of shading take these guides' places."""
 FEATURES = 40
 OUTPUTS = GUIDES + 2
 """A gate for each guide, a gate for the regression, and the scale."""

@@ -23,6 +23,7 @@ from lfgnn.codec.lifting.layout import (
     within_reach,
 )
 from lfgnn.codec.lifting.state import NETWORK, SETTINGS, STAGES, WIDEST
+from lfgnn.codec.table_checks import checked, scalar
 from lfgnn.errors import StreamError
 
 HEAVIEST = 108
@@ -36,20 +37,6 @@ class Unpacked(NamedTuple):
     """One SETTINGS record."""
     networks: np.ndarray | None
     """One NETWORK record, or None where AGP codes the coefficients."""
-
-
-def checked(tables: Tables, name: str, shape: tuple[int, ...], low: int, high: int) -> np.ndarray:
-    """The table `name` as int64, if it has this shape and range."""
-    table = np.asarray(tables.get(name))
-    fits = table.dtype.kind in "iu" and table.shape == shape
-    if not fits or (table.size and (table.min() < low or table.max() > high)):
-        size = f"{'×'.join(map(str, shape))} integers" if shape else "an integer"
-        raise StreamError(f"the table `{name}` must be {size} from {low} to {high}")
-    return table.astype(np.int64)
-
-
-def scalar(tables: Tables, name: str, low: int, high: int) -> int:
-    return int(checked(tables, name, (), low, high))
 
 
 def unpack(tables: Tables, hexagonal: bool) -> Unpacked:

@@ -9,12 +9,13 @@ from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.context.modelled import Context
 from lfgnn.codec.lifting.context.trellis import empty_search
 from lfgnn.codec.lifting.layout import LEVEL_BITS, SIDE, SITES, TURNS
-from lfgnn.codec.lifting.model_tables import scalar, unpack
+from lfgnn.codec.lifting.model_tables import unpack
 from lfgnn.codec.lifting.paper.agp import starting_models
 from lfgnn.codec.lifting.paper.bank import bank_for
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.state import BLOCK, GUIDED, JOB, PATCH, WORK
 from lfgnn.codec.lifting.wavefront import code_picture
+from lfgnn.codec.table_checks import scalar
 from lfgnn.support.jit import kernel
 from lfgnn.support.simd import load, store
 

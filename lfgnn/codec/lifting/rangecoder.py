@@ -5,6 +5,8 @@ out of 2¹⁵, so none is ever impossible. The row's last entry counts its uses,
 Raw bits bypass the coder: they fill the chunk from its last byte backwards, lowest bit first.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from lfgnn.codec.lifting.state import SYMBOLS, Record
@@ -29,6 +31,14 @@ CODER = np.dtype(
 )
 """`low` is the interval's start when writing, and the code's distance from it when reading. The
 coder's bytes lie before `data[middle]`, and raw bits from there on; `bit` counts those."""
+Coder: TypeAlias = Record
+"""One CODER record."""
+Bytes: TypeAlias = np.ndarray
+"""A `Channel`'s `data`: uint8."""
+Distribution: TypeAlias = np.ndarray
+"""One row as described above: int16 `[34]`."""
+Distributions: TypeAlias = np.ndarray
+"""Several of them: int16 `[count, 34]`."""
 
 
 class Channel:
@@ -57,7 +67,7 @@ class Channel:
 
 
 @inner
-def _narrow(coder: Record, data: np.ndarray, start: int, span: int) -> None:
+def _narrow(coder: Coder, data: Bytes, start: int, span: int) -> None:
     coder.low += start if coder.writing else -start
     coder.span = span
     if span < 1 << 24:
@@ -65,7 +75,7 @@ def _narrow(coder: Record, data: np.ndarray, start: int, span: int) -> None:
 
 
 @inner
-def _shift(coder: Record, data: np.ndarray) -> None:
+def _shift(coder: Coder, data: Bytes) -> None:
     """Move four bytes out of the interval's start, or into the code."""
     if coder.writing:
         carry, position = coder.low >> 24, coder.position + 3
@@ -83,7 +93,7 @@ def _shift(coder: Record, data: np.ndarray) -> None:
 
 
 @inner
-def code_bits(coder: Record, data: np.ndarray, count: int, value: int) -> int:
+def code_bits(coder: Coder, data: Bytes, count: int, value: int) -> int:
     """Up to 56 raw bits."""
     place, shift = min(coder.middle + (coder.bit >> 3), len(data) - 8), coder.bit & 7
     word, mask = reinterpret(load(data, place, 8), np.int64), (1 << count) - 1
@@ -95,7 +105,7 @@ def code_bits(coder: Record, data: np.ndarray, count: int, value: int) -> int:
 
 
 @inner
-def code_symbol(coder: Record, data: np.ndarray, cdf: np.ndarray, symbol: int) -> int:
+def code_symbol(coder: Coder, data: Bytes, cdf: Distribution, symbol: int) -> int:
     unit = coder.span >> 15
     if not coder.writing:
         starts = load(cdf, 0, SYMBOLS) + convert(ramp(SYMBOLS), np.int16)
@@ -106,7 +116,7 @@ def code_symbol(coder: Record, data: np.ndarray, cdf: np.ndarray, symbol: int) -
 
 
 @inner
-def adapt(cdf: np.ndarray, symbol: int) -> None:
+def adapt(cdf: Distribution, symbol: int) -> None:
     """Move a distribution towards `symbol`, in smaller steps as it ages."""
     uses = cdf[SYMBOLS + 1]
     cdf[SYMBOLS + 1] = min(uses + 1, 255)

@@ -1,6 +1,6 @@
 """The state that the kernels pass around, as numpy records. "Qn" means n fractional bits."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,8 +17,22 @@ from lfgnn.codec.lifting.layout import (
     WINDOW,
 )
 
-Record = Any
-"""One element of an array of the types below, whose fields a kernel reads as attributes."""
+Record: TypeAlias = Any
+"""One element of an array of a type below. A kernel reads its fields as attributes."""
+Settings: TypeAlias = Record
+Network: TypeAlias = Record
+Job: TypeAlias = Record
+Block: TypeAlias = Record
+Guided: TypeAlias = Record
+Patch: TypeAlias = Record
+Work: TypeAlias = Record
+"""Each of these is a record of the type below that has its name in capitals."""
+Blocks: TypeAlias = np.ndarray
+"""A picture's BLOCK records in raster order, with a border above and at both sides."""
+GuidedBlocks: TypeAlias = np.ndarray
+"""A GUIDED record beside each of the `Blocks`."""
+Patches: TypeAlias = np.ndarray
+"""A PATCH record for each block of a wave."""
 
 WIDEST = 64
 """The most units that a layer of the context network may have."""
@@ -28,6 +42,8 @@ STAGES = 3 * BANDS + 1
 
 # The columns of a node's row in a filter, whose rows are in the order of the coefficients.
 SITE, PARENTS, PREDICT, UPDATE, SPREAD, DEGREE, BAND = 0, 1, 5, 9, 13, 14, 15
+NODE_COUNT = 7
+"""The entry of a patch's `starts` that counts its nodes."""
 
 
 def _record(**fields: Any) -> np.dtype:

@@ -9,9 +9,9 @@ from lfgnn.codec.engine import Sensor, Tables
 from lfgnn.codec.lifting.base.layer import base_index, code_strip, lenslet_colours, strips
 from lfgnn.codec.lifting.base.warp import base_planes, warp
 from lfgnn.codec.lifting.layout import GUIDES
-from lfgnn.codec.lifting.model_tables import checked, scalar
 from lfgnn.codec.lifting.picture import LARGEST_STEP, Picture, PictureCoder
 from lfgnn.codec.lifting.rangecoder import Channel
+from lfgnn.codec.table_checks import checked, scalar
 from lfgnn.errors import StreamError
 from lfgnn.optics.geometry.lattice import Lattice
 from lfgnn.optics.geometry.viewmap import EMPTY, Sites, view_sites

@@ -22,20 +22,32 @@ from lfgnn.codec.lifting.paper.bank import STENCIL, Bank, announce, fetch_filter
 from lfgnn.codec.lifting.paper.steering import find_references, predict
 from lfgnn.codec.lifting.paper.tensor import adopt_tensor, estimate_tensor, measure_tensor
 from lfgnn.codec.lifting.paper.transform import analyse, synthesise
-from lfgnn.codec.lifting.state import BAND, SITE, SPREAD, Record
+from lfgnn.codec.lifting.rangecoder import Bytes, Coder, Distributions
+from lfgnn.codec.lifting.state import (
+    BAND,
+    SITE,
+    SPREAD,
+    Block,
+    Blocks,
+    Job,
+    Patch,
+    Patches,
+    Settings,
+    Work,
+)
 from lfgnn.support.jit import inner, kernel
 from lfgnn.support.simd import convert, load, mask_bits, splat, store, total
 
 
 @kernel
 def code_picture(
-    canvas: np.ndarray,
+    canvas: Blocks,
     context: Context | None,
-    models: np.ndarray | None,
+    models: Distributions | None,
     bank: Bank,
     records: tuple[np.ndarray, ...],
-    patches: np.ndarray,
-    data: np.ndarray,
+    patches: Patches,
+    data: Bytes,
 ) -> None:
     """Code the canvas's samples, and leave their reconstruction in their place.
 
@@ -77,7 +89,7 @@ def code_picture(
 
 
 @inner
-def _open_block(canvas: np.ndarray, job: Record, row: int, column: int, patch: Record) -> None:
+def _open_block(canvas: Blocks, job: Job, row: int, column: int, patch: Patch) -> None:
     stride = job.columns + 2
     patch.block = (row + 1) * stride + column + 1
     for reference in range(4):
@@ -92,7 +104,7 @@ def _open_block(canvas: np.ndarray, job: Record, row: int, column: int, patch: R
 
 
 @inner
-def _predicted(job: Record, patch: Record, node: int) -> int:
+def _predicted(job: Job, patch: Patch, node: int) -> int:
     """A node's prediction in the units of coefficients."""
     level = np.int64(patch.prediction[node]) + MIDDLE
     return ((level << (job.depth + job.fraction)) + MIDDLE) >> LEVEL_BITS
@@ -100,12 +112,12 @@ def _predicted(job: Record, patch: Record, node: int) -> int:
 
 @inner
 def _prepare(
-    canvas: np.ndarray,
+    canvas: Blocks,
     bank: Bank,
-    settings: Record,
-    job: Record,
-    work: Record,
-    patch: Record,
+    settings: Settings,
+    job: Job,
+    work: Work,
+    patch: Patch,
     turn: int,
     writing: bool,
 ) -> int:
@@ -134,12 +146,12 @@ def _prepare(
 
 @inner
 def _prepare_guides(
-    canvas: np.ndarray,
+    canvas: Blocks,
     context: Context,
-    settings: Record,
-    job: Record,
-    work: Record,
-    patch: Record,
+    settings: Settings,
+    job: Job,
+    work: Work,
+    patch: Patch,
     turn: int,
     references: int,
 ) -> None:
@@ -153,15 +165,15 @@ def _prepare_guides(
 
 @inner
 def _code_plainly(
-    canvas: np.ndarray,
-    settings: Record,
-    job: Record,
-    work: Record,
-    patch: Record,
+    canvas: Blocks,
+    settings: Settings,
+    job: Job,
+    work: Work,
+    patch: Patch,
     turn: int,
-    coder: Record,
-    data: np.ndarray,
-    models: np.ndarray,
+    coder: Coder,
+    data: Bytes,
+    models: Distributions,
 ) -> None:
     """A uniform quantiser and AGP, as in the paper."""
     if patch.count == 0:
@@ -182,7 +194,7 @@ def _code_plainly(
 
 
 @inner
-def _reconstruct(block: Record, settings: Record, job: Record, work: Record, patch: Record) -> None:
+def _reconstruct(block: Block, settings: Settings, job: Job, work: Work, patch: Patch) -> None:
     synthesise(patch, settings.levels, patch.signal, work.wide_sums)
     for node in range(patch.count):
         value = patch.signal[node, 0] + _predicted(job, patch, node) + ((1 << job.fraction) >> 1)
@@ -192,7 +204,7 @@ def _reconstruct(block: Record, settings: Record, job: Record, work: Record, pat
 
 
 @inner
-def _learn_tensor(block: Record, bank: Bank, settings: Record, work: Record, patch: Record) -> None:
+def _learn_tensor(block: Block, bank: Bank, settings: Settings, work: Work, patch: Patch) -> None:
     """Measure the decoded greens, for later blocks and perhaps for this block's other colours."""
     fetch_filters(bank, settings, work, block.masks[0], np.int64(STENCIL), patch)
     measure_tensor(settings, patch, block)

@@ -3,13 +3,15 @@
 import numpy as np
 
 from lfgnn.codec.lifting.context.guides import LIMIT
-from lfgnn.codec.lifting.fixed import clip
-from lfgnn.codec.lifting.layout import GUIDES, MIDDLE
+from lfgnn.codec.lifting.fixed import Lanes, clip
+from lfgnn.codec.lifting.layout import BASE, DETAIL, GUIDES, MIDDLE
 from lfgnn.support.jit import inner, kernel
 from lfgnn.support.simd import convert, halves, load, splat, store
 
 _MARGIN = 3
 _PHASES = 32
+_BLURRED, _SLOPE_X, _SLOPE_Y = 3, 6, 7
+"""The planes that follow red, green and blue."""
 
 
 def _cubic_taps() -> np.ndarray:
@@ -40,7 +42,7 @@ def base_planes(colours: np.ndarray, hexagonal: bool) -> np.ndarray:
 
 
 @inner
-def _luma(colour: np.ndarray) -> int:
+def _luma(colour: Lanes) -> int:
     return (colour[0] + 2 * colour[1] + colour[2]) >> 2
 
 
@@ -60,12 +62,13 @@ def _fill_planes(padded: np.ndarray, hexagonal: int, planes: np.ndarray) -> None
             blurred = (2 * own + left + right + above + below) >> 3
             plane = planes[row, column]
             for colour in range(3):
-                plane[colour], plane[3 + colour] = own[colour], blurred[colour]
-            plane[6], plane[7] = _luma(right - left) >> 1, _luma(below - above) >> 2
+                plane[colour], plane[_BLURRED + colour] = own[colour], blurred[colour]
+            plane[_SLOPE_X] = _luma(right - left) >> 1
+            plane[_SLOPE_Y] = _luma(below - above) >> 2
 
 
 @inner
-def _interpolate(planes: np.ndarray, hexagonal: int, y: int, x: int) -> np.ndarray:
+def _interpolate(planes: np.ndarray, hexagonal: int, y: int, x: int) -> Lanes:
     """Cubic along each of four rows, and then across them. (y, x) are in 32nds of a site."""
     y = clip(y + _MARGIN * _PHASES, _PHASES, (planes.shape[0] - 2) * _PHASES - 1)
     x = clip(x + _MARGIN * _PHASES, 2 * _PHASES, (planes.shape[1] - 2) * _PHASES - 1)
@@ -87,10 +90,11 @@ def _fill_site(
 ) -> None:
     """A site's guides, from the planes as they are `seen` there and its lenslet's own colour."""
     towards_y, towards_x, gain = view[2:]
-    own, slope = seen[colour], (seen[6] * towards_x + seen[7] * towards_y) >> 8
-    guides[0] = clip((own * gain) >> 7, 0, LIMIT) - MIDDLE
-    for lane, change in enumerate((seen[3 + colour] - own, _luma(seen) - own, slope, still - own)):
-        guides[1 + lane] = clip((change * gain) >> 7, -LIMIT, LIMIT)
+    own, slope = seen[colour], (seen[_SLOPE_X] * towards_x + seen[_SLOPE_Y] * towards_y) >> 8
+    guides[BASE] = clip((own * gain) >> 7, 0, LIMIT) - MIDDLE
+    changes = (seen[_BLURRED + colour] - own, _luma(seen) - own, slope, still - own)
+    for lane, change in enumerate(changes):
+        guides[DETAIL + lane] = clip((change * gain) >> 7, -LIMIT, LIMIT)
 
 
 @kernel

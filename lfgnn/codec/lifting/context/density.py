@@ -8,8 +8,8 @@ import numpy as np
 
 from lfgnn.codec.lifting.fixed import exp2
 from lfgnn.codec.lifting.layout import SCALES
-from lfgnn.codec.lifting.rangecoder import TOTAL, code_bits, code_symbol
-from lfgnn.codec.lifting.state import SYMBOLS, Record
+from lfgnn.codec.lifting.rangecoder import TOTAL, Bytes, Coder, Distribution, code_bits, code_symbol
+from lfgnn.codec.lifting.state import SYMBOLS
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import bit_length
 
@@ -58,7 +58,7 @@ def symbol_costs(rows: np.ndarray) -> np.ndarray:
 
 
 @inner
-def code_index(coder: Record, data: np.ndarray, cdf: np.ndarray, scale: int, index: int) -> int:
+def code_index(coder: Coder, data: Bytes, cdf: Distribution, scale: int, index: int) -> int:
     symbol = code_symbol(coder, data, cdf, symbol_of(abs(index), scale))
     shift, rest = raw_bits(scale), max(abs(index) - 1, 0)
     high = symbol - 1
@@ -70,6 +70,6 @@ def code_index(coder: Record, data: np.ndarray, cdf: np.ndarray, scale: int, ind
 
 
 @inner
-def _code_excess(coder: Record, data: np.ndarray, excess: int) -> int:
+def _code_excess(coder: Coder, data: Bytes, excess: int) -> int:
     length = code_bits(coder, data, np.int64(5), bit_length(excess + 1) - 1)
     return (1 << length) - 1 + code_bits(coder, data, length, excess + 1 - (1 << length))

@@ -9,14 +9,37 @@ lenslet's rim shading is steep and curved, and two more of its terms replace gui
 import numpy as np
 
 from lfgnn.codec.lifting.fixed import clip
-from lfgnn.codec.lifting.layout import GUIDES, MIDDLE, OWN, SITES, WINDOW
-from lfgnn.codec.lifting.state import SITE, Record
+from lfgnn.codec.lifting.layout import (
+    BASE,
+    GREEN_MISFIT,
+    GUIDES,
+    LAST_MISFIT,
+    MIDDLE,
+    OWN,
+    RIM_CURVE,
+    RIM_SWAY,
+    SHADING,
+    SITES,
+    WINDOW,
+)
+from lfgnn.codec.lifting.state import (
+    SITE,
+    Block,
+    Guided,
+    GuidedBlocks,
+    Job,
+    Network,
+    Patch,
+    Work,
+)
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import convert, load, reinterpret, row, set_row, splat, store
 
 LIMIT = 2 * MIDDLE - 1
 RIM = 112
 """The radius from which on a view lies at the rim: 0.31 of a lenslet off centre."""
+MEAN_SQUARED_TILT = 341
+"""Of a tilt that is spread evenly from −32 to 32."""
 _MISFIT_LANES = np.array(
     [[1, 0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0, 0, 0], [0] * 6 + [1, 0]], np.int16
 )
@@ -24,7 +47,7 @@ _WEIGHT_LANES = np.roll(_MISFIT_LANES, 1, 1)
 
 
 @inner
-def copy_surround(guided: np.ndarray, patch: Record) -> None:
+def copy_surround(guided: GuidedBlocks, patch: Patch) -> None:
     """Lay the reference blocks and the block itself out as slots."""
     for place in range(5):
         block = guided[patch.references[place] if place < 4 else patch.block]
@@ -37,7 +60,7 @@ def copy_surround(guided: np.ndarray, patch: Record) -> None:
 
 @inner
 def gather_references(
-    guided: np.ndarray, work: Record, patch: Record, references: int, turn: int
+    guided: GuidedBlocks, work: Work, patch: Patch, references: int, turn: int
 ) -> int:
     """List the guides of the references. Gives their mean misfit."""
     misfit, lane = 0, np.uint8(2 + 2 * turn)
@@ -50,7 +73,7 @@ def gather_references(
 
 
 @inner
-def _cross_colours(network: Record, block: Record, patch: Record, turn: int, node: int) -> None:
+def _cross_colours(network: Network, block: Guided, patch: Patch, turn: int, node: int) -> None:
     """Two weighted means of misfits around a node: of green, and of the colour coded last."""
     site, sums = np.uint8(patch.nodes[node, SITE]), splat(np.int32(0), 8)
     for neighbour in range(WINDOW.shape[1]):
@@ -59,28 +82,32 @@ def _cross_colours(network: Record, block: Record, patch: Record, turn: int, nod
     mixed, weight = (sums[2], sums[3]) if turn == 1 else (sums[4], sums[5])
     green = (sums[0] + patch.offsets[0]) // (sums[1] + 1)
     last = (mixed + patch.offsets[turn - 1]) // (weight + 1)
-    block.guides[site, 5], block.guides[site, 6] = green, clip(last - green, -LIMIT, LIMIT)
+    block.guides[site, GREEN_MISFIT] = green
+    block.guides[site, LAST_MISFIT] = clip(last - green, -LIMIT, LIMIT)
     patch.support[node, 0], patch.support[node, 1] = sums[1] + 1, weight + 1
 
 
 @inner
-def complete_guides(network: Record, job: Record, block: Record, patch: Record, turn: int) -> None:
+def complete_guides(network: Network, job: Job, block: Guided, patch: Patch, turn: int) -> None:
     """Fill in the guides across colours and of shading, at the sites of this turn."""
     for node in range(patch.count):
         patch.support[node, 0] = patch.support[node, 1] = 1
         if turn:
             _cross_colours(network, block, patch, turn, node)
         site = np.uint8(patch.nodes[node, SITE])
-        light = clip(block.guides[site, 0] + patch.offsets[turn] + MIDDLE - job.black, 0, LIMIT)
+        level = block.guides[site, BASE] + patch.offsets[turn]
+        light = clip(level + MIDDLE - job.black, 0, LIMIT)
         outwards, sideways = block.tilt[site, 0], block.tilt[site, 1]
-        block.guides[site, 7] = (light * outwards) >> 8
+        block.guides[site, SHADING] = (light * outwards) >> 8
         if job.radius >= RIM:
-            block.guides[site, 1] = (light * sideways) >> 8
-            block.guides[site, 4] = (light * (outwards * outwards - 341)) >> 14
+            block.guides[site, RIM_SWAY] = (light * sideways) >> 8
+            block.guides[site, RIM_CURVE] = (
+                light * (outwards * outwards - MEAN_SQUARED_TILT)
+            ) >> 14
 
 
 @inner
-def predict_guides(block: Record, work: Record, patch: Record, references: int) -> None:
+def predict_guides(block: Guided, work: Work, patch: Patch, references: int) -> None:
     """Each guide less its prediction, under the weights that predicted the samples."""
     for node in range(patch.count):
         sums = splat(np.int32(0), GUIDES)
@@ -92,7 +119,7 @@ def predict_guides(block: Record, work: Record, patch: Record, references: int) 
 
 
 @inner
-def record_misfit(block: Record, guided: Record, patch: Record, turn: int) -> None:
+def record_misfit(block: Block, guided: Guided, patch: Patch, turn: int) -> None:
     """Keep how far the decoded levels lie from the first guide.
 
     A site holds four pairs of (misfit, 1): twice for green, then for red and for blue. The pairs
@@ -102,7 +129,7 @@ def record_misfit(block: Record, guided: Record, patch: Record, turn: int) -> No
     misfits = 0
     for node in range(patch.count):
         site = np.uint8(patch.nodes[node, SITE])
-        misfit = clip(block.levels[site] - guided.guides[site, 0], -LIMIT, LIMIT)
+        misfit = clip(block.levels[site] - guided.guides[site, BASE], -LIMIT, LIMIT)
         set_row(guided.misfit, site, lanes * misfit + ones)
         set_row(patch.misfit, OWN + site, lanes * misfit + ones)
         misfits += misfit

@@ -1,16 +1,12 @@
-"""The context network's inputs: logarithms of 40 magnitudes, which docs/format-lifting.md lists.
-
-The first 22 are taken relative to the spread that is expected nearby, in levels, and the next 6
-relative to the same spread in half steps. Inputs are Q6.
-"""
-
-from typing import Any
+"""Works out the context network's inputs, which `inputs` names. They are Q6."""
 
 import numpy as np
 
-from lfgnn.codec.lifting.fixed import clip, exp2, log2
+from lfgnn.codec.lifting.context import inputs
+from lfgnn.codec.lifting.fixed import Lanes, clip, exp2, log2
 from lfgnn.codec.lifting.layout import (
     BANDS,
+    BASE,
     FEATURES,
     GUIDES,
     LEFT,
@@ -20,7 +16,20 @@ from lfgnn.codec.lifting.layout import (
     TOP,
     WINDOW,
 )
-from lfgnn.codec.lifting.state import BAND, DEGREE, SITE, SPREAD, STAGES, WIDEST, Record
+from lfgnn.codec.lifting.state import (
+    BAND,
+    DEGREE,
+    SITE,
+    SPREAD,
+    STAGES,
+    WIDEST,
+    Blocks,
+    Guided,
+    Job,
+    Network,
+    Patch,
+    Work,
+)
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import (
     convert,
@@ -38,37 +47,39 @@ from lfgnn.support.simd import (
 
 
 @inner
-def step_in_levels(job: Record) -> int:
+def step_in_levels(job: Job) -> int:
     """256·log₂ of the picture's step, measured in levels."""
     return log2(job.step) + (LEVEL_BITS - 8 - job.depth) * 256
 
 
 @inner
-def stage_of(patch: Record, turn: int, node: int) -> int:
+def stage_of(patch: Patch, turn: int, node: int) -> int:
     return 1 + turn * BANDS + patch.nodes[node, BAND]
 
 
 @inner
-def guide_coefficients(patch: Record, node: int) -> Any:
+def guide_coefficients(patch: Patch, node: int) -> Lanes:
     return clip(row(patch.guides, node), -32767, 32767)
 
 
 @inner
 def describe(
-    canvas: np.ndarray,
-    block: Record,
-    network: Record,
-    job: Record,
-    work: Record,
-    patch: Record,
+    canvas: Blocks,
+    block: Guided,
+    network: Network,
+    job: Job,
+    work: Work,
+    patch: Patch,
     turn: int,
 ) -> int:
     """Put the inputs of the modelled nodes into `work.units`. Gives log₂ of the expected energy."""
     expected = log2(_describe_block(canvas, job, patch, turn, work.raw[patch.first]))
-    near, far = load(work.raw[patch.first], 20, 4), load(work.raw[patch.first], 36, 4)
+    # Two runs of four hold all that the nodes share. Each node then sets a tilt of its own.
+    shared = work.raw[patch.first]
+    from_slopes, from_tilt = load(shared, inputs.SLOPES, 4), load(shared, inputs.TILT, 4)
     for node in range(patch.first, patch.last):
-        store(work.raw, node * FEATURES + 20, near)
-        store(work.raw, node * FEATURES + 36, far)
+        store(work.raw, node * FEATURES + inputs.SLOPES, from_slopes)
+        store(work.raw, node * FEATURES + inputs.TILT, from_tilt)
         _pass_messages(network, work, patch, node)
         _describe_node(job, block, work, patch, turn, node)
     _take_logarithms(work, patch, step_in_levels(job), expected)
@@ -82,9 +93,7 @@ def _mean_energy(energy: int, count: int) -> int:
 
 
 @inner
-def _describe_block(
-    canvas: np.ndarray, job: Record, patch: Record, turn: int, raw: np.ndarray
-) -> int:
+def _describe_block(canvas: Blocks, job: Job, patch: Patch, turn: int, raw: np.ndarray) -> int:
     """Fill in the magnitudes that all nodes share. Gives the mean energy nearby."""
     own = canvas[patch.block]
     left, top = canvas[patch.references[LEFT]], canvas[patch.references[TOP]]
@@ -96,16 +105,17 @@ def _describe_block(
         near_count += left.counts[other] + top.counts[other]
     expected = _mean_energy(2 * own_energy + near_energy, 2 * own_count + near_count)
     for axis in range(2):
-        raw[20 + axis] = 2 * exp2(log2(patch.shape[axis] + 1) >> 1)
+        raw[inputs.SLOPES + axis] = 2 * exp2(log2(patch.shape[axis] + 1) >> 1)
     same_energy = left.activity[turn] + top.activity[turn]
-    raw[22] = _mean_energy(same_energy, left.counts[turn] + top.counts[turn])
-    raw[23] = _mean_energy(own_energy, own_count)
-    raw[37], raw[38], raw[39] = job.radius, exp2(clip(step_in_levels(job), 0, 14 * 256)), expected
+    raw[inputs.SAME_COLOUR_ENERGY] = _mean_energy(same_energy, left.counts[turn] + top.counts[turn])
+    raw[inputs.OWN_ENERGY] = _mean_energy(own_energy, own_count)
+    raw[inputs.RADIUS], raw[inputs.EXPECTED_ENERGY] = job.radius, expected
+    raw[inputs.STEP] = exp2(clip(step_in_levels(job), 0, LEVEL_BITS * 256))
     return expected
 
 
 @inner
-def _hear_ring(network: Record, patch: Record, slots: np.ndarray, first: int) -> Any:
+def _hear_ring(network: Network, patch: Patch, slots: np.ndarray, first: int) -> Lanes:
     """The messages of six neighbours. Three short chains of sums run faster than a long one."""
     sums = splat(np.int32(0), 8)
     for neighbour in range(NEAR):
@@ -116,45 +126,47 @@ def _hear_ring(network: Record, patch: Record, slots: np.ndarray, first: int) ->
 
 
 @inner
-def _pass_messages(network: Record, work: Record, patch: Record, node: int) -> None:
+def _pass_messages(network: Network, work: Work, patch: Patch, node: int) -> None:
     """Four weighted sums of the energies decoded around a node, and the sums of their weights."""
     slots = WINDOW[np.uint8(patch.nodes[node, SITE])]
     sums = splat(np.int32(0), 8)
     for ring in range(3):
         sums += _hear_ring(network, patch, slots, ring * NEAR)
     energies, weights = halves(sums)
-    store(work.raw, node * FEATURES + 24, ((4 * energies + weights) >> 4) + 1)
-    store(work.raw, node * FEATURES + 28, weights + 1)
+    store(work.raw, node * FEATURES + inputs.MESSAGES, ((4 * energies + weights) >> 4) + 1)
+    store(work.raw, node * FEATURES + inputs.MESSAGE_WEIGHTS, weights + 1)
 
 
 @inner
-def _describe_node(
-    job: Record, block: Record, work: Record, patch: Record, turn: int, node: int
-) -> None:
+def _describe_node(job: Job, block: Guided, work: Work, patch: Patch, turn: int, node: int) -> None:
     """Fill in the magnitudes of the guides, of the prediction and of the graph at one node."""
     raw, guides = work.raw[node], guide_coefficients(patch, node)
     site, level = np.uint8(patch.nodes[node, SITE]), patch.prediction[node] + MIDDLE
     fitted = clip(total(guides * row(block.blend, turn)) >> 10, -32767, 32767)
     work.fitted[node] = fitted
-    store(raw, 0, abs(guides))
+    store(raw, inputs.GUIDE_COEFFICIENTS, abs(guides))
     at_site = convert(row(block.guides, site), np.int32)
-    store(raw, 8, abs(select(ramp(GUIDES) == 0, at_site + MIDDLE, at_site)))
-    raw[16], raw[17], raw[18] = abs(fitted), abs(fitted - guides[0]), max(level, 0)
-    raw[19] = max(((job.peak << LEVEL_BITS) >> job.depth) - level, 0)
-    raw[32] = max(patch.nodes[node, DEGREE] >> 3, 0) + 1
-    raw[33] = (patch.nodes[node, SPREAD] >> 6) + 1
-    raw[34], raw[35] = patch.support[node, 0], patch.support[node, 1]
-    raw[36] = exp2(6 * 256 + 8 * np.int64(block.tilt[site, 0]))
+    at_site = select(ramp(GUIDES) == BASE, at_site + MIDDLE, at_site)
+    store(raw, inputs.GUIDES_AT_SITE, abs(at_site))
+    raw[inputs.FIT], raw[inputs.FIT_LESS_BASE] = abs(fitted), abs(fitted - guides[BASE])
+    raw[inputs.PREDICTION] = max(level, 0)
+    raw[inputs.HEADROOM] = max(((job.peak << LEVEL_BITS) >> job.depth) - level, 0)
+    raw[inputs.NODE_DEGREE] = max(patch.nodes[node, DEGREE] >> 3, 0) + 1
+    raw[inputs.NODE_SPREAD] = (patch.nodes[node, SPREAD] >> 6) + 1
+    store(raw, inputs.SUPPORTS, row(patch.support, node))
+    raw[inputs.TILT] = exp2(6 * 256 + 8 * np.int64(block.tilt[site, 0]))
 
 
 @inner
-def _take_logarithms(work: Record, patch: Record, step: int, expected: int) -> None:
-    floor = exp2(clip(step - 2 * 256, 0, 14 * 256))
+def _take_logarithms(work: Work, patch: Patch, step: int, expected: int) -> None:
+    """A quarter of a step is added to each magnitude in levels, which may be zero."""
+    floor = exp2(clip(step - 2 * 256, 0, LEVEL_BITS * 256))
     for first in (0, 16, FEATURES - 16):
         lanes = ramp(16) + first
-        floors = select(lanes < 22, floor, lanes * 0)
-        origins = select(lanes < 28, lanes * 0 + expected, 6 * 256)
-        origins = select(lanes < 22, expected + step - 5 * 256, origins)
+        in_levels = lanes < inputs.FIRST_IN_HALF_STEPS
+        floors = select(in_levels, floor, lanes * 0)
+        origins = select(lanes < inputs.FIRST_PLAIN, lanes * 0 + expected, 6 * 256)
+        origins = select(in_levels, expected + step - 5 * 256, origins)
         for node in range(patch.first, patch.last):
             logs = log2(load(work.raw, node * FEATURES + first, 16) + floors) - origins
             store(work.units, node * WIDEST + first, convert(logs >> 2, np.int16))

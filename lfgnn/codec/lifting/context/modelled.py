@@ -11,7 +11,18 @@ from lfgnn.codec.lifting.context.scale_network import model_nodes
 from lfgnn.codec.lifting.context.trellis import Search, half_steps, next_state, search_path
 from lfgnn.codec.lifting.fixed import clip, exp2
 from lfgnn.codec.lifting.layout import LEVEL_BITS, OWN, SCALES
-from lfgnn.codec.lifting.state import SITE, Record
+from lfgnn.codec.lifting.rangecoder import Bytes, Coder
+from lfgnn.codec.lifting.state import (
+    SITE,
+    Block,
+    Blocks,
+    Guided,
+    GuidedBlocks,
+    Job,
+    Patch,
+    Patches,
+    Work,
+)
 from lfgnn.support.jit import inner
 
 
@@ -20,20 +31,20 @@ class Context(NamedTuple):
 
     networks: np.ndarray
     """One NETWORK record."""
-    guided: np.ndarray
+    guided: GuidedBlocks
     """A GUIDED record beside each block of the canvas."""
     search: Search
 
 
 @inner
 def code_bands(
-    canvas: np.ndarray,
+    canvas: Blocks,
     context: Context,
-    job: Record,
-    work: Record,
-    patches: np.ndarray,
-    coder: Record,
-    data: np.ndarray,
+    job: Job,
+    work: Work,
+    patches: Patches,
+    coder: Coder,
+    data: Bytes,
     turn: int,
     bands: tuple[int, int],
 ) -> None:
@@ -67,7 +78,7 @@ def code_bands(
 
 @inner
 def _list_values(
-    job: Record, patch: Record, values: np.ndarray, scales: np.ndarray, length: int
+    job: Job, patch: Patch, values: np.ndarray, scales: np.ndarray, length: int
 ) -> int:
     for node in range(patch.first, patch.last):
         error = patch.signal[node, 0] - patch.means[node]
@@ -78,7 +89,7 @@ def _list_values(
 
 
 @inner
-def _absorb(block: Record, guided: Record, job: Record, patch: Record, turn: int) -> None:
+def _absorb(block: Block, guided: Guided, job: Job, patch: Patch, turn: int) -> None:
     """Make decoded coefficients context for what follows."""
     step = step_in_levels(job)
     for node in range(patch.first, patch.last):

@@ -4,13 +4,11 @@ Each block and colour has nine rows of `gram`: Σ h·hᵀ, then Σ c·h, over de
 their guides h, both divided by their scale. `blend` holds the solution's weights, in Q10.
 """
 
-from typing import Any
-
 import numpy as np
 
-from lfgnn.codec.lifting.fixed import clip
+from lfgnn.codec.lifting.fixed import Lanes, clip
 from lfgnn.codec.lifting.layout import GUIDES
-from lfgnn.codec.lifting.state import Record
+from lfgnn.codec.lifting.state import Blocks, Guided, GuidedBlocks, Network, Patch
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import convert, row, set_row, splat
 
@@ -19,7 +17,7 @@ _ROWS = GUIDES + 1
 
 @inner
 def inherit(
-    canvas: np.ndarray, guided: np.ndarray, network: Record, patch: Record, turn: int
+    canvas: Blocks, guided: GuidedBlocks, network: Network, patch: Patch, turn: int
 ) -> None:
     """Start from the mean of the left, top-right and top blocks, with the sums faded."""
     own, present = guided[patch.block], 0
@@ -40,7 +38,7 @@ def inherit(
 
 
 @inner
-def refine(network: Record, block: Record, turn: int) -> None:
+def refine(network: Network, block: Guided, turn: int) -> None:
     """One Gauss-Seidel sweep, with a ridge that pulls towards the prior."""
     first, blend = turn * _ROWS, block.blend[turn]
     errors = convert(row(network.prior, turn) - row(block.blend, turn), np.int64) * network.ridge
@@ -56,7 +54,7 @@ def refine(network: Record, block: Record, turn: int) -> None:
 
 
 @inner
-def observe(block: Record, turn: int, guides: Any, value: int, inverse_scale: int) -> None:
+def observe(block: Guided, turn: int, guides: Lanes, value: int, inverse_scale: int) -> None:
     """Add one coefficient. `inverse_scale` is Q14; the quotients are Q3."""
     guides = clip((guides * inverse_scale + (1 << 10)) >> 11, -1023, 1023)
     value = clip((value * inverse_scale + (1 << 10)) >> 11, -1023, 1023)

@@ -1,28 +1,32 @@
-"""The context network: from the features to a mean and a scale for each coefficient."""
-
-from typing import Any
+"""The context network: from its inputs to a mean and a scale for each coefficient."""
 
 import numpy as np
 
 from lfgnn.codec.lifting.context.magnitudes import describe, guide_coefficients, stage_of
-from lfgnn.codec.lifting.fixed import clip
+from lfgnn.codec.lifting.fixed import Lanes, clip
 from lfgnn.codec.lifting.layout import GUIDES, SCALES, SITES
-from lfgnn.codec.lifting.state import STAGES, WIDEST, Record
+from lfgnn.codec.lifting.state import STAGES, WIDEST, Blocks, Guided, Job, Network, Patch, Work
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import convert, dot_pairs, load, splat, splat_pair, store, total
 
 _LANES, _PAIRED = 16, 32
+_FIT_GATE, _SCALE = GUIDES, GUIDES + 1
+"""The outputs that follow the guides' gates."""
 
 
 @inner
-def _inputs(work: Record, node: int, pair: int) -> Any:
+def _inputs(work: Work, node: int, pair: int) -> Lanes:
     """Two of a node's inputs, repeated for 16 units."""
     return splat_pair(load(work.units, node * WIDEST + 2 * pair, 2), _PAIRED)
 
 
 @inner
-def _multiply(network: Record, work: Record, patch: Record, layer: int) -> None:
-    """A layer's weighted sums, four nodes at a time. Weights lie in pairs of inputs."""
+def _multiply(network: Network, work: Work, patch: Patch, layer: int) -> None:
+    """A layer's weighted sums, four nodes at a time. Weights lie in pairs of inputs.
+
+    A block has few nodes in a stage, so the lanes hold 16 units of one node. The archive's kernel
+    has long runs of samples, and holds one unit of 16 samples.
+    """
     pairs, weights, source = network.widths[layer] >> 1, network.weights[layer], (layer & 1) * SITES
     for node in range(patch.first, patch.last, 4):
         for unit in range(0, network.widths[layer + 1], _LANES):
@@ -40,7 +44,7 @@ def _multiply(network: Record, work: Record, patch: Record, layer: int) -> None:
 
 
 @inner
-def _activate(network: Record, work: Record, patch: Record, turn: int, layer: int) -> None:
+def _activate(network: Network, work: Work, patch: Patch, turn: int, layer: int) -> None:
     for unit in range(0, network.widths[layer + 1], _LANES):
         for node in range(patch.first, patch.last):
             bias = STAGES if layer else stage_of(patch, turn, node)
@@ -52,12 +56,12 @@ def _activate(network: Record, work: Record, patch: Record, turn: int, layer: in
 
 @inner
 def model_nodes(
-    canvas: np.ndarray,
-    block: Record,
-    network: Record,
-    job: Record,
-    work: Record,
-    patch: Record,
+    canvas: Blocks,
+    block: Guided,
+    network: Network,
+    job: Job,
+    work: Work,
+    patch: Patch,
     turn: int,
 ) -> None:
     """Set `patch.means` and `patch.scales`. The mean is a gated sum of the guides and their fit."""
@@ -71,7 +75,7 @@ def model_nodes(
         sums = work.activations[node]
         gates = clip((load(sums, 0, GUIDES) + load(biases, 0, GUIDES)) >> 4, -4095, 4095)
         mean = np.int64(total(gates * guide_coefficients(patch, node)))
-        mean += clip((sums[GUIDES] + biases[GUIDES]) >> 4, -4095, 4095) * work.fitted[node]
+        mean += clip((sums[_FIT_GATE] + biases[_FIT_GATE]) >> 4, -4095, 4095) * work.fitted[node]
         patch.means[node] = ((mean << (job.depth + job.fraction)) + (1 << 23)) >> 24
-        log_scale = expected + ((sums[GUIDES + 1] + biases[GUIDES + 1]) >> 6)
+        log_scale = expected + ((sums[_SCALE] + biases[_SCALE]) >> 6)
         patch.scales[node] = clip((log_scale - 224) >> 6, 0, SCALES - 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lfgnn.codec.lifting.context.density import symbol_of
 from lfgnn.codec.lifting.layout import SCALES
-from lfgnn.codec.lifting.state import Record
+from lfgnn.codec.lifting.state import Network
 from lfgnn.support.jit import inner, kernel
 
 MOST_STATES = 64
@@ -38,7 +38,7 @@ def empty_search(length: int) -> Search:
 
 
 @inner
-def next_state(network: Record, state: int, index: int) -> int:
+def next_state(network: Network, state: int, index: int) -> int:
     return (state >> 1) ^ (state & 1) * network.trellis[1] ^ (index & 1) * network.trellis[2]
 
 
@@ -49,7 +49,7 @@ def half_steps(index: int, quantiser: int) -> int:
 
 
 @inner
-def _weigh_options(network: Record, search: Search, place: int) -> None:
+def _weigh_options(network: Network, search: Search, place: int) -> None:
     """Each quantiser offers the two indices around the value, and zero."""
     size, scale = abs(search.values[place]), search.scales[place]
     for quantiser in range(2):
@@ -67,7 +67,7 @@ def _weigh_options(network: Record, search: Search, place: int) -> None:
 
 
 @inner
-def search_path(network: Record, search: Search, length: int) -> None:
+def search_path(network: Network, search: Search, length: int) -> None:
     """Viterbi's algorithm, from state 0 to whichever state is cheapest."""
     states = network.trellis[0]
     for state in range(states):

@@ -8,8 +8,16 @@ import functools
 
 import numpy as np
 
-from lfgnn.codec.lifting.rangecoder import TOTAL, adapt, code_bits, code_symbol
-from lfgnn.codec.lifting.state import SYMBOLS, Record
+from lfgnn.codec.lifting.rangecoder import (
+    TOTAL,
+    Bytes,
+    Coder,
+    Distributions,
+    adapt,
+    code_bits,
+    code_symbol,
+)
+from lfgnn.codec.lifting.state import SYMBOLS, Patch, Work
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import bit_length
 
@@ -42,7 +50,7 @@ def starting_models() -> np.ndarray:
 
 
 @inner
-def _code(coder: Record, data: np.ndarray, models: np.ndarray, model: int, symbol: int) -> int:
+def _code(coder: Coder, data: Bytes, models: Distributions, model: int, symbol: int) -> int:
     symbol = code_symbol(coder, data, models[model], symbol)
     adapt(models[model], symbol)
     return symbol
@@ -50,7 +58,7 @@ def _code(coder: Record, data: np.ndarray, models: np.ndarray, model: int, symbo
 
 @inner
 def code_coefficients(
-    coder: Record, data: np.ndarray, models: np.ndarray, work: Record, patch: Record, expected: int
+    coder: Coder, data: Bytes, models: Distributions, work: Work, patch: Patch, expected: int
 ) -> int:
     """Code the indices in `patch.signal`. Gives their largest set; `expected` guesses it."""
     height = (bit_length(patch.count - 1) + 1) >> 1
@@ -73,7 +81,7 @@ def code_coefficients(
 
 
 @inner
-def _grow_tree(tree: np.ndarray, patch: Record, height: int) -> None:
+def _grow_tree(tree: np.ndarray, patch: Patch, height: int) -> None:
     for node in range(patch.count):
         size = abs(patch.signal[node, 0])
         tree[0, node] = _SETS[size] if size < 64 else bit_length(size) + 5
@@ -85,9 +93,9 @@ def _grow_tree(tree: np.ndarray, patch: Record, height: int) -> None:
 
 @inner
 def _code_group(
-    coder: Record,
-    data: np.ndarray,
-    models: np.ndarray,
+    coder: Coder,
+    data: Bytes,
+    models: Distributions,
     kind: int,
     children: np.ndarray,
     first: int,

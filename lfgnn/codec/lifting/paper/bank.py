@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from lfgnn.codec.lifting.layout import MODES, SITES
 from lfgnn.codec.lifting.paper.filters import derive_filters
 from lfgnn.codec.lifting.paper.tensor import derive_stencil
-from lfgnn.codec.lifting.state import Record
+from lfgnn.codec.lifting.state import NODE_COUNT, Patch, Settings, Work
 from lfgnn.support.jit import inner, kernel
 from lfgnn.support.simd import load, prefetch, reinterpret, row, set_row, splat, store
 
@@ -94,7 +94,7 @@ def announce(bank: Bank, mask: int, mode: int, count: int) -> None:
 
 @inner
 def fetch_filters(
-    bank: Bank, settings: Record, work: Record, mask: int, mode: int, patch: Record
+    bank: Bank, settings: Settings, work: Work, mask: int, mode: int, patch: Patch
 ) -> None:
     """Give `patch` the filters of (mask, mode), deriving them if the bank lacks them."""
     for probe in range(_PROBES):
@@ -109,7 +109,7 @@ def fetch_filters(
         derive_stencil(settings, mask, patch)
     else:
         derive_filters(settings, work, mask, mode, patch)
-    count = np.int64(patch.starts[7])
+    count = np.int64(patch.starts[NODE_COUNT])
     first = _claim(bank.rows, 0, count + 1) + 1
     if first + count < len(bank.rows):
         bank.rows[first, 0], bank.rows[first, 1] = mask, mode
@@ -120,9 +120,9 @@ def fetch_filters(
 
 
 @inner
-def _copy_out(rows: np.ndarray, first: int, patch: Record) -> None:
+def _copy_out(rows: np.ndarray, first: int, patch: Patch) -> None:
     store(patch.starts, 0, reinterpret(splat(rows[first, 2], 1), np.uint8))
-    for node in range(patch.starts[7]):
+    for node in range(patch.starts[NODE_COUNT]):
         set_row(patch.nodes, node, reinterpret(load(rows, 4 * (first + 1 + node), 4), np.int16))
 
 
@@ -130,10 +130,13 @@ def _copy_out(rows: np.ndarray, first: int, patch: Record) -> None:
 def derive_each(
     settings: np.ndarray, work: np.ndarray, patch: np.ndarray, keys: np.ndarray, nodes: np.ndarray
 ) -> None:
-    """For training: the rows of each (mask, mode, number in `settings`), one after another."""
+    """For training: the `nodes [count, 16]` of each key (mask, mode, number in `settings`).
+
+    `settings` holds SETTINGS records, and `work` and `patch` one record each, as scratch space.
+    """
     first = 0
     for mask, mode, number in keys:
         derive_filters(settings[number], work[0], mask, mode, patch[0])
-        for node in range(patch[0].starts[7]):
+        for node in range(patch[0].starts[NODE_COUNT]):
             store(nodes, 16 * (first + node), row(patch[0].nodes, node))
-        first += patch[0].starts[7]
+        first += patch[0].starts[NODE_COUNT]

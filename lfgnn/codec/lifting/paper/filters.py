@@ -19,12 +19,15 @@ from lfgnn.codec.lifting.paper.transform import synthesise
 from lfgnn.codec.lifting.state import (
     BAND,
     DEGREE,
+    NODE_COUNT,
     PARENTS,
     PREDICT,
     SITE,
     SPREAD,
     UPDATE,
-    Record,
+    Patch,
+    Settings,
+    Work,
 )
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import convert, load, lowest_bit, ramp, row, set_row, splat, store, total
@@ -33,7 +36,7 @@ _ABSENT = 1 << 30
 
 
 @inner
-def derive_filters(settings: Record, work: Record, mask: int, mode: int, patch: Record) -> None:
+def derive_filters(settings: Settings, work: Work, mask: int, mode: int, patch: Patch) -> None:
     """Split the graph level by level; each level's graph is the Kron reduction of the last."""
     if settings.learned:
         learned_graph(settings, work, mask, mode)
@@ -54,7 +57,7 @@ def derive_filters(settings: Record, work: Record, mask: int, mode: int, patch: 
 
 
 @inner
-def _enter_band(work: Record, members: int, alive: int, band: int) -> None:
+def _enter_band(work: Work, members: int, alive: int, band: int) -> None:
     """Start the rows of a band's nodes, with their degrees in this level's graph."""
     while members:
         site = lowest_bit(members)
@@ -68,7 +71,7 @@ def _enter_band(work: Record, members: int, alive: int, band: int) -> None:
 
 
 @inner
-def _reconnect(work: Record, predicted: int, kept: int) -> None:
+def _reconnect(work: Work, predicted: int, kept: int) -> None:
     """Remove the predict set. Each of its rows is left with links to `kept` alone."""
     rest = predicted
     while rest:
@@ -79,7 +82,7 @@ def _reconnect(work: Record, predicted: int, kept: int) -> None:
 
 
 @inner
-def _prediction_taps(work: Record, predicted: int, kept: int, gain: int) -> None:
+def _prediction_taps(work: Work, predicted: int, kept: int, gain: int) -> None:
     """Pᵢⱼ = aᵢⱼ / (hᵢ + Σ aᵢⱼ) over the four strongest links. Their mean weight orders the band."""
     store(work.children, 0, splat(0, SITES))
     while predicted:
@@ -103,7 +106,7 @@ def _prediction_taps(work: Record, predicted: int, kept: int, gain: int) -> None
 
 
 @inner
-def _update_taps(work: Record, kept: int, gain: int) -> None:
+def _update_taps(work: Work, kept: int, gain: int) -> None:
     """U[u, N] = (I + P_N·P_Nᵀ)⁻¹·P_N[:, u], with N the nodes that u helps to predict."""
     while kept:
         parent = lowest_bit(kept)
@@ -123,7 +126,7 @@ def _update_taps(work: Record, kept: int, gain: int) -> None:
 
 
 @inner
-def _fill_system(work: Record, parent: int, size: int) -> None:
+def _fill_system(work: Work, parent: int, size: int) -> None:
     """The upper triangle of I + P_N·P_Nᵀ, and P_N[:, u] beside it, in Q16."""
     for i in range(size):
         node = work.nodes[work.members[i]]
@@ -153,7 +156,7 @@ def _solve(system: np.ndarray, size: int) -> None:
 
 
 @inner
-def _put_in_order(work: Record, mask: int, patch: Record) -> None:
+def _put_in_order(work: Work, mask: int, patch: Patch) -> None:
     """Coarse bands first; within a high band, the weakest links first."""
     keys = load(work.keys, 0, SITES)
     store(work.members, 0, splat(0, SITES))
@@ -175,9 +178,9 @@ def _put_in_order(work: Record, mask: int, patch: Record) -> None:
 
 
 @inner
-def _measure_spreads(work: Record, levels: int, patch: Record) -> None:
+def _measure_spreads(work: Work, levels: int, patch: Patch) -> None:
     """1/gₖ in Q12, where gₖ is the norm of coefficient k's synthesis vector."""
-    count: int = patch.starts[7]
+    count: int = patch.starts[NODE_COUNT]
     for first in range(0, count, GUIDES):
         for node in range(count):
             set_row(work.basis, node, convert(ramp(GUIDES) == node - first, np.int32) << 10)

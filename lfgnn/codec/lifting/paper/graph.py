@@ -3,13 +3,11 @@
 A set of sites is an int64 with a bit for each. The weights at a node sum to less than 2¹⁷.
 """
 
-from typing import Any
-
 import numpy as np
 
-from lfgnn.codec.lifting.fixed import exp2
+from lfgnn.codec.lifting.fixed import Lanes, exp2
 from lfgnn.codec.lifting.layout import OWN, SITES, TAPS
-from lfgnn.codec.lifting.state import Record
+from lfgnn.codec.lifting.state import Settings, Work
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import (
     largest,
@@ -31,7 +29,7 @@ FAR = 1 << 14
 
 
 @inner
-def strongest(weights: Any) -> tuple[int, int, Any]:
+def strongest(weights: Lanes) -> tuple[int, int, Lanes]:
     """The first site with the largest of 64 weights, that weight, and the weights without it."""
     key = largest((weights << 6) | (SITES - 1 - ramp(SITES)))
     site = SITES - 1 - (key & 63)
@@ -39,20 +37,20 @@ def strongest(weights: Any) -> tuple[int, int, Any]:
 
 
 @inner
-def links_into(work: Record, site: int, others: int) -> Any:
+def links_into(work: Work, site: int, others: int) -> Lanes:
     """The weights from `site` to each of the set `others`, and zero to the rest."""
     return select(unpack_bits(others, SITES), row(work.links, site), 0)
 
 
 @inner
-def offsets_from(settings: Record, site: int) -> tuple[Any, Any]:
+def offsets_from(settings: Settings, site: int) -> tuple[Lanes, Lanes]:
     """The dx and dy from `site` to every site, in eighths."""
     x, y = settings.positions[0], settings.positions[1]
     return load(x, OWN, SITES) - x[OWN + site], load(y, OWN, SITES) - y[OWN + site]
 
 
 @inner
-def eliminate(work: Record, site: int, alive: int, held: int) -> None:
+def eliminate(work: Work, site: int, alive: int, held: int) -> None:
     """Kron reduction by one node m: aᵢⱼ += aᵢₘ·aₘⱼ/d and hᵢ += aᵢₘ·hₘ/d, with d its degree.
 
     `alive` are the nodes that stay. The rows of `held`, removed earlier, are kept up to date.
@@ -71,7 +69,7 @@ def eliminate(work: Record, site: int, alive: int, held: int) -> None:
 
 
 @inner
-def learned_graph(settings: Record, work: Record, mask: int, mode: int) -> None:
+def learned_graph(settings: Settings, work: Work, mask: int, mode: int) -> None:
     """The Schur complement of a mode's graph: the sites outside `mask` go, in raster order."""
     for site in range(SITES):
         set_row(work.links, site, row(settings.links, mode * SITES + site))
@@ -84,7 +82,7 @@ def learned_graph(settings: Record, work: Record, mask: int, mode: int) -> None:
 
 
 @inner
-def distance_graph(settings: Record, work: Record, mask: int) -> None:
+def distance_graph(settings: Settings, work: Work, mask: int) -> None:
     """Links to each node's four nearest, of weight exp(−d²/σ²); σ² is the mean of their d²."""
     for site in range(SITES):
         set_row(work.links, site, splat(np.int32(0), SITES))
@@ -107,7 +105,7 @@ def distance_graph(settings: Record, work: Record, mask: int) -> None:
 
 
 @inner
-def bipartition(work: Record, alive: int) -> int:
+def bipartition(work: Work, alive: int) -> int:
     """The predict set: the nodes at odd depth in a maximum spanning forest, grown by Prim.
 
     A node with no link to the forest starts a new tree.

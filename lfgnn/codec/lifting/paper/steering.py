@@ -4,7 +4,7 @@ import numpy as np
 
 from lfgnn.codec.lifting.fixed import exp2, log2
 from lfgnn.codec.lifting.layout import OWN, SITES, UNKNOWN
-from lfgnn.codec.lifting.state import SITE, Record
+from lfgnn.codec.lifting.state import SITE, Blocks, Patch, Settings, Work
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import convert, load, lowest_bit, splat, store
 
@@ -12,9 +12,7 @@ _LANES = 16
 
 
 @inner
-def find_references(
-    canvas: np.ndarray, settings: Record, work: Record, patch: Record, turn: int
-) -> int:
+def find_references(canvas: Blocks, settings: Settings, work: Work, patch: Patch, turn: int) -> int:
     """List the slots and levels of this colour within reach, or failing that, beyond it."""
     count = 0
     for beyond in range(2):
@@ -32,7 +30,7 @@ def find_references(
 
 
 @inner
-def _quadratic_form(settings: Record, patch: Record, turn: int, greens: int) -> tuple[int, ...]:
+def _quadratic_form(settings: Settings, patch: Patch, turn: int, greens: int) -> tuple[int, ...]:
     """The xx, 2·xy and yy of C·log₂e/2σ², in Q16 for lengths in eighths of a site.
 
     The logarithms of its eigenvalues are affine in log(n·φ), log ε and log n.
@@ -52,7 +50,7 @@ def _quadratic_form(settings: Record, patch: Record, turn: int, greens: int) -> 
 
 @inner
 def predict(
-    settings: Record, work: Record, patch: Record, turn: int, greens: int, references: int
+    settings: Settings, work: Work, patch: Patch, turn: int, greens: int, references: int
 ) -> None:
     """The kernel-weighted mean of the references for each node. `work` keeps the weights."""
     xx, xy, yy = _quadratic_form(settings, patch, turn, greens)
@@ -73,7 +71,7 @@ def predict(
 
 
 @inner
-def _weigh(work: Record, patch: Record, first: int, references: int) -> None:
+def _weigh(work: Work, patch: Patch, first: int, references: int) -> None:
     """Weights are 512 for each node's nearest reference, and fall to 0 by a factor of 1024."""
     x, y = load(work.targets, first, _LANES), load(work.targets, SITES + first, _LANES)
     least = splat(np.int32(2**31 - 1), _LANES)

@@ -5,7 +5,17 @@ import numpy as np
 from lfgnn.codec.lifting.fixed import clip, isqrt
 from lfgnn.codec.lifting.layout import DC, DIRECTIONS, SITES, TAPS
 from lfgnn.codec.lifting.paper.graph import FAR, offsets_from, strongest
-from lfgnn.codec.lifting.state import PARENTS, PREDICT, SITE, UPDATE, Record
+from lfgnn.codec.lifting.state import (
+    NODE_COUNT,
+    PARENTS,
+    PREDICT,
+    SITE,
+    UPDATE,
+    Block,
+    Blocks,
+    Patch,
+    Settings,
+)
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import lowest_bit, select, set_row, splat, unpack_bits
 
@@ -13,7 +23,7 @@ _ALONG_X, _ALONG_Y = PREDICT, UPDATE
 
 
 @inner
-def derive_stencil(settings: Record, mask: int, patch: Record) -> None:
+def derive_stencil(settings: Settings, mask: int, patch: Patch) -> None:
     """Each site's gradient as taps on its two nearest flat and two nearest steep neighbours."""
     rest, count = mask, 0
     while rest:
@@ -34,7 +44,7 @@ def derive_stencil(settings: Record, mask: int, patch: Record) -> None:
                 node[_ALONG_X + tap], node[_ALONG_Y + tap] = dx[other], dy[other]
         _pseudo_inverse(node)
         count += 1
-    patch.starts[7] = count
+    patch.starts[NODE_COUNT] = count
 
 
 @inner
@@ -54,7 +64,7 @@ def _pseudo_inverse(node: np.ndarray) -> None:
 
 
 @inner
-def measure_tensor(settings: Record, stencil: Record, block: Record) -> None:
+def measure_tensor(settings: Settings, stencil: Patch, block: Block) -> None:
     """H/n = mean of ∇f·∇fᵀ in 8-bit units, and its weight for each block that refers to it."""
     xx = xy = yy = 0
     for index in range(block.counts[0]):
@@ -84,7 +94,7 @@ def _decompose(xx: int, xy: int, yy: int) -> tuple[int, int, int, int]:
 
 
 @inner
-def estimate_tensor(canvas: np.ndarray, patch: Record) -> None:
+def estimate_tensor(canvas: Blocks, patch: Patch) -> None:
     """Take the weighted mean of the reference blocks' tensors as the patch's."""
     xx = xy = yy = weights = 0
     for reference in range(4):
@@ -97,7 +107,7 @@ def estimate_tensor(canvas: np.ndarray, patch: Record) -> None:
 
 
 @inner
-def adopt_tensor(patch: Record, xx: int, xy: int, yy: int) -> None:
+def adopt_tensor(patch: Patch, xx: int, xy: int, yy: int) -> None:
     """Set the patch's shape and mode: DC if (λ₂ + p)/(λ₁ + p) < 1.5, else the nearest angle."""
     small, large, cos, sin = _decompose(xx, xy, yy)
     patch.shape[0], patch.shape[1], patch.shape[2], patch.shape[3] = small, large, cos, sin

@@ -7,13 +7,13 @@ product is rounded, so the inverse is exact. `sums` is scratch space of the type
 import numpy as np
 
 from lfgnn.codec.lifting.layout import TAPS
-from lfgnn.codec.lifting.state import PARENTS, PREDICT, UPDATE, Record
+from lfgnn.codec.lifting.state import PARENTS, PREDICT, UPDATE, Patch
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import row, set_row
 
 
 @inner
-def _predict(patch: Record, band: int, sign: int, values: np.ndarray) -> None:
+def _predict(patch: Patch, band: int, sign: int, values: np.ndarray) -> None:
     for node in range(patch.starts[band], patch.starts[band + 1]):
         taps = patch.nodes[node]
         mixed = row(values, node) * 0 + (1 << 11)
@@ -23,7 +23,7 @@ def _predict(patch: Record, band: int, sign: int, values: np.ndarray) -> None:
 
 
 @inner
-def _update(patch: Record, band: int, sign: int, values: np.ndarray, sums: np.ndarray) -> None:
+def _update(patch: Patch, band: int, sign: int, values: np.ndarray, sums: np.ndarray) -> None:
     for node in range(patch.starts[band]):
         set_row(sums, node, row(values, node) * 0 + (1 << 11))
     for node in range(patch.starts[band], patch.starts[band + 1]):
@@ -36,7 +36,7 @@ def _update(patch: Record, band: int, sign: int, values: np.ndarray, sums: np.nd
 
 
 @inner
-def analyse(patch: Record, levels: int, values: np.ndarray, sums: np.ndarray) -> None:
+def analyse(patch: Patch, levels: int, values: np.ndarray, sums: np.ndarray) -> None:
     """Turn a signal into its coefficients, in place."""
     for band in range(levels, 0, -1):
         _predict(patch, band, np.int64(-1), values)
@@ -44,7 +44,7 @@ def analyse(patch: Record, levels: int, values: np.ndarray, sums: np.ndarray) ->
 
 
 @inner
-def synthesise(patch: Record, levels: int, values: np.ndarray, sums: np.ndarray) -> None:
+def synthesise(patch: Patch, levels: int, values: np.ndarray, sums: np.ndarray) -> None:
     """The inverse of `analyse`."""
     for band in range(1, levels + 1):
         _update(patch, band, np.int64(-1), values, sums)
