@@ -47,7 +47,7 @@ class Agp:
         while sizes[-1] > 1:
             sizes.append((sizes[-1] + 3) // 4)
         _, left, _, top = part.block.references
-        known = [b.top_entries[part.turn] for b in (left, top) if b.nodes[part.turn]]
+        known = [b.top_entries[part.turn] for b in (left, top) if b.coded([part.turn])]
         entries = [self.symbol("root", sum(known) // max(len(known), 1))]
         part.block.top_entries[part.turn] = entries[0]
         for level in reversed(range(len(sizes) - 1)):
@@ -61,7 +61,7 @@ class Agp:
     def read(self, parts):
         """Sets the coefficients of one turn of a wave."""
         for part in parts:
-            if part.nodes:
+            if part.coded:
                 for i, m in zip(part.filters.order, self.sets(part), strict=True):
                     if m:
                         x = self.reader.bits((A[m + 1] - A[m]).bit_length())

@@ -43,7 +43,8 @@ class BaseLayer:
                 planes = self.planes_of(pictures[:n], 2)
                 for site in sites:
                     site.guides = planes.guides(site, (0, 0), (0, 256), 128)
-            Picture(self.tables, step, radius=2**n).decode(reader, sites, shape, lattice.hex)
+            picture = Picture(self.tables, step, radius=2**n)
+            picture.decode(reader, sites, shape, lattice.hex, guided=n > 0)
             for site in sites:
                 pictures[n, site.row, site.column] = site.sample
         return pictures

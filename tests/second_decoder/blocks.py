@@ -26,11 +26,14 @@ class Block:
         self.references = references
         self.nodes = [[], [], []]
         self.tensor = 0, 0, 0
-        self.top_entries = {}
+        self.top_entries, self.flat, self.starts = {}, {}, {}
         self.offsets, self.sums, self.weights = {}, {}, {}
 
     def sites(self):
         return [site for nodes in self.nodes for site in nodes]
+
+    def coded(self, turns=range(3)):
+        return [site for turn in turns if turn not in self.flat for site in self.nodes[turn]]
 
     def place(self, site):
         return site.row - self.top, site.column - self.left

@@ -48,7 +48,7 @@ class ContextModel:
     def stage(self, parts, bands):
         picture, waiting, state = self.picture, [], 0
         for part in parts:
-            chosen = part.nodes and [i for i in part.filters.order if part.filters.band[i] in bands]
+            chosen = part.coded and [i for i in part.filters.order if part.filters.band[i] in bands]
             if chosen:
                 regression.refine(self.tables, part.block, part.turn)
                 outputs = network.evaluate(picture, part, chosen)

@@ -24,8 +24,8 @@ def evaluate(picture, part, chosen):
     tables, sigma = picture.tables, picture.sigma
     _, left, _, top = part.block.references
     own = [site for site in part.block.sites() if site.energy is not None]
-    x = mean_energy(2 * own + left.sites() + top.sites())
-    means = mean_energy(left.nodes[part.turn] + top.nodes[part.turn]), mean_energy(own)
+    x = mean_energy(2 * own + left.coded() + top.coded())
+    means = mean_energy(left.coded([part.turn]) + top.coded([part.turn])), mean_energy(own)
     floor = exp(clip(sigma - 512, 0, 3584))
     for i in chosen:
         node, h, p = part.nodes[i], part.analysed[i], part.predicted[i]

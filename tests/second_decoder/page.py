@@ -1,5 +1,6 @@
 """A second decoder of the lifting engine, from docs/format-lifting.md and nothing of the first."""
 
+from itertools import accumulate
 from math import isqrt
 
 from .arithmetic import rounded
@@ -40,8 +41,13 @@ class Page:
         far = (256 * down // lattice.height) ** 2 + (256 * right // lattice.width) ** 2
         picture = Picture(self.tables, self.tables["step"], radius=32 + isqrt(far))
         shape = lattice.rows, lattice.columns
-        picture.decode(Reader(self.chunks[down, right]), sites.values(), shape, lattice.hex)
-        return decoded | {at: site.sample for at, site in sites.items()}
+        reader = Reader(self.chunks[down, right])
+        picture.decode(reader, sites.values(), shape, lattice.hex, guided=bool(self.base))
+        decoded |= {at: site.sample for at, site in sites.items()}
+        if "gaps" not in self.tables:
+            return decoded
+        values = [total - 1 for total in accumulate(gap + 1 for gap in self.tables["gaps"])]
+        return {at: values[rank] for at, rank in decoded.items()}
 
     def displacement(self, site, down, right):
         coarseness = self.tables["coarseness"]

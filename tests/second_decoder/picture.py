@@ -12,6 +12,7 @@ from .filters import Filters
 from .graphs import distance_graph, learned_graph
 from .guides import mean_misfit
 from .prediction import find_sources, predict, source_weights
+from .preface import read_preface
 from .tensors import block_shape, green_tensor
 
 
@@ -37,6 +38,7 @@ class Part:
     def __init__(self, picture, block, turn):
         tables = picture.tables
         self.block, self.turn, self.nodes = block, turn, block.nodes[turn]
+        self.coded = block.coded([turn])
         self.sources = find_sources(tables, block, turn)
         if not self.nodes:
             return
@@ -44,6 +46,7 @@ class Part:
         self.filters = Filters(tables, *self.graph(tables))
         self.weights = source_weights(tables, block, turn, self.shape, self.sources)
         self.predicted = predict(self.weights, [site.level for site in self.sources])
+        self.predicted += block.starts.get(turn, 0)
         scales = tables["band_steps"][turn, self.filters.band] * self.filters.spread
         self.steps = [
             max(picture.step * s >> 20, 16) if picture.step else 1 for s in scales.tolist()
@@ -67,10 +70,15 @@ class Picture:
     def level(self, sample):
         return (sample << 14 >> self.depth) - 8192
 
-    def decode(self, reader, sites, shape, hexagonal):
+    def decode(self, reader, sites, shape, hexagonal, guided):
         """Sets the `sample` of each site. They come in raster order."""
         coder = ContextModel(self, reader) if "weights0" in self.tables else Agp(reader)
-        for wave, turn in itertools.product(cut_into_blocks(sites, shape, hexagonal), range(3)):
+        waves = cut_into_blocks(sites, shape, hexagonal)
+        if self.tables.get("preface"):
+            blocks = sorted(itertools.chain(*waves), key=lambda block: (block.top, block.left))
+            starts = self.tables.get("starts") and "kernel" in self.tables and not guided
+            read_preface(self, reader, blocks, starts)
+        for wave, turn in itertools.product(waves, range(3)):
             parts = [Part(self, block, turn) for block in wave]
             coder.read(parts)
             for part in parts:
@@ -82,7 +90,7 @@ class Picture:
         means = rounded((part.predicted + 8192) << (self.depth + f), 14)
         values = part.filters.synthesise(part.coefficients) + means + (2**f >> 1)
         for node, value in zip(part.nodes, values.tolist(), strict=True):
-            node.sample = clip(value >> f, 0, self.tables["peak"])
+            node.sample = part.block.flat.get(part.turn, clip(value >> f, 0, self.tables["peak"]))
             node.level = self.level(node.sample)
             node.misfit = clip(node.level - node.guides[0], 16383)
         part.block.offsets[part.turn] = mean_misfit(part.nodes)

@@ -98,6 +98,16 @@ def test_they_agree_on_spikes_in_a_flat_frame(codec, qp):
     check_views(encode("mono", codec, qp, frame), lambda views: views[:1])
 
 
+@pytest.mark.parametrize("qp", [None, 28])
+@pytest.mark.parametrize("codec", ["dglt", "intra_lglt", "tuned", "layered"])
+def test_they_agree_on_sparse_levels_and_flat_areas(codec, qp):
+    frame = capture("hex").frame
+    samples = 5 + frame.samples // 16 * 8
+    samples[:36, :40], samples[36:, 44:] = 5, 405
+    stream = encode("hex", codec, qp, dataclasses.replace(frame, samples=samples))
+    assert "gaps" in check_views(stream, lambda views: views[:1]).tables
+
+
 @pytest.mark.parametrize("qp", [None, 16])
 def test_they_agree_on_tables_from_all_over_the_documented_ranges(qp):
     rng, tables = np.random.default_rng(0), dict(shipped_model("layered").tables)

@@ -9,6 +9,7 @@ from lfgnn.codec.engine import ReadChunk, Sensor, Tables
 from lfgnn.codec.lifting.base.layer import lenslet_colours
 from lfgnn.codec.lifting.layout import LEVEL_BITS
 from lfgnn.codec.lifting.rangecoder import Channel
+from lfgnn.codec.lifting.sparse import read_values, restored
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
 from lfgnn.errors import UsageError
 from lfgnn.optics.geometry.lattice import FRACTION
@@ -23,6 +24,7 @@ class LiftingDecoder:
         self._views = Views(sensor, tables)
         self._lattice, self._strips = self._views.lattice, len(self._views.strips)
         self._parallax = Parallax.from_tables(tables, self._lattice) if self._strips else None
+        self._values = read_values(tables, self._views.coder.peak, sensor.bits)
         self._base: Base | None = None
         self._lock = threading.Lock()
 
@@ -78,7 +80,7 @@ class LiftingDecoder:
     def decode_view(self, view: Offset, read: ReadChunk, threads: int | None = None) -> View:
         chunk = self.chunks_for_view((int(view[0]), int(view[1])))[-1]
         samples, sites = self._read_view(chunk, read, self._read_base(read, threads))
-        return View(samples, sites.colours)
+        return View(samples * (sites.colours != EMPTY), sites.colours)
 
     def preview(self, read: ReadChunk, threads: int | None = None) -> np.ndarray:
         """The base layer's red, green and blue under each lenslet: uint16 `[rows, columns, 3]`."""
@@ -87,7 +89,7 @@ class LiftingDecoder:
             raise UsageError("this stream has no base layer; codec=layered writes one")
         mono = self._views.sensor.bayer == "none"
         levels = lenslet_colours(base.values, base.index != EMPTY, depth, mono)
-        return ((levels << depth) >> LEVEL_BITS).astype(np.uint16)
+        return restored(((levels << depth) >> LEVEL_BITS).astype(np.uint16), self._values)
 
     def _read_view(
         self, chunk: int, read: ReadChunk, base: Base | None
@@ -99,7 +101,7 @@ class LiftingDecoder:
             self._views.coder.code(picture, Channel(bytes(read(chunk)))).samples
         )
         self._views.complete(view, sites, base, samples)
-        return samples, sites
+        return restored(samples, self._values), sites
 
     def _read_base(self, read: ReadChunk, threads: int | None) -> Base | None:
         with self._lock:

@@ -5,6 +5,7 @@ import numpy as np
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.lifting.picture import LARGEST_STEP
 from lfgnn.codec.lifting.rangecoder import Channel
+from lfgnn.codec.lifting.sparse import ranked, restored
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
 from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import InputError, StreamError
@@ -21,8 +22,9 @@ def encode(
     progress: Progress | None = None,
 ) -> Coded:
     """Code `samples [height, width]` with a quantiser step in samples, or losslessly with None."""
-    samples = np.ascontiguousarray(samples, np.uint16)
-    tables = model.tables | mosaic_tables(samples, step)
+    ranks = ranked(np.ascontiguousarray(samples, np.uint16), step)
+    samples = ranks.samples
+    tables = model.tables | ranks.tables() | mosaic_tables(samples, ranks.step)
     try:
         views = Views(sensor, tables)
     except StreamError as error:
@@ -39,7 +41,7 @@ def encode(
         picture = views.picture(view, sites, base, parallax)
         decoded = views.coder.code(picture, channel, gather_view(samples, sites).samples).samples
         views.complete(view, sites, base, decoded)
-        scatter_view(decoded, sites, reconstruction)
+        scatter_view(restored(decoded, ranks.values), sites, reconstruction)
         return channel.written()
 
     chunks += thread_map(encode_view, views.lattice.views, threads, progress)
@@ -60,15 +62,15 @@ def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:
         "step": np.array(fixed_step, np.int32),
         "peak": np.array(samples.max(), np.uint16),
         "black": np.array(np.quantile(some, 0.03, method="lower"), np.uint16),
+        "preface": np.array(1, np.uint8),
     }
 
 
 def encode_base(
     views: Views, samples: np.ndarray, threads: int | None
 ) -> tuple[list[bytes], Base, Parallax]:
-    from lfgnn.codec.lifting.base.disparity import (
-        estimate_parallax,  # Importing scipy takes a while.
-    )
+    # This imports scipy, which takes a while.
+    from lfgnn.codec.lifting.base.disparity import estimate_parallax
 
     index, values = views.base_samples(samples)
 

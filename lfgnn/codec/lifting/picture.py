@@ -12,6 +12,7 @@ from lfgnn.codec.lifting.layout import LEVEL_BITS, SIDE, SITES, TURNS
 from lfgnn.codec.lifting.model_tables import unpack
 from lfgnn.codec.lifting.paper.agp import starting_models
 from lfgnn.codec.lifting.paper.bank import bank_for
+from lfgnn.codec.lifting.preface import choose_preface, code_preface, flat_distributions
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.state import BLOCK, GUIDED, JOB, PATCH, WORK
 from lfgnn.codec.lifting.wavefront import code_picture
@@ -86,12 +87,15 @@ class PictureCoder:
         self.peak = scalar(tables, "peak", 0, 65535)
         self.black = scalar(tables, "black", 0, self.peak)
         self.depth = max(self.peak.bit_length(), 8)
+        self.prefaced, self.starts = (
+            name in tables and bool(scalar(tables, name, 0, 1)) for name in ("preface", "starts")
+        )
         decisive = ("positions", "levels", "learned", "links", "loops", "tap_gains")
         self._graphs = b"".join(self.settings[name].tobytes() for name in decisive)
 
     def code(self, picture: Picture, channel: Channel, samples: np.ndarray | None = None) -> Canvas:
         """Write `samples [rows, columns]` to the channel, or read them from it."""
-        canvas = self.lay_out(picture, samples)
+        canvas = self.lay_out(picture, samples if channel.coder["writing"][0] else None)
         rows, columns = canvas.job["rows"][0], canvas.job["columns"][0]
         patches = np.zeros(min(rows, columns // 2 + 1), PATCH)
         context, models = None, None
@@ -102,13 +106,15 @@ class PictureCoder:
             context = Context(self.networks, canvas.guided.ravel(), search)
         records = (self.settings, canvas.job, np.zeros(1, WORK), channel.coder)
         blocks = canvas.blocks.ravel()
+        if self.prefaced:
+            code_preface(blocks, canvas.job, channel.coder, channel.data, flat_distributions())
         code_picture(
             blocks, context, models, bank_for(self._graphs), records, patches, channel.data
         )
         return canvas
 
     def lay_out(self, picture: Picture, samples: np.ndarray | None) -> Canvas:
-        """The canvas before any block is coded."""
+        """The canvas before any block is coded. Given `samples`, it has its preface too."""
         rows, columns = (-(-side // SIDE) for side in picture.colours.shape)
         blocks = np.zeros((rows + 1, columns + 2), BLOCK)
         blocks["turns"] = -1
@@ -121,5 +127,8 @@ class PictureCoder:
                 to_blocks(plane, guided[name])
         step, fraction = (picture.step, 8) if picture.step else (256, 0)
         limits = (self.depth, self.peak, (self.black << LEVEL_BITS) >> self.depth)
-        job = np.array([(rows, columns, step, fraction, *limits, picture.radius)], JOB)
+        starts = self.starts and self.settings["predicts"][0] and picture.guides is None
+        job = np.array([(rows, columns, step, fraction, *limits, picture.radius, starts, 0)], JOB)
+        if self.prefaced and samples is not None:
+            choose_preface(blocks.ravel(), job)
         return Canvas(blocks, guided, job, picture.colours.shape)

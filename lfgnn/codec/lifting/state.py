@@ -93,6 +93,8 @@ JOB = _record(
     peak="i8",
     black="i8",  # In levels, counted from 0.
     radius="i8",
+    starts="?",  # Whether blocks that have no sources take a start; see `preface`.
+    any_flat="?",
 )
 """What holds for one whole picture."""
 
@@ -106,6 +108,9 @@ BLOCK = _record(
     levels=("i2", SITES),
     samples=("u2", SITES),
     turns=("i1", SITES),
+    start=("i2", 3),  # For each turn: the level that is predicted where there are no sources.
+    values=("u2", 3),  # The sample of a flat turn, or the code of a start.
+    flat=("u1", 3),
     inside="?",
 )
 """A block of the picture."""

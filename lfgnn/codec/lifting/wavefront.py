@@ -22,6 +22,7 @@ from lfgnn.codec.lifting.paper.bank import STENCIL, Bank, announce, fetch_filter
 from lfgnn.codec.lifting.paper.steering import find_references, predict
 from lfgnn.codec.lifting.paper.tensor import adopt_tensor, estimate_tensor, measure_tensor
 from lfgnn.codec.lifting.paper.transform import analyse, synthesise
+from lfgnn.codec.lifting.preface import coded_count, find_nodes
 from lfgnn.codec.lifting.rangecoder import Bytes, Coder, Distributions
 from lfgnn.codec.lifting.state import (
     BAND,
@@ -36,7 +37,7 @@ from lfgnn.codec.lifting.state import (
     Work,
 )
 from lfgnn.support.jit import inner, kernel
-from lfgnn.support.simd import convert, load, mask_bits, splat, store, total
+from lfgnn.support.simd import splat, store
 
 
 @kernel
@@ -72,6 +73,8 @@ def code_picture(
                 references = _prepare(canvas, bank, settings, job, work, patch, turn, coder.writing)
                 if context is not None:
                     _prepare_guides(canvas, context, settings, job, work, patch, turn, references)
+                if canvas[patch.block].flat[turn]:
+                    store(patch.starts, 0, splat(np.uint8(0), 8))  # No band has a node to code.
                 if models is not None:
                     _code_plainly(canvas, settings, job, work, patch, turn, coder, data, models)
             if context is not None:
@@ -81,7 +84,7 @@ def code_picture(
                     code_bands(canvas, context, job, work, active, coder, data, turn, bands)
             for patch in active:
                 if patch.count:
-                    _reconstruct(canvas[patch.block], settings, job, work, patch)
+                    _reconstruct(canvas[patch.block], settings, job, work, patch, turn)
                     if context is not None:
                         record_misfit(canvas[patch.block], context.guided[patch.block], patch, turn)
                     if turn == 0 and settings.predicts:
@@ -97,9 +100,7 @@ def _open_block(canvas: Blocks, job: Job, row: int, column: int, patch: Patch) -
         patch.references[reference] = patch.block + down * stride + right
     block = canvas[patch.block]
     block.inside = True
-    for turn in range(3):
-        present = load(block.turns, 0, SITES) == turn
-        block.masks[turn], block.counts[turn] = mask_bits(present), total(convert(present, np.int8))
+    find_nodes(block)
     estimate_tensor(canvas, patch)
 
 
@@ -132,7 +133,7 @@ def _prepare(
     if references:
         predict(settings, work, patch, turn, block.counts[0], references)
     else:
-        store(patch.prediction, 0, splat(np.int32(0), SITES))
+        store(patch.prediction, 0, splat(np.int32(block.start[turn]), SITES))
     for node in range(patch.count):
         factor = settings.band_steps[turn, patch.nodes[node, BAND]] * patch.nodes[node, SPREAD]
         patch.steps[node] = max((job.step * factor) >> 20, 16) if job.fraction else 1
@@ -176,7 +177,7 @@ def _code_plainly(
     models: Distributions,
 ) -> None:
     """A uniform quantiser and AGP, as in the paper."""
-    if patch.count == 0:
+    if coded_count(canvas[patch.block], turn) == 0:
         return
     if coder.writing and job.fraction:
         for node in range(patch.count):
@@ -184,7 +185,7 @@ def _code_plainly(
             index = (abs(value) + ((settings.rounding * step) >> 8)) // step
             patch.signal[node, 0] = index if value > 0 else -index
     left, top = canvas[patch.references[LEFT]], canvas[patch.references[TOP]]
-    present = np.int64(left.counts[turn] > 0) + np.int64(top.counts[turn] > 0)
+    present = np.int64(coded_count(left, turn) > 0) + np.int64(coded_count(top, turn) > 0)
     expected = (left.activity[turn] + top.activity[turn]) >> (present >> 1)
     top_set = code_coefficients(coder, data, models, work, patch, expected)
     canvas[patch.block].activity[turn] = top_set
@@ -194,11 +195,15 @@ def _code_plainly(
 
 
 @inner
-def _reconstruct(block: Block, settings: Settings, job: Job, work: Work, patch: Patch) -> None:
+def _reconstruct(
+    block: Block, settings: Settings, job: Job, work: Work, patch: Patch, turn: int
+) -> None:
     synthesise(patch, settings.levels, patch.signal, work.wide_sums)
     for node in range(patch.count):
         value = patch.signal[node, 0] + _predicted(job, patch, node) + ((1 << job.fraction) >> 1)
         site, sample = np.uint8(patch.nodes[node, SITE]), clip(value >> job.fraction, 0, job.peak)
+        if block.flat[turn]:
+            sample = np.int64(block.values[turn])
         block.samples[site] = sample
         block.levels[site] = ((sample << LEVEL_BITS) >> job.depth) - MIDDLE
 

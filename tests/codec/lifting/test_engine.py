@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.lifting.decoder import LiftingDecoder
 from lfgnn.codec.lifting.encoder import encode
+from lfgnn.codec.lifting.sparse import ranked
 from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.io.frame import BAYER_PHASES, colour_tile
@@ -55,7 +56,7 @@ def test_each_codec_needs_fewer_bytes_than_the_one_before(mosaic):
     tiling=st.sampled_from(["hex", "square"]),
     pitch=st.floats(2.5, 7),
     rotation=st.floats(-1.7, 1.7),
-    content=st.sampled_from(["noise", "extremes", "flat", "spikes"]),
+    content=st.sampled_from(["noise", "extremes", "flat", "spikes", "sparse", "patches"]),
     step=st.sampled_from([None, None, 0.01, 3.0, 1e5]),
 )
 def test_any_frame_comes_back(
@@ -67,6 +68,8 @@ def test_any_frame_comes_back(
         "extremes": top * random.integers(0, 2, shape),
         "flat": np.full(shape, top * (bits % 2)),
         "spikes": top * (random.random(shape) < 0.02),
+        "sparse": 3 + 7 * random.integers(0, 30, shape),
+        "patches": random.integers(0, top + 1, shape) * (np.arange(shape[1]) // 30 % 2),
     }[content].astype(np.uint16)
     grid = Grid(tiling, pitch, pitch * (0.866 if tiling == "hex" else 1), rotation, (3.3, 4.1))
     sensor = Sensor(shape, bits, bayer, Lattice.from_grid(grid, shape))
@@ -114,8 +117,57 @@ def test_senseless_chunks_give_samples_in_range(codec, mosaic, decode):
 
 def test_every_table_is_checked(mosaic):
     samples, sensor = mosaic
-    tables = encode(samples, sensor, shipped_model("layered"), 4.0).tables
+    model = Model("layered", shipped_model("layered").tables | {"starts": np.array(1)})
+    tables = encode(4 * (samples // 4), sensor, model, 8.0).tables
+    assert {"gaps", "preface"} <= tables.keys()
     for name, table in tables.items():
         for wrong in (np.full(table.shape, 1 << 40), table[None], table.astype(float)):
             with pytest.raises(StreamError, match=name):
                 LiftingDecoder(sensor, tables | {name: wrong})
+
+
+@pytest.mark.parametrize("codec", ["intra_lglt", "layered"])
+@pytest.mark.parametrize("step", [None, 5.0])
+def test_unused_levels_cost_nothing(codec, step, mosaic, decode):
+    samples, sensor = mosaic
+    samples, wide = samples // 4, replace(sensor, bits=16)
+    samples -= samples.min()
+    dense = encode(samples, sensor, shipped_model(codec), step)
+    sparse = encode(200 + 64 * samples, wide, shipped_model(codec), step and 64 * step)
+    assert size_of(sparse) == pytest.approx(size_of(dense), rel=0.005)
+    decoded = decode(wide, sparse.tables, sparse.chunks)
+    assert (decoded == sparse.reconstruction).all()
+    assert (decoded == 200 + 64 * (dense.reconstruction if step else samples)).all()
+
+
+def test_ranks_are_lossy_only_where_levels_are_evenly_spaced():
+    ranks = np.random.default_rng(0).integers(0, 200, (100, 100)).astype(np.uint16)
+    assert ranked(ranks**2, None).samples.tolist() == ranks.tolist()
+    assert ranked(ranks**2, 30.0)[1:] == (30.0, None)
+    assert ranked(10 * ranks, 30.0).step == 3
+    assert ranked(10 * ranks, 9.0).step is None
+
+
+def test_gaps_beyond_the_sensors_depth_are_refused(mosaic):
+    samples, sensor = mosaic
+    tables = encode(4 * (samples // 4), sensor, shipped_model("dglt"), None).tables
+    with pytest.raises(StreamError, match="gaps"):
+        LiftingDecoder(sensor, tables | {"gaps": tables["gaps"] + 9})
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_a_flat_half_costs_little(codec, mosaic):
+    samples, sensor = mosaic
+    clipped = np.where(np.arange(sensor.shape[0])[:, None] < 115, 1023, samples)
+    whole, half = (encode(x, sensor, shipped_model(codec), None) for x in (samples, clipped))
+    assert size_of(half) < 0.8 * size_of(whole)
+
+
+def test_starts_shrink_small_dark_views(mosaic):
+    samples, sensor = mosaic
+    tables = shipped_model("intra_lglt").tables
+    without, with_starts = (
+        size_of(encode(samples // 32, sensor, Model("x", tables | {"starts": np.array(n)}), None))
+        for n in (0, 1)
+    )
+    assert with_starts < 0.97 * without

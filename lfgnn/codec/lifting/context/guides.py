@@ -101,9 +101,8 @@ def complete_guides(network: Network, job: Job, block: Guided, patch: Patch, tur
         block.guides[site, SHADING] = (light * outwards) >> 8
         if job.radius >= RIM:
             block.guides[site, RIM_SWAY] = (light * sideways) >> 8
-            block.guides[site, RIM_CURVE] = (
-                light * (outwards * outwards - MEAN_SQUARED_TILT)
-            ) >> 14
+            curve = outwards * outwards - MEAN_SQUARED_TILT
+            block.guides[site, RIM_CURVE] = (light * curve) >> 14
 
 
 @inner

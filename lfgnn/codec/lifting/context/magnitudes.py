@@ -16,6 +16,7 @@ from lfgnn.codec.lifting.layout import (
     TOP,
     WINDOW,
 )
+from lfgnn.codec.lifting.preface import coded_count
 from lfgnn.codec.lifting.state import (
     BAND,
     DEGREE,
@@ -100,14 +101,15 @@ def _describe_block(canvas: Blocks, job: Job, patch: Patch, turn: int, raw: np.n
     own_energy, own_count, near_energy, near_count = 0, np.int64(patch.first), 0, 0
     for other in range(3):
         own_energy += own.activity[other]
-        own_count += own.counts[other] * (other < turn)
+        own_count += coded_count(own, other) * (other < turn)
         near_energy += left.activity[other] + top.activity[other]
-        near_count += left.counts[other] + top.counts[other]
+        near_count += coded_count(left, other) + coded_count(top, other)
     expected = _mean_energy(2 * own_energy + near_energy, 2 * own_count + near_count)
     for axis in range(2):
         raw[inputs.SLOPES + axis] = 2 * exp2(log2(patch.shape[axis] + 1) >> 1)
     same_energy = left.activity[turn] + top.activity[turn]
-    raw[inputs.SAME_COLOUR_ENERGY] = _mean_energy(same_energy, left.counts[turn] + top.counts[turn])
+    same_count = coded_count(left, turn) + coded_count(top, turn)
+    raw[inputs.SAME_COLOUR_ENERGY] = _mean_energy(same_energy, same_count)
     raw[inputs.OWN_ENERGY] = _mean_energy(own_energy, own_count)
     raw[inputs.RADIUS], raw[inputs.EXPECTED_ENERGY] = job.radius, expected
     raw[inputs.STEP] = exp2(clip(step_in_levels(job), 0, LEVEL_BITS * 256))

@@ -1,0 +1,66 @@
+"""Mosaics that use few of the possible values are coded as ranks among those that they use."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.archive.predictor.sample_levels import find_levels, rank_table
+from lfgnn.codec.engine import Tables
+from lfgnn.codec.table_checks import checked, require
+
+_LEAST_SPACING = 1.5
+
+
+class Ranked(NamedTuple):
+    """A mosaic as the engine codes it."""
+
+    samples: np.ndarray
+    step: float | None
+    values: np.ndarray | None
+    """The value of each rank, or None if `samples` are values themselves."""
+
+    def tables(self) -> Tables:
+        if self.values is None:
+            return {}
+        gaps = np.diff(self.values.astype(np.int64), prepend=-1) - 1
+        return {"gaps": gaps.astype(np.uint16)}
+
+
+def ranked(samples: np.ndarray, step: float | None) -> Ranked:
+    """`samples` as ranks, with the `step` in ranks too, if that pays.
+
+    Lossy coding takes ranks only if their values are evenly spaced, so that an error weighs the
+    same at every rank. A step finer than the spacing then gives way to lossless coding.
+    """
+    values = find_levels(samples)
+    if len(values) == int(values[-1]) - int(values[0]) + 1:
+        return Ranked(samples, step, None)
+    if step is not None:
+        values = _with_gaps_filled(values)
+        line, spacing = np.linspace(int(values[0]), int(values[-1]), len(values), retstep=True)
+        if spacing < _LEAST_SPACING or abs(values - line).max() > spacing / 2:
+            return Ranked(samples, step, None)
+        step = float(step / spacing) if step >= spacing else None
+    return Ranked(rank_table(values).take(samples), step, values)
+
+
+def _with_gaps_filled(values: np.ndarray) -> np.ndarray:
+    """With more values in each gap that is several times as wide as the usual one."""
+    gaps = np.diff(values.astype(np.int64))
+    spacing = gaps[gaps <= 1.5 * np.median(gaps)].mean()
+    ranks = np.cumsum([0, *np.maximum(np.rint(gaps / spacing), 1)])
+    return np.interp(np.arange(ranks[-1] + 1), ranks, values).round().astype(np.uint16)
+
+
+def read_values(tables: Tables, peak: int, bits: int) -> np.ndarray | None:
+    """The value of each rank up to `peak`, or None if the stream codes no ranks."""
+    if "gaps" not in tables:
+        return None
+    values = np.cumsum(checked(tables, "gaps", (peak + 1,), 0, 65535) + 1) - 1
+    require(values[-1] < 1 << min(bits, 16), "gaps")
+    return values.astype(np.uint16)
+
+
+def restored(samples: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+    """The inverse of `ranked`."""
+    return samples if values is None else values.take(samples, mode="clip")
