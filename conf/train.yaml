@@ -9,6 +9,7 @@ device: auto                  # auto, cpu, cuda or mps
 threads: null                 # by default, one for each core
 model: null                   # a trained model whose weights to start from
 simulated: null               # simulated frames to add; by default 8 with no input, else none
+microscopes: null             # how many of those show microscopes; by default a third
 simulated_shape: [768, 1024]  # their height and width
 checkpoint_every: 200         # steps; the same command resumes a stopped run
 white: null                   # a white image, a folder of them or a calibration archive

@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from lfgnn.codec.lifting.layout import OWN, REFERENCES, UNKNOWN, positions
+from lfgnn.codec.lifting.layout import LEVEL_BITS, OWN, REFERENCES, UNKNOWN, positions
 from lfgnn.codec.lifting.picture import Canvas, to_blocks
+from lfgnn.nn.host import on_host, upload
 
 
 def block_graph(canvas: Canvas, samples: np.ndarray, hexagonal: bool) -> Data:
@@ -17,11 +18,12 @@ def block_graph(canvas: Canvas, samples: np.ndarray, hexagonal: bool) -> Data:
     Several of these graphs batch into one.
     """
     shape, count = canvas.blocks.shape, canvas.blocks.size
-    fields = {name: canvas.blocks[name] for name in ("turns", "levels", "indices", "tensor")}
+    names = ["turns", "levels", "indices", "tensor", "start", "flat"]
+    fields = {name: canvas.blocks[name] for name in names}
     fields["samples"] = np.zeros((*shape, 64), np.int32)
     to_blocks(samples, fields["samples"])
     if canvas.guided is not None:
-        names = ("guides", "gram", "blend", "energy", "stages", "tilt")
+        names = ["guides", "gram", "blend", "energy", "stages", "tilt"]
         fields |= {name: canvas.guided[name] for name in names}
     for name in ("step", "fraction", "depth", "peak", "black", "radius"):
         fields[name] = np.full(shape, canvas.job[name][0])
@@ -37,39 +39,56 @@ def block_graph(canvas: Canvas, samples: np.ndarray, hexagonal: bool) -> Data:
     )
 
 
+Memory = dict[str, Tensor]
+"""Fields of the chosen blocks as far as they are decoded, by their names in `block_graph`."""
+
+
 class Surround:
     """Chosen blocks beside their references, as the 321 slots of `codec.lifting.layout`.
 
-    Intensities are levels. The block's own slots start undecoded, and coding fills them in.
+    `blocks` stay on the host. Each field goes to the device of `like` when it is first asked for.
     """
 
     def __init__(self, blocks: Data, chosen: Tensor, like: Tensor) -> None:
-        self.blocks, self.chosen, self._like = blocks, chosen, like
-        self.references = blocks.reference_index[:, chosen].T
-        self.hexagonal = blocks.hexagonal[chosen]
-        both = like.new_tensor(np.stack([positions(False).T, positions(True).T]) / 8)
-        self.positions = both[self.hexagonal]
-        self.turns = self.slots("turns", keep_own=True, unknown=-1).long()
-        self.levels = self.slots("levels")
+        own = on_host(chosen)
+        self._blocks, self._like, self._fields = blocks, like, Memory()
+        self._five = np.column_stack([*on_host(blocks.reference_index)[:, own], own])
+        self.host_turns = on_host(blocks.turns)[self._five].reshape(len(own), UNKNOWN)
+        """The turn of each slot but the last, on the host: `[B, 320]`."""
+        turns = np.pad(self.host_turns, ((0, 0), (0, 1)), constant_values=-1)
+        self.turns = upload(turns, like)
+        both = np.stack([positions(False).T, positions(True).T]) / 8
+        self.positions = upload(both, like)[upload(self.host("hexagonal"), like)]
         self.step, self.depth = self.own("step"), self.own("depth")
         self.unit = torch.exp2(self.own("fraction"))
-        self.grain = self.unit * torch.exp2(self.depth - 14)
+        self.grain = self.unit * torch.exp2(self.depth - LEVEL_BITS)
         """A coefficient counts `unit` for one sample and `grain` for one level: `[B]`."""
+
+    def __len__(self) -> int:
+        return len(self._five)
+
+    def host(self, name: str) -> np.ndarray:
+        """A field of the chosen blocks, on the host: `[B, ...]`."""
+        return on_host(self._blocks[name])[self._five[:, -1]]
 
     def own(self, name: str) -> Tensor:
         """A field of the chosen blocks: `[B, ...]`."""
-        return self.blocks[name][self.chosen].to(self._like.dtype)
+        return self._field(name)[:, -1]
 
     def around(self, name: str) -> Tensor:
         """A field of their references: `[B, 4, ...]`."""
-        return self.blocks[name][self.references].to(self._like.dtype)
+        return self._field(name)[:, :-1]
 
-    def slots(self, name: str, keep_own: bool = False, unknown: int = 0) -> Tensor:
-        """A field of sites, by slot: `[B, 321, ...]`."""
-        own = self.own(name) * keep_own
-        last = torch.full_like(own[:, :1], unknown)
-        return torch.cat([self.around(name).flatten(1, 2), own, last], 1)
+    def slots(self, name: str, memory: Memory) -> Tensor:
+        """A field of sites, by slot: `[B, 321, ...]`. The block's own come from `memory`."""
+        own = memory[name]
+        return torch.cat([self.around(name).flatten(1, 2), own, torch.zeros_like(own[:, :1])], 1)
 
-    def mask(self, turn: int) -> Tensor:
-        """The block's own sites of one colour: `[B, 64]`."""
-        return self.turns[:, OWN:UNKNOWN] == turn
+    def mask(self, turn: int) -> np.ndarray:
+        """The block's own sites of one colour, on the host: `[B, 64]`."""
+        return self.host_turns[:, OWN:] == turn
+
+    def _field(self, name: str) -> Tensor:
+        if name not in self._fields:
+            self._fields[name] = upload(on_host(self._blocks[name])[self._five], self._like, True)
+        return self._fields[name]

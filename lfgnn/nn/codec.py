@@ -1,7 +1,6 @@
 """The lifting codec as one torch module: predict, transform, quantise, and undo the three."""
 
-import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,39 +8,45 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from lfgnn.codec.engine import Tables
-from lfgnn.codec.lifting.layout import MIDDLE, OWN, SITES, UNKNOWN
+from lfgnn.codec.lifting.layout import LEVEL_BITS, MIDDLE, OWN, SITES, UNKNOWN
 from lfgnn.nn.arithmetic import Module
-from lfgnn.nn.blocks import Surround
+from lfgnn.nn.blocks import Memory, Surround
 from lfgnn.nn.export.searches import Exported
 from lfgnn.nn.graphs import BlockGraph
+from lfgnn.nn.host import host_copy, on_host, upload
 from lfgnn.nn.lifting import Filters, GraphLifting
-from lfgnn.nn.rate import Coefficients, Quantiser, RateModel
+from lfgnn.nn.rate import Coefficients, Colour, Guides, RateModel, Search
 from lfgnn.nn.steering import SteeringKernel, Targets
 from lfgnn.nn.structure import Shape, classify, decompose, structure_tensor
 
 _OWN_SLOTS = slice(OWN, UNKNOWN)
 
 
-class Outcome:
-    """Coded blocks, filled in colour by colour. Tensors of `[B, 64]` are zero on empty sites."""
+class Outcome(NamedTuple):
+    """Coded blocks. Tensors of `[B, 64]` are zero on empty sites."""
 
-    def __init__(self, quantiser: Quantiser) -> None:
-        levels = quantiser.surround.levels
-        self.quantiser = quantiser
-        self.samples, self.indices, self.residuals = levels.new_zeros(3, len(levels), SITES)
-        """Decoded samples, their nodes' indices, and true samples less their prediction."""
-        self.modes: list[Tensor] = []
-        """Of each colour: `[B]`."""
-        self.bits, self.relaxed_bits, self.distortion = levels.new_zeros(3)
-        """Totals. Distortion is the squared error of lossy blocks, in steps."""
+    samples: Tensor
+    indices: Tensor
+    residuals: Tensor
+    """Decoded samples, their nodes' indices, and true samples less their prediction."""
+    bits: Tensor
+    relaxed_bits: Tensor
+    distortion: Tensor
+    """Totals. Distortion is the squared error of lossy blocks, in steps."""
+    memory: Memory
+    """What later blocks need of these."""
+    modes: tuple[Tensor, ...] = ()
+    """Of each colour: `[B]`."""
+    evidence: tuple[Any, ...] = ()
+    """What the rate model saw in each stage."""
 
 
-class _Residuals(NamedTuple):
-    values: Tensor
-    """Of the samples and then of each guide: `[M, 1 + C]`."""
+class _Prediction(NamedTuple):
     levels: Tensor
-    predicted: Tensor
-    """The prediction in levels, and in the units of coefficients."""
+    units: Tensor
+    """The samples' prediction `[M]` in levels, and in the units of coefficients."""
+    residuals: Tensor
+    """Of the samples and then of each guide: `[M, 1 + C]`."""
 
 
 class LiftingCodec(Module):
@@ -64,12 +69,12 @@ class LiftingCodec(Module):
         self.predictor, self.graph, self.transform, self.rate = predictor, graph, transform, rate
         self.base_step = base_step
         self.integer_filters = False
-        """Take filters from the last `snapshot` in floats too: faster, but with no gradient."""
+        """Take filters from the last `snapshot`: faster than designing them, with no gradient."""
         self._exported: Exported | None = None
 
     def tables(self) -> Tables:
         """All parts in integers, each table in the smallest type that holds it."""
-        exact = copy.deepcopy(self).cpu().double()
+        exact = host_copy(self)
         tables = exact.graph.tables() | exact.transform.tables()
         tables |= exact.rate.tables(exact.transform.levels)
         if exact.predictor is not None:
@@ -93,104 +98,157 @@ class LiftingCodec(Module):
     def forward(self, blocks: Data, chosen: Tensor) -> Outcome:
         """Code the blocks `chosen [B]` of a `block_graph`, whose references are decoded.
 
-        In training mode the codec has run on these blocks too. Their green's tensor is then taken
-        from that run, and one trellis runs through all of them.
+        Both stay on the host. In training mode the codec has run on these blocks too. Their
+        green's tensor is then taken from that run, and one trellis runs through all of them.
         """
-        surround = Surround(blocks, chosen, self.transform.tap_gains)
-        runs = 0 * chosen if self.training or blocks.batch is None else blocks.batch[chosen]
-        outcome = Outcome(quantiser := self.rate.start(surround, self.exported, runs))
-        tensors = surround.around("tensor") / 1024
-        shape = decompose(0 * tensors[:, 0], self.num)
-        if self.predictor is not None:
-            shape = self.predictor.estimate(tensors, (surround.around("turns") == 0).any(-1))
+        like = self.transform.tap_gains
+        surround = Surround(blocks, chosen, like)
+        sources = surround.host_turns[:, :OWN] == np.arange(3)[:, None, None]
+        sources = sources & False if self.predictor is None else self.predictor.references(sources)
+        search, kernels = self._search(blocks, surround), self._filter_kernels()
+        sites, total = like.new_zeros(len(surround), SITES), like.new_zeros(())
+        memory = self.rate.recall(surround) | {"levels": sites}
+        outcome = Outcome(sites, sites, sites, total, total, total, memory)
+        shape = self._estimated_shape(surround)
         for turn in range(3):
-            outcome.modes.append(classify(shape, self.num))
-            present = surround.turns[:, :OWN] == turn
-            used = present & False if self.predictor is None else self.predictor.references(present)
-            quantiser.begin_colour(used, turn)
-            if surround.mask(turn).any():
-                self._code_colour(outcome, shape, turn)
-            quantiser.end_colour(turn)
-            if turn == 0 and self.predictor is not None and self.predictor.own_tensor:
-                own = decompose(self._green_tensor(surround), self.num)
-                has_green = surround.mask(0).any(1)
+            if turn == 1 and self.predictor is not None and self.predictor.own_tensor:
+                own = decompose(self._green_tensor(surround, outcome.memory), self.num)
+                has_green = upload(surround.mask(0).sum(1) > 0, like)
                 shape = Shape(*(a.where(has_green, b) for a, b in zip(own, shape, strict=True)))
+            mode = classify(shape, self.num)
+            outcome = outcome._replace(modes=(*outcome.modes, mode))
+            if surround.mask(turn).any():
+                filters = self._filters(surround, mode, turn, kernels)
+                colour = Colour(turn, surround, sources, shape, mode, filters)
+                outcome = self._code_colour(colour, outcome, search)
         return outcome
 
-    def _green_tensor(self, surround: Surround) -> Tensor:
+    def _search(self, blocks: Data, surround: Surround) -> Search:
+        """The codec's trellis, which outside training restarts with each wave of each picture."""
+        runs = np.zeros(len(surround), np.int64)
+        if not self.training:
+            pictures = 0 if blocks.batch is None else surround.host("batch")
+            runs = surround.host("wave") + (pictures << 32)
+        runs[surround.host("fraction") == 0] = -1
+        return lambda values, scales, batch: self.exported.search(values, scales, runs[batch])
+
+    def _filter_kernels(self) -> Exported | None:
+        """The kernels that give the filters, or in floats their pattern. Fixed point needs none."""
+        if self.integer_filters:
+            return self.exported
+        if self.num.fixed:
+            return None
+        return Exported(self.graph.tables() | self.transform.tables() | {"rounding": np.array(0)})
+
+    def _filters(
+        self, surround: Surround, mode: Tensor, turn: int, kernels: Exported | None
+    ) -> Filters:
+        mask, pattern = torch.from_numpy(surround.mask(turn)), None
+        if kernels is not None:
+            hexagonal = torch.from_numpy(surround.host("hexagonal"))
+            filters = kernels.filters(mask, mode, hexagonal, surround.step)
+            if self.integer_filters:
+                return filters
+            pattern = filters.pattern
+        graph = self.graph(mask, mode, surround.positions[:, _OWN_SLOTS])
+        return self.transform.design(graph, pattern)
+
+    def _estimated_shape(self, surround: Surround) -> Shape:
+        tensors = surround.around("tensor") / 1024
+        if self.predictor is None:
+            return decompose(0 * tensors[:, 0], self.num)
+        return self.predictor.estimate(tensors, (surround.around("turns") == 0).any(-1))
+
+    def _green_tensor(self, surround: Surround, memory: Memory) -> Tensor:
         if self.training:
             return surround.own("tensor") / 1024
-        levels, positions = surround.levels[:, _OWN_SLOTS], surround.positions[:, _OWN_SLOTS]
-        return structure_tensor(levels / 64, surround.mask(0), positions, self.num)
+        greens, positions = surround.own("turns") == 0, surround.positions[:, _OWN_SLOTS]
+        return structure_tensor(memory["levels"] / 64, greens, positions, self.num)
 
-    def _filters(self, surround: Surround, mode: Tensor, turn: int) -> Filters:
-        mask = surround.mask(turn)
-        if self.num.fixed or self.integer_filters:
-            return self.exported.filters(mask, mode, surround.hexagonal, surround.levels)
-        return self.transform.design(self.graph(mask, mode, surround.positions[:, _OWN_SLOTS]))
-
-    def _predict(self, outcome: Outcome, filters: Filters, shape: Shape, turn: int) -> _Residuals:
-        surround, batch = outcome.quantiser.surround, filters.batch
-        guides, known = outcome.quantiser.guides(filters, outcome.modes[turn], turn)
-        known = torch.cat([surround.levels[:, :OWN, None], known], -1)
+    def _predict(self, colour: Colour, guides: Guides) -> _Prediction:
+        surround, turn, filters = colour.surround, colour.turn, colour.filters
+        batch, levels = filters.batch, surround.around("levels").flatten(1)
+        known = torch.cat([levels[..., None], guides.at_references], -1)
         means = known.new_zeros(len(batch), known.shape[-1])
         if self.predictor is not None:
-            greens = surround.mask(0).sum(1).to(known.dtype)
-            targets = Targets(batch, filters.site, surround.positions, shape, greens, turn)
-            means = self.predictor(known, surround.turns[:, :OWN] == turn, targets)
-        predicted = self.num.round((means[:, 0] + MIDDLE) * surround.grain[batch])
+            nodes = torch.from_numpy(filters.pattern.batch), torch.from_numpy(filters.pattern.site)
+            greens = upload(surround.mask(0).sum(1), known, True)
+            targets = Targets(*nodes, surround.positions, colour.shape, greens, turn)
+            means = self.predictor(known, torch.from_numpy(colour.sources[turn]), targets)
+        levels = means[:, 0] + surround.own("start")[batch, turn]
+        units = self.num.round((levels + MIDDLE) * surround.grain[batch])
         samples = surround.own("samples")[batch, filters.site] * surround.unit[batch]
-        values = torch.cat([(samples - predicted)[:, None], guides - means[:, 1:]], 1)
-        return _Residuals(values, means[:, 0], predicted)
+        residuals = torch.cat([(samples - units)[:, None], guides.at_nodes - means[:, 1:]], 1)
+        return _Prediction(levels, units, residuals)
 
-    def _code_colour(self, outcome: Outcome, shape: Shape, turn: int) -> None:
-        num, surround = self.num, outcome.quantiser.surround
-        filters = self._filters(surround, outcome.modes[turn], turn)
-        batch, site = filters.batch, filters.site
-        unit, step = surround.unit[batch], surround.step[batch]
-        residuals, lossless = self._predict(outcome, filters, shape, turn), unit == 1
-        lifted = self.transform(residuals.values, filters)
-        factors = num.round(self.transform.band_steps(), 8)[turn, filters.band] * filters.spread
-        steps = num.floor(step * factors).clamp(min=16).masked_fill(lossless, 1)
-        quantised = outcome.quantiser.quantise(
-            Coefficients(
-                lifted[:, 0], steps, lossless, lifted[:, 1:], residuals.levels, filters, shape, turn
-            )
+    def _transform(self, colour: Colour, prediction: _Prediction) -> Coefficients:
+        num, surround, filters, turn = self.num, colour.surround, colour.filters, colour.turn
+        lifted = self.transform(prediction.residuals, filters)
+        factors = num.round(self.transform.band_steps(), 8)[turn].index_select(0, filters.band)
+        lossless = surround.unit[filters.batch] == 1
+        steps = num.floor(surround.step[filters.batch] * factors * filters.spread).clamp(min=16)
+        return Coefficients(
+            values=lifted[:, 0],
+            steps=steps.masked_fill(lossless, 1),
+            lossless=lossless,
+            guides=lifted[:, 1:],
+            prediction=prediction.levels,
+            filters=filters,
+            shape=colour.shape,
+            turn=turn,
+            coded=surround.own("flat")[filters.batch, turn] == 0,
         )
-        decoded = self.transform.inverse(quantised.values[:, None], filters)[:, 0]
 
-        errors = ((decoded - residuals.values[:, 0]) / step).masked_fill(lossless, 0)
-        outcome.distortion = outcome.distortion + errors.square().sum()
-        outcome.bits = outcome.bits + quantised.bits
-        outcome.relaxed_bits = outcome.relaxed_bits + quantised.relaxed_bits
+    def _code_colour(self, colour: Colour, so_far: Outcome, search: Search) -> Outcome:
+        surround, batch = colour.surround, colour.filters.batch
+        guides = self.rate.guide(colour, so_far.memory)
+        prediction = self._predict(colour, guides)
+        coefficients = self._transform(colour, prediction)
+        quantised = self.rate.quantise(coefficients, colour, guides, so_far.memory, search)
+        decoded = self.transform.inverse(quantised.values[:, None], colour.filters)[:, 0]
+        residuals, coded = prediction.residuals[:, 0], coefficients.coded
+        errors = (decoded - residuals) / surround.step[batch] * (coded & ~coefficients.lossless)
+
         with torch.no_grad():
-            samples = torch.floor((decoded + residuals.predicted) / unit + 0.5)
+            sites, unit = (batch, colour.filters.site), surround.unit[batch]
+            samples = torch.floor((decoded + prediction.units) / unit + 0.5)
             samples = samples.clamp(min=0).minimum(surround.own("peak")[batch])
-            levels = torch.floor(samples * torch.exp2(14 - surround.depth[batch])) - MIDDLE
-            surround.levels[batch, OWN + site], outcome.samples[batch, site] = levels, samples
-            outcome.indices[batch, site] = quantised.indices
-            outcome.residuals[batch, site] = residuals.values[:, 0] / unit
+            samples = samples.where(coded, surround.own("samples")[sites])
+            levels = torch.floor(samples * torch.exp2(LEVEL_BITS - surround.depth[batch])) - MIDDLE
+            memory = so_far.memory | (quantised.memory or {})
+            memory["levels"] = memory["levels"].index_put(sites, levels)
+            so_far = so_far._replace(
+                samples=so_far.samples.index_put(sites, samples),
+                indices=so_far.indices.index_put(sites, quantised.indices * coded),
+                residuals=so_far.residuals.index_put(sites, residuals / unit),
+            )
+        return so_far._replace(
+            bits=so_far.bits + quantised.bits,
+            relaxed_bits=so_far.relaxed_bits + quantised.relaxed_bits,
+            distortion=so_far.distortion + errors.square().sum(),
+            memory=memory,
+            evidence=so_far.evidence + quantised.evidence,
+        )
 
     @torch.no_grad()
     def closed_loop(self, blocks: Data) -> tuple[Tensor, Tensor, float]:
         """Code whole pictures wave by wave, each block from this module's own reconstruction.
 
-        Gives the samples and the indices, `[blocks, 64]` each, and the bits of the indices.
+        Gives the samples and the indices, `[blocks, 64]` each and on the host, and the bits of the
+        indices.
         """
-        was_training, blocks, like = self.training, blocks.clone(), self.transform.tap_gains
-        (samples, indices), bits = like.new_zeros(2, blocks.num_nodes, SITES), 0.0
+        was_training, blocks, like = self.training, blocks.clone().cpu(), self.transform.tap_gains
+        samples, indices = (torch.zeros_like(blocks.samples, dtype=like.dtype) for _ in range(2))
+        bits, waves = 0.0, on_host(blocks.wave)
         self.eval()
-        for wave in blocks.wave[blocks.wave >= 0].unique():
-            outcome = self(blocks, chosen := (blocks.wave == wave).nonzero()[:, 0])
-            samples[chosen], indices[chosen] = outcome.samples, outcome.indices
-            bits, surround = bits + float(outcome.bits), outcome.quantiser.surround
-            fields = outcome.quantiser.fields() | {
-                "levels": surround.levels[:, _OWN_SLOTS],
-                "tensor": 1024 * self._green_tensor(surround),
-            }
-            for name, field in fields.items():
+        for wave in np.unique(waves[waves >= 0]):
+            outcome = self(blocks, chosen := torch.from_numpy(np.flatnonzero(waves == wave)))
+            samples[chosen], indices[chosen] = outcome.samples.cpu(), outcome.indices.cpu()
+            bits += float(outcome.bits)
+            tensor = 1024 * self._green_tensor(Surround(blocks, chosen, like), outcome.memory)
+            for name, field in (outcome.memory | {"tensor": tensor}).items():
                 blocks[name] = blocks[name].to(like.dtype)
-                blocks[name][chosen] = field.to(like.dtype)
+                blocks[name][chosen] = field.cpu()
         self.train(was_training)
         return samples, indices, bits
 

@@ -1,10 +1,15 @@
-"""The design of one level of lifting, on dense batches of small graphs (the paper's V-C)."""
+"""The steps that design one level of lifting (the paper's V-C), on dense batches of small graphs.
 
+Which nodes are predicted, and from which, is a `pattern.Level`. The taps are differentiable.
+"""
+
+import numpy as np
 import torch
 from torch import Tensor
-from torch_geometric.utils import to_dense_batch
 
-from lfgnn.codec.lifting.layout import TAPS
+from lfgnn.nn.gmrf import solve
+from lfgnn.nn.host import upload
+from lfgnn.nn.pattern import Families
 
 
 @torch.no_grad()
@@ -26,36 +31,39 @@ def bipartition(links: Tensor, alive: Tensor) -> Tensor:
     return predicted
 
 
-def strongest_taps(mean: Tensor) -> tuple[Tensor, Tensor]:
-    """The CDF 5/3 predictor on the four strongest links of the reconnected graph.
+def precision_matrix(weights: Tensor) -> Tensor:
+    """Q = D − A + H, from the links A with the self loops H on their diagonal: `[B, N, N]`."""
+    return torch.diag_embed(weights.sum(-1) + weights.diagonal(0, 1, 2)) - weights
 
-    A row of the conditional `mean` is aᵢⱼ/(hᵢ + Σ aᵢⱼ) over all links of Kron's reconnection.
-    Dropping links takes them out of the sum too. Shapes: `[B, N, N]` → parents, taps `[B, N, 4]`.
+
+def prediction_filter(mean: Tensor, linked: np.ndarray) -> Tensor:
+    """The generalized CDF 5/3 predictor Pᵢⱼ = Aᵢⱼ / (Dᵢᵢ + Hᵢᵢ), over the links that are kept.
+
+    A row of the conditional `mean` is that predictor over all links of Kron's reconnection, so
+    what it lacks of 1 is the self loop's share. Dropped links leave the degree too.
+    Shapes: `[B, N, N]` all.
     """
-    kept, parents = torch.nn.functional.pad(mean.clamp(min=0), (0, TAPS)).topk(TAPS)
-    degree = (1 - mean.sum(-1)).clamp(min=0) + kept.sum(-1)
-    taps = kept / degree.clamp(min=1e-6)[..., None]
-    real = taps > 1 / 4096
-    return parents * real, taps * real
+    kept = mean.clamp(min=0) * upload(linked, mean)
+    loop = (1 - mean.sum(-1, keepdim=True)).clamp(min=0)
+    return kept / (loop + kept.sum(-1, keepdim=True)).clamp(min=1e-6)
 
 
-def update_taps(parents: Tensor, taps: Tensor) -> Tensor:
+def update_filter(predict: Tensor, linked: np.ndarray) -> Tensor:
     """The orthogonalising update U[u, N] = (I + P_N·P_Nᵀ)⁻¹·P_N[:, u], N being u's children.
 
-    U has the pattern of Pᵀ, so it is laid out like `taps`: `[B, N, 4]`.
+    Gives Uᵀ, which has the pattern of P. Shapes: `[B, N, N]` all.
     """
-    size = taps.shape[1]
-    dense = taps.new_zeros(len(taps), size, size).scatter_add(2, parents, taps)
-    graph, parent, child = dense.mT.nonzero(as_tuple=True)
-    if len(graph) == 0:
-        return taps
-    families, family = torch.unique_consecutive(graph * size + parent, return_inverse=True)
-    children, real = to_dense_batch(child, family)
-    right, _ = to_dense_batch(dense[graph, child, parent], family)
-    gram = (dense @ dense.mT)[
-        families[:, None, None] // size, children[:, :, None], children[:, None]
-    ]
+    if not linked.any():
+        return predict
+    graph, parent, children, real = (upload(x, predict) for x in Families.of(linked))
+    rows = (graph * linked.shape[1] + children) * linked.shape[1]
+    gram = _take(predict @ predict.mT, rows[:, :, None] + children[:, None])
+    right = _take(predict, rows + parent) * real
     system = gram * (real[:, :, None] & real[:, None]) + torch.diag_embed(torch.ones_like(right))
-    solution = torch.linalg.solve(system, right)[real]
-    update = torch.zeros_like(dense).index_put((graph, child, parent), solution)
-    return update.gather(2, parents) * (taps != 0)
+    taps = solve(system, right[..., None]).flatten()
+    update = predict.new_zeros(predict.numel()).index_add(0, (rows + parent).flatten(), taps)
+    return update.view_as(predict)
+
+
+def _take(x: Tensor, places: Tensor) -> Tensor:
+    return x.flatten().index_select(0, places.flatten()).view_as(places)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from lfgnn.nn.arithmetic import with_gradient_of
+
 
 class PlugInCovariance:
     """S_ab = Σ r_a·r_b·f_a·f_b / Σ r_a·r_b, where r marks the observed entries, for each class."""
@@ -43,9 +45,38 @@ def generalized_laplacian(edge_index: Tensor, links: Tensor, loops: Tensor) -> T
 
     Shapes: edge_index `[2, E]`, each link once; links `[..., E]`; loops `[..., N]` → `[..., N, N]`.
     """
-    ends = torch.eye(loops.shape[-1], dtype=loops.dtype, device=loops.device)[edge_index]
-    incidence = (ends[0] - ends[1]).T
-    return (incidence * links[..., None, :]) @ incidence.T + torch.diag_embed(loops)
+    size, (a, b) = loops.shape[-1], edge_index
+    adjacency = links.new_zeros(*links.shape[:-1], size * size).index_add(-1, a * size + b, links)
+    adjacency = adjacency.unflatten(-1, (size, size))
+    adjacency = adjacency + adjacency.mT
+    return torch.diag_embed(adjacency.sum(-1) + loops) - adjacency
+
+
+def solve(system: Tensor, right: Tensor) -> Tensor:
+    """system⁻¹·right. `torch.linalg.solve` makes the host wait, and older MPS lacks it."""
+    return torch.linalg.inv_ex(system).inverse @ right
+
+
+def log_determinant(matrix: Tensor) -> Tensor:
+    """Of positive definite matrices `[..., N, N]` → `[...]`. Older MPS lacks `slogdet`."""
+    return matrix.slogdet()[1] if matrix.device.type == "cpu" else log_determinant_by_halves(matrix)
+
+
+def log_determinant_by_halves(matrix: Tensor) -> Tensor:
+    """`log_determinant` from inverses alone.
+
+    det [[A, B], [Bᵀ, D]] = det A · det(D − Bᵀ·A⁻¹·B) halves the size, until only pivots are left.
+    The gradient is the inverse.
+    """
+    size, fixed = matrix.shape[-1], matrix.detach()
+    spare = (1 << (size - 1).bit_length()) - size
+    parts = torch.nn.functional.pad(fixed, (0, spare, 0, spare))[..., None, :, :]
+    parts = parts + torch.diag(torch.arange(size + spare, device=matrix.device) >= size)
+    while half := parts.shape[-1] // 2:
+        a, b, d = parts[..., :half, :half], parts[..., :half, half:], parts[..., half:, half:]
+        parts = torch.cat([a, d - b.mT @ solve(a, b)], -3)
+    linear = (torch.linalg.inv_ex(fixed).inverse * matrix).sum((-2, -1))
+    return with_gradient_of(linear, parts.flatten(-3).log().sum(-1))
 
 
 def link_variances(covariance: Tensor, edge_index: Tensor) -> Tensor:
@@ -66,7 +97,7 @@ def negative_log_likelihood(
     floor = 1e-3 * variances.mean(-1, keepdim=True) + 1e-12
     trace = (links * link_variances(covariance, edge_index).maximum(floor)).sum(-1)
     trace = trace + (loops * variances.maximum(floor)).sum(-1)
-    return trace - torch.linalg.slogdet(generalized_laplacian(edge_index, links, loops))[1]
+    return trace - log_determinant(generalized_laplacian(edge_index, links, loops))
 
 
 def conditional_mean(precision: Tensor, given: Tensor) -> Tensor:
@@ -76,7 +107,7 @@ def conditional_mean(precision: Tensor, given: Tensor) -> Tensor:
     """
     missing = ~given & (precision.diagonal(0, 1, 2) > 0)
     inner = precision * (missing[:, :, None] & missing[:, None]) + torch.diag_embed(~missing)
-    return -torch.linalg.solve(inner, precision * (missing[:, :, None] & given[:, None]))
+    return -solve(inner, precision * (missing[:, :, None] & given[:, None]))
 
 
 def schur_complement(precision: Tensor, keep: Tensor, mean: Tensor | None = None) -> Tensor:

@@ -1,18 +1,43 @@
 """Rate models: they quantise one colour's coefficients, and say what that costs."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch_geometric.utils import scatter
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import OWN
-from lfgnn.nn.arithmetic import Module
-from lfgnn.nn.blocks import Surround
-from lfgnn.nn.export.searches import Exported
+from lfgnn.nn.arithmetic import Module, with_gradient_of
+from lfgnn.nn.blocks import Memory, Surround
+from lfgnn.nn.host import upload
 from lfgnn.nn.lifting import Filters
 from lfgnn.nn.structure import Shape
+
+
+class Colour(NamedTuple):
+    """One colour of a batch of blocks: what the decoder knows of it before its coefficients."""
+
+    turn: int
+    surround: Surround
+    sources: np.ndarray
+    """The slots that predict each of the three colours, on the host: `[3, B, 256]`."""
+    shape: Shape
+    mode: Tensor
+    filters: Filters
+
+
+class Guides(NamedTuple):
+    """What goes through prediction and lifting beside the samples."""
+
+    at_nodes: Tensor
+    """`[M, C]`."""
+    at_references: Tensor
+    """`[B, 256, C]`."""
+    support: Tensor | None = None
+    """The weights behind the two guides from other colours: `[M, 2]`."""
 
 
 class Coefficients(NamedTuple):
@@ -26,48 +51,52 @@ class Coefficients(NamedTuple):
     filters: Filters
     shape: Shape
     turn: int
+    coded: Tensor
+    """False in flat blocks, which have no coefficients in the stream."""
 
 
 class Quantised(NamedTuple):
+    """The coefficients as the decoder will have them, and their cost."""
+
     values: Tensor
     indices: Tensor
     bits: Tensor
     """Of the real indices, in all."""
     relaxed_bits: Tensor
-    """With noise in the quantiser's place: the rate that training minimises."""
+    """With a smooth stand-in for the quantiser: the rate that training minimises."""
+    memory: Memory | None = None
+    """The fields that these coefficients have changed."""
+    evidence: tuple[Any, ...] = ()
+    """What the model saw in each stage, from which it can be trained alone."""
 
 
-class Quantiser:
-    """A rate model at work on one batch of blocks. This one has no guides and no memory."""
-
-    def __init__(self, model: Module, surround: Surround) -> None:
-        self.model, self.surround, self.num = model, surround, model.num
-
-    def begin_colour(self, references: Tensor, turn: int) -> None:
-        """Called for every colour, with the slots `[B, 256]` that will predict it."""
-
-    def guides(self, filters: Filters, mode: Tensor, turn: int) -> tuple[Tensor, Tensor]:
-        """What to transform beside the samples: at the nodes `[M, C]` and slots `[B, 256, C]`."""
-        levels = self.surround.levels
-        return levels.new_zeros(len(filters.site), 0), levels.new_zeros(len(levels), OWN, 0)
-
-    def quantise(self, coefficients: Coefficients) -> Quantised:
-        return self.model(coefficients)
-
-    def end_colour(self, turn: int) -> None:
-        """Called for every colour, once its levels are in the surround."""
-
-    def fields(self) -> dict[str, Tensor]:
-        """What later blocks need of these, under the names of `blocks.block_graph`."""
-        return {}
+Search = Callable[[Tensor, Tensor, np.ndarray], tuple[Tensor, Tensor]]
+"""From values in steps, their scale classes and their blocks, to indices and quantisers."""
 
 
 class RateModel(Module):
-    """What `LiftingCodec` asks of its `rate`."""
+    """What `LiftingCodec` asks of its `rate`. It keeps no state: `Memory` is passed in and out.
 
-    def start(self, surround: Surround, exported: Exported, runs: Tensor) -> Quantiser:
-        """`runs [B]` numbers the pictures of the blocks."""
-        return Quantiser(self, surround)
+    A model with no guides and no memory needs only `forward(coefficients) -> Quantised`.
+    """
+
+    def recall(self, surround: Surround) -> Memory:
+        """The model's fields of the chosen blocks, before any of their samples is decoded."""
+        return {}
+
+    def guide(self, colour: Colour, memory: Memory) -> Guides:
+        like = colour.filters.spread
+        return Guides(like.new_zeros(len(like), 0), like.new_zeros(len(colour.surround), OWN, 0))
+
+    def quantise(
+        self,
+        coefficients: Coefficients,
+        colour: Colour,
+        guides: Guides,
+        memory: Memory,
+        search: Search,
+    ) -> Quantised:
+        return self(coefficients)
 
     def tables(self, levels: int) -> Tables:
         raise NotImplementedError(f"{type(self).__name__} has no tables() for the codec")
@@ -85,11 +114,28 @@ class AmplitudeGroups(RateModel):
         self.rounding = round(256 * rounding)
 
     def forward(self, coefficients: Coefficients) -> Quantised:
+        """Gradients pass straight through the quantiser, to the bits and to the values."""
         values, steps = coefficients.values, coefficients.steps
         offset = self.num.floor(steps * self.rounding / 256).masked_fill(coefficients.lossless, 0)
-        indices = values.sign() * torch.floor((values.abs() + offset) / steps)
-        unknown = values.new_tensor(torch.nan)
-        return Quantised(indices * steps, indices, unknown, unknown)
+        sizes = torch.floor((values.abs() + offset) / steps).detach()
+        indices, wanted = values.detach().sign() * sizes, values / steps
+        bits = agp_bits(with_gradient_of(wanted.abs(), sizes), coefficients)
+        return Quantised(with_gradient_of(wanted, indices) * steps, indices, bits, bits)
 
     def tables(self, levels: int) -> Tables:
         return {"rounding": np.array(self.rounding)}
+
+
+def agp_bits(sizes: Tensor, coefficients: Coefficients) -> Tensor:
+    """About the bits that AGP spends on indices of the magnitudes `sizes [M]`.
+
+    Its tree takes them in groups of four. A group whose magnitudes sum to S costs
+    3.8·log₂(1 + S) + 2.6·min(S, 1), and each block 0.7 more. These three numbers were fitted to
+    real views of the training frames, from lossless to 0.2 bps, which they miss by 4 % rms.
+    """
+    packing, coded = coefficients.filters.pattern.packing, coefficients.coded
+    leads = packing.rank % 4 == 0
+    group = upload(leads.cumsum() - 1, sizes)
+    sums = scatter(sizes * coded, group, dim_size=int(leads.sum()))
+    blocks = (upload(packing.rank == 0, sizes) & coded).sum()
+    return (3.8 * torch.log2(1 + sums) + 2.6 * sums.clamp(max=1)).sum() + 0.7 * blocks

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch_geometric.utils import to_dense_batch
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import OWN, SIDE, within_reach
 from lfgnn.nn.arithmetic import Module, integers
+from lfgnn.nn.host import Packing, on_host, packed, upload
 from lfgnn.nn.structure import Shape, alignment_weight, decompose, estimate_tensor, stabiliser
 
 
@@ -18,8 +18,9 @@ class Targets(NamedTuple):
     """The nodes of one colour that are to be predicted, and what steers their kernel."""
 
     batch: Tensor
-    """Each node's block, in ascending order: `[M]`."""
+    """Each node's block, in ascending order: `[M]`, on the host."""
     site: Tensor
+    """`[M]`, on the host."""
     positions: Tensor
     """Of each block's 320 slots: `[B, 320, 2]`."""
     shape: Shape
@@ -40,6 +41,9 @@ class SteeringKernel(Module):
         powers: of n·φ, ε and n across the edge, to start from. The default is the paper's.
         reach: how many sites outside the block references may lie, from 1 to 8.
         own_tensor: steer red and blue by the block's own decoded green.
+        intensity_unit: the intensity that counts as 1 in φ, in 8-bit samples. The paper does not
+            state it. A unit twice as large makes the kernel twice as wide.
+        starts: a block with no reference sends its mean in 8 bits. Else it is taken to be mid-grey.
     """
 
     def __init__(
@@ -49,10 +53,13 @@ class SteeringKernel(Module):
         powers: tuple[float, float, float] = (1, 1, -1),
         reach: int = SIDE,
         own_tensor: bool = False,
+        intensity_unit: float = 1,
+        starts: bool = False,
     ) -> None:
         super().__init__()
-        self.reach, self.own_tensor = reach, own_tensor
+        self.reach, self.own_tensor, self.starts = reach, own_tensor, starts
         factor, (size, ratio, count) = math.log2(math.log2(math.e) / (2 * sigma**2)), powers
+        factor -= 2 * size * math.log2(intensity_unit)
         exponents = torch.tensor([[factor, size, -ratio, count], [factor, size, ratio, count]])
         self.exponents = torch.nn.Parameter(exponents.repeat(2, 1, 1))
         self.log_delta = torch.nn.Parameter(torch.tensor(math.log(delta)))
@@ -79,31 +86,30 @@ class SteeringKernel(Module):
             torch.stack([mean + swing * cos, 2 * swing * sin, mean - swing * cos], -1), 10
         )
 
-    def references(self, present: Tensor) -> Tensor:
-        """Those of the samples `present [B, 256]` within reach, or all if none is."""
-        near = present & torch.as_tensor(within_reach(self.reach), device=present.device)
-        return torch.where(near.any(1, keepdim=True), near, present)
+    def references(self, present: np.ndarray) -> np.ndarray:
+        """Those of the samples `present [..., 256]` within reach, or all if none is."""
+        near = present & within_reach(self.reach)
+        return np.where(near.any(-1, keepdims=True), near, present)
 
     def forward(self, values: Tensor, present: Tensor, targets: Targets) -> Tensor:
-        """Shapes: values `[B, 256, C]` at the reference slots, present `[B, 256]` → `[M, C]`.
+        """Shapes: values `[B, 256, C]` at the reference slots → `[M, C]`.
 
-        With no reference the prediction is 0.
+        `present [B, 256]` is on the host. With no reference the prediction is 0.
         """
-        num, size = self.num, len(values)
-        block, slot = self.references(present).nonzero(as_tuple=True)
-        if len(block) == 0:
-            return values.new_zeros(len(targets.site), values.shape[-1])
-        sources, used = to_dense_batch(targets.positions[block, slot], block, batch_size=size)
-        values, _ = to_dense_batch(values[block, slot], block, batch_size=size)
-        places = targets.positions[targets.batch, OWN + targets.site]
-        places, wanted = to_dense_batch(places, targets.batch, batch_size=size)
+        num, nodes = self.num, Packing(on_host(targets.batch), len(values))
+        references, slots = packed(self.references(on_host(present)))
+        used, rows = upload(references.real, values), upload(slots, values)[..., None]
+        sources = targets.positions.take_along_dim(rows, 1)
+        values = values.take_along_dim(rows, 1) * used[..., None]
+        own = upload(OWN + nodes.padded(on_host(targets.site)), values)
+        places = targets.positions.take_along_dim(own[..., None], 1)
 
         form = self.quadratic_form(targets.shape, targets.greens, targets.turn)
         exponent = _between(places, sources, form) + 1e6 * ~used[:, None]
         exponent = exponent - exponent.amin(-1, keepdim=True).detach()
         weights = num.exp2(-num.floor(exponent, 8).clamp(max=60), 9)
         means = (weights @ values) * num.floor(1 / weights.sum(-1, keepdim=True), 27)
-        return num.round(means[wanted])
+        return num.round(nodes.unpad(means))
 
     def tables(self) -> Tables:
         cosines = torch.linspace(-1, 1, 33, dtype=torch.float64)
@@ -113,6 +119,7 @@ class SteeringKernel(Module):
             "alignment": integers(alignment_weight(cosines, delta), 8),
             "reach": np.array(self.reach),
             "own_tensor": np.array(int(self.own_tensor)),
+            **({"starts": np.array(1)} if self.starts else {}),
         }
 
 

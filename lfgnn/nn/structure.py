@@ -11,6 +11,7 @@ from torch_geometric.utils import scatter
 
 from lfgnn.codec.lifting.layout import DC, DIRECTIONS
 from lfgnn.nn.arithmetic import Arithmetic
+from lfgnn.nn.host import upload
 
 STABILISER = 0.001
 """The paper's p, p₁ and p₂."""
@@ -101,11 +102,11 @@ def estimate_tensor(tensors: Tensor, present: Tensor, delta: Tensor, num: Arithm
 
 
 def stabiliser(like: Tensor, bits: int, num: Arithmetic) -> Tensor:
-    return num.round(like.new_tensor(STABILISER), bits)
+    return num.round(like.new_full((), STABILISER), bits)
 
 
 def classify(shape: Shape, num: Arithmetic) -> Tensor:
     """Mode 8, DC, where (λ₂ + p)/(λ₁ + p) < T; else the j whose j·π/8 lies nearest to γ: `[B]`."""
-    directions, p = shape.cos.new_tensor(DIRECTIONS), stabiliser(shape.cos, 10, num)
+    directions, p = upload(DIRECTIONS, shape.cos, True), stabiliser(shape.cos, 10, num)
     nearest = (torch.stack([shape.cos, shape.sin], -1) @ directions.T).argmax(-1)
     return nearest.masked_fill(shape.large + p < DC_THRESHOLD * (shape.small + p), DC)

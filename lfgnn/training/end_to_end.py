@@ -13,6 +13,8 @@ from lfgnn.nn.arithmetic import use_fixed_point
 from lfgnn.nn.codec import LiftingCodec
 from lfgnn.nn.context.model import ContextModel, Evidence
 from lfgnn.nn.graphs import LearnedGraphs
+from lfgnn.nn.host import upload
+from lfgnn.training.descent import descend
 from lfgnn.training.lifting import LiftingRecipe, graph_optimizer
 from lfgnn.training.recipe import Mosaic
 
@@ -104,9 +106,9 @@ class EndToEnd(LiftingRecipe):
         size = self.batch if self.module.integer_filters else -(-self.batch // 3)
         dense = bool(self._dense[random.integers(len(self._dense))])
         alike = self.filled[self._dense == dense]
-        chosen = alike[torch.as_tensor(random.integers(len(alike), size=size)).to(self.device)]
-        outcome, samples = self.module(self.pool, chosen), (self.pool.turns[chosen] >= 0).sum()
-        self._remember(outcome.quantiser.evidence)
+        chosen = alike[torch.as_tensor(random.integers(len(alike), size=size))]
+        outcome, samples = self.module(self.pool, chosen), int((self.pool.turns[chosen] >= 0).sum())
+        self._remember(outcome.evidence)
 
         rate, distortion = outcome.relaxed_bits / samples, outcome.distortion / samples
         bits = outcome.bits / samples
@@ -115,9 +117,9 @@ class EndToEnd(LiftingRecipe):
         return {"loss": loss, "rate/relaxed": rate, "rate/indices": bits, "distortion": distortion}
 
     @torch.no_grad()
-    def _remember(self, bands: list[Evidence]) -> None:
-        columns = [torch.cat(column) for column in zip(*bands, strict=True)]
-        order = torch.randperm(len(columns[0])).to(self.device)
+    def _remember(self, stages: Sequence[Evidence]) -> None:
+        columns = [torch.cat(column) for column in zip(*stages, strict=True)]
+        order = upload(torch.randperm(len(columns[0])), columns[0])
         self._recent.append(Evidence(*(column[order] for column in columns)))
 
     def _replay(self, random: np.random.Generator) -> None:
@@ -130,7 +132,5 @@ class EndToEnd(LiftingRecipe):
         evidence = Evidence(*map(torch.cat, zip(*parts, strict=True)))
         means, log_scales = self.rate(evidence)
         wanted = (evidence.values - means) / evidence.steps
-        self.rate.density.relaxed_bits(wanted, log_scales).mean().backward()
-        if torch.nn.utils.clip_grad_norm_(self.rate.parameters(), 1.0).isfinite():
-            self._optimizer.step()
-        self._optimizer.zero_grad()
+        bits = self.rate.density.relaxed_bits(wanted, log_scales).mean()
+        descend(bits, self.rate.parameters(), self._optimizer, 1.0)

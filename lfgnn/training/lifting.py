@@ -13,7 +13,9 @@ from lfgnn.errors import StreamError, UsageError
 from lfgnn.nn.codec import LiftingCodec
 from lfgnn.nn.gmrf import PlugInCovariance
 from lfgnn.nn.graphs import LearnedGraphs
+from lfgnn.nn.host import upload
 from lfgnn.training import figures
+from lfgnn.training.export_check import check_export
 from lfgnn.training.pictures import block_batch, draw_examples, filled_blocks
 from lfgnn.training.recipe import Mosaic, Recipe
 from lfgnn.training.validation import Validation
@@ -27,10 +29,11 @@ class LiftingRecipe(Recipe):
         sites: how many sites of views to keep in memory, at 5 to 21 bytes each.
         blocks: about how many blocks go through the real codec at each refresh.
         validation: the height and width of the simulated validation frame.
+        domains: `sensor`, `display` or both: in which each frame is trained on.
     """
 
     module: LiftingCodec
-    domains = ("sensor", "display")
+    domains: tuple[str, ...] = ("sensor", "display")
 
     def __init__(
         self,
@@ -39,15 +42,20 @@ class LiftingRecipe(Recipe):
         sites: int = 16_000_000,
         blocks: int = 40_000,
         validation: Sequence[int] = (384, 512),
+        domains: Sequence[str] | None = None,
     ) -> None:
         self.module, self.qps, self.sites, self.blocks = module, (qps[0], qps[1]), sites, blocks
         self.validation = Validation((validation[0], validation[1]))
+        self.domains = self.domains if domains is None else tuple(domains)
+        if not self.domains or not set(self.domains) <= {"sensor", "display"}:
+            raise UsageError(f"domains must hold sensor, display or both, not {domains}")
         try:
             module.snapshot()
         except StreamError as error:
             raise UsageError(f"the codec cannot run these modules: {error}") from error
 
     def prepare(self, mosaics: Sequence[Mosaic], device: torch.device, seed: int) -> None:
+        check_export(self.module)
         self.device = device
         self.examples = draw_examples(mosaics, self.module.tables(), self.qps, self.sites, seed)
 
@@ -58,19 +66,20 @@ class LiftingRecipe(Recipe):
         count = 1 + np.searchsorted(sites, SITES * self.blocks)
         self.pool = block_batch(
             sorted(shuffled[:count], key=lambda example: example.hexagonal), self.module.snapshot()
-        ).to(self.device)
+        )
         self.filled = filled_blocks(self.pool)
 
     @torch.no_grad()
     def residual_covariance(self, most_blocks: int | None = None) -> Tensor:
         """Of each mode's closed-loop residuals, scaled to a mean variance of 1: `[9, 64, 64]`."""
-        statistics = PlugInCovariance(MODES, SITES, self.module.transform.tap_gains)
+        like = self.module.transform.tap_gains
+        statistics = PlugInCovariance(MODES, SITES, like)
         stride = -(-len(self.filled) // (most_blocks or len(self.filled)))
         for chosen in self.filled[::stride].split(512):
             outcome = self.module(self.pool, chosen)
-            residuals = outcome.residuals * 2.0 ** (8 - self.pool.depth[chosen, None])
+            residuals = outcome.residuals * upload(2.0 ** (8 - self.pool.depth[chosen, None]), like)
             for turn, modes in enumerate(outcome.modes):
-                statistics.add(residuals, self.pool.turns[chosen] == turn, modes)
+                statistics.add(residuals, upload(self.pool.turns[chosen] == turn, like), modes)
         covariance = statistics.paired_covariance()
         return covariance / covariance.diagonal(0, 1, 2).mean(1).clamp(min=1e-6)[:, None, None]
 
@@ -87,6 +96,7 @@ class LiftingRecipe(Recipe):
             writer.add_scalar(f"validation/{name}", value, step)
 
     def export(self) -> Tables:
+        check_export(self.module)
         return self.module.tables()
 
 

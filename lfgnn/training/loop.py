@@ -1,10 +1,12 @@
 """The training loop that every codec shares: seeds, checkpoints, TensorBoard and the export."""
 
+import contextlib
 import io
 import logging
+import os
 import pickle
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,15 +16,17 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from lfgnn.codec.model import Model, add_tables
-from lfgnn.errors import InputError, UsageError
+from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.support.output import write_bytes
 from lfgnn.support.parallel import Progress
+from lfgnn.training.descent import DivergenceError, Watch, descend
 from lfgnn.training.recipe import Mosaic, Recipe
 
 MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"
 _REPORTS = 4
 _POINTS = 200
 """How many means of each scalar TensorBoard gets."""
+_MOST_WAITING = 20
 
 
 @dataclass(frozen=True)
@@ -74,32 +78,56 @@ def train(
     """Write `model.pt` and TensorBoard events into `output`. Gives the last scalars."""
     recipe.module.to(device)
     _seed(run, 0)
-    recipe.prepare(mosaics, device, run.seed)
-    optimizer = recipe.optimizer()
-    rates = [group["lr"] for group in optimizer.param_groups]
-    first = _resume(output / CHECKPOINT, run, recipe, optimizer)
-    with SummaryWriter(output, purge_step=first + 1 if first else None) as writer:
-        log = _Log(writer)
-        for step in range(first, run.steps):
-            share, random = step / run.steps, _seed(run, step + 1)
-            if step % run.checkpoint_every == 0:
-                if step > first:
-                    _save_checkpoint(output / CHECKPOINT, run, step, recipe, optimizer)
-                recipe.refresh(share, random)
-            for group, rate in zip(optimizer.param_groups, rates, strict=True):
-                group["lr"] = rate * recipe.rate_factor(share)
-            log.add(_descend(recipe, optimizer, share, random))
-            done = step + 1
-            if done % -(-run.steps // _POINTS) == 0 or done == run.steps:
-                log.write(done)
-            if done % max(run.steps // _REPORTS, 100) == 0 and done < run.steps:
-                recipe.report(writer, done)
-            if progress:
-                progress(done, run.steps)
-        _save_model(output / MODEL, run, recipe)
-        (output / CHECKPOINT).unlink(missing_ok=True)
-        recipe.report(writer, run.steps)
+    with _repeatable(device):
+        recipe.prepare(mosaics, device, run.seed)
+        optimizer = recipe.optimizer()
+        rates = [group["lr"] for group in optimizer.param_groups]
+        first = _resume(output / CHECKPOINT, run, recipe, optimizer)
+        with SummaryWriter(output, purge_step=first + 1 if first else None) as writer:
+            log = _Log(writer, run.steps)
+            for step in range(first, run.steps):
+                share, random, done = step / run.steps, _seed(run, step + 1), step + 1
+                with _tables_in_range(done):
+                    if step % run.checkpoint_every == 0:
+                        if step > first:
+                            log.fetch()
+                            _save_checkpoint(output / CHECKPOINT, run, step, recipe, optimizer)
+                        recipe.refresh(share, random)
+                    for group, rate in zip(optimizer.param_groups, rates, strict=True):
+                        group["lr"] = rate * recipe.rate_factor(share)
+                    log.add(done, *_descend(recipe, optimizer, share, random))
+                    if done % max(run.steps // _REPORTS, 100) == 0 and done < run.steps:
+                        recipe.report(writer, done)
+                if progress:
+                    progress(done, run.steps)
+            with _tables_in_range(run.steps):
+                _save_model(output / MODEL, run, recipe)
+            (output / CHECKPOINT).unlink(missing_ok=True)
+            recipe.report(writer, run.steps)
     return log.last
+
+
+@contextlib.contextmanager
+def _repeatable(device: torch.device) -> Iterator[None]:
+    """On CUDA, scatter sums add in any order unless torch is told to be deterministic."""
+    switch = device.type == "cuda" and not torch.are_deterministic_algorithms_enabled()
+    if switch:
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+        torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        if switch:
+            torch.use_deterministic_algorithms(False)
+
+
+@contextlib.contextmanager
+def _tables_in_range(step: int) -> Iterator[None]:
+    """A recipe's tables fit the format when it is built, so only training can have spoilt them."""
+    try:
+        yield
+    except StreamError as error:
+        raise DivergenceError(step, f"the weights no longer fit the codec ({error})") from error
 
 
 def _seed(run: Run, step: int) -> np.random.Generator:
@@ -110,33 +138,48 @@ def _seed(run: Run, step: int) -> np.random.Generator:
 
 def _descend(
     recipe: Recipe, optimizer: torch.optim.Optimizer, share: float, random: np.random.Generator
-) -> Mapping[str, torch.Tensor]:
+) -> tuple[Mapping[str, torch.Tensor], torch.Tensor]:
+    """The recipe's scalars, and the norm of the gradient."""
     optimizer.zero_grad()
     scalars = recipe.step(share, random)
-    if scalars["loss"].requires_grad:
-        scalars["loss"].backward()
-        if torch.nn.utils.clip_grad_norm_(recipe.module.parameters(), 5.0).isfinite():
-            optimizer.step()
-    return scalars
+    loss = scalars["loss"]
+    if not loss.requires_grad:
+        return scalars, torch.zeros_like(loss)
+    return scalars, descend(loss, recipe.module.parameters(), optimizer, 5.0)
 
 
 class _Log:
-    """Writes the means of scalars over the steps since it last wrote."""
+    """Writes the means of scalars over some steps. They wait on the device until then."""
 
-    def __init__(self, writer: SummaryWriter) -> None:
-        self.writer = writer
+    def __init__(self, writer: SummaryWriter, steps: int) -> None:
+        self.writer, self.steps, self.watch = writer, steps, Watch()
         self.last: dict[str, float] = {}
+        self._waiting: list[tuple[int, list[str], torch.Tensor]] = []
         self._values: dict[str, list[float]] = defaultdict(list)
 
-    def add(self, scalars: Mapping[str, torch.Tensor]) -> None:
-        for name, value in scalars.items():
-            self._values[name].append(float(value.detach()))
+    def add(self, step: int, scalars: Mapping[str, torch.Tensor], norm: torch.Tensor) -> None:
+        row = torch.stack([x.detach().reshape(()).to(norm) for x in (norm, *scalars.values())])
+        self._waiting.append((step, list(scalars), row))
+        due = step % -(-self.steps // _POINTS) == 0 or step == self.steps
+        if due or len(self._waiting) >= _MOST_WAITING:
+            self.fetch()
+        if due:
+            self.last = {name: float(np.mean(values)) for name, values in self._values.items()}
+            for name, value in self.last.items():
+                self.writer.add_scalar(name, value, step)
+            self._values.clear()
 
-    def write(self, step: int) -> None:
-        self.last = {name: float(np.mean(values)) for name, values in self._values.items()}
-        for name, value in self.last.items():
-            self.writer.add_scalar(name, value, step)
-        self._values.clear()
+    def fetch(self) -> None:
+        """Bring the waiting scalars to the host, all at once, and look for divergence."""
+        if not self._waiting:
+            return
+        numbers = iter(torch.cat([row for _, _, row in self._waiting]).cpu().tolist())
+        for step, names, _ in self._waiting:
+            norm, scalars = next(numbers), {name: next(numbers) for name in names}
+            self.watch.see(step, scalars["loss"], norm, last=step == self.steps)
+            for name, value in scalars.items():
+                self._values[name].append(value)
+        self._waiting.clear()
 
 
 def _serialised(run: Run, recipe: Recipe, **more: Any) -> bytes:
@@ -146,6 +189,9 @@ def _serialised(run: Run, recipe: Recipe, **more: Any) -> bytes:
 
 
 def _save_model(path: Path, run: Run, recipe: Recipe) -> None:
+    for name, parameter in recipe.module.named_parameters():
+        if not parameter.isfinite().all():
+            raise DivergenceError(run.steps, f"{name} is not finite")
     write_bytes(path, add_tables(_serialised(run, recipe), Model(run.codec, recipe.export())), True)
 
 

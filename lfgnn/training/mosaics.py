@@ -10,14 +10,12 @@ import numpy as np
 
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.pipeline.preparation import lattice_for
-from lfgnn.errors import CalibrationError, InputError
+from lfgnn.errors import InputError
 from lfgnn.io.formats import NotRawError
 from lfgnn.io.frame import Frame
 from lfgnn.io.source import describe, read_source
-from lfgnn.io.whites import find_white
-from lfgnn.optics.calibration.finding import calibrate
+from lfgnn.optics.calibration.choice import choose
 from lfgnn.optics.geometry.grid import Grid
-from lfgnn.optics.geometry.gridfile import read_grid
 from lfgnn.optics.rendering.tone import to_display
 from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.support.folders import walk
@@ -59,7 +57,7 @@ def _is_frame(file: Path) -> bool:
 
 @dataclass
 class Mosaics(Sequence[Mosaic]):
-    """Each of `files`, then `simulated` frames of random cameras, in each of `domains`."""
+    """Each of `files`, then `simulated` frames of random instruments, in each of `domains`."""
 
     files: Sequence[Path]
     simulated: int
@@ -70,6 +68,8 @@ class Mosaics(Sequence[Mosaic]):
     grid: Path | None = None
     bayer: str | None = None
     progress: Progress | None = None
+    microscopes: int | None = None
+    """How many of the simulated frames are of microscopes. By default a third are."""
     _last: tuple[int, _Capture] | None = None
 
     def __len__(self) -> int:
@@ -92,7 +92,10 @@ class Mosaics(Sequence[Mosaic]):
     def _capture(self, number: int) -> _Capture:
         if number >= len(self.files):
             seed = 1000 * self.seed + number - len(self.files)
-            capture = simulate(seed, Design.random(seed, self.shape))
+            microscopes = self.simulated // 3 if self.microscopes is None else self.microscopes
+            is_camera = number < len(self.files) + self.simulated - microscopes
+            design = (Design.random if is_camera else Design.random_microscope)(seed, self.shape)
+            capture = simulate(seed, design)
             return capture.frame, capture.white, capture.grid
         try:
             return self._read(self.files[number])
@@ -101,12 +104,9 @@ class Mosaics(Sequence[Mosaic]):
 
     def _read(self, file: Path) -> _Capture:
         source = read_source(file, self.bayer)
-        white = find_white(self.white, source.frame) if self.white else source.white
-        try:
-            grid = read_grid(self.grid) if self.grid else calibrate(source.frame, white).grid
-        except CalibrationError:
+        white, grid = choose(source.frame, self.white, self.grid, source.white)
+        if grid is None:
             _log.warning("%s shows no lenslet grid", file)
-            grid = None
         return source.frame, white, grid
 
 

@@ -13,6 +13,7 @@ from lfgnn.codec.lifting.base.disparity import estimate_parallax
 from lfgnn.codec.lifting.encoder import mosaic_tables
 from lfgnn.codec.lifting.picture import Picture, PictureCoder
 from lfgnn.codec.lifting.rangecoder import Channel
+from lfgnn.codec.lifting.sparse import ranked
 from lfgnn.codec.lifting.views import Offset, Parallax, Views
 from lfgnn.errors import InputError
 from lfgnn.nn.blocks import block_graph
@@ -23,6 +24,8 @@ _CROP = 96
 _SHARE = 1 / 5
 """At most this share of a mosaic's sites is kept."""
 _STEPS_A_MOSAIC = 8
+_CLIPPED = 0.12
+"""The share of the examples that are cut off below or above, as dark fields and highlights are."""
 
 
 class Example(NamedTuple):
@@ -40,9 +43,19 @@ class MosaicPictures:
         self.mosaic, self.tables = mosaic, tables
         self._parallax: Parallax | None = None
 
+    def clipped(self, random: np.random.Generator) -> "MosaicPictures":
+        """The same with much of the frame at one value: mostly the lowest, or else the highest."""
+        samples, dark = self.mosaic.samples, random.random() < 0.7
+        share = random.uniform(0.3, 0.95) if dark else random.uniform(0.6, 0.95)
+        limit = np.quantile(samples[::7], share, method="lower")
+        samples = np.maximum(samples, limit) - limit if dark else np.minimum(samples, limit)
+        other = MosaicPictures(dataclasses.replace(self.mosaic, samples=samples), self.tables)
+        other._parallax = self._parallax
+        return other
+
     def at(self, step: float | None, offsets: Sequence[Offset]) -> Iterator[Example]:
         """The base layer's pictures, if there are any, and then the views `offsets`."""
-        samples = self.mosaic.samples
+        samples, step, _ = ranked(self.mosaic.samples, step)
         views, base = Views(self.mosaic.sensor, self.tables | mosaic_tables(samples, step)), None
         facts = ((views.coder.black, views.coder.peak), views.hexagonal)
         if views.strips:
@@ -66,7 +79,7 @@ def draw_examples(
 ) -> list[Example]:
     """Crops of random views at random QPs, with about `sites` sites in all at most.
 
-    QPs below 4 stand for lossless coding.
+    QPs below 4 stand for lossless coding. They count in the depth that the samples really use.
     """
     random, examples = np.random.default_rng(seed), []
     for mosaic in mosaics:
@@ -76,11 +89,13 @@ def draw_examples(
         area = min(lattice.rows, _CROP) * min(lattice.columns, _CROP)
         wanted = -(-min(_SHARE * mosaic.samples.size, sites / len(mosaics)) // area)
         rounds, pictures = int(min(wanted, _STEPS_A_MOSAIC)), MosaicPictures(mosaic, tables)
+        depth = max(int(mosaic.samples.max()).bit_length(), 8)
         spread = (random.permutation(rounds) + random.random(rounds)) / rounds
         for qp in np.sort(qps[0] + (qps[1] - qps[0]) * spread):
-            step = quantiser_step(qp, mosaic.sensor.bits) if qp >= 4 else None
+            step = quantiser_step(qp, depth) if qp >= 4 else None
             numbers = random.integers(len(lattice.views), size=round(wanted / rounds))
-            drawn = list(pictures.at(step, [lattice.views[number] for number in numbers]))
+            source = pictures.clipped(random) if random.random() < _CLIPPED else pictures
+            drawn = list(source.at(step, [lattice.views[number] for number in numbers]))
             base, views = drawn[: -len(numbers)], drawn[-len(numbers) :]
             if base and random.random() < 0.05 * len(views):
                 views.append(base[random.integers(len(base))])
@@ -110,7 +125,7 @@ def block_batch(examples: Sequence[Example], tables: Tables, coded: bool = True)
     for picture, samples, levels, hexagonal in examples:
         if (levels, hexagonal) not in coders:
             own = tables | {"black": np.array(levels[0]), "peak": np.array(levels[1])}
-            coders[levels, hexagonal] = PictureCoder(own, hexagonal)
+            coders[levels, hexagonal] = PictureCoder(own | {"preface": np.array(1)}, hexagonal)
         coder, channel = coders[levels, hexagonal], Channel(sites=samples.size)
         canvas = coder.code(picture, channel, samples) if coded else coder.lay_out(picture, samples)
         graphs.append(block_graph(canvas, samples, hexagonal))
@@ -118,5 +133,6 @@ def block_batch(examples: Sequence[Example], tables: Tables, coded: bool = True)
 
 
 def filled_blocks(blocks: Batch) -> torch.Tensor:
-    """The numbers of the blocks that hold samples."""
-    return (blocks.turns >= 0).any(1).nonzero()[:, 0]
+    """The numbers of the blocks that hold samples, and are not flat in all their colours."""
+    present = (blocks.turns[..., None] == torch.arange(3)).any(1)
+    return (present & (blocks.flat == 0)).any(1).nonzero()[:, 0]

@@ -52,6 +52,7 @@ class Recipe(ABC):
         """Scalars of one batch for TensorBoard. The loop minimises the one named `loss`.
 
         `random` and torch's generator are seeded from the run's seed and the step's number.
+        Each value that is read from the device makes the host wait: see `lfgnn.nn.host`.
         """
 
     @abstractmethod
@@ -60,4 +61,4 @@ class Recipe(ABC):
 
     @abstractmethod
     def export(self) -> Tables:
-        """The integer tables that the codec runs."""
+        """The integer tables that the codec runs, checked against the module."""

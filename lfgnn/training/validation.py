@@ -7,11 +7,11 @@ import numpy as np
 
 from lfgnn.codec.engine import quantiser_step
 from lfgnn.codec.lifting.encoder import encode
+from lfgnn.codec.lifting.preface import START_BITS
 from lfgnn.codec.model import Model
 from lfgnn.codec.pipeline.encoding import encode_frame
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.nn.codec import LiftingCodec
-from lfgnn.nn.context.model import ContextModel
 from lfgnn.optics.rendering.tone import to_display
 from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.training.mosaics import mosaic_of
@@ -28,25 +28,24 @@ class Validation:
     qp: float = 16
 
     def measure(self, codec: LiftingCodec) -> dict[str, float]:
-        """The real file's bps and PSNR and, if the codec has a rate model, its estimated bps.
+        """The real file's bps and PSNR, and its estimated bps.
 
-        The estimate is the module's own closed loop, plus the file's header and index.
+        The estimate is the module's own closed loop, plus the starts, the header and the index.
         """
         capture = simulate(_SEED, Design(self.shape, scene="leaves"))
         frame, tables = to_display(capture.frame, capture.grid, capture.white), codec.tables()
         model = Model("validation", tables)
         real = encode_frame(frame, Settings(model=model, qp=self.qp, grid=capture.grid), 1)
-        figures = {"real_bps": real.bps, "real_psnr": real.psnr}
-        if isinstance(codec.rate, ContextModel):
-            mosaic = mosaic_of(frame, None, capture.grid, "sensor")
-            step, lattice = quantiser_step(self.qp, frame.bits), mosaic.sensor.lattice
-            assert lattice is not None
-            chunks = encode(mosaic.samples, mosaic.sensor, model, step, 1).chunks
-            examples = list(MosaicPictures(mosaic, tables).at(step, lattice.views))
-            module = copy.deepcopy(codec)
-            module.snapshot()
-            module.integer_filters = True
-            blocks = block_batch(examples, tables, coded=False).to(codec.transform.tap_gains.device)
-            bits = module.closed_loop(blocks)[2] + 8 * (len(real.data) - sum(map(len, chunks)))
-            figures["estimated_bps"] = bits / np.size(mosaic.samples)
-        return figures
+        mosaic = mosaic_of(frame, None, capture.grid, "sensor")
+        step, lattice = quantiser_step(self.qp, frame.bits), mosaic.sensor.lattice
+        assert lattice is not None
+        chunks = encode(mosaic.samples, mosaic.sensor, model, step, 1).chunks
+        examples = list(MosaicPictures(mosaic, tables).at(step, lattice.views))
+        module = copy.deepcopy(codec)
+        module.snapshot()
+        module.integer_filters = True
+        blocks = block_batch(examples, tables, coded=False)
+        bits = module.closed_loop(blocks)[2] + START_BITS * int(blocks.start.count_nonzero())
+        bits += 8 * (len(real.data) - sum(map(len, chunks)))
+        estimate = bits / np.size(mosaic.samples)
+        return {"real_bps": real.bps, "real_psnr": real.psnr, "estimated_bps": estimate}

@@ -4,7 +4,13 @@ import pytest
 import torch
 
 from lfgnn.codec.model import shipped_model
+from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import use_fixed_point
+from lfgnn.nn.context.model import ContextModel, Estimate
+from lfgnn.nn.export.searches import Exported
+from lfgnn.nn.graphs import LearnedGraphs
+from lfgnn.nn.steering import SteeringKernel
+from lfgnn.training.export_check import check_export
 from lfgnn.training.pictures import block_batch, filled_blocks
 
 CODECS = ["dglt", "intra_dglt", "intra_lglt", "tuned", "layered"]
@@ -58,14 +64,56 @@ def test_every_parameter_gets_a_gradient(build, examples_of):
         assert parameter.grad.abs().max() > 0, name
 
 
-def test_no_tensor_is_made_on_the_default_device(build, examples_of):
-    """Stands in for a GPU: what lands on `meta` cannot meet the module's own tensors."""
-    for name, fixed in (("intra_dglt", False), ("layered", False), ("layered", True)):
-        codec = build(name).float()
-        use_fixed_point(codec, fixed)
-        blocks = block_batch(examples_of(codec), codec.snapshot())
-        chosen = filled_blocks(blocks)[-4:]
-        with torch.device("meta"):
-            for training in (True, False):
-                outcome = codec.train(training)(blocks, chosen)
-                assert outcome.distortion.device.type == "cpu"
+@pytest.mark.parametrize("name", ["intra_lglt", "layered"])
+def test_fixed_point_equals_the_codec_beside_flat_blocks(build, examples_of, name):
+    codec = build(name)
+    use_fixed_point(codec)
+    (example,), tables = examples_of(codec, views=[(2, 1)])[-1:], codec.snapshot()
+    example.samples[:, :13] = 77
+    real = block_batch([example], tables)
+    _, indices, _ = codec.closed_loop(block_batch([example], tables, coded=False))
+    assert 0 < real.flat.sum() < 3 * len(filled_blocks(real))
+    assert (indices == real.indices).all()
+
+
+def test_fixed_point_designs_its_own_filters(build, monkeypatch):
+    monkeypatch.setattr(Exported, "filters", None)
+    check_export(build("tuned"))
+
+
+class Sharpened(SteeringKernel):
+    def forward(self, values, present, targets):
+        return 1.01 * super().forward(values, present, targets)
+
+
+class Heavier(LearnedGraphs):
+    def forward(self, mask, mode, positions):
+        graph = super().forward(mask, mode, positions)
+        graph.edge_weight = graph.edge_weight + 50
+        return graph
+
+
+class Wider(ContextModel):
+    def forward(self, evidence):
+        means, log_scales = super().forward(evidence)
+        return Estimate(means, log_scales + 1)
+
+
+@pytest.mark.parametrize(
+    ("part", "kind"), [("predictor", Sharpened), ("graph", Heavier), ("rate", Wider)]
+)
+def test_a_forward_that_the_tables_do_not_hold_is_refused(build, part, kind):
+    codec = build("tuned")
+    getattr(codec, part).__class__ = kind
+    with pytest.raises(UsageError, match=rf"^{part} \({kind.__name__}\) computes something"):
+        check_export(codec)
+
+
+def test_the_papers_bits_have_a_gradient_that_lowers_them(build, examples_of):
+    codec = build("intra_lglt", noise=0)
+    codec.predictor.exponents.data[..., 0] -= 5  # Far too wide.
+    blocks = block_batch(examples_of(codec), codec.snapshot())
+    before = codec(blocks, filled_blocks(blocks)).bits
+    before.backward()
+    codec.predictor.exponents.data[..., 0] -= 2 * codec.predictor.exponents.grad[..., 0].sign()
+    assert codec(blocks, filled_blocks(blocks)).bits < before

@@ -57,10 +57,16 @@ def test_kernel_parameters():
 
 def test_links_self_loops_and_taps():
     mask = torch.rand(2, 64) < 0.3
-    signal = randn(int(mask.sum()), 1)
+    signal, patterns = randn(int(mask.sum()), 1), []
+    modes, real = torch.tensor([2, 8]), torch.arange(mask.sum(1).max()) < mask.sum(1)[:, None]
 
     def transform(graph, lifting):
-        filters = lifting.design(graph(mask, torch.tensor([2, 8]), PLACES[:, OWN:]))
+        """The pattern stands still, and the export's rounding is left out: both are steps."""
+        blocks = graph(mask, modes, PLACES[:, OWN:])
+        weights = graph.on_samples(1000 * torch.cat(graph.weights(), 1), mask.numpy(), modes)
+        blocks.edge_weight = weights[real[:, :, None] & real[:, None]]
+        filters = lifting.design(blocks, patterns[0] if patterns else None)
+        patterns.append(filters.pattern)
         coefficients = lifting(signal[filters.site.argsort().argsort()], filters)[:, 0]
         steps = lifting.band_steps()[1, filters.band] * filters.spread
         return coefficients / steps + filters.degree.log()

@@ -4,7 +4,13 @@ import torch
 from torch_geometric.utils import to_dense_adj
 
 from lfgnn.codec.lifting.layout import LINKS, OWN, positions
-from lfgnn.nn.gmrf import PlugInCovariance, generalized_laplacian, schur_complement
+from lfgnn.codec.lifting.model_tables import graph_weights
+from lfgnn.nn.gmrf import (
+    PlugInCovariance,
+    generalized_laplacian,
+    log_determinant_by_halves,
+    schur_complement,
+)
 from lfgnn.nn.graphs import DistanceGraph, LearnedGraphs
 from lfgnn.training.lifting import Likelihood, graph_optimizer
 
@@ -89,7 +95,9 @@ def test_the_plug_in_covariance_counts_each_pair_by_itself():
 def test_the_graph_on_a_mask_is_the_schur_complement():
     torch.manual_seed(0)
     graphs, mask = LearnedGraphs().double(), torch.rand(1, 64) < 0.4
-    graphs.log_links.data.normal_(0, 0.3)
+    # Weights that are powers of √2 pass through the export's rounding nearly unchanged.
+    graphs.log_links.data = np.log(2) / 2 * torch.randint(-2, 3, (9, 210)).double()
+    graphs.log_loops.data.fill_(np.log(1 / 8))
     whole = generalized_laplacian(graphs.edge_index, *graphs.weights())[4].detach()
     kept, gone = mask[0], ~mask[0]
     dense = (
@@ -102,6 +110,27 @@ def test_the_graph_on_a_mask_is_the_schur_complement():
     weights = to_dense_adj(graph.edge_index, edge_attr=graph.edge_weight)[0]
     reduced = torch.diag(weights.sum(1) + weights.diag()) - weights
     assert torch.allclose(reduced / reduced.trace(), dense / dense.trace(), atol=1e-4)
+
+
+def test_the_graph_is_rounded_as_it_is_exported():
+    torch.manual_seed(0)
+    graphs = LearnedGraphs(precision=4).double()
+    graphs.log_links.data.normal_(0, 2)
+    graph = graphs(torch.ones(1, 64, dtype=torch.bool), torch.tensor([4]), PLACES)
+    links = graph.edge_weight.view(64, 64)[*LINKS]
+    assert links.tolist() == graph_weights(graphs.tables()["links"][4]).tolist()
+    links.sum().backward()
+    assert graphs.log_links.grad[4].all()
+
+
+@pytest.mark.parametrize("size", [1, 5, 64])
+def test_the_log_determinant_and_its_gradient_are_torchs(size):
+    root = torch.randn(3, size, 2 * size, dtype=torch.float64, requires_grad=True)
+    ours, theirs = (
+        function(root @ root.mT) for function in (log_determinant_by_halves, torch.logdet)
+    )
+    assert torch.allclose(ours, theirs)
+    assert torch.allclose(*(torch.autograd.grad(x.sum(), root)[0] for x in (ours, theirs)))
 
 
 def test_the_distance_graph_links_the_nearest():

@@ -5,10 +5,11 @@ from scipy.sparse import csgraph
 from torch_geometric.data import Data
 
 from lfgnn.codec.lifting.layout import OWN, positions
+from lfgnn.nn.arithmetic import use_fixed_point
 from lfgnn.nn.filters import bipartition
-from lfgnn.nn.lifting import GraphLifting
+from lfgnn.nn.lifting import Filters, GraphLifting
 
-PLACES = torch.as_tensor(positions(True).T[OWN:] / 8)
+CODECS = ["dglt", "intra_dglt", "intra_lglt", "tuned", "layered"]
 
 
 def graph_of(weights):
@@ -63,21 +64,34 @@ def test_the_inverse_and_the_synthesis_norms(levels):
     filters = lifting.design(graph_of(random_weights(17)))
     analysis = lifting(torch.eye(17).double(), filters)
     assert torch.allclose(lifting.inverse(analysis, filters), torch.eye(17).double(), atol=1e-12)
+    assert torch.equal(lifting(torch.eye(17).double(), Filters(*filters[:8])), analysis)
     assert torch.allclose(analysis.inverse().norm(dim=0), 1 / filters.spread)
 
 
-@pytest.mark.parametrize("name", ["dglt", "intra_lglt"])
-def test_the_codecs_integer_filters_follow_the_float_ones(build, name):
-    """Rounding moves some near ties in the spanning tree; the other graphs must agree closely."""
-    codec, count = build(name, noise=0), 60
-    mask, modes = torch.rand(count, 64) < 0.3, torch.arange(count) % 9
-    ours = codec.transform.design(codec.graph(mask, modes, PLACES.expand(count, -1, -1)))
-    theirs = codec.exported.filters(mask, modes, 1 + 0 * modes, PLACES)
-    signal, results = torch.randn(count, 64).double(), torch.zeros(2, count, 64).double()
-    for result, filters in zip(results, (ours, theirs), strict=True):
+def both_designs(codec, hexagonal):
+    """The module's filters and the kernels', for masks from sparse to full."""
+    count, places = 45, torch.as_tensor(positions(hexagonal).T[OWN:] / 8)
+    mask = torch.rand(count, 64) < torch.tensor([0.1, 0.2, 0.3, 0.45, 0.95]).repeat(9)[:, None]
+    mask[:, 27], modes = True, torch.arange(count) % 9
+    with torch.no_grad():
+        ours = codec.transform.design(codec.graph(mask, modes, places.expand(count, -1, -1)))
+    return ours, codec.exported.filters(mask, modes, hexagonal + 0 * modes, places)
+
+
+@pytest.mark.parametrize("hexagonal", [True, False])
+@pytest.mark.parametrize("name", CODECS)
+def test_the_codecs_coefficients_follow_the_float_ones(build, name, hexagonal):
+    codec = build(name, noise=0)
+    signal, results = torch.randn(45, 64).double(), torch.zeros(2, 45, 64).double()
+    for result, filters in zip(results, both_designs(codec, hexagonal), strict=True):
         nodes = (filters.batch, filters.site)
-        result[nodes] = (
-            codec.transform(signal[nodes][:, None], filters)[:, 0].detach()
-            / filters.spread.detach()
-        )
-    assert (results[0] - results[1]).abs()[mask].quantile(0.6) < 0.02
+        result[nodes] = codec.transform(signal[nodes][:, None], filters)[:, 0] / filters.spread
+    assert (results[0] - results[1])[nodes].abs().quantile(0.99) < 0.02
+
+
+@pytest.mark.parametrize("name", CODECS)
+def test_in_fixed_point_the_filters_are_the_codecs(build, name):
+    use_fixed_point(codec := build(name))
+    ours, theirs = both_designs(codec, hexagonal=True)
+    for field in set(ours._fields) - {"known_pattern"}:
+        assert torch.equal(getattr(ours, field), getattr(theirs, field)), field

@@ -1,3 +1,6 @@
+import contextlib
+import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +13,29 @@ import lfgnn
 from lfgnn.cli.compose import compose_hydra
 from lfgnn.codec.model import load_model
 from lfgnn.errors import InputError
+from lfgnn.optics.simulation.simulator import Design, simulate
+from lfgnn.training.descent import DivergenceError, Watch
 from lfgnn.training.lifting import LiftingRecipe
 from lfgnn.training.loop import load_weights
+from lfgnn.training.mosaics import Mosaics
 from lfgnn.training.validation import Validation
 
 SMALL = ["simulated=1", "simulated_shape=[200,260]", "threads=1"]
 QUICK = [*SMALL, "codec=tuned", "codec.recipe.likelihood_steps=3", "codec.recipe.batch=12"]
 QUICK += ["codec.recipe.replays=1", "checkpoint_every=6", "codec.recipe.fixed=0.4", "steps=14"]
 MODELS = Path(lfgnn.__file__).parent / "models"
+BIASED = """
+import torch
+from lfgnn.nn.steering import SteeringKernel
+
+class Biased(SteeringKernel):
+    def __init__(self, **keys):
+        super().__init__(**keys)
+        self.bias = torch.nn.Parameter(torch.zeros(()))
+
+    def forward(self, *arguments):
+        return super().forward(*arguments) + 1000 * self.bias
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -76,12 +94,50 @@ def test_training_for_rate_lowers_the_real_rate(cli, small_capture, no_reports):
     assert sizes[1] < sizes[0]
 
 
-@pytest.mark.parametrize("name", ["tuned", "layered"])
-def test_the_estimated_rate_is_the_real_one(name):
+@pytest.mark.parametrize(
+    ("name", "miss"), [("intra_lglt", 0.1), ("tuned", 0.02), ("layered", 0.02)]
+)
+def test_the_estimated_rate_is_the_real_one(name, miss):
     config = compose_hydra("train", [f"codec={name}"], {})["codec"]["recipe"]["module"]
     load_weights(MODELS / f"{name}.pt", codec := instantiate(config, _convert_="all"))
     figures = Validation((250, 330)).measure(codec)
-    assert figures["estimated_bps"] == pytest.approx(figures["real_bps"], rel=0.02)
+    assert figures["estimated_bps"] == pytest.approx(figures["real_bps"], rel=miss)
+
+
+def test_a_run_that_diverges_says_so_and_writes_no_model(cli, no_reports):
+    printed = cli("train", *QUICK, "codec.recipe.learning_rate=50", status=1)
+    assert re.search(r"diverged at step \d+", printed.err)
+    assert not Path("runs/tuned/model.pt").exists()
+
+
+@pytest.mark.parametrize(
+    ("losses", "message"),
+    [
+        ([3, 2, 3, math.nan, 2, 9, 2, 2], None),
+        ([3, 2, 3, 2, *[math.inf] * 5, 2], "step 5: the loss is not finite"),
+        ([3, 2, 3, 4, *[50] * 30, *[2] * 30], "step 5: the loss rose from 3 to 50"),
+    ],
+)
+def test_the_watch_names_the_first_bad_step(losses, message):
+    watch = Watch()
+    with pytest.raises(DivergenceError, match=message) if message else contextlib.nullcontext():
+        for step, loss in enumerate(losses, 1):
+            watch.see(step, loss, 1, last=step == len(losses))
+
+
+def test_a_part_that_learns_beyond_its_tables_is_refused_at_the_export(cli, no_reports):
+    Path("biased.py").write_text(BIASED)
+    key = "codec.recipe.module.predictor._target_=biased.Biased"
+    printed = cli("train", *QUICK, "steps=3", key, status=2)
+    assert "predictor (Biased) computes something" in printed.err
+    assert list(Path("runs/tuned").glob("events*"))  # It had no effect at first, and so trained.
+    assert not Path("runs/tuned/model.pt").exists()
+
+
+def test_a_third_of_the_simulated_frames_are_microscopes():
+    frames = Mosaics([], 3, ["sensor"], (64, 64))
+    microscope = simulate(2, Design.random_microscope(2, (64, 64)))
+    assert np.array_equal(frames[2].samples, microscope.frame.samples)
 
 
 class Payload:
@@ -102,6 +158,7 @@ def test_loading_runs_no_code():
     [
         (["codec=tuend"], 2, "tuned"),
         (["steps=-1"], 2, "steps must be 0 or more"),
+        (["microscopes=9"], 2, "microscopes must be from 0 to simulated"),
         (["device=abacus"], 2, "device=abacus is not available"),
         (["codec.recipe.module.graph._target_=nowhere.Graph"], 2, "nowhere"),
         (["codec=tuned", "codec.recipe.module.rate.states=5"], 2, "states must be one of"),

@@ -28,6 +28,7 @@ class Keys(Writing):
     threads: int | None
     model: Path | None
     simulated: int | None
+    microscopes: int | None
     simulated_shape: tuple[int, int]
     checkpoint_every: int
     white: Path | None
@@ -81,12 +82,13 @@ def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: i
     if keys.overwrite:
         forget_run(output)
     data = {"files": [file.name for file in files], "simulated": [simulated, *keys.simulated_shape]}
+    data["microscopes"] = [keys.microscopes]
     description = json.dumps({"recipe": keys.codec["recipe"], **data})
     this = Run(keys.codec["name"], steps, keys.seed, keys.checkpoint_every, description)
     console.say(f"training {this.codec}; files: {len(files)}, simulated frames: {simulated}")
     with console.progress(f"train ({device})") as progress:
         frames = (files, simulated, recipe.domains, keys.simulated_shape, keys.seed)
-        mosaics = Mosaics(*frames, keys.white, keys.grid, keys.bayer, progress)
+        mosaics = Mosaics(*frames, keys.white, keys.grid, keys.bayer, progress, keys.microscopes)
         return train(recipe, mosaics, this, output, device, progress).get("loss")
 
 
@@ -98,6 +100,8 @@ def _check(keys: Keys, name: str, steps: int, simulated: int, paths: list[Path])
     least = {"steps": (steps, 0), "seed": (keys.seed, 0), "simulated": (simulated, int(not paths))}
     least["checkpoint_every"] = (keys.checkpoint_every, 1)
     least["simulated_shape"] = (min(keys.simulated_shape), 32)
+    if keys.microscopes is not None and not 0 <= keys.microscopes <= simulated:
+        raise UsageError(f"microscopes must be from 0 to simulated, which is {simulated}")
     for key, (value, low) in least.items():
         if not isinstance(value, int) or value < low:
             raise UsageError(f"{key} must be {low} or more, not {value}")

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.context.density import DEAD_SCALES, EXACT, ODD, TAIL_KNOTS
 from lfgnn.codec.lifting.layout import SCALES
 from lfgnn.nn.arithmetic import Module, integers
+from lfgnn.nn.host import upload
 
 _RAREST = 2.0**-15
 
@@ -30,7 +32,7 @@ class Density(Module):
         """P(|X| > x), which for negative x goes on as 2·P(X > x)."""
         shares = self.logits.softmax(0)
         widths = (self.log_widths - shares @ self.log_widths).exp()
-        return torch.erfc(x[..., None] / (math.sqrt(2) * widths)) @ shares
+        return (1 - torch.erf(x[..., None] / (math.sqrt(2) * widths))) @ shares  # MPS lacks erfc.
 
     def relaxed_bits(self, values: Tensor, log_scales: Tensor) -> Tensor:
         """The bits of `values`, in steps, under a quantiser that adds uniform noise: `[M]`."""
@@ -52,7 +54,7 @@ class Density(Module):
         return size[0].sign() - torch.log2(mass.clamp(min=0) + _RAREST * (4 * inverse).clamp(max=1))
 
     def tables(self) -> Tables:
-        knots = torch.arange(TAIL_KNOTS).to(self.logits) / 4
+        knots = upload(np.arange(TAIL_KNOTS) / 4, self.logits)
         return {
             "tail": integers(-self.tail(knots).clamp(2.0**-24, 1).log2(), 8),
             "dead_zones": integers(self.dead_zones.clamp(-16, 16), 6),

@@ -1,85 +1,113 @@
-"""The context network's 40 inputs, which docs/format-lifting.md lists.
+"""The context network's 40 inputs, in the order in which `codec.lifting.context.inputs` names them.
 
 They are logarithms of magnitudes. `codec.lifting.context.magnitudes` is the integer twin.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from lfgnn.codec.lifting.layout import LEFT, MIDDLE, OWN, TOP, UNKNOWN
+from lfgnn.codec.lifting.layout import GUIDES, LEFT, LEVEL_BITS, MIDDLE, TOP
 from lfgnn.nn.arithmetic import Arithmetic
-from lfgnn.nn.blocks import Surround
-from lfgnn.nn.rate import Coefficients
+from lfgnn.nn.blocks import Memory
+from lfgnn.nn.context.stages import Stage
+from lfgnn.nn.rate import Colour, Guides
+
+_LEFT_AND_TOP = slice(LEFT, None, TOP - LEFT)
 
 
-class Features:
-    """Describes the coefficients of one colour. What no band changes is worked out once."""
+class Background(NamedTuple):
+    """The magnitudes of one colour that no stage changes."""
 
-    def __init__(
-        self,
-        surround: Surround,
-        coefficients: Coefficients,
-        at_sites: Tensor,
-        support: Tensor,
-        num: Arithmetic,
-    ) -> None:
-        self.num, self.batch = num, coefficients.filters.batch
-        self.log_step = num.log2(surround.step) + 6 - surround.depth
-        """Of the picture's step, in levels: `[B]`."""
-        energy = surround.around("energy")[:, [LEFT, TOP]].flatten(1)
-        turns = surround.around("turns")[:, [LEFT, TOP]].flatten(1)
-        same = turns == coefficients.turn
-        self._nearby = energy.sum(1), (turns >= 0).sum(1)
-        self._same_colour = self._mean_energy((energy * same).sum(1), same.sum(1))
-        self._levels = self._magnitudes_in_levels(surround, coefficients, at_sites).detach()
-        self._plain = num.log2(self._plain_magnitudes(surround, coefficients, support)) - 6
+    log_step: Tensor
+    """Of the picture's step, in levels: `[B]`."""
+    nearby_energy: Tensor
+    nearby_count: Tensor
+    """The sum and the count of the energies in the left and the top block: `[B]`."""
+    same_colour_energy: Tensor
+    guides_at_site: Tensor
+    """`[M, 8]`."""
+    of_prediction: Tensor
+    """The prediction, the headroom and the two slopes: `[M, 4]`."""
+    plain: Tensor
+    """The inputs from the node's degree to the step, as logarithms already: `[M, 7]`."""
 
-    def _mean_energy(self, energy: Tensor, count: Tensor) -> Tensor:
-        return self.num.floor((16 * energy + 64) / (count + 1)) + 4
 
-    def _magnitudes_in_levels(
-        self, surround: Surround, coefficients: Coefficients, at_sites: Tensor
-    ) -> Tensor:
-        """8 to 15, and 18 to 21: `[M, 12]`."""
-        num, level = self.num, coefficients.prediction[:, None] + MIDDLE
-        peak = num.floor(surround.own("peak") * torch.exp2(14 - surround.depth))[self.batch, None]
-        eigenvalues = 1024 * torch.stack(coefficients.shape[:2], 1) + 1
-        slopes = 2 * num.exp2(num.floor(num.log2(eigenvalues) / 2, 8))[self.batch]
-        columns = [at_sites[:, :1] + MIDDLE, at_sites[:, 1:], level.relu(), (peak - level).relu()]
-        return torch.cat([*columns, slopes], 1)
+class Features(NamedTuple):
+    """The network's `inputs [N, 40]`, and log₂ of the energy that is `expected [N]`."""
 
-    def _plain_magnitudes(
-        self, surround: Surround, coefficients: Coefficients, support: Tensor
-    ) -> Tensor:
-        """32 to 38: `[M, 7]`."""
-        num, filters = self.num, coefficients.filters
-        graph = [num.floor(filters.degree / 128).relu() + 1, num.floor(64 * filters.spread) + 1]
-        tilt = num.exp2(6 + surround.own("tilt")[self.batch, filters.site, 0] / 32)
-        picture = torch.stack([surround.own("radius"), num.exp2(self.log_step.clamp(0, 14))], 1)
-        return torch.cat([torch.stack(graph, 1), support, tilt[:, None], picture[self.batch]], 1)
+    inputs: Tensor
+    expected: Tensor
 
-    def of_band(
-        self, nodes: Tensor, guides: Tensor, messages: Tensor, energy: Tensor, stages: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The inputs `[N, 40]` of one band's `nodes`, and log₂ of the energy expected `[N]`.
 
-        `guides [N, 9]` are the guides' coefficients, then the regression's fit. `energy` and
-        `stages` are those of the slots, `[B, 321]`.
-        """
-        num, batch, guides = self.num, self.batch[nodes], guides.detach()
-        own = energy[:, OWN:UNKNOWN].sum(1), (stages[:, OWN:UNKNOWN] > 0).sum(1)
-        expected = self._mean_energy(2 * own[0] + self._nearby[0], 2 * own[1] + self._nearby[1])
-        energies = torch.stack([self._same_colour, self._mean_energy(*own), expected], 1)
-        energies, messages = num.log2(energies)[batch], num.log2(messages)
-        log_step, expected = self.log_step[batch, None], energies[:, 2:]
-        fits, fixed = [guides[:, 8:], guides[:, 8:] - guides[:, :1]], self._levels[nodes]
-        levels = torch.cat([guides[:, :8], fixed[:, :8], *fits, fixed[:, 8:]], 1).abs()
-        logs = [
-            num.log2(levels + num.exp2((log_step - 2).clamp(0, 14))) - (expected + log_step - 5),
-            energies[:, :2] - expected,
-            messages[:, :4] - expected,
-            messages[:, 4:] - 6,
-            self._plain[nodes],
-            expected - 6,
-        ]
-        return num.floor(torch.cat(logs, 1), 6), expected[:, 0]
+def _mean_energy(energy: Tensor, count: Tensor, num: Arithmetic) -> Tensor:
+    return num.floor((16 * energy + 64) / (count + 1)) + 4
+
+
+def background(colour: Colour, guides: Guides, prediction: Tensor, num: Arithmetic) -> Background:
+    """From the colour's guides and its `prediction [M]`, in levels."""
+    surround, batch = colour.surround, colour.filters.batch
+    log_step = num.log2(surround.step) + (LEVEL_BITS - 8) - surround.depth
+    energy, stages, turns = (
+        surround.around(name)[:, _LEFT_AND_TOP].flatten(1) for name in ("energy", "stages", "turns")
+    )
+    same = (stages > 0) & (turns == colour.turn)
+    at_site, level = guides.at_nodes.detach(), prediction.detach()[:, None] + MIDDLE
+    peak = num.floor(surround.own("peak") * torch.exp2(LEVEL_BITS - surround.depth))[batch, None]
+    eigenvalues = 1024 * torch.stack(colour.shape[:2], 1).detach() + 1
+    slopes = 2 * num.exp2(num.floor(num.log2(eigenvalues) / 2, 8))[batch]
+    return Background(
+        log_step,
+        energy.sum(1),
+        (stages > 0).sum(1),
+        _mean_energy((energy * same).sum(1), same.sum(1), num),
+        torch.cat([at_site[:, :1] + MIDDLE, at_site[:, 1:]], 1),
+        torch.cat([level.relu(), (peak - level).relu(), slopes], 1),
+        num.log2(_plain_magnitudes(colour, guides, log_step, num)) - 6,
+    )
+
+
+def _plain_magnitudes(colour: Colour, guides: Guides, log_step: Tensor, num: Arithmetic) -> Tensor:
+    surround, filters = colour.surround, colour.filters
+    assert guides.support is not None
+    graph = [num.floor(filters.degree / 128).relu() + 1, num.floor(64 * filters.spread) + 1]
+    tilt = num.exp2(6 + surround.own("tilt")[filters.batch, filters.site, :1] / 32)
+    picture = torch.stack([surround.own("radius"), num.exp2(log_step.clamp(0, LEVEL_BITS))], 1)
+    return torch.cat([torch.stack(graph, 1), guides.support, tilt, picture[filters.batch]], 1)
+
+
+def describe(
+    known: Background,
+    stage: Stage,
+    guides: Tensor,
+    messages: Tensor,
+    memory: Memory,
+    num: Arithmetic,
+) -> Features:
+    """The inputs of one stage's nodes.
+
+    `guides [N, 9]` are the guides' coefficients and then the regression's fit, and
+    `messages [N, 8]` are four sums of energies and then the sums of their weights.
+    """
+    energy, count = memory["energy"].sum(1), (memory["stages"] > 0).sum(1)
+    expected = _mean_energy(2 * energy + known.nearby_energy, 2 * count + known.nearby_count, num)
+    energies = torch.stack(
+        [known.same_colour_energy, _mean_energy(energy, count, num), expected], 1
+    )
+    energies, expected = num.log2(energies)[stage.batch].split([2, 1], 1)
+    heard, weights = num.log2(messages).chunk(2, 1)
+    coefficients, fit = guides.detach().split(GUIDES, 1)
+    at_site, of_prediction = known.guides_at_site[stage.nodes], known.of_prediction[stage.nodes]
+    levels = torch.cat([coefficients, at_site, fit, fit - coefficients[:, :1], of_prediction], 1)
+    log_step = known.log_step[stage.batch, None]
+    quarter_step = num.exp2((log_step - 2).clamp(0, LEVEL_BITS))
+    logs = [
+        num.log2(levels.abs() + quarter_step) - (expected + log_step - 5),
+        energies - expected,
+        heard - expected,
+        weights - 6,
+        known.plain.index_select(0, stage.nodes),
+        expected - 6,
+    ]
+    return Features(num.floor(torch.cat(logs, 1), 6), expected[:, 0])

@@ -8,20 +8,18 @@ import torch
 from torch import Tensor
 
 from lfgnn.codec.engine import Tables
-from lfgnn.codec.lifting.context.density import EXACT, ODD
-from lfgnn.codec.lifting.context.guides import LIMIT, RIM
-from lfgnn.codec.lifting.layout import BANDS, GUIDES, MIDDLE, OWN, SCALES, UNKNOWN
+from lfgnn.codec.lifting.context.density import ODD
+from lfgnn.codec.lifting.layout import BANDS, GUIDES, SCALES
 from lfgnn.errors import UsageError
-from lfgnn.nn.arithmetic import integers
-from lfgnn.nn.blocks import Surround
+from lfgnn.nn.arithmetic import integers, with_gradient_of
+from lfgnn.nn.blocks import Memory, Surround
 from lfgnn.nn.context.density import Density
-from lfgnn.nn.context.features import Features
-from lfgnn.nn.context.guides import CrossColour, shading_terms, window
+from lfgnn.nn.context.features import Background, background, describe
+from lfgnn.nn.context.guides import CrossColour, complete_guides
 from lfgnn.nn.context.network import Messages, Perceptron
-from lfgnn.nn.context.regression import Regression
-from lfgnn.nn.export.searches import Exported
-from lfgnn.nn.lifting import Filters
-from lfgnn.nn.rate import Coefficients, Quantised, Quantiser, RateModel
+from lfgnn.nn.context.regression import Regression, inherit, observe, refine
+from lfgnn.nn.context.stages import Stage, stages_of
+from lfgnn.nn.rate import Coefficients, Colour, Guides, Quantised, RateModel, Search
 
 _FEEDBACK = {1: (0, 0), 4: (2, 1), 8: (5, 2), 16: (9, 2), 32: (18, 4), 64: (33, 10)}
 """The taps of Ungerboeck's codes for each number of states."""
@@ -39,10 +37,34 @@ class Evidence(NamedTuple):
     stages: Tensor
 
 
+class Estimate(NamedTuple):
+    """Each coefficient's mean, in its own units, and log₂ of its scale in steps."""
+
+    means: Tensor
+    log_scales: Tensor
+
+
+class Decision(NamedTuple):
+    """One stage's coefficients, quantised. Each tensor has a row for each."""
+
+    values: Tensor
+    indices: Tensor
+    half_steps: Tensor
+    """How far each decoded value lies from its mean."""
+    quantisers: Tensor
+    scales: Tensor
+    """The classes of the scales."""
+    wanted: Tensor
+    """How many steps each true value lies from its mean."""
+    log_scales: Tensor
+
+
 class ContextModel(RateModel):
     """Trellis quantisation about a mean, under a scale; a network gives both, band by band.
 
     The mean is a gated sum of the guides' coefficients and of a running regression on them.
+    Each stage goes from `Evidence` through `forward` to an `Estimate`, and then to a `Decision`.
+    Whatever corrects the means or the scales belongs between those last two.
 
     Args:
         width: units in each hidden layer, up to 64.
@@ -76,15 +98,119 @@ class ContextModel(RateModel):
         self.cross, self.messages = CrossColour(), Messages()
         self.network, self.density = Perceptron(width), Density()
 
-    def start(self, surround: Surround, exported: Exported, runs: Tensor) -> "ContextQuantiser":
-        return ContextQuantiser(self, surround, exported, runs)
-
-    def forward(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        """The means, and log₂ of the scales in steps."""
+    def forward(self, evidence: Evidence) -> Estimate:
         num, outputs = self.num, self.network(evidence.features, evidence.stages)
         gates = num.floor(outputs[:, : GUIDES + 1], 10).clamp(-4095 / 1024, 4095 / 1024)
         log_scales = evidence.expected + num.floor(outputs[:, GUIDES + 1], 8) - 5
-        return num.round((gates * evidence.guides).sum(1)), log_scales
+        return Estimate(num.round((gates * evidence.guides).sum(1)), log_scales)
+
+    def recall(self, surround: Surround) -> Memory:
+        gram, blend = inherit(surround, self.prior, self.memory, self.num)
+        guides = surround.own("guides")
+        nothing = torch.zeros_like(guides[..., 0])
+        return {
+            "guides": guides,
+            "energy": nothing,
+            "stages": nothing,
+            "gram": gram,
+            "blend": blend,
+        }
+
+    def guide(self, colour: Colour, memory: Memory) -> Guides:
+        return complete_guides(colour, memory, self.cross, self.num)
+
+    def quantise(
+        self,
+        coefficients: Coefficients,
+        colour: Colour,
+        guides: Guides,
+        memory: Memory,
+        search: Search,
+    ) -> Quantised:
+        turn, sites = colour.turn, (colour.filters.batch, colour.filters.site)
+        memory = memory | {"guides": memory["guides"].index_put(sites, guides.at_nodes.detach())}
+        known = background(colour, guides, coefficients.prediction, self.num)
+        grams, blends = list(memory["gram"].chunk(3, 1)), list(memory["blend"].unbind(1))
+        fit, stages = Regression(grams[turn], blends[turn]), stages_of(colour, self.merged[turn])
+        seen, decisions = [], []
+        for stage in stages:
+            fit = refine(fit, stage.blocks, self.prior[turn], self.ridge, self.num)
+            evidence = self._gather(coefficients, colour, stage, known, fit, memory)
+            decision = self._decide(evidence, self(evidence), stage, search)
+            fit = self._observe(fit, evidence, decision, stage, colour.surround, known)
+            memory = memory | _contexts(memory, stage, evidence, decision)
+            seen.append(evidence)
+            decisions.append(decision)
+        grams[turn], blends[turn] = fit
+        memory = memory | {"gram": torch.cat(grams, 1), "blend": torch.stack(blends, 1)}
+
+        zeros = torch.zeros_like(coefficients.values)
+        if not stages:
+            return Quantised(zeros, zeros, zeros.sum(), zeros.sum(), memory)
+        whole = Decision(*map(torch.cat, zip(*decisions, strict=True)))
+        nodes = torch.cat([stage.nodes for stage in stages])
+        return Quantised(
+            zeros.index_add(0, nodes, whole.values),
+            zeros.index_add(0, nodes, whole.indices),
+            self.density.index_bits(whole.indices, whole.quantisers, whole.scales).sum(),
+            self.density.relaxed_bits(whole.wanted, whole.log_scales).sum(),
+            memory,
+            tuple(seen),
+        )
+
+    def _gather(
+        self,
+        coefficients: Coefficients,
+        colour: Colour,
+        stage: Stage,
+        known: Background,
+        fit: Regression,
+        memory: Memory,
+    ) -> Evidence:
+        surround, around = colour.surround, (stage.batch[:, None], stage.around)
+        guides = coefficients.guides.index_select(0, stage.nodes).clamp(-32767, 32767)
+        fitted = self.num.floor((guides * fit.blend[stage.batch]).sum(1, keepdim=True) / 1024)
+        guides = torch.cat([guides, fitted.clamp(-32767, 32767)], 1)
+        energies, kinds = (surround.slots(name, memory)[around] for name in ("energy", "stages"))
+        messages = self.messages(energies, kinds.long())
+        return Evidence(
+            coefficients.values.index_select(0, stage.nodes),
+            coefficients.steps.index_select(0, stage.nodes),
+            guides * surround.grain[stage.batch, None],
+            *describe(known, stage, guides, messages, memory, self.num),
+            stages=1 + colour.turn * BANDS + colour.filters.band[stage.nodes],
+        )
+
+    def _decide(
+        self, evidence: Evidence, estimate: Estimate, stage: Stage, search: Search
+    ) -> Decision:
+        means, log_scales = estimate
+        scales = (
+            torch.floor(4 * log_scales.detach().nan_to_num(0) + 16.5).clamp(0, SCALES - 1).long()
+        )
+        wanted = (evidence.values - means) / evidence.steps
+        indices, quantisers = search(wanted, scales, stage.host_batch)
+        halves = 2 * indices - (quantisers == ODD) * indices.sign()
+        values = self.num.floor(means + halves * evidence.steps / 2).detach()
+        # For the gradient, the error keeps its size in steps, as uniform noise would.
+        relaxed = evidence.values + (halves / 2 - wanted.detach()) * evidence.steps
+        values = with_gradient_of(relaxed, values)
+        return Decision(values, indices, halves, quantisers, scales, wanted, log_scales)
+
+    @torch.no_grad()
+    def _observe(
+        self,
+        fit: Regression,
+        evidence: Evidence,
+        decision: Decision,
+        stage: Stage,
+        surround: Surround,
+        known: Background,
+    ) -> Regression:
+        rows = torch.cat([evidence.guides[:, :GUIDES], decision.values[:, None]], 1)
+        rows = self.num.floor(rows / surround.grain[stage.batch, None])
+        log_scales = decision.scales.clamp(min=11) / 4 - 4 + known.log_step[stage.batch]
+        return observe(fit, stage.batch, rows, log_scales, self.num)
 
     def tables(self, levels: int) -> Tables:
         stages = (BANDS * np.arange(3)[:, None] + np.arange(levels + 1)).ravel()
@@ -102,136 +228,10 @@ class ContextModel(RateModel):
         }
 
 
-class ContextQuantiser(Quantiser):
-    """Keeps the guides, energies and stages of a surround's slots, and each colour's regression."""
-
-    model: ContextModel
-
-    def __init__(
-        self, model: ContextModel, surround: Surround, exported: Exported, runs: Tensor
-    ) -> None:
-        super().__init__(model, surround)
-        self.exported, self.runs = exported, runs
-        self.planes = surround.slots("guides", keep_own=True)
-        self.energy, self.stages = surround.slots("energy"), surround.slots("stages").long()
-        self.regressions: list[Regression] = []
-        self.offsets: list[Tensor] = []
-        """For each colour so far: the mean misfit of the block, or else of its references."""
-        self.evidence: list[Evidence] = []
-
-    def _misfit(self) -> Tensor:
-        return (self.surround.levels - self.planes[..., 0]).clamp(-LIMIT, LIMIT)
-
-    def _mean_misfit(self, slots: slice, chosen: Tensor) -> Tensor:
-        sums = (self._misfit()[:, slots] * chosen).sum(1)
-        return self.num.floor(sums / chosen.sum(1).clamp(min=1))
-
-    def begin_colour(self, references: Tensor, turn: int) -> None:
-        settings = (self.model.prior[turn], self.model.ridge, self.model.memory, self.num)
-        self.regressions.append(Regression(self.surround, turn, *settings))
-        self.offsets.append(self._mean_misfit(slice(OWN), references))
-
-    def end_colour(self, turn: int) -> None:
-        mask = self.surround.mask(turn)
-        own = self._mean_misfit(slice(OWN, UNKNOWN), mask)
-        self.offsets[turn] = torch.where(mask.any(1), own, self.offsets[turn])
-
-    def guides(self, filters: Filters, mode: Tensor, turn: int) -> tuple[Tensor, Tensor]:
-        batch, slot = filters.batch, OWN + filters.site
-        base = self.planes[batch, slot, :5]
-        crossed, self.support = base.new_zeros(len(base), 2), base.new_ones(len(base), 2)
-        if turn:
-            around = (batch[:, None], window(filters.site))
-            misfit, turns = self._misfit()[around], self.surround.turns[around]
-            (green, near), (last, far) = (
-                self.model.cross(misfit, turns == of, self.offsets[of][batch], mode[batch], which)
-                for which, of in enumerate((0, turn - 1))
-            )
-            crossed = torch.stack([green, last - green], 1).clamp(-LIMIT, LIMIT)
-            self.support = torch.stack([near, far], 1)
-        own = self.surround.own
-        light = base[:, 0] + (self.offsets[turn] + MIDDLE - own("black"))[batch]
-        shading = self.num.floor(shading_terms(light, own("tilt")[batch, filters.site]))
-        base[:, [1, 4]] = shading[:, 1:].where(own("radius")[batch, None] >= RIM, base[:, [1, 4]])
-        guides = torch.cat([base, crossed, shading[:, :1]], 1)
-        self.planes[batch, slot] = guides.detach()
-        return guides, self.planes[:, :OWN]
-
-    def quantise(self, coefficients: Coefficients) -> Quantised:
-        filters = coefficients.filters
-        at_sites = self.planes[filters.batch, OWN + filters.site]
-        features = Features(self.surround, coefficients, at_sites, self.support, self.num)
-        group = filters.band.clamp(min=self.model.merged[coefficients.turn] - 1)
-        bands = [(group == band).nonzero()[:, 0] for band in group.unique()]
-        parts = [self._code_band(coefficients, features, nodes) for nodes in bands]
-        values, indices, quantisers, scales, wanted, log_scales = map(
-            torch.cat, zip(*parts, strict=True)
-        )
-        bits = self.model.density.index_bits(indices, quantisers, scales).sum()
-        relaxed, order = (
-            self.model.density.relaxed_bits(wanted, log_scales),
-            torch.cat(bands).argsort(),
-        )
-        return Quantised(values[order], indices[order], bits, relaxed.sum())
-
-    def _gather(self, coefficients: Coefficients, features: Features, nodes: Tensor) -> Evidence:
-        filters, regression = coefficients.filters, self.regressions[coefficients.turn]
-        batch = filters.batch[nodes]
-        regression.refine(batch.bincount(minlength=len(self.energy)) > 0)
-        guides = coefficients.guides[nodes].clamp(-32767, 32767)
-        fit = self.num.floor((guides * regression.blend[batch]).sum(1) / 1024)
-        guides = torch.cat([guides, fit.clamp(-32767, 32767)[:, None]], 1)
-        around = (batch[:, None], window(filters.site[nodes]))
-        messages = self.model.messages(self.energy[around], self.stages[around])
-        return Evidence(
-            coefficients.values[nodes],
-            coefficients.steps[nodes],
-            guides * self.surround.grain[batch, None],
-            *features.of_band(nodes, guides, messages, self.energy, self.stages),
-            stages=1 + coefficients.turn * BANDS + filters.band[nodes],
-        )
-
-    def _code_band(
-        self, coefficients: Coefficients, features: Features, nodes: Tensor
-    ) -> tuple[Tensor, ...]:
-        """Values, indices, quantisers and scale classes; then what the indices stand in for."""
-        evidence = self._gather(coefficients, features, nodes)
-        self.evidence.append(evidence)
-        batch, lossy = coefficients.filters.batch[nodes], ~coefficients.lossless[nodes]
-        means, log_scales = self.model(evidence)
-        scales = torch.floor(4 * log_scales.detach() + 16.5).clamp(0, SCALES - 1).long()
-        wanted = (evidence.values - means) / evidence.steps
-        indices, quantisers = wanted.detach().round(), torch.full_like(scales, EXACT)
-        found = self.exported.search(wanted[lossy], scales[lossy], self.runs[batch][lossy])
-        indices[lossy], quantisers[lossy] = found
-        halves = 2 * indices - (quantisers == ODD) * indices.sign()
-        values = self.num.floor(means + halves * evidence.steps / 2).detach()
-
-        slots, grain = (batch, OWN + coefficients.filters.site[nodes]), self.surround.grain[batch]
-        self.energy[slots], self.stages[slots] = halves.abs().clamp(max=32767), evidence.stages
-        self.regressions[coefficients.turn].observe(
-            batch,
-            evidence.guides[:, :GUIDES] / grain[:, None],
-            self.num.floor(values / grain),
-            scales.clamp(min=11) / 4 - 4 + features.log_step[batch],
-        )
-        # For the gradient, the error keeps its size in steps, as uniform noise would.
-        relaxed = evidence.values + (halves / 2 - wanted.detach()) * evidence.steps
-        return (
-            values + (relaxed - relaxed.detach()),
-            indices,
-            quantisers,
-            scales,
-            wanted,
-            log_scales,
-        )
-
-    def fields(self) -> dict[str, Tensor]:
-        own = slice(OWN, UNKNOWN)
-        return {
-            "guides": self.planes[:, own],
-            "energy": self.energy[:, own],
-            "stages": self.stages[:, own],
-            "gram": torch.cat([regression.gram for regression in self.regressions], 1),
-            "blend": torch.stack([regression.blend for regression in self.regressions], 1),
-        }
+def _contexts(memory: Memory, stage: Stage, evidence: Evidence, decision: Decision) -> Memory:
+    """The fields in which a decoded stage becomes context for what follows."""
+    sites, energy = (stage.batch, stage.site), decision.half_steps.abs().clamp(max=32767)
+    return {
+        "energy": memory["energy"].index_put(sites, energy),
+        "stages": memory["stages"].index_put(sites, evidence.stages.to(energy.dtype)),
+    }

@@ -1,8 +1,4 @@
-"""The codec's own kernels, for the two jobs that are searches rather than arithmetic.
-
-Spanning trees and the trellis turn on ties, so only the kernels that decide them in the codec
-can decide them for a module that must equal it.
-"""
+"""The codec's own kernels, where training needs a search: for filters, and along the trellis."""
 
 import numpy as np
 import torch
@@ -10,11 +6,17 @@ from torch import Tensor
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting import state as records
+from lfgnn.codec.lifting.context.density import EXACT
 from lfgnn.codec.lifting.context.trellis import empty_search, quantise_sequence
 from lfgnn.codec.lifting.layout import TAPS
 from lfgnn.codec.lifting.model_tables import unpack
 from lfgnn.codec.lifting.paper.bank import derive_each
+from lfgnn.nn.host import on_host, upload
 from lfgnn.nn.lifting import Filters
+from lfgnn.nn.pattern import Pattern
+
+_LARGEST = 1 << 22
+"""No coefficient has more steps, unless training has diverged."""
 
 
 class Exported:
@@ -29,33 +31,36 @@ class Exported:
 
     def filters(self, mask: Tensor, mode: Tensor, hexagonal: Tensor, like: Tensor) -> Filters:
         """The integer filters of blocks. Shapes: mask `[B, 64]`, mode and hexagonal `[B]`."""
-        masks = np.packbits(mask.cpu().numpy(), 1, bitorder="little").view("<i8")[:, 0]
-        keys = np.stack([masks, mode.cpu().numpy(), hexagonal.cpu().numpy()], 1)
-        nodes = np.empty((int(mask.sum()), 16), np.int16)
+        present = on_host(mask)
+        masks = np.packbits(present, 1, bitorder="little").view("<i8")[:, 0]
+        keys = np.stack([masks, on_host(mode), on_host(hexagonal)], 1)
+        nodes = np.empty((present.sum(), 16), np.int16)
         derive_each(self._settings, *self._scratch, keys, nodes)
-        rows, batch = torch.as_tensor(nodes, device=mask.device).long(), mask.nonzero()[:, 0]
-        first = (mask.sum(1).cumsum(0) - mask.sum(1))[batch, None]
-        return Filters(
-            batch,
-            rows[:, records.SITE],
-            rows[:, records.BAND],
-            rows.narrow(1, records.PARENTS, TAPS) + first,
-            rows.narrow(1, records.PREDICT, TAPS).to(like.dtype) / 4096,
-            rows.narrow(1, records.UPDATE, TAPS).to(like.dtype) / 4096,
-            rows[:, records.DEGREE].to(like.dtype) * 16,
-            rows[:, records.SPREAD].to(like.dtype) / 4096,
+        rows = nodes.astype(np.int64)
+        parents, predict, update = (
+            rows[:, first : first + TAPS]
+            for first in (records.PARENTS, records.PREDICT, records.UPDATE)
         )
+        site, band = rows[:, records.SITE], rows[:, records.BAND]
+        parents = np.where(predict != 0, parents, -1)
+        pattern = Pattern(present.nonzero()[0], site, band, parents, len(present))
+        degree, spread = 16.0 * rows[:, records.DEGREE], rows[:, records.SPREAD] / 4096
+        columns = (predict / 4096, update / 4096, degree, spread)
+        return Filters.of(pattern, *(upload(column, like) for column in columns))
 
-    def search(self, values: Tensor, scales: Tensor, runs: Tensor) -> tuple[Tensor, Tensor]:
-        """The trellis's indices and quantisers for `values` in steps. It restarts with each run."""
-        sizes = torch.unique_consecutive(runs, return_counts=True)[1].tolist()
-        fine = torch.floor(128 * values.detach()).long().cpu().numpy()
-        classes, result = scales.cpu().numpy(), np.zeros((2, len(values)), np.int64)
-        search, start = empty_search(max(sizes, default=0)), 0
-        for size in sizes:
-            run = slice(start, start := start + size)
-            search.values[:size], search.scales[:size] = fine[run], classes[run]
-            quantise_sequence(self._networks, search, result[1, run])
-            result[0, run] = search.values[:size]
-        indices, quantisers = torch.as_tensor(result, device=values.device)
-        return indices.to(values.dtype), quantisers
+    def search(self, values: Tensor, scales: Tensor, runs: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The indices and the quantisers of `values`, in steps, under their scale classes.
+
+        The trellis restarts whenever `runs` changes. The values of run −1 are lossless.
+        """
+        fine = torch.floor(128 * values.detach().nan_to_num(0).clamp(-_LARGEST, _LARGEST))
+        fine_values, classes = on_host(torch.stack([fine.long(), scales]))
+        indices, quantisers = (fine_values + 64) >> 7, np.full(len(runs), EXACT)
+        lossy = np.flatnonzero(runs >= 0)
+        search = empty_search(len(lossy))
+        for run in np.split(lossy, np.flatnonzero(np.diff(runs[lossy])) + 1):
+            size, found = len(run), np.zeros(len(run), np.int64)
+            search.values[:size], search.scales[:size] = fine_values[run], classes[run]
+            quantise_sequence(self._networks, search, found)
+            indices[run], quantisers[run] = search.values[:size], found
+        return upload(indices, values, True), upload(quantisers, values)
