@@ -13,6 +13,14 @@ _ARCHIVE = Engine(
     bounds_errors=True,
     fits=True,
 )
+_RECORDING = Engine(
+    name="recording",
+    encoder="lfgnn.codec.recording.encoder:encode_group",
+    decoder="lfgnn.codec.recording.decoder:RecordingDecoder",
+    bounds_errors=True,
+    fits=True,
+    records=True,
+)
 _LIFTING = Engine(
     name="lifting",
     encoder="lfgnn.codec.lifting.encoder:encode_group",
@@ -35,7 +43,7 @@ _LIVE = Engine(
     bounds_errors=True,
     records=True,
 )
-ENGINES = {engine.name: engine for engine in (_ARCHIVE, _LIFTING, _LAYERED, _LIVE)}
+ENGINES = {engine.name: engine for engine in (_ARCHIVE, _RECORDING, _LIFTING, _LAYERED, _LIVE)}
 
 
 def codec_names() -> list[str]:
@@ -51,4 +59,6 @@ def engine_of(codec: str, effort: str = "default", recording: bool = False) -> E
     """
     if codec == DEFAULT_CODEC and effort == "live":
         return _LIVE
+    if codec == DEFAULT_CODEC and recording:
+        return _RECORDING
     return {DEFAULT_CODEC: _ARCHIVE, "layered": _LAYERED}.get(codec, _LIFTING)

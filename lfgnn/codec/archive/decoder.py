@@ -6,16 +6,16 @@ import numpy as np
 
 from lfgnn.codec.archive.entropy.chunks import TileCoder
 from lfgnn.codec.archive.header_tables import read_header
+from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
 from lfgnn.support.parallel import Progress, thread_map
 
 
-class ArchiveDecoder:
-    """An `engine.Decoder` whose chunks are tiles, none of which needs another."""
+class TiledDecoder:
+    """All but `decode` of an `engine.Decoder` whose chunks are tiles that need no other."""
 
-    def __init__(self, sensor: Sensor, tables: Tables) -> None:
-        header = read_header(sensor, tables)
-        self._tiling, self._coder = header.tiling, TileCoder(header)
+    def __init__(self, tiling: Tiling) -> None:
+        self._tiling = tiling
 
     @property
     def chunk_count(self) -> int:
@@ -35,6 +35,15 @@ class ArchiveDecoder:
         """The tiles that hold the samples `wanted`, given as `y · width + x`."""
         tiles = self._tiling.number(*np.divmod(wanted, self._tiling.shape[1]))
         return np.flatnonzero(np.bincount(tiles)).tolist()
+
+
+class ArchiveDecoder(TiledDecoder):
+    """Decodes one mosaic."""
+
+    def __init__(self, sensor: Sensor, tables: Tables) -> None:
+        header = read_header(sensor, tables)
+        super().__init__(header.tiling)
+        self._coder = TileCoder(header)
 
     def decode(
         self,

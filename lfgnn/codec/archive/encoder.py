@@ -2,6 +2,7 @@
 
 import itertools
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from lfgnn.codec.archive.entropy.chunks import PREDICTED, TileCoder
 from lfgnn.codec.archive.fit.efforts import choose_size, find_effort
 from lfgnn.codec.archive.fit.fitting import fit_predictor, fit_refiner
 from lfgnn.codec.archive.fit.noise import estimate_noise
-from lfgnn.codec.archive.fit.quality import Quality, check_quality
+from lfgnn.codec.archive.fit.quality import Quality, check_quality, choose_quality, levels_with_room
 from lfgnn.codec.archive.fit.start import starting_header
 from lfgnn.codec.archive.header import Header, Quantiser
 from lfgnn.codec.archive.header_tables import read_header, write_header
@@ -46,52 +47,82 @@ def encode(
         step: the quantiser's step in sample values, for the best PSNR at a size.
         fitted: the tables of an earlier call on these samples, whose predictor is used as it is.
     """
-    check_quality(max_error=max_error, noise=noise, step=step)
-    plan, samples = find_effort(effort), np.ascontiguousarray(samples)
-    levels = find_levels(samples)
-    plain = Header(Tiling.even(sensor.shape), levels, Quantiser.lossless())
-    header = plain if fitted is None else read_header(sensor, fitted)
-    if not np.array_equal(header.levels, levels):
-        raise UsageError("`fitted` comes from other samples; leave it out")
-    fits = header.predictor is None and len(levels) > 1
-    done = itertools.count(1)
-
-    def advance(*_: int) -> None:
-        if progress:
-            progress(next(done), plan.rounds * fits + len(header.tiling))
-
-    # The matrices are small: BLAS's own threads would only get in the way of ours.
-    with threadpool_limits(1, "blas"):
-        quality, notes = _quality(samples, sensor, levels, max_error, noise, step)
-        if fits:
-            model, size = model or shipped_model("archive"), choose_size(plan, samples.size)
-            header = starting_header(samples, sensor, quality, model, size, plan.sites)
-            header = fit_predictor(samples, header, plan, threads, advance)
-            if plan.refines and quality.refinable:
-                header = fit_refiner(samples, header, quality.unit, plan, threads)
-    coded = _code(samples, _requantised(header, quality), quality, threads, advance)
-    if header.predictor and _predictor_in_doubt(coded):
-        coded = min(_code(samples, plain, quality, threads, None), coded, key=_size)
-    return replace(coded, tables=coded.tables | notes)
+    options = Options(
+        codec="archive",
+        model=model,
+        effort=effort,
+        max_error=max_error,
+        noise=noise,
+        step=step,
+        fitted=fitted,
+        threads=threads,
+        progress=progress,
+    )
+    return encode_group(np.ascontiguousarray(samples), sensor, options)
 
 
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
     """`encode`, as the engines' contract calls it."""
-    return encode(
-        samples,
-        sensor,
-        options.model,
-        effort=options.effort,
-        max_error=options.max_error,
-        noise=options.noise,
-        step=options.step,
-        fitted=options.fitted,
-        threads=options.threads,
-        progress=options.progress,
-    )
+    check_quality(max_error=options.max_error, noise=options.noise, step=options.step)
+    effort, threads, done = find_effort(options.effort), options.threads, itertools.count(1)
+    # The matrices are small: BLAS's own threads would only get in the way of ours.
+    with threadpool_limits(1, "blas"):
+        noise = None if options.noise is None else estimate_noise(samples, sensor)
+        used = find_levels(samples)
+        levels = levels_with_room(used, sensor.bits, options, noise)
+        plain = Header(Tiling.even(sensor.shape), levels, Quantiser.lossless())
+        header = plain if options.fitted is None else read_header(sensor, options.fitted)
+        levels = header.levels
+        if not np.array_equal(levels[(levels >= used[0]) & (levels <= used[-1])], used):
+            raise UsageError("`fitted` comes from other samples; leave it out")
+        plain, quality = (
+            replace(plain, levels=levels),
+            choose_quality(samples, levels, options, noise),
+        )
+        fits = header.predictor is None and len(quality.levels) > 1
+
+        def advance(*_: int) -> None:
+            if options.progress:
+                options.progress(next(done), effort.rounds * fits + len(plain.tiling))
+
+        if fits:
+            header = start_header(samples, sensor, quality, options)
+            header = finish_header(samples, header, quality, options, advance)
+    coded = _code(samples, requantised(header, quality), quality, threads, advance)
+    if header.predictor and _predictor_in_doubt(coded):
+        coded = min(_code(samples, plain, quality, threads, None), coded, key=_size)
+    return replace(coded, tables=coded.tables | (noise.to_tables() if noise else {}))
 
 
-def _requantised(header: Header, quality: Quality) -> Header:
+def start_header(
+    samples: np.ndarray,
+    sensor: Sensor,
+    quality: Quality,
+    options: Options,
+    black: int | None = None,
+) -> Header:
+    """A header with filters fitted to one mosaic, and a model's networks."""
+    effort, model = find_effort(options.effort), options.model or shipped_model("archive")
+    size = choose_size(effort, samples.size)
+    return starting_header(samples, sensor, quality, model, size, effort.sites, black)
+
+
+def finish_header(
+    samples: np.ndarray,
+    header: Header,
+    quality: Quality,
+    options: Options,
+    round_done: Callable[[], None] = lambda: None,
+) -> Header:
+    """`header` with its networks fitted to the mosaic too, and a refiner if one pays."""
+    effort = find_effort(options.effort)
+    header = fit_predictor(samples, header, effort, options.threads, round_done)
+    if effort.refines and quality.refinable:
+        header = fit_refiner(samples, header, quality.unit, effort, options.threads)
+    return header
+
+
+def requantised(header: Header, quality: Quality) -> Header:
     """A fitted header at `quality`, which need not be the one that it was fitted for."""
     if header.predictor is None:
         return header
@@ -99,23 +130,6 @@ def _requantised(header: Header, quality: Quality) -> Header:
     if header.refiner and quality.refinable:
         refiner = replace(header.refiner, unit=quality.unit)
     return replace(header, quantiser=quality.quantiser(header.predictor.black), refiner=refiner)
-
-
-def _quality(
-    samples: np.ndarray,
-    sensor: Sensor,
-    levels: np.ndarray,
-    max_error: int | None,
-    deviations: float | None,
-    step: float | None,
-) -> tuple[Quality, Tables]:
-    """The quality that was asked for, and the tables that tell a reader about it."""
-    if deviations is not None:
-        noise = estimate_noise(samples, sensor)
-        return Quality.within_noise(levels, noise, deviations), noise.to_tables()
-    if max_error:
-        return Quality.bounded(levels, max_error), {}
-    return Quality.stepped(levels, step or 1), {}
 
 
 def _code(

@@ -9,6 +9,8 @@ import numba
 from numba.core import event
 from numba.core.registry import cpu_target
 
+# numba must know the vectors' operators before a compilation begins, and not only during it.
+from lfgnn.support import vectors  # noqa: F401
 from lfgnn.support.kernels import kernel_cache
 
 

@@ -69,6 +69,11 @@ class Tape(NamedTuple):
         return states, notes[_write_words(states, notes) :].astype("<i4")
 
     @property
+    def room(self) -> int:
+        """How many more vectors can be noted."""
+        return int(len(self.words) - self.used[0]) // (2 * LANES)
+
+    @property
     def used_up(self) -> bool:
         """Whether reading has ended just where writing began."""
         return bool(self.used[0] == len(self.words) - 1 and np.all(self.states == EMPTY))

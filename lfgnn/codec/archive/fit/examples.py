@@ -76,16 +76,21 @@ def predictor_examples(
 
     def run(ranks: np.ndarray, crop: Box, recorder: Recorder, rows: np.ndarray) -> np.ndarray:
         sweeper.encode(ranks, crop.top, crop.left, recorder)
-        tail = recorder.records[rows, -RECORD_TAIL:].T
-        low, high = (tail[LOW], tail[HIGH]) if cells else (tail[RANK], tail[RANK] + 1)
-        middle = (128 * (low + high - 1) - tail[CENTRE]) / tail[SPREAD]
-        half = np.maximum(128 * (high - low) / tail[SPREAD], _NARROWEST_BIN / 2)
-        ends = np.where(low > 0, middle - half, -_FAR), np.where(high < count, middle + half, _FAR)
-        return np.stack(ends, axis=1)
+        return predictor_targets(recorder.records[rows, -RECORD_TAIL:], count, cells)
 
     graph = header.predictor.graph
     columns = graph.inputs // 2 + RECORD_TAIL
     return _draw(samples, header, patches, 2 * graph.edges, columns, run, threads, share)
+
+
+def predictor_targets(tails: np.ndarray, count: int, cells: bool) -> np.ndarray:
+    """The targets of the records that end in `tails`, among `count` ranks: `[records, 2]`."""
+    tail = tails.T
+    low, high = (tail[LOW], tail[HIGH]) if cells else (tail[RANK], tail[RANK] + 1)
+    middle = (128 * (low + high - 1) - tail[CENTRE]) / tail[SPREAD]
+    half = np.maximum(128 * (high - low) / tail[SPREAD], _NARROWEST_BIN / 2)
+    ends = np.where(low > 0, middle - half, -_FAR), np.where(high < count, middle + half, _FAR)
+    return np.stack(ends, axis=1)
 
 
 def refiner_examples(
@@ -131,7 +136,7 @@ def _draw(
 
     def draw(number: int) -> None:
         patch = patches[number]
-        crop = _surround(patch, header.tiling, reach)
+        crop = surround(patch, header.tiling, reach)
         rows = np.full(crop.shape, -1, np.int32)
         core = rows[Box(*np.subtract(patch, crop[:2] * 2)).slices]
         random = np.random.default_rng(patch)
@@ -151,7 +156,7 @@ def _spread(count: int, size: int, random: np.random.Generator) -> np.ndarray:
     return ends[:-1] + (random.random(count) * np.diff(ends)).astype(np.int64)
 
 
-def _surround(patch: Box, tiling: Tiling, reach: np.ndarray) -> Box:
+def surround(patch: Box, tiling: Tiling, reach: np.ndarray) -> Box:
     """The patch and the offsets `reach` from it, as far as its tile goes, starting at phase 0."""
     tile = tiling.box(int(tiling.number(patch.top, patch.left)))
     first = np.maximum(patch[:2] + np.minimum(reach.min(axis=0), 0), tile[:2]) & ~1

@@ -11,8 +11,10 @@ from lfgnn.codec.engine import Sensor, Tables
 
 _UNIT = 1 << 24
 _PATCH = (20, 12)
-_PATCHES, _FEWEST_PATCHES = 1200, 16
+_PATCHES, FEWEST_PATCHES = 1200, 16
 _BANDS = 12
+_TRIMMED_SIZE = 0.6573
+"""The mean size of the smallest nine tenths of a standard Gaussian's values."""
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,16 @@ def estimate_noise(samples: np.ndarray, sensor: Sensor) -> Noise:
     Each sample is predicted from all sides, and from the same ray in the lenslets around it. Where
     the scene is calm, the error is the sample's own noise and that which the filter lets through.
     """
-    errors, levels = _errors_in_patches(samples, sensor)
-    if len(errors) < _FEWEST_PATCHES:
+    errors, levels = errors_in_patches(samples, sensor, _PATCHES)
+    if len(errors) < FEWEST_PATCHES:
         return Noise(0, 0, 0)
+    return noise_where_calm(errors, levels, int(samples.max()))
+
+
+def noise_where_calm(errors: np.ndarray, levels: np.ndarray, brightest: int) -> Noise:
+    """The noise in the calmest of the patches that `errors_in_patches` gave."""
     # A clipped sample has lost its noise.
-    errors[levels > samples.max() - 3 * np.abs(errors).mean() - 0.5] = np.nan
+    errors = np.where(levels > brightest - 3 * np.abs(errors).mean() - 0.5, np.nan, errors)
     noise = _fit_line(errors, levels)
     for _ in range(2):
         # One half of a patch judges its calm and the other is measured, so luck is not selected.
@@ -65,14 +72,19 @@ def estimate_noise(samples: np.ndarray, sensor: Sensor) -> Noise:
     return Noise.from_tables(noise.to_tables()) or noise
 
 
-def _errors_in_patches(samples: np.ndarray, sensor: Sensor) -> tuple[np.ndarray, np.ndarray]:
-    """Errors scaled to one sample's noise, and their levels: `[patches, height, width]` each."""
+def errors_in_patches(
+    samples: np.ndarray, sensor: Sensor, most: int, other: np.ndarray | None = None, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Errors scaled to one sample's noise, and their levels: `[patches, height, width]` each.
+
+    They are those of `samples`, or of their difference from the page `other`.
+    """
     rays = [(s * y, s * x) for y, x in lenslet_offsets(sensor.lattice) for s in (1, -1)]
     offsets = {(y + dy, x + dx) for y, x in rays for dy, dx in product(range(-1, 2), repeat=2)}
     edges = np.array(sorted((offsets | set(product(range(-2, 3), repeat=2))) - {(0, 0)}))
-    count = min(_PATCHES, samples.size // 64)
+    count = min(most, samples.size // 64)
     reach = np.concatenate([edges, edges + _PATCH])
-    top, left = inner_sites(samples.shape, reach, count, np.random.default_rng(0))
+    top, left = inner_sites(samples.shape, reach, count, np.random.default_rng(seed))
     down, right = np.indices(_PATCH)
     y, x = top[:, None, None] + down, left[:, None, None] + right
     errors, levels = np.empty(y.shape), np.empty(y.shape)
@@ -80,10 +92,16 @@ def _errors_in_patches(samples: np.ndarray, sensor: Sensor) -> tuple[np.ndarray,
         own = 2 * (y % 2) + x % 2 == phase
         neighbours = around(samples, y[own], x[own], edges).astype(np.float32)
         targets = samples[y[own], x[own]].astype(np.float32)
+        if other is not None:
+            others = other[y[own], x[own]]
+            levels[own] = (targets + others) / 2
+            neighbours = (neighbours - around(other, y[own], x[own], edges)) * 0.5**0.5
+            targets = (targets - others) * 0.5**0.5
         taps = fit_taps(neighbours[::3], targets[::3])
         guesses, passed = neighbours @ taps, 1 + taps @ taps
         errors[own] = (targets - guesses) / np.sqrt(passed)
-        levels[own] = (guesses + neighbours @ taps**2) / passed
+        if other is None:
+            levels[own] = (guesses + neighbours @ taps**2) / passed
     return errors, levels
 
 
@@ -95,10 +113,19 @@ def _fit_line(errors: np.ndarray, levels: np.ndarray) -> Noise:
         return Noise(0, 0, 0)
     bands = np.array_split(np.argsort(levels), _BANDS)
     middles = np.array([levels[band].mean() for band in bands])
-    variances = np.array([(np.median(np.abs(errors[band])) / 0.6745) ** 2 for band in bands])
+    variances = np.array([_variance(errors[band]) for band in bands])
     knee, trust = max(float(np.quantile(levels, 0.002)), 0), 1 / (variances + 1e-3)
     design = np.stack([np.ones(_BANDS), np.maximum(middles - knee, 0)], axis=1) * trust[:, None]
     floor, gain = np.linalg.lstsq(design, variances * trust, rcond=1e-9)[0]
     if gain < 0 or np.ptp(middles) < 4 * np.sqrt(variances.mean()):
         return Noise(float(np.median(variances)), 0, 0)
     return Noise(max(float(floor), 0), float(gain), knee)
+
+
+def _variance(errors: np.ndarray) -> float:
+    """That of a Gaussian with the same mean size, leaving out the largest tenth.
+
+    Outliers do not move it. Nor does rounding, which makes the median of small errors jump.
+    """
+    sizes = np.sort(np.abs(errors))
+    return float(sizes[: len(sizes) * 9 // 10].mean() / _TRIMMED_SIZE) ** 2

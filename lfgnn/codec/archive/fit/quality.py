@@ -1,6 +1,7 @@
 """From the quality that a user asks for to a quantiser, and to a limit on each error."""
 
 import math
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from lfgnn.codec.archive.fit.noise import Noise
 from lfgnn.codec.archive.header import BAND_SHIFT, BANDS, GRADE_SHIFT, GRADES, Quantiser
 from lfgnn.codec.archive.predictor.sample_levels import root_table
+from lfgnn.codec.engine import Options
 from lfgnn.errors import UsageError
 
 _WIDEST = 65535
 _STRONGEST_PULL = 0.35
+_CLEARANCE = 2.5
+"""The deviations from its prediction within which a sample's dithered cell must be whole."""
 
 
 def check_quality(**settings: float | None) -> None:
@@ -22,6 +26,33 @@ def check_quality(**settings: float | None) -> None:
     for name, value in given.items():
         if not (math.isfinite(value) and value >= 0):
             raise UsageError(f"{name}={value} is out of range; give a number from 0 up")
+
+
+def choose_quality(
+    samples: np.ndarray, levels: np.ndarray, options: Options, noise: Noise | None
+) -> "Quality":
+    """The quality that `options` ask for, for a mosaic or a group with this `noise`."""
+    if options.noise is not None and noise is not None:
+        # Frames that are kept in separate files must not share their dither either.
+        seed = zlib.crc32(samples.reshape(-1, *samples.shape[-2:])[0], options.first_page)
+        return Quality.within_noise(levels, noise, options.noise, seed % ((1 << 31) - 1) + 1)
+    if options.max_error:
+        return Quality.bounded(levels, options.max_error)
+    return Quality.stepped(levels, options.step or 1)
+
+
+def levels_with_room(
+    levels: np.ndarray, bits: int, options: Options, noise: Noise | None
+) -> np.ndarray:
+    """`levels`, continued at their usual gap as far as dithered cells reach and `bits` allow."""
+    if not options.noise or noise is None or len(levels) < 2:
+        return levels
+    deviations = options.noise + _CLEARANCE
+    gap, low, high = int(np.median(np.diff(levels))), int(levels[0]), int(levels[-1])
+    down, up = np.minimum(deviations * noise.deviation(levels[[0, -1]]), _WIDEST).astype(int)
+    below = np.arange(low - gap, max(low - down, 0) - 1, -gap)[::-1]
+    above = np.arange(high + gap, min(high + up, (1 << bits) - 1) + 1, gap)
+    return np.concatenate([below, levels, above]).astype(np.uint16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +66,10 @@ class Quality:
     """The largest error at each rank, in sample values, if there is one."""
     caution: np.ndarray | None = None
     """Where limits vary: for each predicted rank, the lowest one whose width to respect."""
+    room: np.ndarray | None = None
+    """For each predicted rank, the widest cell that will seldom reach past the levels."""
+    dither: int = 0
+    """See `Quantiser.dither`."""
 
     @classmethod
     def stepped(cls, levels: np.ndarray, step: float) -> "Quality":
@@ -55,13 +90,23 @@ class Quality:
         return cls(levels, np.minimum(2.0 * np.minimum(up, down) + 1, _WIDEST), limits)
 
     @classmethod
-    def within_noise(cls, levels: np.ndarray, noise: Noise, deviations: float) -> "Quality":
-        """No error above so many standard deviations of the noise at the sample's own level."""
-        deviation = noise.deviation(levels)
+    def within_noise(
+        cls, levels: np.ndarray, noise: Noise, deviations: float, dither: int
+    ) -> "Quality":
+        """No error above so many standard deviations of the noise at the sample's own level.
+
+        The cells are dithered, so that errors average out. A cell that reaches past the first or
+        the last level would not give that, so cells narrow where samples come near those.
+        """
+        deviation, ranks = noise.deviation(levels), np.arange(len(levels))
         bounded = cls.bounded(levels, deviations * deviation)
         # A sample may be this much darker than its prediction, and so have a tighter limit.
         darker = levels - 3 * deviation - 0.05 * np.maximum(levels - noise.knee, 0)
-        return cls(levels, bounded.widths, bounded.limits, np.searchsorted(levels, darker))
+        below = np.searchsorted(levels, levels - _CLEARANCE * deviation)
+        above = ranks[-1] + 1 - np.searchsorted(levels, levels + _CLEARANCE * deviation, "right")
+        room = 2.0 * np.minimum(below, above) + 1
+        caution = np.searchsorted(levels, darker)
+        return cls(levels, bounded.widths, bounded.limits, caution, room, dither)
 
     @property
     def lossless(self) -> bool:
@@ -91,15 +136,20 @@ class Quality:
         starts = np.searchsorted(root_table(count, black), np.arange(BANDS + 1) << BAND_SHIFT)
         firsts = np.minimum(starts[:-1], count - 1)
         lasts = np.maximum(starts[1:], firsts + 1)
+        # The first band also has all ranks below black, but hardly any prediction lies there.
+        bands = zip(np.clip(black, firsts, lasts - 1), lasts, strict=True)
+        room = [_WIDEST if self.room is None else self.room[a:b].min() for a, b in bands]
         firsts = firsts if self.caution is None else self.caution[firsts]
         summary = np.mean if self.limits is None else np.min
         widths = np.array([summary(self.widths[a:b]) for a, b in zip(firsts, lasts, strict=True)])
+        widths = np.minimum(widths, room)
         scales = 2 ** ((np.arange(GRADES) + 0.5) * (1 << GRADE_SHIFT) / 16) / 256
         # Where a cell is wide against the scale, its samples crowd towards the mean: to first
         # order, by this share of its width. A bounded error needs the cell's middle.
         crowding = (self.usual_width / scales) ** 2 / 12 * (self.limits is None)
         pulls = _STRONGEST_PULL * np.tanh(crowding / _STRONGEST_PULL)
         weights = crowding / (1 + crowding) * 127 / 256
-        return Quantiser(
-            *(np.rint(256 * part).astype(np.int32) for part in (widths, pulls, weights))
+        widths, pulls, weights = (
+            np.rint(256 * part).astype(np.int32) for part in (widths, pulls, weights)
         )
+        return Quantiser(widths, pulls, weights, self.dither if widths.max() > 256 else 0)

@@ -13,9 +13,11 @@ from lfgnn.codec.archive.predictor.causal_graph import LAG, Graph
 from lfgnn.codec.archive.predictor.lanes import LANES, inlined
 from lfgnn.codec.archive.predictor.sample_inputs import ABSENT
 from lfgnn.support.jit import bare_kernel
+from lfgnn.support.simd import prefetch
 
 OWN_ROOTS, OWN_ERRORS, OWN_PLANES = range(3)
 """The planes that a sweep writes. Reference planes follow them."""
+_CACHED_FRONTS, _FRONTS_AHEAD = 16, 3
 
 
 class Fronts(NamedTuple):
@@ -43,14 +45,13 @@ class Fronts(NamedTuple):
 
     @classmethod
     def _blank(cls, count: int, depth: int, height: int, margin: int, stale: int) -> "Fronts":
-        length = (height + 1) // 2 + 2 * margin
-        # A front's last vector may reach past its end, into what follows.
-        memory = np.full(count * depth * 2 * (length + LANES), ABSENT, np.int32)
-        return cls(memory.reshape(count, depth, 2, -1), margin, stale)
+        # A front's last vector may reach past the tile's last row.
+        length = -(-((height + 1) // 2 + 2 * margin + LANES) // 8) * 8
+        return cls(np.full((count, depth, 2, length), ABSENT, np.int32), margin, stale)
 
-    def put(self, plane: int, numbers: np.ndarray) -> None:
-        """Fill a whole plane with `numbers [height, width]`."""
-        _shear(np.ascontiguousarray(numbers, np.int32), self.planes[plane], self.margin)
+    def put(self, plane: int, ranks: np.ndarray, roots: np.ndarray) -> None:
+        """Fill a whole plane with the `roots` of a tile's `ranks`."""
+        _shear(ranks, roots, self.planes[plane], self.margin)
 
 
 class Routes(NamedTuple):
@@ -63,6 +64,8 @@ class Routes(NamedTuple):
     time 0."""
     places: np.ndarray
     """The same at the time and in the row that `aim` was last given."""
+    leading: np.ndarray
+    """Not one for each edge: those edges that are the first to reach what is not in the cache."""
 
 
 def find_routes(fronts: Fronts, graph: Graph, first_reference: int) -> Routes:
@@ -74,8 +77,10 @@ def find_routes(fronts: Fronts, graph: Graph, first_reference: int) -> Routes:
         raise ValueError("the graph hears reference planes that were not given")
     rows = graph.edges[:, 0] + np.arange(2)[:, None]
     offsets = (planes * depth * 2 + (rows & 1)) * length + fronts.margin + (rows >> 1)
-    delays = graph.edges @ [LAG, 1] % depth
-    return Routes(*(part.astype(np.int32) for part in (delays, offsets, delays)))
+    times = graph.edges @ [LAG, 1]
+    order = np.argsort(keys := planes * (1 << 16) + times)
+    leading = order[(np.diff(keys[order], append=1 << 30) > _CACHED_FRONTS) & (not fronts.stale)]
+    return Routes(*(p.astype(np.int32) for p in (times % depth, offsets, times, leading)))
 
 
 @inlined
@@ -90,6 +95,14 @@ def aim(fronts: Fronts, routes: Routes, slot: int, odd: int) -> None:
 
 
 @inlined
+def fetch_ahead(fronts: Fronts, routes: Routes, lane: int) -> None:
+    """Ask the cache for what this lane will read a few fronts from now."""
+    ahead = lane + _FRONTS_AHEAD * 2 * fronts.planes.shape[3]
+    for edge in routes.leading:
+        prefetch(fronts.planes, routes.places[np.uint64(edge)] + ahead)
+
+
+@inlined
 def own_place(fronts: Fronts, plane: int, slot: int, y: int) -> int:
     """The flat index of the sample in row `y` at time `slot`."""
     _, depth, _, length = fronts.planes.shape
@@ -97,9 +110,9 @@ def own_place(fronts: Fronts, plane: int, slot: int, y: int) -> int:
 
 
 @bare_kernel
-def _shear(numbers: np.ndarray, plane: np.ndarray, margin: int) -> None:
-    for y in range(len(numbers)):
-        slot = LAG * y % len(plane)
-        for number in numbers[y]:
-            plane[slot, y & 1, margin + (y >> 1)] = number
+def _shear(ranks: np.ndarray, roots: np.ndarray, plane: np.ndarray, margin: int) -> None:
+    for y in range(len(ranks)):
+        slot, lane = LAG * y % len(plane), np.uint64(margin + (y >> 1))
+        for x in range(ranks.shape[1]):
+            plane[np.uint64(slot), y & 1, lane] = roots[ranks[y, x]]
             slot = slot + 1 if slot + 1 < len(plane) else 0

@@ -6,16 +6,34 @@ sixteenth value costs no more than data that uses them all.
 
 import numpy as np
 
+from lfgnn.support.jit import bare_kernel
+
 ROOT_BITS = 18
 """Roots are below `2**ROOT_BITS`."""
-_BAND = 1 << 20
 
 
 def find_levels(samples: np.ndarray) -> np.ndarray:
+    """The levels to code `samples` with."""
+    return choose_levels(count_values(samples))
+
+
+def count_values(samples: np.ndarray) -> np.ndarray:
+    """How often each value occurs: uint32 `[65536]`."""
+    flat, counts = samples.reshape(-1).view(), np.zeros(1 << 16, np.uint32)
+    flat.flags.writeable = False  # So that one compiled kernel serves every caller.
+    _count(flat, counts)
+    return counts
+
+
+@bare_kernel
+def _count(samples: np.ndarray, counts: np.ndarray) -> None:
+    for at in range(len(samples)):
+        counts[np.uint16(samples[at])] += 1
+
+
+def choose_levels(counts: np.ndarray) -> np.ndarray:
     """The levels to code with, ascending: those in use if that pays, else all in their range."""
-    flat, counts = samples.reshape(-1), np.zeros(1 << 16, np.int64)
-    for start in range(0, flat.size, _BAND):
-        counts += np.bincount(flat[start : start + _BAND], minlength=1 << 16)
+    counts = counts.astype(np.int64)
     used = np.flatnonzero(counts)
     if len(used) > 1:
         gaps = np.diff(used)
@@ -24,7 +42,7 @@ def find_levels(samples: np.ndarray) -> np.ndarray:
         crowded = (counts[used[1:-1]] - 1) @ np.log2((gaps[:-1] + gaps[1:]) / 2)
         _, repeats = np.unique(gaps, return_counts=True)
         listing = -repeats @ np.log2(repeats / len(gaps))
-        if len(used) == 2 or (saved + crowded) / 2 > 2 * listing + 0.02 * flat.size:
+        if len(used) == 2 or (saved + crowded) / 2 > 2 * listing + 0.02 * counts.sum():
             return used.astype(np.uint16)
     return np.arange(used[0], used[-1] + 1).astype(np.uint16)
 

@@ -16,6 +16,7 @@ from lfgnn.codec.archive.predictor.fronts import (
     Fronts,
     Routes,
     aim,
+    fetch_ahead,
     find_routes,
     own_place,
 )
@@ -73,26 +74,28 @@ class Sweeper:
         self._header, self._graph = header, header.predictor.graph
         self._features = pack_features(header.predictor, len(header.levels))
         self._network = pack_networks(header.predictor.networks)
+        self.roots = self._features.roots
+        """The root of each rank."""
 
     def encode(
         self, ranks: np.ndarray, top: int, left: int, recorder: Recorder = NO_RECORDER
     ) -> Swept:
         """Quantise `ranks` in place, and note their intervals. The tile starts at (top, left)."""
-        tape, fronts = Tape.blank(most_vectors(ranks.shape)), Fronts.latest(len(ranks), self._graph)
-        return Swept(tape, self.run(tape, Tile(ranks, top, left), fronts, recorder=recorder))
+        tape = Tape.blank(most_vectors(ranks.shape))
+        return Swept(tape, self.run(tape, Tile(ranks, top, left), recorder=recorder))
 
     def decode(
         self, states: np.ndarray, words: np.ndarray, ranks: np.ndarray, top: int, left: int
     ) -> Swept:
         """Fill `ranks`. Any words are safe, and any states from `EMPTY` up."""
-        tape, fronts = Tape.written(states, words), Fronts.latest(len(ranks), self._graph)
-        return Swept(tape, self.run(tape, Tile(ranks, top, left), fronts))
+        tape = Tape.written(states, words)
+        return Swept(tape, self.run(tape, Tile(ranks, top, left)))
 
     def run(
         self,
         tape: Tape,
         tile: Tile,
-        fronts: Fronts,
+        fronts: Fronts | None = None,
         first_reference: int = OWN_PLANES,
         recorder: Recorder = NO_RECORDER,
     ) -> np.ndarray:
@@ -100,6 +103,7 @@ class Sweeper:
 
         A graph's reference planes are those of `fronts` from `first_reference` on.
         """
+        fronts = fronts or Fronts.latest(len(tile.ranks), self._graph)
         header, routes = self._header, find_routes(fronts, self._graph, first_reference)
         fronts.planes[OWN_ERRORS] = self._features.usual_activity
         quantiser, count = header.quantiser, len(header.levels)
@@ -196,6 +200,7 @@ def _sweep(
                     root = gather(features.roots, given)
                     _remember(features, fronts, slot, y, root, root - root, inside)
                     continue
+            fetch_ahead(fronts, routes, y >> 1)
             base, centre, spread = store_inputs(
                 features, fronts.planes, routes.places, y >> 1, top + y, left + x, heard, values
             )

@@ -1,0 +1,155 @@
+"""The linear filters of pages that hear their parents, and the test of whether old ones serve."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfgnn.codec.archive.fit.least_squares import fit_taps
+from lfgnn.codec.archive.fit.quality import Quality
+from lfgnn.codec.archive.fit.rounding import round_finely
+from lfgnn.codec.archive.header import Header, Predictor
+from lfgnn.codec.archive.predictor.dense_layers import PHASES, WEIGHT_BITS, Networks, layer_spans
+from lfgnn.codec.archive.predictor.sample_levels import rank_table, root_table
+from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.engine import Sensor
+from lfgnn.codec.recording.fit.edges import best_graph, candidate_edges, find_shift, rank_edges
+from lfgnn.codec.recording.fit.footage import Footage, Heard, listen
+from lfgnn.codec.recording.plan import MOST_PAGES, Fit, stage_of
+
+_STAGE_OF_AGE = np.array([stage_of(max(age, 1)) for age in range(MOST_PAGES + 1)])
+_LEAST_ACTIVITY = 0.6
+"""In cells: rounding alone makes errors of about this size."""
+_TEST_SITES = 8000
+
+
+@dataclass(frozen=True)
+class Size:
+    """The graph and the layers of a predictor that hears the pages before."""
+
+    neighbours: int
+    hidden: tuple[int, ...]
+    sites: int
+    """Samples for the linear filters."""
+    fewest_samples: int
+    """For fewer, the weights cost more bits than they save."""
+
+
+SIZES = (
+    Size(14, (), 6_000, 0),
+    Size(24, (8,), 30_000, 30_000),
+    Size(44, (16, 12), 50_000, 500_000),
+    Size(80, (24, 16, 16), 160_000, 2_000_000),
+)
+_LARGEST = {"fast": 1, "default": 2, "max": 3}
+
+
+def choose_size(effort: str, samples: int) -> Size:
+    """The largest predictor that the effort allows and so many samples can pay for."""
+    return [size for size in SIZES[: _LARGEST[effort] + 1] if size.fewest_samples <= samples][-1]
+
+
+def starting_fit(
+    footage: Footage,
+    wanted: list[int],
+    sensor: Sensor,
+    tiling: Tiling,
+    quality: Quality,
+    black: int,
+    size: Size,
+) -> Fit:
+    """Edges and filters for the pages `wanted`, and a network that changes nothing yet."""
+    levels, phases = quality.levels, 1 if sensor.bayer == "none" else PHASES
+    roots, middle = root_table(len(levels), black), wanted[len(wanted) // 2]
+    shift = find_shift(footage.samples[middle], footage.samples[footage.pages[middle].parent])
+    edges = candidate_edges(sensor, tiling.tile, shift)
+    ages = {page: footage.pages[footage.pages[page].parent or 0].age for page in wanted}
+    goes_on = footage.pages[middle].age > 1
+    stages = {page: stage_of(age) if goes_on else 0 for page, age in ages.items()}
+    counts, shares = _site_counts(stages, size.sites * (1 + (phases > 1)), footage.samples[0].size)
+    steps, ranks = np.maximum(np.gradient(roots), 1), rank_table(levels)
+    blur = None
+    if not quality.lossless:
+        # Cells that are centred on the prediction leave errors no larger than the prediction's.
+        probe = listen(footage, {middle: 2000}, edges[:2], roots.take(ranks))
+        change = np.abs(probe.targets - probe.neighbours[:, 1]).sum() / max(len(probe.targets), 1)
+        widths = np.sqrt(quality.widths**2 - 1) * steps
+        blur = np.minimum(widths, np.inf if quality.dither else 3 * change).take(ranks)
+    heard = listen(footage, counts, edges, roots.take(ranks), blur)
+    stage = np.minimum(_STAGE_OF_AGE[heard.ages], len(shares) - 1)
+    cases = stage * phases + heard.phases % phases
+    moments = [_moments(heard, cases == case) for case in range(len(shares) * phases)]
+    ranking = rank_edges(np.stack(moments), shares.repeat(phases))
+    graph, chosen = best_graph(sensor, edges, ranking, size.neighbours)
+    neighbours, taps, usual = heard.neighbours[:, chosen], [], 0.0
+    for case, share in enumerate(shares.repeat(phases) / phases):
+        # A stage with too few sites of its own takes those of all.
+        rows = cases == case if np.sum(cases == case) > 8 * len(chosen) else slice(None)
+        own, targets = neighbours[rows], heard.targets[rows]
+        whole = fit_taps(own, targets)
+        rim = fit_taps(own[::2, : len(graph.near)], targets[::2])
+        taps.append(np.concatenate([_rounded(whole), _rounded(rim)]))
+        usual += share * np.abs(own @ whole - targets).sum() / max(len(targets), 1)
+    typical = min(np.searchsorted(roots, np.median(np.append(heard.targets, 0))), len(levels) - 1)
+    cell = max(min(quality.widths[typical] * steps[typical], usual), steps[typical])
+    least = int(np.clip(_LEAST_ACTIVITY * cell, 1, 1 << 16))
+    staged = np.reshape(taps, (len(shares), phases, -1))
+    many = footage.coded_samples(wanted) > SIZES[-1].fewest_samples
+    networks = _idle_networks(graph.inputs, size.hidden, phases if many else 1)
+    predictor = Predictor(
+        graph, black, least, int(min(usual + least, 1 << 17)), staged[0], networks
+    )
+    header = Header(tiling, levels, quality.quantiser(black), predictor)
+    return Fit(header, staged[1:] if len(staged) > 1 else None)
+
+
+def excess_bits(footage: Footage, wanted: list[int], old: Fit, fresh: Fit) -> float:
+    """The bits a sample that the filters of `old` would cost more than those of `fresh`.
+
+    Both have the levels and the black of the pages `wanted`.
+    """
+    predictors = [fit.header.predictor for fit in (old, fresh) if fit.header.predictor]
+    graphs = [predictor.graph for predictor in predictors]
+    edges = [np.column_stack([g.planes[: len(g.neighbours)], g.neighbours]) for g in graphs]
+    levels = fresh.header.levels
+    roots = root_table(len(levels), predictors[1].black).take(rank_table(levels))
+    counts = dict.fromkeys(wanted, _TEST_SITES // len(wanted))
+    heard = listen(footage, counts, np.vstack(edges), roots, seed=1)
+    errors = []
+    for fit, own in zip((old, fresh), np.split(heard.neighbours, [len(edges[0])], 1), strict=True):
+        taps = fit.taps[:, :, : own.shape[1]] / (1 << WEIGHT_BITS)
+        rows = np.minimum(_STAGE_OF_AGE[heard.ages], len(taps) - 1), heard.phases % taps.shape[1]
+        errors.append(np.abs((own * taps[rows]).sum(axis=1) - heard.targets).sum())
+    floor = len(heard.targets) * predictors[1].least_activity / 4 + 1
+    return float(np.log2((errors[0] + floor) / (errors[1] + floor)))
+
+
+def _site_counts(
+    stages: dict[int, int], sites: int, most: int
+) -> tuple[dict[int, int], np.ndarray]:
+    """The sites to take from each page, and each stage's share of the pages."""
+    pages = Counter(stages.values())
+    shares = np.array([pages[stage] for stage in range(max(pages) + 1)]) / len(stages)
+    each = sites * np.sqrt(shares) / np.sqrt(shares).sum()
+    return {page: min(int(each[s] / pages[s]) + 1, most) for page, s in stages.items()}, shares
+
+
+def _moments(heard: Heard, rows: np.ndarray) -> np.ndarray:
+    """See `rank_edges`. Rows with large rises count for less, so that they do not rule."""
+    rises = heard.neighbours[rows] - heard.neighbours[rows, :1]
+    rises[:, 0] = heard.targets[rows] - heard.neighbours[rows, 0]
+    sizes = np.abs(rises).mean(axis=1, keepdims=True)
+    rises /= np.sqrt(sizes + sizes.sum() / max(len(sizes), 1) + 1)
+    return (rises.T @ rises).astype(np.float64)
+
+
+def _rounded(taps: np.ndarray) -> np.ndarray:
+    """Rounding the running sum keeps the taps' sum at exactly one."""
+    return np.diff(round_finely(np.cumsum(taps).clip(-3, 3) / 8) * 8, prepend=0)
+
+
+def _idle_networks(inputs: int, hidden: tuple[int, ...], count: int) -> Networks:
+    random, spans = np.random.default_rng(0), layer_spans(inputs, hidden)
+    weights = [random.normal(0, 0.7 / (b - a) ** 0.5, (count, b - a, n)) for a, b, n in spans]
+    weights[-1] *= 0
+    return Networks.exactly(list(map(round_finely, weights)))
