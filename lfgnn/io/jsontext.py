@@ -14,15 +14,27 @@ def parse_json(data: bytes) -> dict[str, Any]:
     """The object that `data` starts with, in UTF-8, -16 or -32. What follows it is ignored."""
     check_limit(len(data), MAX_JSON_BYTES, "bytes of JSON")
     # Only ASCII keys and numbers are used, so a legacy code page in a comment does no harm.
-    text = data.decode(json.detect_encoding(data), "replace").lstrip("\ufeff \t\r\n")
-    if not text.startswith("{"):
-        raise InputError("is not a JSON object")
+    text = data.decode(json.detect_encoding(data), "replace")
+    start = len(text) - len(text.lstrip("\ufeff \t\r\n"))
+    if not text.startswith("{", start):
+        raise InputError(f"is not a JSON object: {_fault(text, start, 'Expecting {')}")
     _check_depth(text)
     try:
-        parsed: dict[str, Any] = json.JSONDecoder(strict=False).raw_decode(text)[0]
+        parsed: dict[str, Any] = json.JSONDecoder(strict=False).raw_decode(text, start)[0]
+    except json.JSONDecodeError as error:
+        raise InputError(f"is not valid JSON: {_fault(text, error.pos, error.msg)}") from None
     except ValueError as error:
         raise InputError(f"is not valid JSON ({error})") from None
     return parsed
+
+
+def _fault(text: str, at: int, what: str) -> str:
+    """What is wrong, and where, as an editor counts."""
+    lines = re.split(r"\r\n?|\n", text[:at])
+    found = text[at : at + 20].splitlines()
+    there = f"at {found[0]!r}" if text[at:].strip("\0 \t\r\n") else "where the text ends"
+    what = what.removesuffix(" at")
+    return f"{what[0].lower()}{what[1:]} in line {len(lines)}, column {len(lines[-1]) + 1}, {there}"
 
 
 def _check_depth(text: str) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -76,7 +77,8 @@ def _beside_sidecar(path: Path) -> Path:
     """A white image may be named by its sidecar."""
     if path.suffix.lower() not in (".txt", ".json"):
         return path
-    return next(filter(Path.is_file, map(path.with_suffix, (".RAW", ".raw"))), path)
+    same_name = filter(Path.is_file, map(path.with_suffix, (".RAW", ".raw")))
+    return next(same_name, None) or (path.is_file() and raw.frame_beside(path)) or path
 
 
 def _warn_if_foreign(name: str, white: Camera, camera: Camera) -> None:
@@ -144,20 +146,19 @@ def _matching(found: list[_Candidate], frame: Frame) -> list[_Candidate]:
 def _factory_images(listed: list[Member], problems: list[str]) -> Iterator[_Candidate]:
     """Every .RAW with a sidecar that does not mark it as a picture or a dark frame."""
     by_name = {member.name.lower(): member for member in listed}
+    in_any_volume = {raw.VOLUME_PREFIX.sub("", name): member for name, member in by_name.items()}
     serials = _unit_serials(listed)
     for name, member in by_name.items():
         if not name.endswith(".raw"):
             continue
-        endings = [ending for ending in (".txt", ".json") if name[:-4] + ending in by_name]
         try:
-            if not endings:
-                raise InputError("has no .TXT sidecar")
-            texts = {endings[0]: by_name[name[:-4] + endings[0]].read(MAX_JSON_BYTES)}
+            ending, sidecar = _sidecar(name, by_name, in_any_volume)
+            texts = {ending: sidecar.read(MAX_JSON_BYTES)}
             header = raw.parse_header(texts, member.size)
         except InputError as error:
             problems.append(f"{member.name}: {error}")
             continue
-        tree = parse_json(texts[endings[0]])
+        tree = parse_json(texts[ending])
         entry = look_up(frame_entries(tree), "0")
         named = any(map(_sounds_white, PurePosixPath(name).parts[-2:]))
         # Only the factory's sidecars nest their metadata in an entry.
@@ -170,6 +171,20 @@ def _factory_images(listed: list[Member], problems: list[str]) -> Iterator[_Cand
             yield _Candidate(
                 member.name, header.shape, camera, load, as_number(shutter) or 0, marked
             )
+
+
+def _sidecar(
+    name: str, by_name: dict[str, Member], in_any_volume: dict[str, Member]
+) -> tuple[str, Member]:
+    """The ending and the file of a .RAW's metadata. All names are in lower case."""
+    stem = name.removesuffix(".raw")
+    split = re.sub(r"_imageref(\d*)$", r"_metadataref\1", stem)
+    tries = [(by_name, stem), (in_any_volume, raw.VOLUME_PREFIX.sub("", stem)), (by_name, split)]
+    for files, start in [*tries, (by_name, re.sub(r"(?<=_metadataref)\d+$", "", split))]:
+        for ending in (".txt", ".json"):
+            if start + ending in files:
+                return ending, files[start + ending]
+    raise InputError("has no .TXT sidecar")
 
 
 def _sounds_white(name: str) -> bool:

@@ -1,11 +1,17 @@
-"""Builds Lytro files from the format's description, with none of the package's code."""
+"""Lytro files built from the format's description alone, and the trip that every file makes."""
 
 import hashlib
+import io
 import json
 import struct
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+
+from lfgnn.io.frame import check_frame
+from lfgnn.io.parts import Parts, put_together, read_stored, take_apart
+from lfgnn.io.stack import Stack
 
 
 class Lytro:
@@ -92,3 +98,54 @@ def restored():
         return path.read_bytes()
 
     return write
+
+
+class WriteOnly:
+    """What `put_together` may count on for an exact file."""
+
+    def __init__(self):
+        self._file = io.BytesIO()
+        self.write, self.getvalue = self._file.write, self._file.getvalue
+
+
+@dataclass
+class Trip:
+    parts: Parts
+    """With all stacks in memory."""
+    back: bytes
+    kept: bytes
+
+    @property
+    def values(self):
+        """Each stack as `[pages, height, width]`, in the source's own numbers."""
+        return [stack.frame().pages.astype(int) + stack.offset for stack in self.parts.stacks]
+
+    def changed(self, samples):
+        """The file with other samples in its first stack."""
+        frame, *others = self.parts.stacks
+        stacks = [Stack.of(frame.like(samples.reshape(frame.shape))), *others]
+        put_together(replace(self.parts, stacks=stacks), out := io.BytesIO(), changed=True)
+        return out.getvalue()
+
+
+@pytest.fixture
+def trip(tmp_path):
+    """Takes a file or its bytes apart and puts it together, checking what holds for any file."""
+
+    def run(file, **options):
+        if isinstance(file, bytes):
+            (tmp_path / "given").write_bytes(file)
+            file = tmp_path / "given"
+        with take_apart(file, **options) as lazy:
+            kept, stacks = lazy.kept.read(), [Stack.of(stack.frame()) for stack in lazy.stacks]
+            stacks = [replace(s, axes=old.axes) for s, old in zip(stacks, lazy.stacks, strict=True)]
+        parts = replace(lazy, stacks=stacks, kept=io.BytesIO(kept))
+        put_together(parts, out := WriteOnly() if parts.exact else io.BytesIO())
+        assert not parts.exact or out.getvalue() == file.read_bytes()
+        again = read_stored(io.BytesIO(out.getvalue()), parts.format, kept=parts.kept)
+        for stack, other in zip(stacks, again, strict=True):
+            check_frame(stack.frame())
+            assert np.array_equal(stack.frame().samples, other.frame().samples)
+        return Trip(parts, out.getvalue(), kept)
+
+    return run

@@ -96,3 +96,37 @@ def test_real_sidecars_parse(data, name, size, bayer, serial, zoom, pitch):
     header = raw.parse_header({".TXT": (data / "real" / "metadata" / name).read_bytes()}, size)
     assert (header.bayer, header.camera.serial, header.camera.zoom_step) == (bayer, serial, zoom)
     assert header.camera.lenslets[0] == pytest.approx(pitch, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("frame", "sidecars", "strangers"),
+    [
+        ("x_imageRef0.raw", ["x_metadataRef0.json", "x_privateMetadataRef0.json"], []),
+        ("x_imageRef0.raw", ["x_metadataRef1.json", "x_privateMetadataRef2.json"], []),
+        ("x_imageRef1.raw", ["x_metadataRef1.json"], ["x_imageRef0.raw", "x_metadataRef0.json"]),
+        ("data.C.0__C__MOD_0007.RAW", ["data.C.1__C__MOD_0007.TXT"], ["data.C.0__C__MOD_0006.TXT"]),
+    ],
+)
+def test_sidecars_under_other_tools_names(lytro, tmp_path, restored, frame, sidecars, strangers):
+    (tmp_path / frame).write_bytes(lytro.packed(lytro.samples()))
+    for name in sidecars + strangers:
+        (tmp_path / name).write_bytes(lytro.text(lytro.metadata() | {"name": name}))
+    assert companions(tmp_path / frame) == [tmp_path / name for name in sidecars]
+    (tmp_path / "out").mkdir()
+    source = read_source(tmp_path / frame)
+    restored(source, tmp_path / "out" / frame)
+    own = {name: data for name, data in files_in(tmp_path).items() if name not in strangers}
+    assert files_in(tmp_path / "out") == own
+
+
+def test_a_frame_does_not_borrow_another_frames_metadata(lytro, tmp_path):
+    for name in ("x_imageRef0.raw", "x_imageRef1.raw"):
+        (tmp_path / name).write_bytes(lytro.packed(lytro.samples()))
+    (tmp_path / "x_metadataRef0.json").write_bytes(lytro.text(lytro.metadata()))
+    assert companions(tmp_path / "x_imageRef1.raw") == []
+
+
+def test_a_stored_frame_gets_its_sidecar_from_the_kept_bytes(lytro, tmp_path, trip):
+    (tmp_path / "x.RAW").write_bytes(lytro.packed(lytro.samples()))
+    (tmp_path / "x.TXT").write_bytes(lytro.white_sidecar())
+    assert np.array_equal(trip(tmp_path / "x.RAW").values[0], [lytro.samples()])

@@ -139,3 +139,14 @@ def test_archives_are_limited(files, tmp_path, monkeypatch, limit, cause):
     monkeypatch.setattr(bundles, limit, 5)
     with pytest.raises(InputError, match=f"{cause}.*over the limit"):
         find_white(as_tar(tmp_path, files), frame())
+
+
+def test_lfp_readers_prefixes_may_differ_between_a_frame_and_its_sidecar(tmp_path, files):
+    def exported(name):
+        volume = 2 if name.endswith("RAW") else 3
+        return f"data.C.{volume}__C__T1CALIB__{name.removeprefix('unit/')}"
+
+    folder = as_folder(tmp_path, {exported(name): content for name, content in files.items()})
+    assert find_white(folder, frame(zoom=119)).samples[0, 0] == 800
+    for name in ("unit/MOD_600.RAW", "unit/MOD_600.txt"):
+        assert find_white(folder / exported(name), frame()).samples[0, 0] == 600

@@ -48,3 +48,27 @@ def test_a_bad_field_is_named(tmp_path, change, cause):
     with pytest.raises(InputError, match=rf"g\.json: .*{cause}") as raised:
         read_grid(tmp_path / "g.json")
     assert not isinstance(raised.value, CalibrationError)
+
+
+def test_words_may_have_any_letter_case(tmp_path):
+    (tmp_path / "own.json").write_text(grid_json(GRID).upper())
+    assert read_grid(tmp_path / "own.json") == GRID
+    model = {"HSpacing": 14, "VSpacing": 12, "HOffset": 5, "VOffset": 8, "Rot": 0}
+    text = json.dumps({"LensletGridModel": model | {"Orientation": "horz", "FirstPosShiftRow": 2}})
+    (tmp_path / "toolbox.json").write_text(text.swapcase())
+    assert read_grid(tmp_path / "toolbox.json") == Grid("hex", 14, 12, 0, (4, 7))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('\n\n{"pitch": 14\r\n "rotation": 0}', "line 4, column 2, at '\"rotation"),
+        ("\n  pitch = 14", "line 2, column 3, at 'pitch = 14'"),
+        ('{"pitch": 14,', "line 1, column 14, where the text ends"),
+        ('{"pitch": 14, "Pitch": 15}', "Pitch is given twice"),
+    ],
+)
+def test_the_place_of_a_fault_is_named(tmp_path, text, cause):
+    (tmp_path / "g.json").write_bytes(text.encode())
+    with pytest.raises(InputError, match=cause):
+        read_grid(tmp_path / "g.json")

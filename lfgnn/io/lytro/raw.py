@@ -16,28 +16,71 @@ from lfgnn.io.lytro.metadata import lytro_header, sidecar_metadata
 from lfgnn.io.lytro.packing import pack, packed_size, unpack
 
 CAMERA_OF_SIZE = {51_854_880: "Illum", 16_137_600: "F01"}
-_PUBLIC = (".TXT", ".txt", ".Txt", ".json", ".JSON", ".Json", "_metadata.json", "_metadataRef.json")
+VOLUME_PREFIX = re.compile(r"(?i)(?<![^/])(data\.c\.)(\d{1,2})__")
+"""LFP Reader starts a file's name with that of the volume that held it, such as `data.C.3__`."""
+_PLAIN = (".TXT", ".txt", ".Txt", ".json", ".JSON", ".Json")
+_PUBLIC = (*_PLAIN, "_metadata.json", "_metadataRef.json")
 _PRIVATE = ("_private_metadata.json", "_privateMetadataRef.json")
+_NUMBERED = re.compile(r"_(?:metadata|privateMetadata)Ref[0-9]{1,3}\.json")
+_OTHER_VOLUME = re.compile(r"([0-9]{1,2})__(\.\w+)")
+_FRAME_NUMBER = re.compile(r"_imageRef(\d*)$")
+_MOST_VOLUMES, _MOST_SECTIONS = 32, 8
 _MAX_TRAILING = 4096
 
 
 def sidecar_path(path: Path, ending: str) -> Path:
-    """Where the sidecar with this ending lies. Only known endings are allowed."""
-    if ending not in _PUBLIC + _PRIVATE:
+    """Where the sidecar with this ending lies. Only known endings are allowed.
+
+    An ending such as `3__.TXT` stands for `.TXT`, under the prefix of volume 3.
+    """
+    if (other := _OTHER_VOLUME.fullmatch(ending)) and other[2] in _PLAIN:
+        return path.with_name(VOLUME_PREFIX.sub(rf"\g<1>{other[1]}__", path.stem) + other[2])
+    if ending not in _PUBLIC + _PRIVATE and not _NUMBERED.fullmatch(ending):
         raise ValueError(f"{ending!r} is no ending of a sidecar")
-    stem = re.sub(r"_imageRef\d*$", "", path.stem) if "Ref" in ending else path.stem
-    return path.with_name(stem + ending)
+    return path.with_name(
+        (_FRAME_NUMBER.sub("", path.stem) if "Ref" in ending else path.stem) + ending
+    )
 
 
 def sidecars(path: Path) -> dict[str, Path]:
     """By ending: the metadata beside `path`, then the private metadata if it is a file apart."""
-    public, private = _existing(path, _PUBLIC), _existing(path, _PRIVATE)
+    public = _existing(path, [*_PUBLIC, *_numbered(path, "metadata"), *_in_other_volumes(path)])
     if len(public) > 1:  # A note may share the frame's name.
         public.sort(key=lambda item: not _describes_frame(item[1]))
-    return dict(public[:1] + private[:1]) if public else {}
+    if not public:
+        return {}
+    return dict(public[:1] + _existing(path, [*_PRIVATE, *_numbered(path, "privateMetadata")])[:1])
 
 
-def _existing(path: Path, endings: tuple[str, ...]) -> list[tuple[str, Path]]:
+def frame_beside(sidecar: Path) -> Path | None:
+    """The .RAW file whose sidecar this is."""
+    near = (file for file in sorted(sidecar.parent.iterdir()) if file.suffix.lower() == ".raw")
+    start = re.sub(r"_metadata(Ref\d*)?$", "", VOLUME_PREFIX.sub("", sidecar.stem))
+    near = (file for file in near if start in file.name)
+    return next((file for file in near if sidecar in sidecars(file).values()), None)
+
+
+def _numbered(path: Path, role: str) -> list[str]:
+    """lfpsplitter's endings: with the frame's own number, or else one that no other frame has."""
+    found = _FRAME_NUMBER.search(path.stem)
+    stem, own = _FRAME_NUMBER.sub("", path.stem), found[1][:3] if found and found[1] else "0"
+    others = [
+        number
+        for number in range(_MOST_SECTIONS if found else 0)
+        if not _is_file(path.with_name(f"{stem}_imageRef{number}{path.suffix}"))
+    ]
+    return [f"_{role}Ref{number}.json" for number in (own, *others)]
+
+
+def _in_other_volumes(path: Path) -> list[str]:
+    """The endings for a sidecar that lay in another volume, the nearest first."""
+    if not (prefix := VOLUME_PREFIX.match(path.name)):
+        return []
+    _, *others = sorted(range(_MOST_VOLUMES), key=lambda volume: abs(volume - int(prefix[2]) - 0.1))
+    return [f"{volume}__{ending}" for volume in others for ending in _PLAIN]
+
+
+def _existing(path: Path, endings: list[str]) -> list[tuple[str, Path]]:
     beside = {ending: sidecar_path(path, ending) for ending in endings}
     return [(ending, file) for ending, file in beside.items() if file != path and _is_file(file)]
 

@@ -29,8 +29,8 @@ def read_grid(path: str | os.PathLike[str]) -> Grid:
             raise InputError("is not a file; `lfgnn calibrate` writes one")
         with blaming("cannot be read"):
             check_limit(path.stat().st_size, MAX_JSON_BYTES, "bytes")
-            tree = parse_json(path.read_bytes())
-        toolbox = look_up(tree, "LensletGridModel") or (tree if "HSpacing" in tree else None)
+            tree = _folded(parse_json(path.read_bytes()))
+        toolbox = look_up(tree, "lensletgridmodel") or (tree if "hspacing" in tree else None)
         grid = _toolbox_grid(toolbox) if toolbox else _own_grid(tree)
         check_grid(grid)
     except InputError as error:
@@ -52,10 +52,23 @@ def check_grid(grid: Grid) -> None:
         raise InputError("centre is far off any sensor; it must be a lenslet's x and y in pixels")
 
 
+def _folded(tree: Any) -> Any:
+    """The tree with its keys in lower case, so that they may be written in any."""
+    if not isinstance(tree, dict):
+        return tree
+    folded: dict[str, Any] = {}
+    for key, value in tree.items():
+        name, value = key.strip().lower(), _folded(value)
+        if name in folded and folded[name] != value:
+            raise InputError(f"{key} is given twice, in different letter case; keep one")
+        folded[name] = value
+    return folded
+
+
 def _numbers(tree: Any, *keys: str) -> list[float]:
     numbers = []
     for key in keys:
-        value = look_up(tree, key)
+        value = look_up(tree, key.lower())
         number = as_number(value)
         if number is None:
             found = "is missing" if value is None else f"is {value!r:.40}"
@@ -77,7 +90,7 @@ def _toolbox_grid(model: Any) -> Grid:
     """Its offsets count from 1, and its first row is the shifted one if FirstPosShiftRow is 1."""
     keys = ("HSpacing", "VSpacing", "Rot", "HOffset", "VOffset", "FirstPosShiftRow")
     pitch, row_pitch, rotation, x, y, shifted_row = _numbers(model, *keys)
-    if look_up(model, "Orientation") not in (None, "horz"):
+    if str(look_up(model, "orientation") or "horz").strip().lower() != "horz":
         raise InputError(
             'Orientation is not "horz", the only one that lfgnn reads from this format'
         )
