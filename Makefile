@@ -42,6 +42,7 @@ bench: $(READY)
 fuzz: $(READY)
 	$(PIP) --editable ".[fuzz]"
 	$(BIN)/python -m fuzz container -max_total_time=$(FUZZ_SECONDS)
+	$(BIN)/python -m fuzz images -max_total_time=$(FUZZ_SECONDS) -max_len=8192
 	$(BIN)/python -m fuzz stream -max_total_time=$(FUZZ_SECONDS)
 
 pins: $(READY)

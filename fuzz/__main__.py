@@ -1,4 +1,4 @@
-"""`python -m fuzz container|stream [-max_total_time=SECONDS] [INPUT…]`, with libFuzzer's flags.
+"""`python -m fuzz container|images|stream [-max_total_time=SECONDS] [INPUT…]`, as for libFuzzer.
 
 Given inputs, it runs just those. Otherwise the corpus and the findings go to `runs/fuzz/`.
 """

@@ -85,20 +85,20 @@ def colour_picture(kind: str) -> NotRawError:
 
 
 @contextmanager
-def blaming(problem: str, spare: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+def blaming(problem: str, writing: bool = False) -> Iterator[None]:
     """Image libraries report bad data with every kind of exception; this gives them one.
 
-    Exceptions of the kinds in `spare` pass as they are.
+    While `writing`, the system's own errors, such as a full disk, pass as they are.
     """
     try:
         yield
     except (LfgnnError, MemoryError):
         raise
-    except spare:
-        raise
-    except PermissionError:
-        raise InputError("cannot be read: permission denied") from None
     except Exception as error:
+        if writing and isinstance(error, OSError) and error.errno:
+            raise
+        if isinstance(error, PermissionError):
+            raise InputError("cannot be read: permission denied") from None
         raise InputError(f"{problem} ({error})") from error
 
 

@@ -48,12 +48,12 @@ def _tiff(stack: Stack, out: BinaryIO) -> None:
     tifffile.imwrite(
         tifffile.FileHandle(out, "wb", name="mosaic.tif"),
         _pages(stack),
-        shape=(*stack.shape, 1) if stack.shape[-1] == 1 else stack.shape,
+        shape=stack.shape,
         dtype=_word(stack),
         bigtiff=size > _CLASSIC_TIFF_BYTES,
         photometric="minisblack",
         subfiletype=0,
-        metadata=None,
+        metadata={} if stack.shape[-1] == 1 else None,  # Or it takes the width for channels.
     )
 
 

@@ -120,7 +120,7 @@ def put_together(parts: Parts, out: BinaryIO, changed: bool = False) -> None:
     rising order wherever the file allows, a few at a time.
     """
     check_domain(parts.stacks[0].domain, parts.format)
-    with blaming(DAMAGED_RECORD, spare=(OSError,)):
+    with blaming(DAMAGED_RECORD, writing=True):
         if parts.format == "lytro" and changed:
             out.write(container.write(_lytro_source(parts), changed))
         elif parts.format == "lytro":

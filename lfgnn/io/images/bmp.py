@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from lfgnn.io.formats import Header, NotRawError, colour_picture
-from lfgnn.io.images.pictures import check_palette
+from lfgnn.io.images.pictures import with_palette
 from lfgnn.io.kept.access import RandomFile
 from lfgnn.io.kept.form import Form
 from lfgnn.io.kept.layout import Layout
@@ -32,11 +32,11 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
     if depth <= 8:
         entry, start = 3 if header_size == _OLD_HEADER else 4, _FILE_HEADER + header_size
         count = min(used or 1 << depth, 1 << depth, (at - start) // entry)
-        check_palette(file.array(start, count * entry).reshape(count, entry)[:, :3])
-        form = Form(abs(height), width, "|u1", depth % 8, align=4, ceiling=count - 1)
+        colours = file.array(start, count * entry).reshape(count, entry)[:, :3]
+        form = with_palette(Form(abs(height), width, "|u1", depth % 8, align=4), colours)
     else:
         alpha = file.read(at + 3, 1)[0] if depth == 32 else None
         form = Form(abs(height), width, "|u1", copies=3, alpha=alpha, align=4)
     layout = Layout(file, (abs(height), width), np.dtype(np.uint8), "flipped" * (height > 0))
     layout.add(at, form, 0)
-    return Survey.of_blocks([Found(header, layout, coloured=depth > 8)])
+    return Survey.of_blocks([Found(header, layout, coloured=depth > 8 or bool(form.greys))])

@@ -17,6 +17,8 @@ from lfgnn.io.stack import Stack
 
 _START, _END, _COMMENT = b"\xff\xd8", 0xD9, 0xFE
 _APPLICATION = range(0xE0, 0xF0)
+_MOST_SAMPLES_A_BYTE = 512
+"""A block of 64 samples takes a bit at least. A decoder would make up those that are absent."""
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
 """One that has a length, or that ends the picture."""
 
@@ -29,6 +31,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
     if mode not in ("L", "RGB"):
         raise colour_picture(mode)
     header = Header("jpeg", (height, width), 8)
+    file.require(0, height * width // _MOST_SAMPLES_A_BYTE)
     form = Form(height, width, "|u1", copies=len(mode))
 
     def samples() -> np.ndarray:

@@ -1,12 +1,13 @@
 """What the formats that hold one picture have in common."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lfgnn.io.formats import Header, colour_picture
 from lfgnn.io.kept.access import RandomFile
+from lfgnn.io.kept.form import Form
 from lfgnn.io.kept.layout import Layout
 from lfgnn.io.kept.record import expect
 from lfgnn.io.kept.survey import Found
@@ -41,12 +42,16 @@ def only_page(stacks: list[Stack]) -> np.ndarray:
     return stacks[0].read(0, 1)[0]
 
 
-def check_palette(colours: np.ndarray) -> None:
-    """Refuse a palette `[entries, 3]` whose indices are no measure of light.
+def with_palette(form: Form, colours: np.ndarray) -> Form:
+    """The form of a picture whose values are indices into `colours` `[entries, 3]`.
 
-    A look-up table runs smoothly through its colours, and the palette of a photograph does not.
+    A look-up table runs smoothly through its colours, and only shows the samples, which are the
+    indices. A list of greys holds the samples. The palette of a photograph is refused.
     """
-    steps = np.abs(np.diff(colours.astype(int), axis=0))
-    is_grey = (colours == colours[:, :1]).all()
-    if steps.sum(0).max() > _LONGEST_RAMP or (len(colours) < 64 and not is_grey):
+    steps = np.diff(colours.astype(int), axis=0)
+    is_ramp = len(colours) == 256 and ((steps >= 0).all() or (steps <= 0).all())
+    if len(colours) and (colours == colours[:, :1]).all() and not is_ramp:
+        return replace(form, greys=tuple(colours[: 1 << form.bits, 0].tolist()))
+    if len(colours) < 64 or form.packed or np.abs(steps).sum(0).max() > _LONGEST_RAMP:
         raise colour_picture("palette")
+    return replace(form, ceiling=len(colours) - 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from lfgnn.errors import InputError
 from lfgnn.io.formats import Header, NotRawError
-from lfgnn.io.images.pictures import check_palette, one_picture, only_page
+from lfgnn.io.images.pictures import one_picture, only_page, with_palette
 from lfgnn.io.kept.access import RandomFile, cut_off, joined
 from lfgnn.io.kept.form import Form
 from lfgnn.io.kept.record import Record, expect, head
@@ -33,6 +33,8 @@ _PASSES = (
 )
 """Adam7: the first row and column of each pass, and its steps down and across."""
 _AVERAGE = 3
+_MOST_BYTES_A_BYTE = 1032
+"""What deflate can make of one."""
 _IDAT_BYTES = 1 << 20
 
 
@@ -99,10 +101,10 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
     """The picture's samples, as stored: gamma and orientation are not applied."""
     info, chunks = _Info.parse(file.read(0, _FIRST_CHUNKS)), _Chunks(file)
     header = Header("png", (info.height, info.width), max(info.depth, 8))
-    form, ceiling = info.form(), None
+    file.require(0, info.form().size // _MOST_BYTES_A_BYTE)
+    form = info.form()
     if info.colour == _PALETTE:
-        check_palette(np.frombuffer(chunks.palette, np.uint8).reshape(-1, 3))
-        ceiling = len(chunks.palette) // 3 - 1
+        form = with_palette(form, np.frombuffer(chunks.palette, np.uint8).reshape(-1, 3))
 
     def samples() -> np.ndarray:
         import imagecodecs
@@ -112,15 +114,16 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
         fields[9] = _GREY if info.colour == _PALETTE else info.colour
         data = file.read(chunks.start, chunks.end - chunks.start)
         bare = b"".join([_SIGNATURE, _chunk(b"IHDR", fields), data, _chunk(b"IEND", b"")])
-        return form.pages_of(imagecodecs.png_decode(bare).reshape(info.height, info.width, -1))
+        pixels = imagecodecs.png_decode(bare).reshape(info.height, info.width, -1)
+        return form.pages_of(pixels // info.scale() if form.greys else pixels)
 
-    front = head("png", before=chunks.start, ceiling=ceiling)
+    front = head("png", before=chunks.start, ceiling=form.ceiling, greys=form.greys)
 
     def fetch(part: int, skip: int, size: int) -> bytes:
         return file.read(skip + (part - 1) * chunks.end, size) if part else front[skip:][:size]
 
     ends = np.cumsum([len(front), chunks.start, file.size - chunks.end])
-    found = [one_picture(file, header, samples, coloured=form.channels > 1)]
+    found = [one_picture(file, header, samples, coloured=form.channels > 1 or bool(form.greys))]
     return Survey(found, lambda _: Kept(joined(ends, fetch), exact=False), exact=False)
 
 
@@ -131,8 +134,9 @@ def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> 
     expect(record.notes["kind"] == "png", "it is of another format")
     info, samples = _Info.parse(record.file.read(record.at, _FIRST_CHUNKS)), only_page(stacks)
     expect(samples.shape == (info.height, info.width), "it is for a page of another size")
-    form = replace(info.form(), ceiling=record.notes.get("ceiling"))
-    if info.depth < 8:
+    greys = tuple(record.notes.get("greys", ()))
+    form = replace(info.form(), ceiling=record.notes.get("ceiling"), greys=greys)
+    if info.depth < 8 and not greys:
         samples = (samples.astype(np.int32) + info.scale() // 2) // info.scale()
     samples = samples.clip(max=form.highest(changed))
     passes = _PASSES if info.interlaced else ((0, 0, 1, 1),)

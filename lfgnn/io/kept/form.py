@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lfgnn.io.formats import colour_picture
+from lfgnn.io.formats import NotRawError, colour_picture
 from lfgnn.io.kept.bits import MIRRORED, pack_rows, unpack_rows
 from lfgnn.io.limits import MAX_PADDING_BYTES, MAX_PAGES, MAX_SAMPLES
+
+_LISTS = ("planes", "tile", "greys")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Form:
     """Whether the bits of each byte are in the opposite order."""
     ceiling: int | None = None
     """The highest value that the format allows, if that is less than the word holds."""
+    greys: tuple[int, ...] = ()
+    """The sample that each stored value stands for, where a palette holds the real ones."""
     echo: bool = False
     """Whether the block repeats the samples of another: the green or blue plane of grey."""
 
@@ -53,6 +57,8 @@ class Form:
                 self.alpha is None or (type(self.alpha) is int and self.copies + 1 == self.channels)
             )
             and len(self.tile) in (0, 2)
+            and (not self.greys or (self.word, self.channels) == ("|u1", 1))
+            and len(bytes(self.greys)) <= 1 << self.bits
             and len(self.planes) <= 64
             and self.pages <= MAX_PAGES
             and self.rows * self.columns <= MAX_SAMPLES
@@ -72,7 +78,7 @@ class Form:
     @classmethod
     def from_notes(cls, notes: dict[str, Any]) -> "Form":
         """The inverse of `to_notes`."""
-        lists: dict[str, Any] = {key: tuple(notes.get(key, ())) for key in ("planes", "tile")}
+        lists: dict[str, Any] = {key: tuple(notes.get(key, ())) for key in _LISTS}
         return cls(**notes | lists)
 
     @cached_property
@@ -87,7 +93,7 @@ class Form:
 
     def highest(self, changed: bool) -> int:
         """The highest value to store. A file that breaks its own ceiling comes back as it was."""
-        high = (1 << (self.bits - (self.dtype.kind == "i"))) - 1
+        high = 255 if self.greys else (1 << (self.bits - (self.dtype.kind == "i"))) - 1
         return min(high, self.ceiling or high) if changed else high
 
     @cached_property
@@ -114,7 +120,7 @@ class Form:
     def is_bare(self) -> bool:
         """Whether the block is just one page's rows, as an array of this machine has them."""
         simple = self.channels == 1 and self._grid[1] == 1 and not (self.packed or self.mirrored)
-        return simple and not self.rest_size and np.dtype(self.word).isnative
+        return simple and not (self.rest_size or self.greys) and np.dtype(self.word).isnative
 
     def unpack(self, block: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Bytes `[size]` to the samples of the block's pages: `[stop − start, rows, columns]`."""
@@ -144,6 +150,11 @@ class Form:
     def pages_of(self, pixels: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
         """`[rows, columns, channels]` to `[pages, rows, columns]`. Colour is refused."""
         first = pixels[..., 0]
+        if self.greys:
+            samples = np.take(np.array(self.greys, np.uint8), first, mode="clip")
+            if not np.array_equal(self._nearest_entry[samples], first):
+                raise NotRawError("has a palette that gives one grey twice, or lacks an entry")
+            return samples[None]
         if not all(np.array_equal(first, pixels[..., copy]) for copy in range(1, self.copies)):
             raise colour_picture(f"{self.channels} channels")
         if self.alpha is not None and (pixels[..., -1] != self.alpha).any():
@@ -154,6 +165,8 @@ class Form:
 
     def pixels_of(self, pages: np.ndarray) -> np.ndarray:
         """The inverse of `pages_of`."""
+        if self.greys:
+            return self._nearest_entry[pages[0, ..., None]]
         if self.channels == 1:
             return pages[0, ..., None]
         pixels = np.empty((*pages.shape[1:], self.channels), pages.dtype)
@@ -164,6 +177,11 @@ class Form:
         if self.alpha is not None:
             pixels[..., -1] = self.alpha
         return pixels
+
+    @cached_property
+    def _nearest_entry(self) -> np.ndarray:
+        """For each of the 256 samples, the first of `greys` that is closest to it."""
+        return np.abs(np.arange(256)[:, None] - self.greys).argmin(1).astype(np.uint8)
 
     @cached_property
     def _channel_of_page(self) -> np.ndarray:
