@@ -37,12 +37,27 @@ def cases(scratch):
     yield "archive-two-tiles", wide.frame, {"grid": wide.grid}
     large = simulate(3, Design((520, 640), scene="leaves"))
     yield "archive-refined", large.frame, {"qp": 24, "grid": large.grid}
+    yield from live_cases(frame, grid)
     for name, source in (
         ("container", lytro_source(frame, hexagonal.white)),
         ("raw", lytro_source(frame, raw=True)),
     ):
         write_files(restore(source, scratch / name), overwrite=False)
         yield f"archive-{name}", lfgnn.read(scratch / name), {"grid": grid}
+
+
+def live_cases(bayer, grid):
+    random, live = np.random.default_rng(5), {"effort": "live"}
+    light = np.tile(random.uniform(30, 900, (7, 9)), (6, 6))[:37] * random.uniform(1, 1.2, (37, 54))
+    pages = random.poisson(light, (12, *light.shape)).astype(np.uint16)
+    channels = np.where(np.arange(12)[:, None, None] % 2, pages[:, ::-1] // 3, pages)
+    yield "live-bayer", bayer, live | {"grid": grid}
+    yield "live-noise", lfgnn.Frame(pages, 12), live | {"noise": 1}
+    yield "live-max-error", lfgnn.Frame(pages[:4] * 50, 16), live | {"max_error": 2}
+    yield "live-channels", lfgnn.Frame(channels, 12), live
+    tall = np.add.outer(np.arange(300) * 90, random.integers(0, 9000, 12)).astype(np.uint16)
+    tall[160:] = random.integers(0, 65536, (140, 12))  # The second tile is stored.
+    yield "live-two-tiles", lfgnn.Frame(tall, 16), live
 
 
 def main():

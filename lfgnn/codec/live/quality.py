@@ -1,5 +1,6 @@
 """Chooses the ranks for the quality that was asked for."""
 
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -41,12 +42,17 @@ def choose_quantiser(
 
         noise = estimate_noise(samples[0], sensor)
         limits = (options.noise * noise.deviation(_VALUES[: int(samples.max()) + 1])).astype(int)
-        dithered = dithered_cells(sensor.bits, limits, options.first_page)
+        dithered = dithered_cells(sensor.bits, limits, _seed(samples, options.first_page))
         if limits.any() and (used is None or dithered.ranking.top < len(used)):
             return dithered, noise.to_tables()
         return plain_cells(sensor.bits, used, 1), noise.to_tables()
     step = 2 * options.max_error + 1 if options.max_error else options.step or 1
     return plain_cells(sensor.bits, used, max(step, 1)), {}
+
+
+def _seed(samples: np.ndarray, first_page: int) -> int:
+    """It hears the samples too, so separate streams, such as Zarr's chunks, share no dither."""
+    return (zlib.crc32(glance(samples).tobytes()) + first_page) % 2**31
 
 
 def _sparse_levels(samples: np.ndarray) -> np.ndarray | None:

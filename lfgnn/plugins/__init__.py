@@ -1,0 +1,1 @@
+"""Zarr's and napari's ways into lfgnn. Each finds its module by an entry point."""
