@@ -38,9 +38,9 @@ def choose_quantiser(
     """The quantiser, and the tables that tell a reader about it."""
     used = _sparse_levels(samples)
     if options.noise is not None:
-        from lfgnn.codec.archive.fit.noise import estimate_noise
+        from lfgnn.codec.recording.noise import estimate_group_noise
 
-        noise = estimate_noise(samples[0], sensor)
+        noise = estimate_group_noise(samples, sensor, options.previous)
         limits = (options.noise * noise.deviation(_VALUES[: int(samples.max()) + 1])).astype(int)
         dithered = dithered_cells(sensor.bits, limits, _seed(samples, options.first_page))
         if limits.any() and (used is None or dithered.ranking.top < len(used)):
