@@ -29,9 +29,9 @@ _MakeView = Callable[[int, Direction], np.ndarray]
 """Gives one view of one page."""
 
 
-def get_reader(paths: str | Sequence[str]) -> Callable[[Any], list[Layer]] | None:
-    """The function that reads `paths`, if they are all streams."""
-    return read_layers if all(is_stream(path) for path in _listed(paths)) else None
+def get_reader(path: str | Sequence[str]) -> Callable[[Any], list[Layer]] | None:
+    """The function that reads one stream or several, if that is what `path` names."""
+    return read_layers if all(map(is_stream, _listed(path))) else None
 
 
 def read_layers(paths: str | Sequence[str]) -> list[Layer]:

@@ -21,7 +21,7 @@ GRID = lfgnn.Grid(tiling="square", pitch=9.0, row_pitch=9.0, rotation=0.0, centr
 
 
 def layers_of(path):
-    return get_reader(str(path))(str(path))
+    return get_reader(path=str(path))(str(path))
 
 
 def hyperstack(cli, folder, unit):
