@@ -11,7 +11,7 @@ from lfgnn.codec.pipeline.provenance import file_hash
 from lfgnn.codec.pipeline.restoring import Restorer
 from lfgnn.codec.stream.header import NO_FORMAT, stack_hash
 from lfgnn.codec.stream.layout import SUFFIX, is_stream
-from lfgnn.codec.stream.reader import Reader
+from lfgnn.codec.stream.reader import Reader, warn_of_other_pages
 from lfgnn.collection.excerpt import Excerpt
 from lfgnn.collection.outcome import Outcome, skipped
 from lfgnn.collection.plan import Job
@@ -92,12 +92,7 @@ class Decode:
         restoring.check_mosaic_name(target, "of a camera file, decode writes the mosaic")
         check_free(target, self.overwrite, [job.source])
         with take_apart(job.source) as parts:
-            if others := sum(
-                s.pages for n, s in enumerate(parts.stacks) if n not in (0, parts.white)
-            ):
-                logging.getLogger(__name__).warning(
-                    "%d pages of another size or type are left out", others
-                )
+            warn_of_other_pages([stack.pages for stack in parts.stacks], parts.white)
             self._write(self.excerpt.of_stack(parts.stacks[0]), target, job)
         sizes = {"input_bytes": job.source.stat().st_size, "bytes": target.stat().st_size}
         return Outcome("done", {"output": target, **sizes, "exact": False})

@@ -68,7 +68,7 @@ class Encode:
     ) -> Outcome:
         start, sources = time.perf_counter(), [job.source, *companions(job.source)]
         with (
-            open_original(job.source, self.labels) as original,
+            open_original(job.source, self.labels, bool(self.settings.quality)) as original,
             whole_file(job.target, overwrite, sources) as partial,
         ):
             with partial.open("w+b") as out:

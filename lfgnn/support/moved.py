@@ -69,6 +69,7 @@ MOVED = {
     "codec.restoring": "codec.pipeline.restoring",
     "codec.settings": "codec.pipeline.settings",
     "codec.simd": "support.simd",
+    "codec.stream.track": "codec.stream.pages.track",
     "codec.targets": "codec.pipeline.targets",
     "codec.vectors": "support.vectors",
     "evaluation.anchors": "evaluation.methods.anchors",

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from lfgnn.codec.stream.groups import OpenGroup
+from lfgnn.codec.stream.pages.groups import OpenGroup
 
 FAST = ("effort=fast", "json=true")
 LFGNN = (sys.executable, "-m", "lfgnn")

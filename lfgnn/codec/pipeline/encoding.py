@@ -3,7 +3,6 @@
 import io
 import logging
 import math
-import os
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -39,7 +38,9 @@ def encode_frame(
 ) -> Encoded:
     """Code `frame` as `settings` say."""
     check_frame(frame)
-    written = encode_to(out := io.BytesIO(), original_of(frame), settings, threads, progress)
+    written = encode_to(
+        out := io.BytesIO(), original_of(frame, bool(settings.quality)), settings, threads, progress
+    )
     return Encoded(**vars(written) | {"data": out.getvalue()})
 
 
@@ -84,7 +85,7 @@ def _lossless(
     if may_store and must_store:
         _log.info("its samples are compressed, so exact=true stores the file as it is")
         return passes.store(out)
-    if may_store and parts.kept.seek(0, os.SEEK_END) >= size and not original.sidecars:
+    if may_store and parts.stored:
         _log.info("coding its samples would only add to it, so the file is stored as it is")
         return passes.store(out)
     written = passes.code(out, None, stored=must_store)

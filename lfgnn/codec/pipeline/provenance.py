@@ -14,6 +14,7 @@ from typing import BinaryIO
 import numpy as np
 
 from lfgnn.codec.stream.header import NO_FORMAT, samples_hash
+from lfgnn.codec.stream.reader import warn_of_other_pages
 from lfgnn.errors import InputError
 from lfgnn.io.frame import Frame
 from lfgnn.io.labels import Labels
@@ -51,15 +52,15 @@ class Original:
 
 
 @contextmanager
-def open_original(path: Path, labels: Labels) -> Iterator[Original]:
-    """The file at `path`, whose samples are read on demand."""
+def open_original(path: Path, labels: Labels, lossy: bool = False) -> Iterator[Original]:
+    """The file at `path`, whose samples are read on demand. `lossy` says that they will change."""
     before = _state(path)
 
     def check_unchanged() -> None:
         if _state(path) != before:
             raise InputError("changed while it was read; wait until it is complete, and try again")
 
-    with take_apart(path, labels) as parts, path.open("rb") as file:
+    with take_apart(path, labels, lossy) as parts, path.open("rb") as file:
         yield Original(parts, file.seek(0, os.SEEK_END), file, check_unchanged=check_unchanged)
 
 
@@ -79,6 +80,8 @@ class _Remembered:
     frames: list[Frame]
     axes: list[tuple[Axis, ...]]
     kept: bytes
+    lossy_kept: bytes | None
+    """Where `kept` holds the whole file: its metadata alone."""
     white: int | None
     size: int | None
     file: bytes | None
@@ -98,12 +101,17 @@ def read_frame(path: Path, labels: Labels | None = None) -> FileFrame:
     with open_original(path, labels or Labels()) as original:
         parts = original.parts
         frames = [stack.frame() for stack in parts.stacks]
-        parts.kept.seek(0)
+        warn_of_other_pages([stack.pages for stack in parts.stacks], parts.white)
+        lossy_kept = None
+        if parts.stored:
+            with take_apart(path, Labels(frames[0].bayer, frames[0].bits), lossy=True) as lean:
+                lossy_kept = _all(lean.kept)
         remembered = _Remembered(
             format=parts.format,
             frames=frames,
             axes=[stack.axes for stack in parts.stacks],
-            kept=parts.kept.read(),
+            kept=_all(parts.kept),
+            lossy_kept=lossy_kept,
             white=parts.white,
             size=original.size,
             file=None if parts.exact else path.read_bytes(),
@@ -115,7 +123,7 @@ def read_frame(path: Path, labels: Labels | None = None) -> FileFrame:
     return FileFrame(**fields, remembered=remembered)
 
 
-def original_of(frame: Frame) -> Original:
+def original_of(frame: Frame, lossy: bool = False) -> Original:
     """The file around `frame`, as far as its samples still fit into that."""
     if not isinstance(frame, FileFrame) or _form(frame) != _form(frame.remembered.frames[0]):
         return Original(bare_parts(Stack.of(frame)))
@@ -124,13 +132,20 @@ def original_of(frame: Frame) -> Original:
         dataclasses.replace(Stack.of(each), axes=axes)
         for each, axes in zip([frame, *known.frames[1:]], known.axes, strict=True)
     ]
-    kept, exact = io.BytesIO(known.kept), known.file is None
+    edited = not np.array_equal(samples_hash(frame.samples), known.samples_sha256)
+    parts = Parts(
+        format=known.format, stacks=stacks, kept=io.BytesIO(known.kept), white=known.white
+    )
+    if known.lossy_kept is not None and (lossy or edited):
+        parts = dataclasses.replace(parts, kept=io.BytesIO(known.lossy_kept))
+    else:
+        parts = dataclasses.replace(parts, exact=known.file is None, stored=bool(known.lossy_kept))
     return Original(
-        Parts(format=known.format, stacks=stacks, kept=kept, white=known.white, exact=exact),
+        parts,
         known.size,
         None if known.file is None else io.BytesIO(known.file),
         known.sha256,
-        edited=not np.array_equal(samples_hash(frame.samples), known.samples_sha256),
+        edited,
     )
 
 
@@ -143,6 +158,11 @@ def file_hash(path: Path) -> np.ndarray:
     """What `sha256sum` gives: uint8 `[32]`."""
     with path.open("rb") as file:
         return np.frombuffer(hashlib.file_digest(file, "sha256").digest(), np.uint8)
+
+
+def _all(file: BinaryIO) -> bytes:
+    file.seek(0)
+    return file.read()
 
 
 def _form(frame: Frame) -> tuple[object, ...]:

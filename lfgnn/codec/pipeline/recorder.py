@@ -15,11 +15,12 @@ from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.pipeline.tracks import GROUP_SAMPLES, TrackCoder, group_pages
 from lfgnn.codec.registry import engine_of
-from lfgnn.codec.stream.header import MAX_PAGES, NO_FORMAT, Header, Origin
+from lfgnn.codec.stream.header import NO_FORMAT, Header, Origin
 from lfgnn.codec.stream.writer import SegmentWriter
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.frame import Frame, check_frame
 from lfgnn.io.labels import Labels, relabelled
+from lfgnn.io.limits import MAX_PAGES
 from lfgnn.io.stack import Stack
 from lfgnn.support.beside import Beside
 from lfgnn.support.output import check_free

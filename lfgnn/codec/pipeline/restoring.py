@@ -13,7 +13,7 @@ import numpy as np
 from lfgnn.codec.pipeline.sinks import Hashing, Nowhere
 from lfgnn.codec.stream.header import NO_FORMAT
 from lfgnn.codec.stream.kept import check_kept, open_kept, open_stored
-from lfgnn.codec.stream.playback import Playback
+from lfgnn.codec.stream.pages.playback import Playback
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.io.parts import Parts, put_together, sidecars_of, write_mosaic

@@ -14,7 +14,7 @@ from lfgnn.codec.stream import fields as check
 from lfgnn.codec.stream.fields import WORD
 from lfgnn.errors import StreamError
 from lfgnn.io.frame import BAYER_PHASES, Camera
-from lfgnn.io.limits import MAX_SAMPLES
+from lfgnn.io.limits import MAX_PAGES, MAX_SAMPLES
 from lfgnn.io.stack import Axis, Stack
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.gridfile import check_grid
@@ -22,7 +22,6 @@ from lfgnn.optics.geometry.lattice import Lattice
 
 __all__ = ["WORD", "Header", "Origin", "SamplesHash", "Track", "from_document", "to_document"]
 
-MAX_PAGES = 1 << 24
 NO_FORMAT = "none"
 """The source format of a frame that has no file to go back to."""
 DOMAINS = ("sensor", "display")

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from lfgnn.codec.engine import ViewDecoder
-from lfgnn.codec.stream.array import LazyArray
 from lfgnn.codec.stream.directory import Directory
 from lfgnn.codec.stream.file import StreamFile
 from lfgnn.codec.stream.kept import check_kept, open_kept
-from lfgnn.codec.stream.playback import Playback
-from lfgnn.codec.stream.stored import StoredFile
-from lfgnn.codec.stream.track import TrackReader
+from lfgnn.codec.stream.pages.array import LazyArray
+from lfgnn.codec.stream.pages.playback import Playback
+from lfgnn.codec.stream.pages.stored import StoredFile
+from lfgnn.codec.stream.pages.track import TrackReader
 from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.io.frame import Frame
 from lfgnn.io.stack import Stack
@@ -151,13 +151,7 @@ class Reader:
 
     def warn_of_other_stacks(self) -> None:
         """Say so if the source has more pages than the frame's."""
-        others = [t for n, t in enumerate(self.header.tracks) if n not in (0, self.header.white)]
-        if others:
-            _log.warning(
-                "%d pages of another size or type are left out here; restoring the source file "
-                "gives them too",
-                sum(track.pages for track in others),
-            )
+        warn_of_other_pages([track.pages for track in self.header.tracks], self.header.white)
 
     def view(self, down: int, right: int, *, page: int = 0, threads: int | None = None) -> "View":
         """The raw samples at offset (down, right) from every lenslet's centre."""
@@ -234,6 +228,15 @@ def region_ranges(region: tuple[int, int, int, int], shape: tuple[int, int]) -> 
             f"{rows} and width {columns}; the order is [top,left,height,width]"
         )
     return range(top, top + height), range(left, left + width)
+
+
+def warn_of_other_pages(pages: list[int], white: int | None) -> None:
+    """Say that the frame is not all, given the pages of each stack and which one is white."""
+    if others := sum(count for number, count in enumerate(pages) if number not in (0, white)):
+        _log.warning(
+            "%d of the source's pages differ in size or type from the frame, and are left out here",
+            others,
+        )
 
 
 def _array_of(stream: Any) -> LazyArray:

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from lfgnn.codec.stream.directory import LostError
-from lfgnn.codec.stream.groups import OpenGroup
 from lfgnn.codec.stream.header import SamplesHash
 from lfgnn.codec.stream.packing import senseless
-from lfgnn.codec.stream.track import TrackReader
+from lfgnn.codec.stream.pages.groups import OpenGroup
+from lfgnn.codec.stream.pages.track import TrackReader
 from lfgnn.errors import InputError, StreamError
 from lfgnn.io.frame import Frame
 from lfgnn.support.beside import Beside

@@ -5,9 +5,10 @@ import threading
 import numpy as np
 
 from lfgnn.codec.stream.directory import Directory
-from lfgnn.codec.stream.kept import open_stored
+from lfgnn.codec.stream.kept import open_kept, open_stored
 from lfgnn.codec.stream.packing import senseless
 from lfgnn.errors import InputError, StreamError
+from lfgnn.io.labels import Labels
 from lfgnn.io.stack import Stack
 
 
@@ -36,7 +37,10 @@ class StoredFile:
         header = self._directory.header
         with self._lock:
             if self._stacks is None:
-                stacks = read_stored(open_stored(self._directory), header.source.format)
+                # With one stack, its depth is known, and need not be found from all its samples.
+                labels = Labels(bits=None if header.others else header.frame.bits)
+                file, kept = open_stored(self._directory), open_kept(self._directory)
+                stacks = read_stored(file, header.source.format, labels, kept)
                 if [stack.shape for stack in stacks] != [track.shape for track in header.tracks]:
                     raise senseless("shapes for the file that it stores")
                 self._stacks = stacks

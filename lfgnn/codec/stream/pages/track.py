@@ -8,9 +8,9 @@ import numpy as np
 
 from lfgnn.codec.engine import Decoder, ReadChunk
 from lfgnn.codec.stream.directory import Directory, LostError
-from lfgnn.codec.stream.groups import CodedGroup, OpenGroup, StoredPage
 from lfgnn.codec.stream.packing import senseless
-from lfgnn.codec.stream.stored import StoredFile
+from lfgnn.codec.stream.pages.groups import CodedGroup, OpenGroup, StoredPage
+from lfgnn.codec.stream.pages.stored import StoredFile
 from lfgnn.errors import UsageError
 
 Choose = Callable[[Decoder], Sequence[int]]

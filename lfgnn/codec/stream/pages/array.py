@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lfgnn.codec.stream.track import TrackReader
+from lfgnn.codec.stream.pages.track import TrackReader
 
 
 class LazyArray:
