@@ -1,7 +1,11 @@
-"""The tiny simulated capture that every seed input is made from."""
+"""The tiny simulated capture and the program that seed inputs are made from."""
 
 import functools
+from dataclasses import replace
 
+import numpy as np
+
+from lfgnn.codec.program.steps import KNOTS, Kind, Program, Step
 from lfgnn.optics.simulation.simulator import Capture, Design, simulate
 
 
@@ -9,3 +13,37 @@ from lfgnn.optics.simulation.simulator import Capture, Design, simulate
 def capture(bits: int = 10, bayer: str = "grbg", tiling: str = "hex") -> Capture:
     """A few dozen small lenslets."""
     return simulate(0, Design((24, 32), tiling, pitch=4.3, bits=bits, bayer=bayer))
+
+
+def random_program(inputs: int, seed: int = 0) -> Program:
+    """Steps of every kind, whose results change a mean and a scale a little."""
+    random, steps, cells = np.random.default_rng(seed), [], 1 + inputs
+    sizes = [(3, 5, 6), (4, 2, 1), (2, 0, 3), (3, 3, 1), (2, 2, 1), (3, 1, 1), (4, 3, 1), (1, 9, 2)]
+    kinds = [
+        Kind.SUMS,
+        Kind.PRODUCT,
+        Kind.SUMS,
+        Kind.GREATEST,
+        Kind.LEAST,
+        Kind.CURVE,
+        *[Kind.SUMS] * 2,
+    ]
+    for kind, (rows, count, width) in zip(kinds, sizes, strict=True):
+        step = Step(
+            kind, random.integers(max(cells - 18, 0) * bool(steps), cells, (rows, count)), 8
+        )
+        if kind == Kind.SUMS:
+            numbers, sets = (
+                random.integers(-40, 41, (rows, width, count + 1)),
+                np.arange(rows)[::-1],
+            )
+            step = replace(step, numbers=numbers, sets=sets)
+        elif kind == Kind.CURVE:
+            step = replace(step, numbers=random.integers(-500, 500, 2 * KNOTS))
+        steps.append(step)
+        cells += rows * width
+        if len(steps) == 1:  # A ReLU, which the kernel folds into the sums before it.
+            own = np.arange(cells - rows * width, cells)
+            steps.append(Step(Kind.GREATEST, np.column_stack([own, 0 * own])))
+            cells += len(own)
+    return Program(inputs, steps)

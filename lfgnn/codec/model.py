@@ -15,9 +15,12 @@ from pathlib import Path
 import numpy as np
 
 from lfgnn.codec.engine import Tables
-from lfgnn.errors import InputError, UsageError
+from lfgnn.codec.program.steps import TABLE, Program, read_program
+from lfgnn.errors import InputError, StreamError, UsageError
 
 VERSION = 1
+ESTIMATE = "estimate"
+"""The table that marks a model whose network could not be exported."""
 _RECORD = "tables.npz"
 _LARGEST_RECORD = 64 << 20
 
@@ -50,12 +53,23 @@ def load_model(path: str | PathLike[str]) -> Model:
 
 
 @functools.cache
-def shipped_model(codec: str) -> Model:
-    """The default model of `codec`."""
+def shipped_model(codec: str, effort: str = "default") -> Model:
+    """The default model of `codec`, or the one with a network that it has for `effort`."""
+    with resources.as_file(resources.files("lfgnn") / "models" / effort / f"{codec}.pt") as path:
+        if path.is_file():
+            return load_model(path)
     with resources.as_file(resources.files("lfgnn") / "models" / f"{codec}.pt") as path:
         if not path.is_file():
             raise UsageError(f"no model ships for codec={codec}; train one and give model=PATH")
         return load_model(path)
+
+
+def program_of(model: Model, inputs: int, name: str = TABLE) -> Program | None:
+    """The exported network that `model` holds for an engine, if any."""
+    try:
+        return read_program(model.tables, inputs, name)
+    except StreamError as error:
+        raise InputError(f"the network in this {model.codec} model is damaged: {error}") from error
 
 
 def add_tables(archive: bytes, model: Model) -> bytes:

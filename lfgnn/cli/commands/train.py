@@ -1,20 +1,23 @@
 """`lfgnn train`."""
 
 import json
-import re
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from lfgnn.cli import console
-from lfgnn.cli.keys import Writing
+from lfgnn.cli.instances import instantiated
+from lfgnn.cli.keys import Writing, build
+from lfgnn.codec.model import load_model, shipped_model
 from lfgnn.codec.stream.header import WORD
 from lfgnn.errors import InputError, UsageError
 from lfgnn.support.output import check_free
 from lfgnn.support.parallel import thread_count
 
 _SIMULATED_ALONE = 8
+_NETWORK_STEPS = 3000
 
 
 @dataclass(kw_only=True)
@@ -28,12 +31,15 @@ class Keys(Writing):
     threads: int | None
     model: Path | None
     simulated: int | None
-    microscopes: int | None
+    microscopes: int | None = None
     simulated_shape: tuple[int, int]
     checkpoint_every: int
     white: Path | None
     grid: Path | None
     bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
+    network: dict[str, Any] = field(default_factory=dict)
+    network_recipe: dict[str, Any] = field(default_factory=dict)
+    estimate: bool = False
 
 
 def run(paths: list[Path], keys: Keys) -> int:
@@ -50,7 +56,8 @@ def output_folder(keys: Keys) -> Path:
 def objective(paths: list[Path], keys: Keys) -> float | None:
     """Train, and give the last loss, which is what a sweeper minimises."""
     started, name = time.monotonic(), str(keys.codec.get("name"))
-    steps = keys.codec.get("steps", 0) if keys.steps is None else keys.steps
+    usual = _NETWORK_STEPS if keys.network.get("_target_") else keys.codec.get("steps", 0)
+    steps = usual if keys.steps is None else keys.steps
     simulated = _SIMULATED_ALONE * (not paths) if keys.simulated is None else keys.simulated
     _check(keys, name, steps, simulated, paths)
     output = output_folder(keys)
@@ -70,20 +77,18 @@ def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: i
     """Gives the last loss. torch is imported here, so that mistakes are found without the wait."""
     import torch
 
-    from lfgnn.training.loop import Run, forget_run, load_weights, pick_device, train
+    from lfgnn.training.loop import Run, forget_run, pick_device, train
     from lfgnn.training.mosaics import Mosaics, find_frames
 
     device, files = pick_device(keys.device), find_frames(paths, keys.white)
     torch.set_num_threads(thread_count(keys.threads))
     torch.manual_seed(keys.seed)
-    recipe = _recipe(keys.codec)
-    if keys.model:
-        load_weights(keys.model, recipe.module)
+    recipe, taught = _recipe(keys)
     if keys.overwrite:
         forget_run(output)
     data = {"files": [file.name for file in files], "simulated": [simulated, *keys.simulated_shape]}
     data["microscopes"] = [keys.microscopes]
-    description = json.dumps({"recipe": keys.codec["recipe"], **data})
+    description = json.dumps({**taught, **data})
     this = Run(keys.codec["name"], steps, keys.seed, keys.checkpoint_every, description)
     console.say(f"training {this.codec}; files: {len(files)}, simulated frames: {simulated}")
     with console.progress(f"train ({device})") as progress:
@@ -97,6 +102,8 @@ def _check(keys: Keys, name: str, steps: int, simulated: int, paths: list[Path])
         raise UsageError(
             "a codec's config needs a `recipe`, and a `name` of ASCII letters or digits"
         )
+    if not keys.network.get("_target_") and (len(keys.network) > 1 or keys.estimate):
+        raise UsageError("the network's keys and estimate= need network._target_=")
     least = {"steps": (steps, 0), "seed": (keys.seed, 0), "simulated": (simulated, int(not paths))}
     least["checkpoint_every"] = (keys.checkpoint_every, 1)
     least["simulated_shape"] = (min(keys.simulated_shape), 32)
@@ -107,12 +114,25 @@ def _check(keys: Keys, name: str, steps: int, simulated: int, paths: list[Path])
             raise UsageError(f"{key} must be {low} or more, not {value}")
 
 
-def _recipe(codec: dict[str, Any]) -> Any:
-    from hydra.errors import InstantiationException
-    from hydra.utils import instantiate
+def _recipe(keys: Keys) -> tuple[Any, dict[str, Any]]:
+    """The recipe with its starting weights, and the part of the config that it was made from."""
+    from lfgnn.training.loop import load_weights
 
-    try:
-        return instantiate(codec["recipe"], _convert_="all")
-    except InstantiationException as error:
-        where = re.split(r":$|, set env var", str(error).splitlines()[0])[0]
-        raise UsageError(f"{where}: {str(error.__cause__).splitlines()[0]}") from error
+    if keys.network.get("_target_"):
+        return _network_recipe(keys), {"network": keys.network, "recipe": keys.network_recipe}
+    recipe = instantiated(keys.codec["recipe"])
+    if keys.model:
+        load_weights(keys.model, recipe.module)
+    return recipe, {"recipe": keys.codec["recipe"]}
+
+
+def _network_recipe(keys: Keys) -> Any:
+    from lfgnn.training.network.recipe import Lessons, NetworkRecipe
+
+    name = keys.codec["name"]
+    base = load_model(keys.model) if keys.model else shipped_model(name)
+    if base.codec != name:
+        raise UsageError(f"the model was trained as {base.codec}; add codec.name={base.codec}")
+    console.say(f"note: the network is added to {keys.model or 'the shipped model'}, which is kept")
+    plan = build(Lessons, keys.network_recipe)
+    return NetworkRecipe(base, partial(instantiated, keys.network), plan, keys.estimate)

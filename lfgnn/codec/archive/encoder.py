@@ -16,10 +16,11 @@ from lfgnn.codec.archive.fit.quality import Quality, check_quality, choose_quali
 from lfgnn.codec.archive.fit.start import starting_header
 from lfgnn.codec.archive.header import Header, Quantiser
 from lfgnn.codec.archive.header_tables import read_header, write_header
+from lfgnn.codec.archive.predictor import correction
 from lfgnn.codec.archive.predictor.sample_levels import find_levels
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
-from lfgnn.codec.model import Model, shipped_model
+from lfgnn.codec.model import Model, program_of, shipped_model
 from lfgnn.errors import UsageError
 from lfgnn.support.parallel import Progress, thread_map
 
@@ -114,9 +115,11 @@ def finish_header(
     options: Options,
     round_done: Callable[[], None] = lambda: None,
 ) -> Header:
-    """`header` with its networks fitted to the mosaic too, and a refiner if one pays."""
+    """`header` with its networks fitted to the mosaic too, the model's program, and a refiner."""
     effort = find_effort(options.effort)
     header = fit_predictor(samples, header, effort, options.threads, round_done)
+    if options.model:
+        header = replace(header, program=program_of(options.model, correction.INPUTS))
     if effort.refines and quality.refinable:
         header = fit_refiner(samples, header, quality.unit, effort, options.threads)
     return header

@@ -9,6 +9,7 @@ from lfgnn.codec.archive.predictor.causal_graph import Graph
 from lfgnn.codec.archive.predictor.dense_layers import Networks
 from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS
 from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.program.steps import Program
 
 BAND_SHIFT = 12
 BANDS = 1 << (ROOT_BITS - BAND_SHIFT)
@@ -83,3 +84,5 @@ class Header:
     predictor: Predictor | None = None
     """None where no tile is predicted."""
     refiner: Refiner | None = None
+    program: Program | None = None
+    """An exported network, which corrects the predictor's mean and scale."""

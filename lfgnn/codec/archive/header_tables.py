@@ -14,12 +14,14 @@ from lfgnn.codec.archive.header import (
     Quantiser,
     Refiner,
 )
+from lfgnn.codec.archive.predictor import correction
 from lfgnn.codec.archive.predictor.causal_graph import LAG, LONGEST_EDGE, PROBES, WAVES, Graph
 from lfgnn.codec.archive.predictor.dense_layers import CONTEXT, PHASES, Networks, layer_spans
 from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS
 from lfgnn.codec.archive.predictor.sample_network import BLOCK
 from lfgnn.codec.archive.tiles import LONGEST_SIDE, Tiling
 from lfgnn.codec.engine import Sensor, Tables
+from lfgnn.codec.program.steps import read_program, write_program
 from lfgnn.codec.table_checks import checked, require, scalar
 
 MOST_NEIGHBOURS = 256
@@ -42,6 +44,8 @@ def write_header(header: Header) -> Tables:
             "taps": predictor.taps.astype(np.int16),
             "networks": write_networks(predictor.networks),
         }
+        if header.program:
+            tables |= write_program(header.program)
         if graph.planes.any():
             tables["planes"] = graph.planes.astype(np.uint8)
         if header.quantiser.lossy:
@@ -79,6 +83,7 @@ def read_header(sensor: Sensor, tables: Tables, references: int = 0) -> Header:
         quantiser,
         _read_predictor(tables, len(levels), references) if "predictor" in tables else None,
         _read_refiner(tables) if "refiner" in tables else None,
+        read_program(tables, correction.INPUTS),
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from lfgnn.codec.engine import Engine, quantiser_step
-from lfgnn.codec.model import Model, load_model
+from lfgnn.codec.model import ESTIMATE, Model, load_model
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.registry import DEFAULT_CODEC, codec_names, engine_of
 from lfgnn.codec.stream.header import DOMAINS, WORD
@@ -105,6 +105,11 @@ class Settings:
             raise UsageError(
                 f"the model was trained as {self.codec_name}, not {self.codec}; "
                 "leave out codec=, or give a model of that codec"
+            )
+        elif ESTIMATE in self.own_model.tables:
+            raise UsageError(
+                "the model's network could not be exported, so it codes nothing; "
+                "`lfgnn eval` estimates its rates"
             )
         elif not WORD.fullmatch(self.codec_name):
             raise UsageError("a codec's name may hold only ASCII letters, digits and _.+-")

@@ -10,6 +10,7 @@ from lfgnn.codec.archive.predictor.refining import refine
 from lfgnn.codec.archive.predictor.sample_levels import to_ranks, to_values
 from lfgnn.codec.archive.predictor.sweep import Sweeper
 from lfgnn.codec.archive.tiles import Box
+from lfgnn.codec.program.corrector import Corrector
 from lfgnn.errors import StreamError
 
 STORED, PREDICTED, DEFLATED = b"\0", b"\1", b"\2"
@@ -20,10 +21,10 @@ _HEAD = np.dtype([("states", "<i8", LANES), ("patches", "<u4")])
 class TileCoder:
     """Codes the tiles of one header. Threads may share it."""
 
-    def __init__(self, header: Header) -> None:
+    def __init__(self, header: Header, corrector: Corrector | None = None) -> None:
         self._tiling, self._levels, self._refiner = header.tiling, header.levels, header.refiner
         self._depth = (len(header.levels) - 1).bit_length()
-        self._sweeper = Sweeper(header) if header.predictor else None
+        self._sweeper = Sweeper(header, corrector) if header.predictor else None
 
     def encode(
         self, number: int, samples: np.ndarray, limits: np.ndarray | None, out: np.ndarray | None

@@ -7,8 +7,9 @@ import numpy as np
 from lfgnn.codec.archive.entropy.cells import lay_cells, mark
 from lfgnn.codec.archive.entropy.distribution import distributions
 from lfgnn.codec.archive.entropy.rans import Coder, Tape, note_ranks, read_ranks
-from lfgnn.codec.archive.header import Header
+from lfgnn.codec.archive.header import BAND_SHIFT, Header
 from lfgnn.codec.archive.predictor.causal_graph import LAG
+from lfgnn.codec.archive.predictor.correction import INPUTS, corrected, take_notes
 from lfgnn.codec.archive.predictor.fronts import (
     OWN_ERRORS,
     OWN_PLANES,
@@ -20,7 +21,7 @@ from lfgnn.codec.archive.predictor.fronts import (
     find_routes,
     own_place,
 )
-from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, work_space
+from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, log2, work_space
 from lfgnn.codec.archive.predictor.recorder import NO_RECORDER, RECORD_TAIL, Recorder, record_inputs
 from lfgnn.codec.archive.predictor.sample_inputs import (
     ABSENT,
@@ -30,6 +31,7 @@ from lfgnn.codec.archive.predictor.sample_inputs import (
     store_inputs,
 )
 from lfgnn.codec.archive.predictor.sample_network import Network, pack_networks, run_network
+from lfgnn.codec.program.corrector import Corrector, is_active
 from lfgnn.support.jit import bare_kernel, inner
 from lfgnn.support.simd import convert, gather, mask_bits, ramp, select, splat, store
 
@@ -59,23 +61,28 @@ class Tile(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """int32 `[·, LANES]`, for the samples at hand."""
+    """For the samples at hand. The arrays are int32 `[·, LANES]`."""
 
     heard: np.ndarray
     values: np.ndarray
     spare: np.ndarray
+    corrector: Corrector
 
 
 class Sweeper:
-    """Runs a header's predictor and quantiser over tiles of ranks. Threads may share it."""
+    """Runs a header's predictor and quantiser over tiles of ranks. Threads may share it.
 
-    def __init__(self, header: Header) -> None:
+    Training gives a `corrector` that takes notes.
+    """
+
+    def __init__(self, header: Header, corrector: Corrector | None = None) -> None:
         assert header.predictor is not None
         self._header, self._graph = header, header.predictor.graph
         self._features = pack_features(header.predictor, len(header.levels))
         self._network = pack_networks(header.predictor.networks)
         self.roots = self._features.roots
         """The root of each rank."""
+        self._corrector = corrector or Corrector.of(header.program, INPUTS)
 
     def encode(
         self, ranks: np.ndarray, top: int, left: int, recorder: Recorder = NO_RECORDER
@@ -109,7 +116,8 @@ class Sweeper:
         quantiser, count = header.quantiser, len(header.levels)
         coder = Coder(tape, quantiser.lossy, count, quantiser, distributions())
         sizes = self._features.neighbours, self._network.spans[-1, 1], 1
-        work = _Work(*(work_space(size * LANES) for size in sizes))
+        heard, values, spare = (work_space(size * LANES) for size in sizes)
+        work = _Work(heard, values, spare, self._corrector.for_a_thread())
         marks = np.zeros(tile.ranks.shape, np.int16) if header.refiner else _NO_MARKS
         _sweep(self._features, self._network, coder, fronts, routes, work, tile, marks, recorder)
         return marks
@@ -180,7 +188,8 @@ def _sweep(
     recorder: Recorder,
 ) -> None:
     """At each time, code the even rows' samples and then the odd rows', `LANES` at once."""
-    (ranks, top, left, known), (heard, values, spare) = tile, work
+    (ranks, top, left, known), (heard, values, spare, corrector) = tile, work
+    corrects = is_active(corrector)
     (height, width), decoding = ranks.shape, coder.tape.decoding
     for turn in range(2 * (width + LAG * (height - 1))):
         time, first = turn >> 1, max((turn >> 1) - width + LAG, 0) // LAG
@@ -204,7 +213,14 @@ def _sweep(
             base, centre, spread = store_inputs(
                 features, fronts.planes, routes.places, y >> 1, top + y, left + x, heard, values
             )
-            outputs = run_network(network, 2 * ((top + y) & 1) + ((left + x) & 1), values)
+            phase = 2 * ((top + y) & 1) + ((left + x) & 1)
+            outputs = plain = run_network(network, phase, values)
+            cell = base
+            if corrects:
+                cell = gather(coder.quantiser.widths, base >> BAND_SHIFT)
+                outputs = corrected(
+                    corrector, features, values, plain, phase, log2(cell) - log2(spread)
+                )
             odds = distribution(outputs, centre, spread, coder.levels)
             cells = odds[0], base, base
             if coder.lossy:
@@ -216,6 +232,10 @@ def _sweep(
                 if len(recorder.rows):
                     tail = centre, spread, given, low, high, odds[0], odds[1], odds[2]
                     _record(recorder, y, x, size, values, tail)
+                if corrects and len(corrector.notes):
+                    before = distribution(plain, centre, spread, coder.levels)
+                    coded = given, cell, low, high, odds[0]
+                    take_notes(corrector, active, coded, before, spread, plain[1])
             rank = select(active, rank, given)
             root = gather(features.roots, rank)
             _remember(features, fronts, slot, y, root, select(active, abs(root - base), 0), inside)

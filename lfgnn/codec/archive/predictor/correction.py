@@ -1,0 +1,81 @@
+"""What a program is told about each sample, and how its results correct the network's outputs."""
+
+import numpy as np
+
+from lfgnn.codec.archive.predictor.causal_graph import OTHER_INPUTS
+from lfgnn.codec.archive.predictor.dense_layers import UNIT
+from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, log2
+from lfgnn.codec.archive.predictor.sample_inputs import Features
+from lfgnn.codec.program.corrector import Corrector, correct, open_note
+from lfgnn.codec.program.machine import put_input
+from lfgnn.support.jit import inner
+from lfgnn.support.simd import load, splat
+
+NEAR, FAR = 12, 6
+"""The first so many of the graph's near and far neighbours are inputs."""
+ERRORS = NEAR + FAR
+WAVES, BUSY, BRIGHT, RIM = ERRORS + 8, ERRORS + 16, ERRORS + 17, ERRORS + 18
+"""The network's own inputs after the neighbours: pairs of probes, waves, and three more."""
+SHIFT, WIDENING, SHAPE, COARSENESS, ODD_ROW, ODD_COLUMN = range(RIM + 1, RIM + 7)
+INPUTS = ODD_COLUMN + 1
+RANK, WIDTH, LOW, HIGH, MEAN_USED, MEAN, SPREAD, LOG_SCALE, TAIL = range(9)
+"""What a note says after the inputs. MEAN and LOG_SCALE are those before the correction."""
+NOTED = TAIL + 1
+_FARTHEST = 8 * UNIT
+
+
+@inlined
+def _value(values: np.ndarray, number: int) -> Lanes:
+    pair = load(values, (number >> 1) * LANES, LANES)
+    return (pair if number & 1 else pair << 16) >> 16
+
+
+@inner
+def corrected(
+    corrector: Corrector,
+    features: Features,
+    values: np.ndarray,
+    outputs: tuple[Lanes, Lanes, Lanes],
+    phase: int,
+    coarseness: Lanes,
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The network's `outputs` after the program. `values` holds the inputs that they came from.
+
+    `coarseness` is 256·log₂ of the cells' width over the spread.
+    """
+    machine, (shift, widening, shape) = corrector.machine, outputs
+    near, far = features.near, features.neighbours - features.near
+    for number in range(NEAR + FAR):
+        is_near = number < NEAR
+        difference = shift - shift
+        if number < near if is_near else number - NEAR < far:
+            heard = _value(values, number if is_near else near + number - NEAR)
+            difference = min(max((8 * heard - shift) >> 1, -_FARTHEST), _FARTHEST)
+        put_input(machine, number, difference)
+    for number in range(OTHER_INPUTS - 1):
+        put_input(machine, ERRORS + number, _value(values, features.neighbours + number))
+    put_input(machine, SHIFT, min(max(shift, -_FARTHEST), _FARTHEST))
+    put_input(machine, WIDENING, widening)
+    put_input(machine, SHAPE, shape)
+    put_input(machine, COARSENESS, max(coarseness + 2 * UNIT, 0) >> 1)
+    put_input(machine, ODD_ROW, splat(np.int32((phase >> 1) * UNIT), LANES))
+    put_input(machine, ODD_COLUMN, splat(np.int32((phase & 1) * UNIT), LANES))
+    more_shift, more_widening = correct(corrector)
+    return shift + more_shift, widening + more_widening, shape
+
+
+@inner
+def take_notes(
+    corrector: Corrector,
+    active: Mask,
+    coded: tuple[Lanes, ...],
+    before: tuple[Lanes, Lanes, Lanes],
+    spread: Lanes,
+    widening: Lanes,
+) -> None:
+    """`coded` is the columns up to MEAN_USED, and `before` the odds with no correction."""
+    columns = coded + (before[0], spread, log2(spread) + widening, before[2])  # noqa: RUF005
+    for lane in range(LANES):
+        row = open_note(corrector, lane) if active[lane] else -1
+        for column in range(NOTED if row >= 0 else 0):
+            corrector.notes[row, INPUTS + column] = columns[column][lane]

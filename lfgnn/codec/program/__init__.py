@@ -1,0 +1,1 @@
+"""Exported networks: programs of integer operations, and the kernel that runs them."""

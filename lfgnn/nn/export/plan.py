@@ -1,0 +1,93 @@
+"""A program before its numbers are chosen: which cells each step reads, and where its weights are.
+
+A tensor that varies is held as the numbers of its cells. So reshaping, slicing, concatenating and
+gathering only move those numbers about, and cost the program nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lfgnn.codec.program.steps import Kind
+from lfgnn.nn.export.tracing import Known
+
+Weights = Callable[[Known], Tensor]
+"""Gives `[sets, results, count + 1]`: each sum's weights, and then its bias."""
+
+
+@dataclass(frozen=True, eq=False)
+class Planned:
+    """A `Step` in floats."""
+
+    kind: Kind
+    operands: np.ndarray
+    width: int = 1
+    weights: Weights | None = None
+    sets: np.ndarray | None = None
+    curve: Callable[[Tensor], Tensor] | None = None
+    is_layer: bool = False
+    """Whether its weights are many and learned, so that the room they take in a stream matters."""
+
+    @property
+    def size(self) -> int:
+        """How many cells it appends."""
+        return len(self.operands) * self.width
+
+
+class Planner:
+    """Collects steps. Each method gives the numbers of the cells that it has added."""
+
+    def __init__(self, inputs: int) -> None:
+        self.inputs, self.steps, self._cells = inputs, list[Planned](), 1 + inputs
+
+    def add(self, step: Planned) -> Tensor:
+        """`[rows, width]`. Rows that are alike, as along edges from one node, share their cells."""
+        keys = step.operands if step.sets is None else np.column_stack([step.operands, step.sets])
+        _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        kept = np.sort(first)
+        rows = np.searchsorted(kept, first)[inverse.reshape(-1)]
+        sets = None if step.sets is None else step.sets[kept]
+        self.steps.append(replace(step, operands=step.operands[kept], sets=sets))
+        cells = self._cells + rows[:, None] * step.width + np.arange(step.width)
+        self._cells += self.steps[-1].size
+        return torch.from_numpy(cells)
+
+    def each(self, kind: Kind, operands: list[Tensor], **more: object) -> Tensor:
+        """One result for each element of `operands`, which are broadcast together."""
+        stacked = torch.stack(torch.broadcast_tensors(*operands), -1)
+        step = Planned(kind, stacked.reshape(-1, len(operands)).numpy(), **more)  # type: ignore[arg-type]
+        if kind == Kind.SUMS and step.sets is None:
+            step = replace(step, sets=np.zeros(len(step.operands), np.int64))
+        return self.add(step).reshape(stacked.shape[:-1])
+
+    def pruned(self, results: Tensor) -> list[Planned]:
+        """Only what `results` depend on, with the cells numbered anew."""
+        needed = np.zeros(self._cells, bool)
+        needed[: 1 + self.inputs] = needed[results.numpy()] = True
+        kept, end = list[Planned](), self._cells
+        for step in reversed(self.steps):
+            own = needed[end - step.size : end].reshape(-1, step.width)
+            rows, columns = np.flatnonzero(own.any(1)), np.flatnonzero(own.any(0))
+            own[np.ix_(rows, columns)] = True
+            needed[step.operands[rows]] = True
+            kept += [_part(step, rows, columns)] * bool(len(rows))
+            end -= step.size
+        numbers = np.cumsum(needed) - 1
+        return [replace(step, operands=numbers[step.operands]) for step in reversed(kept)]
+
+
+def _part(step: Planned, rows: np.ndarray, columns: np.ndarray) -> Planned:
+    if step.weights is None or step.sets is None:
+        return replace(step, operands=step.operands[rows])
+    used, sets = np.unique(step.sets[rows], return_inverse=True)
+    whole, picks = step.weights, (torch.from_numpy(used)[:, None], torch.from_numpy(columns))
+
+    def weights(known: Known) -> Tensor:
+        return whole(known)[tuple(pick.to(known.like.device, non_blocking=True) for pick in picks)]
+
+    return replace(
+        step, operands=step.operands[rows], width=len(columns), weights=weights, sets=sets
+    )

@@ -1,0 +1,103 @@
+"""Chooses how many fractional bits each cell has, and how far each step shifts its result.
+
+Cells get room for four times the largest value seen, and are clipped beyond it. Weights are then
+as fine as they can be while no sum of any cells can leave 32 bits.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from lfgnn.codec.program.steps import FRACTION, LARGEST, MOST_SHIFT, MOST_WEIGHT, Kind
+from lfgnn.nn.export.plan import Planned
+from lfgnn.nn.export.tracing import ExportError
+
+_HEADROOM = 4
+_CONSTANT_HEADROOM = 64
+"""A constant is always at its largest. So it would drown the rounding of the weights beside it."""
+_FINEST = 20
+_LAYER_WEIGHT = 255
+"""The largest weight of a learned layer. Each then takes about a byte of every stream."""
+_DRIFT = 1.25
+"""How far weights may grow, in the steps that train in this arithmetic, before they overflow."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The arithmetic of one step."""
+
+    operands: np.ndarray
+    """The fractional bits of each column of its operands."""
+    result: int
+    shift: int = 0
+
+    @property
+    def gains(self) -> np.ndarray:
+        """What each weight of a sum, and then its bias, is multiplied by before it is rounded."""
+        return 2.0 ** np.append(self.result + self.shift - self.operands, self.result)
+
+
+def choose_scales(
+    steps: list[Planned], inputs: int, largest: list[float], weights: list[np.ndarray | None]
+) -> list[Scale]:
+    """From the `largest` magnitude among each step's results, and its float `weights`."""
+    families, columns = _families(steps, inputs)
+    bits = dict.fromkeys(families, _FINEST)
+    for step, family, size, own in zip(steps, families[1:], largest, weights, strict=True):
+        size = max(size, 0 if own is None else np.abs(own[..., -1]).max())
+        if not math.isfinite(size):
+            raise ExportError("the network cannot be exported: one of its values is not finite")
+        room = LARGEST / (_HEADROOM if step.operands.size else _CONSTANT_HEADROOM)
+        bits[family] = min(bits[family], math.floor(math.log2(room / (size + 1e-9))))
+    bits[families[0]] = bits[families[-1]] = FRACTION
+    for _ in range(len(steps) + 1):
+        scales = [
+            _scale(step, np.array([bits[c] for c in own], np.int64), bits[family], numbers)
+            for step, own, family, numbers in zip(
+                steps, columns, families[1:], weights, strict=True
+            )
+        ]
+        short = [
+            (f, scale) for f, scale in zip(families[1:], scales, strict=True) if scale.shift < 0
+        ]
+        if not short:
+            return scales
+        if {family for family, _ in short} & {families[0], families[-1]}:
+            break
+        bits |= {family: scale.result + scale.shift for family, scale in short}
+    raise ExportError("the network cannot be exported: its weights are too large for 16 bits")
+
+
+def _scale(step: Planned, operands: np.ndarray, result: int, weights: np.ndarray | None) -> Scale:
+    if step.kind == Kind.PRODUCT:
+        return Scale(operands, result, min(int(operands.sum()) - result, MOST_SHIFT))
+    if weights is None:
+        return Scale(operands, result)
+    sizes = np.abs(weights[..., :-1]) * 2.0 ** (result - operands) * _DRIFT + 1e-12
+    most = _LAYER_WEIGHT * _DRIFT if step.is_layer else LARGEST
+    room = min(most / sizes.max(initial=1e-12), MOST_WEIGHT / (sizes.sum(-1).max() + 1e-12))
+    coarse = math.floor(math.log2(room))
+    if coarse < 0 and step.is_layer:  # Larger weights are better than coarser results.
+        room = min(LARGEST / sizes.max(), MOST_WEIGHT / sizes.sum(-1).max())
+        coarse = min(math.floor(math.log2(room)), 0)
+    return Scale(operands, result, min(coarse, MOST_SHIFT))
+
+
+def _families(steps: list[Planned], inputs: int) -> tuple[list[int], list[list[int]]]:
+    """Cells that one weight or one comparison reads must share their bits: they are a *family*.
+
+    Gives the family of the inputs and of each step, and that of each step's columns.
+    """
+    owners = np.repeat(np.arange(len(steps) + 1), [1 + inputs, *(step.size for step in steps)])
+    families, members = DisjointSet(range(len(steps) + 1)), []
+    for number, step in enumerate(steps, 1):
+        columns = [np.unique(owners[column[column > 0]]).tolist() for column in step.operands.T]
+        compares = step.kind in (Kind.GREATEST, Kind.LEAST)
+        for column in columns:
+            for owner in column:
+                families.merge(number if compares else column[0], owner)
+        members.append([column[0] if column else number for column in columns])
+    numbers = range(len(steps) + 1)
+    return [families[n] for n in numbers], [[families[n] for n in own] for own in members]

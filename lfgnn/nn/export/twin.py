@@ -1,0 +1,158 @@
+"""A traced module as torch code that follows its program step by step, in floats or in integers.
+
+It shares no code with the kernel. In fixed point, rounding passes gradients straight through, so
+the last steps of training can run here. In float64 it then equals the kernel bit for bit.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lfgnn.codec.program import steps as format
+from lfgnn.codec.program.steps import FRACTION, KNOTS, LARGEST, RESULTS, Kind, Program, Step
+from lfgnn.nn.export.lowering import lower
+from lfgnn.nn.export.plan import Planned
+from lfgnn.nn.export.scales import Scale, choose_scales
+from lfgnn.nn.export.tracing import ExportError, Known, state_of, trace
+
+
+class Twin:
+    """Of `module`, which takes `[count, inputs]` and ends in a linear layer of two outputs."""
+
+    def __init__(self, module: torch.nn.Module, example: Tensor) -> None:
+        self._module, self._inputs = module, example.shape[1]
+        self._trace = trace(module, example[:1])
+        self._steps = lower(self._trace, self._inputs)
+        self._check_size()
+        self._routes = _routes(self._steps, self._inputs)
+        self._scales: list[Scale] = []
+
+    def in_floats(self, inputs: Tensor) -> Tensor:
+        """What the steps give with no rounding, which should be what the module gives."""
+        return self._run(inputs, None)[-1][-RESULTS:].T
+
+    def in_fixed_point(self, inputs: Tensor) -> Tensor:
+        """What the program gives, over 2^FRACTION. `calibrate` comes first."""
+        whole = _round(inputs * 2**FRACTION).clamp(-LARGEST, LARGEST)
+        return self._run(whole, self._scales)[-1][-RESULTS:].T / 2**FRACTION
+
+    @torch.no_grad()
+    def calibrate(self, inputs: Tensor) -> None:
+        """Choose the scales, from the module's present weights and what it makes of `inputs`."""
+        inputs = inputs.cpu()
+        largest = [float(cells.abs().max()) for cells in self._run(inputs, None)[1:]]
+        known = self._known(inputs)
+        weights = [step.weights(known).numpy() if step.weights else None for step in self._steps]
+        self._scales = choose_scales(self._steps, self._inputs, largest, weights)
+
+    @torch.no_grad()
+    def program(self) -> Program:
+        """The module's present weights, in the scales that were chosen."""
+        known, steps = self._known(torch.zeros((), dtype=torch.float64)), []
+        for step, scale in zip(self._steps, self._scales, strict=True):
+            numbers = _numbers(step, scale, known).long().numpy()
+            sets = np.zeros(0, np.int64) if step.sets is None else step.sets
+            steps.append(Step(step.kind, step.operands, scale.shift, numbers, sets))
+        return Program(self._inputs, steps)
+
+    def _known(self, like: Tensor) -> Known:
+        return self._trace.known(state_of(self._module), like)
+
+    def _run(self, inputs: Tensor, scales: list[Scale] | None) -> list[Tensor]:
+        """The inputs after a zero, and then each step's results: `[cells, count]` each."""
+        known, cells = self._known(inputs), [torch.nn.functional.pad(inputs, (1, 0)).T]
+        for number, (step, (sources, places)) in enumerate(
+            zip(self._steps, self._routes, strict=True)
+        ):
+            read = torch.cat([cells[source] for source in sources])
+            x = read.index_select(0, places.to(read.device, non_blocking=True))
+            x = x.view(*step.operands.shape, len(inputs))
+            results = _exact(step, x, scales[number], known) if scales else _plain(step, x, known)
+            cells.append(results.reshape(step.size, -1))
+        return cells
+
+    def _check_size(self) -> None:
+        steps = self._steps
+        sizes = {
+            "steps": (len(steps), format.MOST_STEPS),
+            "values": (1 + self._inputs + sum(step.size for step in steps), format.MOST_CELLS),
+            "products": (
+                sum(format.cost_of(*step.operands.shape, step.width) for step in steps),
+                format.MOST_COST,
+            ),
+        }
+        for what, (count, most) in sizes.items():
+            if count > most:
+                raise ExportError(
+                    f"the network cannot be exported: it takes {count:,} {what} for each sample, "
+                    f"and a program may take {most:,}; make it narrower or shallower"
+                )
+
+
+def _routes(steps: list[Planned], inputs: int) -> list[tuple[list[int], Tensor]]:
+    """For each step, the earlier ones that it reads, and its operands' places among their cells."""
+    sizes = np.array([1 + inputs, *(step.size for step in steps)])
+    owners, routes = np.repeat(np.arange(len(sizes)), sizes), []
+    for step in steps:
+        sources = np.unique(owners[step.operands]).tolist() or [0]
+        places = np.cumsum(np.isin(owners, sources)) - 1
+        routes.append((sources, torch.from_numpy(places[step.operands].reshape(-1))))
+    return routes
+
+
+def _plain(step: Planned, x: Tensor, known: Known) -> Tensor:
+    """One step on `x [rows, operands, count]`, in floats."""
+    if step.weights:
+        weights = _of_rows(step, step.weights(known))
+        return weights[..., :-1] @ x + weights[..., -1:]
+    if step.curve:
+        return step.curve(x)
+    if step.kind == Kind.PRODUCT:
+        return x[:, 0] * x[:, 1]
+    return x.amax(1) if step.kind == Kind.GREATEST else x.amin(1)
+
+
+def _exact(step: Planned, x: Tensor, scale: Scale, known: Known) -> Tensor:
+    """One step on whole numbers."""
+    if step.weights:
+        weights = _of_rows(step, _numbers(step, scale, known))
+        results = _round(weights[..., :-1] @ x / 2**scale.shift) + weights[..., -1:]
+    elif step.curve:
+        results = _along(_numbers(step, scale, known), x)
+    else:
+        results = _round(_plain(step, x, known) / 2**scale.shift)
+    return results.clamp(-LARGEST, LARGEST)
+
+
+def _of_rows(step: Planned, weights: Tensor) -> Tensor:
+    if len(weights) == 1 or step.sets is None:
+        return weights
+    return weights[torch.from_numpy(step.sets).to(weights.device, non_blocking=True)]
+
+
+def _numbers(step: Planned, scale: Scale, known: Known) -> Tensor:
+    """The step's whole weights, or the values at its curve's knots."""
+    if step.weights:
+        numbers = step.weights(known) * torch.from_numpy(scale.gains).to(known.like)
+    elif step.curve:
+        places = format.knot_places() / 2.0 ** scale.operands[0]
+        values = step.curve(torch.from_numpy(np.concatenate([places, -places])))
+        numbers = (values.nan_to_num() * 2.0**scale.result).clamp(-LARGEST, LARGEST).to(known.like)
+    else:
+        return known.like.new_zeros(0)
+    return _round(numbers).clamp(-LARGEST, LARGEST)
+
+
+def _along(values: Tensor, x: Tensor) -> Tensor:
+    """The curve with these `values` at its knots."""
+    places, size = torch.from_numpy(format.knot_places()).to(x), x.abs()
+    knot = torch.bucketize(size.detach().contiguous(), places, right=True) - 1
+    share = (size - places[knot]) / (places[knot + 1] - places[knot])
+    below, above = (values[knot + KNOTS * (x < 0) + side] for side in (0, 1))
+    rise = (above - below) * share
+    return below + rise + (rise.floor() - rise).detach()
+
+
+def _round(x: Tensor) -> Tensor:
+    """Halves go up. The gradient passes as if nothing was rounded."""
+    return (x.detach() + 0.5).floor() + (x - x.detach())
