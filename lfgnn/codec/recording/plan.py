@@ -1,6 +1,6 @@
 """What all the tiles of a group share: its fits, and for each page which one it uses."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,8 @@ class Fit:
     header: Header
     later_taps: np.ndarray | None = None
     """`[stages − 1, ·, ·]`: what stands in for the predictor's taps as the means grow older."""
+    own_taps: dict[int, np.ndarray] = field(default_factory=dict)
+    """What stands in for them on some pages, by the page's number."""
 
     @property
     def hears(self) -> bool:
@@ -83,7 +85,8 @@ class Plan:
             age, taps, graph = self.pages[page.parent].age, fit.taps, header.predictor.graph
             waves = graph.waves.copy()
             waves[AGE_WAVE] = 0, 0, (1 << 30) // age
-            taps, graph = taps[min(stage_of(age), len(taps) - 1)], replace(graph, waves=waves)
+            taps = fit.own_taps.get(number, taps[min(stage_of(age), len(taps) - 1)])
+            graph = replace(graph, waves=waves)
             header = replace(header, predictor=replace(header.predictor, graph=graph, taps=taps))
         return header
 
@@ -100,6 +103,9 @@ def write_plan(plan: Plan) -> Tables:
         del own["tile"]
         if fit.later_taps is not None:
             own["later_taps"] = fit.later_taps.astype(np.int16)
+        if fit.own_taps:
+            own["own_pages"] = np.array(list(fit.own_taps), np.uint8)
+            own["own_taps"] = np.array(list(fit.own_taps.values()), np.int16)
         tables |= {f"{number}/{name}": table for name, table in own.items()}
     return tables
 
@@ -129,8 +135,15 @@ def _read_fit(sensor: Sensor, tables: Tables, number: int) -> Fit:
     own = {name.removeprefix(prefix): t for name, t in tables.items() if name.startswith(prefix)}
     require("tile" in tables, "tile")
     header = read_header(sensor, own | {"tile": tables["tile"]}, REFERENCES)
-    if header.predictor is None or "later_taps" not in own:
+    if header.predictor is None:
         return Fit(header)
-    later = checked(own, "later_taps", (None, *header.predictor.taps.shape), -32767, 32767)
-    require(len(later) < STAGES, "later_taps")
-    return Fit(header, later)
+    shape, later, own_taps = header.predictor.taps.shape, None, {}
+    if "later_taps" in own:
+        later = checked(own, "later_taps", (None, *shape), -32767, 32767)
+        require(len(later) < STAGES, "later_taps")
+    if "own_pages" in own or "own_taps" in own:
+        pages = checked(own, "own_pages", (None,), 0, sensor.pages - 1)
+        require(np.all(np.diff(pages) > 0), "own_pages")
+        taps = checked(own, "own_taps", (len(pages), *shape), -32767, 32767)
+        own_taps = dict(zip(pages.tolist(), taps, strict=True))
+    return Fit(header, later, own_taps)

@@ -80,6 +80,7 @@ class Sweeper:
         self._header, self._graph = header, header.predictor.graph
         self._features = pack_features(header.predictor, len(header.levels))
         self._network = pack_networks(header.predictor.networks)
+        self._routes: dict[object, Routes] = {}
         self.roots = self._features.roots
         """The root of each rank."""
         self._corrector = corrector or Corrector.of(header.program, INPUTS)
@@ -111,7 +112,10 @@ class Sweeper:
         A graph's reference planes are those of `fronts` from `first_reference` on.
         """
         fronts = fronts or Fronts.latest(len(tile.ranks), self._graph)
-        header, routes = self._header, find_routes(fronts, self._graph, first_reference)
+        header, layout = self._header, (fronts.planes.shape, fronts.margin, first_reference)
+        if layout not in self._routes:
+            self._routes[layout] = find_routes(fronts, self._graph, first_reference)
+        routes = self._routes[layout]._replace(places=self._routes[layout].places.copy())
         fronts.planes[OWN_ERRORS] = self._features.usual_activity
         quantiser, count = header.quantiser, len(header.levels)
         coder = Coder(tape, quantiser.lossy, count, quantiser, distributions())
@@ -195,8 +199,8 @@ def _sweep(
         time, first = turn >> 1, max((turn >> 1) - width + LAG, 0) // LAG
         first += (first ^ turn) & 1
         last, slot = min(time // LAG, height - 1), time % fronts.planes.shape[1]
-        aim(fronts, routes, slot, turn & 1)
         _forget(features, fronts, slot, first)
+        aimed = False
         for y in range(first, last + 1, 2 * LANES):
             x, size = time - LAG * y, min((last - y) // 2 + 1, LANES)
             inside = active = ramp(LANES) < size
@@ -209,6 +213,9 @@ def _sweep(
                     root = gather(features.roots, given)
                     _remember(features, fronts, slot, y, root, root - root, inside)
                     continue
+            if not aimed:
+                aim(fronts, routes, slot, turn & 1)
+                aimed = True
             fetch_ahead(fronts, routes, y >> 1)
             base, centre, spread = store_inputs(
                 features, fronts.planes, routes.places, y >> 1, top + y, left + x, heard, values

@@ -54,18 +54,53 @@ def find_shift(page: np.ndarray, parent: np.ndarray) -> tuple[int, int]:
     return dy, dx
 
 
-def rank_edges(moments: np.ndarray, shares: np.ndarray) -> list[int]:
-    """The edges from the most telling to the least. The anchors come first.
+def choose_edges(
+    edges: np.ndarray, moments: np.ndarray, shares: np.ndarray, count: int, tile: tuple[int, int]
+) -> tuple[list[int], list[int]]:
+    """Which of `edges` to keep, about `count` in all: the near ones, and the far ones.
 
     `moments [cases, edges, edges]` are those of the neighbours less the first anchor, with the
-    target in that anchor's place. Edges are dropped one by one, each time the one whose loss adds
-    the fewest bits over all the cases, which occur in these `shares`. Adding them one by one
-    instead would miss those that tell something only in pairs.
+    target in that anchor's place. The cases occur in these `shares`.
+
+    A sample that lacks one far neighbour hears none, so far edges to one more side of a tile must
+    pay for the rim that they make there.
     """
-    count = moments.shape[1]
-    ridge = 1e-5 * np.trace(moments, axis1=1, axis2=2) / count + 1e-6
-    precision = np.linalg.inv(moments + ridge[:, None, None] * np.eye(count))
-    left, dropped = list(range(len(_ANCHORS), count)), []
+    ridge = 1e-5 * np.trace(moments, axis1=1, axis2=2) / len(edges) + 1e-6
+    moments = moments + ridge[:, None, None] * np.eye(len(edges))
+    reach = np.hstack([edges[:, 1:], -edges[:, 1:]]).clip(0)
+    is_far = reach.max(axis=1) > _NEAR
+
+    def bits(chosen: list[int]) -> float:
+        return -shares @ np.log2(np.linalg.inv(moments[:, chosen][:, :, chosen])[:, 0, 0]) / 2
+
+    def best_of(allowed: list[int]) -> tuple[float, list[int], list[int], list[int]]:
+        ranking = [allowed[n] for n in _ranking(moments[:, allowed][:, :, allowed], shares)]
+        far = _even([edge for edge in ranking[:count] if is_far[edge]])
+        near = _even([edge for edge in ranking if not is_far[edge]][: count - len(far)])
+        rims = reach[far].max(axis=0, initial=0).reshape(2, 2).sum(axis=0)
+        inside = np.prod(1 - rims / tile)
+        return (
+            inside * bits(near + far) + (1 - inside) * bits(near),
+            near,
+            far,
+            ranking[: 2 * count],
+        )
+
+    best = best_of(list(range(len(edges))))
+    for side in range(reach.shape[1]):
+        if reach[best[2], side].max(initial=0) > _NEAR:
+            best = min(best, best_of([edge for edge in best[3] if reach[edge, side] <= _NEAR]))
+    return best[1], best[2]
+
+
+def _ranking(moments: np.ndarray, shares: np.ndarray) -> list[int]:
+    """The edges from the most telling to the least, after the anchors.
+
+    They are dropped one by one, each time the one whose loss adds the fewest bits. Adding them
+    one by one instead would miss those that tell something only in pairs.
+    """
+    precision = np.linalg.inv(moments)
+    left, dropped = list(range(len(_ANCHORS), moments.shape[1])), []
     while left:
         explained = precision[:, 0, left] ** 2 / (precision[:, :1, 0] * precision[:, left, left])
         edge = left.pop(int(np.argmin(shares @ -np.log1p(-explained.clip(0, 1 - 1e-9)))))
@@ -75,21 +110,23 @@ def rank_edges(moments: np.ndarray, shares: np.ndarray) -> list[int]:
     return [*range(len(_ANCHORS)), *reversed(dropped)]
 
 
-def best_graph(
-    sensor: Sensor, edges: np.ndarray, ranking: list[int], count: int
-) -> tuple[Graph, list[int]]:
-    """The graph of about the first `count` of `edges` in `ranking`, and which they are."""
-    is_far = np.abs(edges[:, 1:]).max(axis=1) > _NEAR
-    far = [edge for edge in ranking[:count] if is_far[edge]]
-    far = far[: len(far) // 2 * 2]
-    near = [edge for edge in ranking if not is_far[edge]][: count - len(far)]
-    near = near[: len(near) // 2 * 2]
+def graph_of(sensor: Sensor, near: np.ndarray, far: np.ndarray) -> Graph:
+    """The graph with these neighbours, given as plane, dy, dx. Two probes hear `FLICKER`."""
     waves = build_graph(sensor.lattice, sensor.shape, 2, 2).waves
     waves[AGE_WAVE] = 0
     probes = build_graph(None, sensor.shape, 2, 2).probes
     probes[-2:] = 0
-    planes = np.concatenate([edges[near + far, 0], [0] * (PROBES - 2), [FLICKER] * 2])
-    return Graph(edges[near, 1:], edges[far, 1:], probes, waves, planes), near + far
+    planes = np.concatenate([near[:, 0], far[:, 0], [0] * (PROBES - 2), [FLICKER] * 2])
+    return Graph(near[:, 1:], far[:, 1:], probes, waves, planes)
+
+
+def edges_of(graph: Graph) -> np.ndarray:
+    """A graph's neighbours, as plane, dy, dx."""
+    return np.column_stack([graph.planes[: len(graph.neighbours)], graph.neighbours])
+
+
+def _even(edges: list[int]) -> list[int]:
+    return edges[: len(edges) // 2 * 2]
 
 
 def _square(reach: int) -> list[tuple[int, int]]:

@@ -1,7 +1,7 @@
 """The linear filters of pages that hear their parents, and the test of whether old ones serve."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,14 +13,22 @@ from lfgnn.codec.archive.predictor.dense_layers import PHASES, WEIGHT_BITS, Netw
 from lfgnn.codec.archive.predictor.sample_levels import rank_table, root_table
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Sensor
-from lfgnn.codec.recording.fit.edges import best_graph, candidate_edges, find_shift, rank_edges
+from lfgnn.codec.recording.fit.edges import (
+    candidate_edges,
+    choose_edges,
+    edges_of,
+    find_shift,
+    graph_of,
+)
 from lfgnn.codec.recording.fit.footage import Footage, Heard, listen
-from lfgnn.codec.recording.plan import MOST_PAGES, Fit, stage_of
+from lfgnn.codec.recording.plan import LAST, MOST_PAGES, Fit, stage_of
 
 _STAGE_OF_AGE = np.array([stage_of(max(age, 1)) for age in range(MOST_PAGES + 1)])
 _LEAST_ACTIVITY = 0.6
 """In cells: rounding alone makes errors of about this size."""
 _TEST_SITES = 8000
+_SAMPLES_A_SITE = 64
+"""A site takes about as long as coding twenty samples."""
 
 
 @dataclass(frozen=True)
@@ -68,28 +76,21 @@ def starting_fit(
     stages = {page: stage_of(age) if goes_on else 0 for page, age in ages.items()}
     counts, shares = _site_counts(stages, size.sites * (1 + (phases > 1)), footage.samples[0].size)
     steps, ranks = np.maximum(np.gradient(roots), 1), rank_table(levels)
-    blur = None
-    if not quality.lossless:
-        # Cells that are centred on the prediction leave errors no larger than the prediction's.
-        probe = listen(footage, {middle: 2000}, edges[:2], roots.take(ranks))
-        change = np.abs(probe.targets - probe.neighbours[:, 1]).sum() / max(len(probe.targets), 1)
-        widths = np.sqrt(quality.widths**2 - 1) * steps
-        blur = np.minimum(widths, np.inf if quality.dither else 3 * change).take(ranks)
-    heard = listen(footage, counts, edges, roots.take(ranks), blur)
+    blur = _blur(footage, middle, quality, roots)
+    heard = Heard.joined(listen(footage, counts, edges, roots.take(ranks), blur))
     stage = np.minimum(_STAGE_OF_AGE[heard.ages], len(shares) - 1)
     cases = stage * phases + heard.phases % phases
     moments = [_moments(heard, cases == case) for case in range(len(shares) * phases)]
-    ranking = rank_edges(np.stack(moments), shares.repeat(phases))
-    graph, chosen = best_graph(sensor, edges, ranking, size.neighbours)
+    weights = shares.repeat(phases) / phases
+    near, far = choose_edges(edges, np.stack(moments), weights, size.neighbours, tiling.tile)
+    graph, chosen = graph_of(sensor, edges[near], edges[far]), near + far
     neighbours, taps, usual = heard.neighbours[:, chosen], [], 0.0
-    for case, share in enumerate(shares.repeat(phases) / phases):
+    for case, share in enumerate(weights):
         # A stage with too few sites of its own takes those of all.
         rows = cases == case if np.sum(cases == case) > 8 * len(chosen) else slice(None)
         own, targets = neighbours[rows], heard.targets[rows]
-        whole = fit_taps(own, targets)
-        rim = fit_taps(own[::2, : len(graph.near)], targets[::2])
-        taps.append(np.concatenate([_rounded(whole), _rounded(rim)]))
-        usual += share * np.abs(own @ whole - targets).sum() / max(len(targets), 1)
+        taps.append(_fit_both(own, targets, len(near)))
+        usual += share * _error(own, targets, taps[-1]) / max(len(targets), 1)
     typical = min(np.searchsorted(roots, np.median(np.append(heard.targets, 0))), len(levels) - 1)
     cell = max(min(quality.widths[typical] * steps[typical], usual), steps[typical])
     least = int(np.clip(_LEAST_ACTIVITY * cell, 1, 1 << 16))
@@ -103,18 +104,49 @@ def starting_fit(
     return Fit(header, staged[1:] if len(staged) > 1 else None)
 
 
+def with_own_taps(footage: Footage, wanted: list[int], fit: Fit, quality: Quality) -> Fit:
+    """`fit`, with taps of their own for those of the pages `wanted` that clearly gain by them.
+
+    A specimen seldom moves or flashes by as much from each page to the next.
+    """
+    predictor = fit.header.predictor
+    assert predictor is not None
+    edges, phases, own_taps = edges_of(predictor.graph), len(predictor.taps), {}
+    weights = phases * len(edges)
+    sites = min(footage.coded_samples(wanted) // len(wanted) // _SAMPLES_A_SITE, 200 * weights)
+    if sites < 40 * weights:
+        return fit
+    roots = root_table(len(quality.levels), predictor.black)
+    blur = _blur(footage, wanted[0], quality, roots)
+    counts, by_value = dict.fromkeys(wanted, sites), roots.take(rank_table(quality.levels))
+    for page, heard in zip(wanted, listen(footage, counts, edges, by_value, blur, 2), strict=True):
+        if len(heard.targets) < 20 * weights:
+            continue
+        shared = fit.taps[min(stage_of(int(heard.ages[0])), len(fit.taps) - 1)]
+        taps, before, after = [], 1.0, 1.0
+        for phase in range(phases):
+            rows = heard.phases % phases == phase
+            neighbours, targets = heard.neighbours[rows], heard.targets[rows]
+            taps.append(_fit_both(neighbours, targets, len(predictor.graph.near)))
+            before += _error(neighbours, targets, shared[phase])
+            after += _error(neighbours, targets, taps[-1])
+        # Taps flatter themselves on their own sites by half this share, and lose as much elsewhere.
+        if np.log(before / after) > 1.5 * weights / len(heard.targets):
+            own_taps[page] = np.array(taps)
+    return replace(fit, own_taps=own_taps)
+
+
 def excess_bits(footage: Footage, wanted: list[int], old: Fit, fresh: Fit) -> float:
     """The bits a sample that the filters of `old` would cost more than those of `fresh`.
 
     Both have the levels and the black of the pages `wanted`.
     """
     predictors = [fit.header.predictor for fit in (old, fresh) if fit.header.predictor]
-    graphs = [predictor.graph for predictor in predictors]
-    edges = [np.column_stack([g.planes[: len(g.neighbours)], g.neighbours]) for g in graphs]
+    edges = [edges_of(predictor.graph) for predictor in predictors]
     levels = fresh.header.levels
     roots = root_table(len(levels), predictors[1].black).take(rank_table(levels))
     counts = dict.fromkeys(wanted, _TEST_SITES // len(wanted))
-    heard = listen(footage, counts, np.vstack(edges), roots, seed=1)
+    heard = Heard.joined(listen(footage, counts, np.vstack(edges), roots, seed=1))
     errors = []
     for fit, own in zip((old, fresh), np.split(heard.neighbours, [len(edges[0])], 1), strict=True):
         taps = fit.taps[:, :, : own.shape[1]] / (1 << WEIGHT_BITS)
@@ -122,6 +154,34 @@ def excess_bits(footage: Footage, wanted: list[int], old: Fit, fresh: Fit) -> fl
         errors.append(np.abs((own * taps[rows]).sum(axis=1) - heard.targets).sum())
     floor = len(heard.targets) * predictors[1].least_activity / 4 + 1
     return float(np.log2((errors[0] + floor) / (errors[1] + floor)))
+
+
+def _blur(footage: Footage, page: int, quality: Quality, roots: np.ndarray) -> np.ndarray | None:
+    """For each value, about the width in roots of the uniform error that coding leaves."""
+    if quality.lossless:
+        return None
+    ranks = rank_table(quality.levels)
+    widths = np.sqrt(quality.widths**2 - 1) * np.gradient(roots)
+    if not quality.dither:
+        # Cells that are centred on the prediction leave errors no larger than the prediction's.
+        (heard,) = listen(footage, {page: 2000}, np.array([(LAST, 0, 0)]), roots.take(ranks))
+        changes = np.abs(heard.targets - heard.neighbours[:, 0])
+        widths = np.minimum(widths, 3 * changes.sum() / max(len(changes), 1))
+    return widths.astype(np.float32).take(ranks)
+
+
+def _fit_both(neighbours: np.ndarray, targets: np.ndarray, near: int) -> np.ndarray:
+    """Integer taps: the whole filter, and then the rim's."""
+    whole = rim = fit_taps(neighbours, targets)
+    if near < len(whole):
+        rim = fit_taps(neighbours[::2, :near], targets[::2])
+    return np.concatenate([_rounded(whole), _rounded(rim)])
+
+
+def _error(neighbours: np.ndarray, targets: np.ndarray, taps: np.ndarray) -> float:
+    """The summed size of the whole filter's errors."""
+    whole = (taps[: neighbours.shape[1]] / (1 << WEIGHT_BITS)).astype(np.float32)
+    return float(np.abs(neighbours @ whole - targets).sum())
 
 
 def _site_counts(
@@ -135,7 +195,7 @@ def _site_counts(
 
 
 def _moments(heard: Heard, rows: np.ndarray) -> np.ndarray:
-    """See `rank_edges`. Rows with large rises count for less, so that they do not rule."""
+    """See `choose_edges`. Rows with large rises count for less, so that they do not rule."""
     rises = heard.neighbours[rows] - heard.neighbours[rows, :1]
     rises[:, 0] = heard.targets[rows] - heard.neighbours[rows, 0]
     sizes = np.abs(rises).mean(axis=1, keepdims=True)

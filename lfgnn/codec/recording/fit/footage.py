@@ -1,6 +1,6 @@
 """A group's samples as the fit sees them, and what their edges would hear at chosen sites."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,6 +56,11 @@ class Heard(NamedTuple):
     ages: np.ndarray
     """Of each one's parent, or 1."""
 
+    @classmethod
+    def joined(cls, parts: Iterator["Heard"]) -> "Heard":
+        """The rows of all `parts`."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 def listen(
     footage: Footage,
@@ -64,8 +69,8 @@ def listen(
     roots: np.ndarray,
     blur: np.ndarray | None = None,
     seed: int = 0,
-) -> Heard:
-    """The `edges`, given as plane, dy, dx, of up to `counts[page]` coded samples of each page.
+) -> Iterator[Heard]:
+    """For each page in turn, the `edges` (plane, dy, dx) of up to `counts[page]` coded samples.
 
     The means are run at the chosen sites alone, which is far quicker than a sweep. `roots` is
     indexed by value. So is `blur`, the width of the uniform error that lossy coding will add.
@@ -80,7 +85,7 @@ def listen(
     for number in reversed(order):
         if (parent := footage.pages[number].parent) in order:
             needs[parent] = max(needs.get(parent, 0), needs[number])
-    roots, kept, parts = roots.astype(np.float32), dict[int, np.ndarray](), []
+    roots, kept = roots.astype(np.float32), dict[int, np.ndarray]()
     for number in order:
         (_, parent, age), need = footage.pages[number], needs[number]
         values = around(footage.samples[number], y[:need], x[:need], offsets)
@@ -95,9 +100,8 @@ def listen(
             planes = np.hstack([own[rows], *before[:, rows]])
             neighbours = planes[:, edges[:, 0] * len(offsets) + columns[:-1]]
             ages = np.full(len(rows), 1 if parent is None else footage.pages[parent].age)
-            parts.append((neighbours, targets[rows], 2 * (y[rows] % 2) + x[rows] % 2, ages))
+            yield Heard(neighbours, targets[rows], 2 * (y[rows] % 2) + x[rows] % 2, ages)
         weights = 1 / np.array([1, min(age, RECENT_AGE), age], np.float32)[:, None, None]
         kept[number] = before + (own - before) * weights
         later = {footage.pages[page].parent for page in order if page > number}
         kept = {page: planes for page, planes in kept.items() if page in later and hears}
-    return Heard(*map(np.concatenate, zip(*parts, strict=True)))

@@ -20,7 +20,7 @@ from lfgnn.codec.archive.predictor.sample_levels import choose_levels, count_val
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Options, Sensor
 from lfgnn.codec.recording.blocks import BLOCK, CODED, sort_blocks
-from lfgnn.codec.recording.fit.filters import choose_size, excess_bits, starting_fit
+from lfgnn.codec.recording.fit.filters import choose_size, excess_bits, starting_fit, with_own_taps
 from lfgnn.codec.recording.fit.footage import Footage
 from lfgnn.codec.recording.fit.lineage import split_scenes, trace_lineage
 from lfgnn.codec.recording.fit.rehearsal import Rehearsal
@@ -36,7 +36,8 @@ _TOLERANCE = 0.015
 """The bits a sample that an old fit may waste on a recording, since a new one takes time."""
 _OWN_GAIN = 1.5
 """What a whole fit gains from being a page's own, over what its filters gain."""
-_FEWEST_TILES = 8
+_TILES = {(512, 512): 8, (256, 512): 4, (256, 256): 4, (128, 256): 4, (128, 128): 1}
+"""The largest tiles, each with the fewest that a page must have of them."""
 
 
 class Planner:
@@ -121,8 +122,9 @@ class Planner:
             self._footage, pages, self._sensor, self._tiling, scene.quality, scene.black, size
         )
         if old := self._still_serving(scene, pages, fit, _TOLERANCE):
-            self._assign(pages, old)
+            self._assign(pages, with_own_taps(self._footage, pages, old, scene.quality))
             return True
+        fit = with_own_taps(self._footage, pages, fit, scene.quality)
         self._assign(pages, fit)
         rehearsal = Rehearsal(self._footage, self._plan_of(scene), pages, threads)
         served, examples = np.broadcast_to(0, count), rehearsal.examples
@@ -201,9 +203,9 @@ def _table_bits(fit: Fit) -> int:
 
 def _small_tiles(shape: tuple[int, int], lines: int) -> Tiling:
     """Tiles that keep many cores busy, and whose planes fit in memory for so many `lines`."""
-    for largest in ((512, 512), (256, 512), (256, 256), (128, 256))[lines > 2 * _FEW :]:
+    for largest, fewest in list(_TILES.items())[lines > 2 * _FEW :]:
         tiling = _in_blocks(Tiling.even(shape, largest))
-        if len(tiling) >= _FEWEST_TILES:
+        if len(tiling) >= fewest:
             break
     return tiling
 

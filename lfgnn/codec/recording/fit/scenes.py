@@ -31,7 +31,7 @@ class Scene:
             self.quality.quantiser(self.black),
         )
         header = replace(fit.header, levels=levels, predictor=predictor, quantiser=quantiser)
-        return replace(fit, header=header)
+        return Fit(header, fit.later_taps)
 
 
 def choose_black(pages: list[np.ndarray], levels: np.ndarray, earlier: list[Fit]) -> int:
