@@ -7,12 +7,12 @@ MAX_SAMPLES = 1 << 30
 MAX_PAGES = 1 << 24
 MAX_STACKS = 64
 """Of one file. Pages of yet more sizes or types are kept as bytes."""
-MAX_BLOCKS = 1 << 26
+MAX_SPANS = 1 << 26
 """Runs of samples in a file. Strips or tiles that follow one another count as one."""
 MAX_FORMS = 1 << 12
-"""The ways in which the blocks of one stack are laid out."""
+"""The ways in which the spans of one stack are laid out."""
 MAX_PADDING_BYTES = 1 << 26
-"""Of a block, beyond 16 times the bytes of its samples."""
+"""Of a span, beyond 16 times the bytes of its samples."""
 MAX_SECTIONS = 1 << 16
 """Of a container; also the members of an archive."""
 MAX_WRAPPER_BYTES = 1 << 32

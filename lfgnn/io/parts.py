@@ -16,8 +16,8 @@ from lfgnn.errors import InputError
 from lfgnn.io.detect import detect_format
 from lfgnn.io.formats import EXACT_FORMATS, Header, Source, blaming
 from lfgnn.io.kept.access import RandomFile
-from lfgnn.io.kept.blocks import Plan
 from lfgnn.io.kept.record import Record, expect, offset_of
+from lfgnn.io.kept.spans import Plan
 from lfgnn.io.kept.survey import Survey, first_grey, stacks_of
 from lfgnn.io.labels import Labels, labelled
 from lfgnn.io.limits import MAX_WRAPPER_BYTES, check_limit
@@ -188,7 +188,7 @@ def _write_image(record: Record, parts: Parts, out: BinaryIO, changed: bool) -> 
         # Such a file counts as exact, so `out` need not be seekable.
         with _seekable(out) as file:
             _write_image(Record.open(RandomFile(survey.keep(chosen).file)), parts, file, changed)
-    elif kind == "blocks" and "codings" not in record.notes:
+    elif kind == "spans" and "codings" not in record.notes:
         plan = Plan(record, parts.stacks)
         expect(not len(plan.holes), "it has holes and nothing to fill them")
         plan.write(out, changed)

@@ -175,10 +175,10 @@ def test_a_file_that_shrinks_while_it_is_read_is_an_error(tmp_path):
 
 
 def by_the_specification(kept, pages):
-    """A file of untiled blocks of whole words, made as docs/format-sources.md says."""
+    """A file of untiled spans of whole words, made as docs/format-sources.md says."""
     (length,) = struct.unpack_from("<I", kept, 4)
     notes, body = json.loads(kept[8 : 8 + length]), io.BytesIO(kept[8 + length :])
-    steps = list(struct.iter_unpack("<qHHIII", body.read(24 * notes["blocks"])))
+    steps = list(struct.iter_unpack("<qHHIII", body.read(24 * notes["spans"])))
     made, row = b"", [0] * 6
     for step in steps:
         row = [
@@ -210,7 +210,7 @@ def test_the_specification_gives_the_file(trip):
     ("old", "new", "cause"),
     [
         (b'"rows":7', b'"rows":8', "off its page"),
-        (b'"blocks":2', b'"blocks":9', "ends too soon"),
+        (b'"spans":2', b'"spans":9', "ends too soon"),
         (b'"<u2"', b'"<u8"', "overlap"),
         (b'"<u2"', b'"<f2"', "no sense"),
         (b'"size":380', b'"size":999', "length"),

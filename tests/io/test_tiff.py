@@ -369,3 +369,23 @@ def test_each_pages_own_tags_come_back(trip):
 
     data = tiff(*map(page, range(3)))
     assert_same_images(trip(data).back, data)
+
+
+@pytest.mark.parametrize(
+    ("tag", "value", "cause"),
+    [("Compression", 12345, "compression 12345"), ("ImageWidth", 0, "no samples")],
+)
+def test_an_unreadable_image_is_kept_beside_others_and_fails_alone(trip, tag, value, cause):
+    page = (noise(6, 7), {"metadata": None})
+    assert trip(with_tag(tiff(page, page), 1, tag, value)).parts.stacks[0].pages == 1
+    with pytest.raises(InputError, match=cause) as raised:
+        trip(with_tag(tiff(page), 0, tag, value))
+    assert raised.type is InputError
+
+
+def test_ome_planes_in_one_file_each_are_whole(trip):
+    each = "".join(f'<TiffData FirstT="{n}"><UUID>{n}</UUID></TiffData>' for n in range(3))
+    xml = '<OME UUID="0"><Image><Pixels SizeT="3">{}</Pixels></Image></OME>'
+    assert trip(tiff((noise(6, 7), {"description": xml.format(each), "metadata": None})))
+    with pytest.raises(InputError, match="names 3 frames, and it has 1"):
+        trip(tiff((noise(6, 7), {"description": xml.format("<TiffData/>"), "metadata": None})))

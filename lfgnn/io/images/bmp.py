@@ -39,4 +39,4 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
         form = Form(abs(height), width, "|u1", copies=3, alpha=alpha, align=4)
     layout = Layout(file, (abs(height), width), np.dtype(np.uint8), "flipped" * (height > 0))
     layout.add(at, form, 0)
-    return Survey.of_blocks([Found(header, layout, coloured=depth > 8 or bool(form.greys))])
+    return Survey.of_spans([Found(header, layout, coloured=depth > 8 or bool(form.greys))])

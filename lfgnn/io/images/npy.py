@@ -43,7 +43,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
             at, Form(height, width, dtype.str, copies=min(channels, 3), alpha=alpha), pages
         )
     axes = (*(Axis("Q", size) for size in leading), Axis("Y", height), Axis("X", width))
-    return Survey.of_blocks([Found(header, layout, axes if leading[1:] else (), channels > 1)])
+    return Survey.of_spans([Found(header, layout, axes if leading[1:] else (), channels > 1)])
 
 
 def _array(file: RandomFile) -> tuple[tuple[int, ...], bool, np.dtype, int]:
@@ -59,7 +59,7 @@ def _array(file: RandomFile) -> tuple[tuple[int, ...], bool, np.dtype, int]:
 
 
 def _add_columns(layout: Layout, at: int, column: Form, channels: int) -> None:
-    """In Fortran's order every pixel holds all pages, so a block is a band of columns."""
+    """In Fortran's order every pixel holds all pages, so a span is a band of columns."""
     width, step = layout.page_shape[1], max(_BAND_BYTES // column.size, 1)
     for channel in range(channels):
         for first in range(0, width, step):

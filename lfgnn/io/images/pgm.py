@@ -40,7 +40,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
         Found(Header("pgm", layout.shape, 8 * layout.dtype.itemsize), layout, coloured=kind[3] > 1)
         for kind, layout in layouts.items()
     ]
-    return Survey.of_blocks(sorted(found, key=lambda each: -each.layout.samples))
+    return Survey.of_spans(sorted(found, key=lambda each: -each.layout.samples))
 
 
 def _picture(file: RandomFile, at: int) -> tuple[bool, Form, int]:

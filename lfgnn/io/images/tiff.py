@@ -13,9 +13,9 @@ from lfgnn.io.images.tiff_dialects import Series
 from lfgnn.io.images.tiff_directory import Directory, Tiff
 from lfgnn.io.images.tiff_image import CFA, LINEAR_RAW, PHOTOMETRIC, Geometry
 from lfgnn.io.kept.access import RandomFile, cut_off
-from lfgnn.io.kept.blocks import Edit
 from lfgnn.io.kept.layout import Layout
 from lfgnn.io.kept.record import Record
+from lfgnn.io.kept.spans import Edit
 from lfgnn.io.kept.survey import Found, Survey
 from lfgnn.io.limits import MAX_PAGES, MAX_STACKS, check_limit
 from lfgnn.io.stack import Stack
@@ -34,7 +34,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
     walk = _Walk(Tiff(file))
     found = walk.found()
     if all(each.layout.is_plain for each in found):
-        plain = Survey.of_blocks(found, walk.edits)
+        plain = Survey.of_spans(found, walk.edits)
         return replace(plain, remarks=walk.remarks(found))
     from lfgnn.io.images import tiff_compressed
 
@@ -88,7 +88,7 @@ class _Walk:
         tiff_dialects.check_micro_manager(tiff)
         for directory, on_chain in tiff.images():
             self._visit(directory, on_chain)
-        self._settle(None)
+        self._settle(self._promise, None)
         for series in self._told:
             if not series.runs_on and series.images > self._count:
                 raise _lacking(series, self._count)
@@ -98,7 +98,8 @@ class _Walk:
         role = self._role()
         kinds = [kind for kind in self._kinds.values() if kind.role == role]
         if not kinds:
-            raise self._refusals[role][0]
+            why, _ = self._refusals[role]
+            raise InputError(str(why)) if isinstance(why, tiff_image.UnreadableError) else why
         kinds.sort(key=lambda kind: (kind.geometry.coloured, -kind.layout.samples))
         return [self._found(kind) for kind in kinds]
 
@@ -168,12 +169,12 @@ class _Walk:
         if promise and is_open and (series is None or series == promise.series):
             promise.seen += 1  # Some programs copy the description to every page.
             return []
-        self._settle(directory)
+        self._settle(promise, directory)
+        self._promise = None
         return [series] if series else []
 
-    def _settle(self, following: Directory | None) -> None:
-        """Find the pages that the last series names and has no directories for."""
-        promise, self._promise = self._promise, None
+    def _settle(self, promise: _Promise | None, following: Directory | None) -> None:
+        """Find the pages that a series names and has no directories for."""
         if promise is None or promise.seen >= promise.series.images:
             return
         series, directory, geometry = promise.series, promise.directory, promise.geometry

@@ -20,7 +20,7 @@ from lfgnn.io.images import tiff_coding, tiff_image
 from lfgnn.io.images.tiff_coding import Coding
 from lfgnn.io.images.tiff_directory import LONG, LONG8, WORDS, Directory, Tiff
 from lfgnn.io.images.tiff_image import Geometry
-from lfgnn.io.kept import blocks
+from lfgnn.io.kept import spans
 from lfgnn.io.kept.form import Form
 from lfgnn.io.kept.layout import Layout, records
 from lfgnn.io.kept.record import Record, differences, expect
@@ -105,7 +105,7 @@ class _Decoder:
         return tiff_coding.pages_of(self.unpacker.values(at, self.geometry, pieces), self.geometry)
 
 
-def survey(tiff: Tiff, found: list[Found], edits: Sequence[blocks.Edit], lossy: bool) -> Survey:
+def survey(tiff: Tiff, found: list[Found], edits: Sequence[spans.Edit], lossy: bool) -> Survey:
     """A file that can be compressed again loses its old strips. Any other is kept whole."""
     planned = _Holes(tiff, [each.layout for each in found], lossy)
 
@@ -113,7 +113,7 @@ def survey(tiff: Tiff, found: list[Found], edits: Sequence[blocks.Edit], lossy: 
         layouts = [layout for layout, _ in chosen]
         holes = planned if len(chosen) == len(found) else _Holes(tiff, layouts, lossy)
         if not holes.codings:
-            return Kept(blocks.keep(tiff.file, chosen, edits), exact=True)
+            return Kept(spans.keep(tiff.file, chosen, edits), exact=True)
         if not (lossy or (holes.is_safe and holes.codings_work())):
             return keep_whole(found, chosen)
         if not all(coding.is_sound() for coding in holes.codings):
@@ -123,7 +123,7 @@ def survey(tiff: Tiff, found: list[Found], edits: Sequence[blocks.Edit], lossy: 
         notes = [coding.to_notes() for coding in holes.codings]
         appendix = differences(holes.images).tobytes()
         more = {"codings": notes, "order": tiff.order, "big": tiff.big}
-        return Kept(blocks.keep(tiff.file, chosen, edits, holes.spans, appendix, **more), False)
+        return Kept(spans.keep(tiff.file, chosen, edits, holes.ranges, appendix, **more), False)
 
     return Survey(found, keep, exact=not (lossy or planned.is_safe))
 
@@ -137,23 +137,23 @@ class _Holes:
         self._examples: list[tuple[_Decoder, int]] = []
         self._recodable, self._growth, self._room = True, 0, 0
         self._directories = array.array("q")
-        spans, rows = array.array("q"), array.array("q")
+        ranges, rows = array.array("q"), array.array("q")
         for stack, layout in enumerate(layouts):
             forms = list(layout.forms)
-            for at, _, number, page, *_ in records(layout.blocks):
+            for at, _, number, page, *_ in records(layout.spans):
                 if isinstance(decoder := forms[number], _Decoder):
-                    coding, *places = self._note(Directory(tiff, at), decoder, spans)
+                    coding, *places = self._note(Directory(tiff, at), decoder, ranges)
                     rows.extend([stack, coding, page, *places])
         self.images = np.frombuffer(rows, IMAGE)
-        self.spans = _merged(np.frombuffer(spans, np.int64).reshape(-1, 2))
-        apart = self._are_apart() and np.diff(self.spans).sum() <= self._room
+        self.ranges = _merged(np.frombuffer(ranges, np.int64).reshape(-1, 2))
+        apart = self._are_apart() and np.diff(self.ranges).sum() <= self._room
         fits = tiff.big or tiff.file.size + self._growth < _CLASSIC_BYTES
         self.is_safe = self._recodable and apart and fits
         """Whether the file surely can be written again, with nothing but old samples lost."""
         if not apart:
-            self.spans = self.spans[:0]
+            self.ranges = self.ranges[:0]
         for name, step in (("first_hole", 1), ("last_hole", 0)):
-            after = np.searchsorted(self.spans[:, 0], self.images[name], "right")
+            after = np.searchsorted(self.ranges[:, 0], self.images[name], "right")
             self.images[name] = np.maximum(after - step, 0)
 
     def codings_work(self) -> bool:
@@ -161,7 +161,7 @@ class _Holes:
         pairs = zip(self.codings, self._examples, strict=True)
         return all(decoder.agrees_with(coding, at) for coding, (decoder, at) in pairs)
 
-    def _note(self, directory: Directory, decoder: _Decoder, spans: array.array) -> list[int]:
+    def _note(self, directory: Directory, decoder: _Decoder, ranges: array.array) -> list[int]:
         """The fields of `IMAGE` but stack and page, with places in the file for its holes."""
         offsets, counts = tiff_image.pieces(directory, decoder.geometry)
         tags = tiff_image.piece_tags(directory)
@@ -181,7 +181,7 @@ class _Holes:
         self._directories.append(directory.at)
         self._growth += int(1.1 * counts.max() + 0.1 * counts.sum()) + 16 * len(counts)
         self._room += coding.most_bytes
-        spans.frombytes(self._closed_up(np.column_stack([offsets, offsets + counts])).tobytes())
+        ranges.frombytes(self._closed_up(np.column_stack([offsets, offsets + counts])).tobytes())
         places = [
             place
             for tag in tags
@@ -192,18 +192,18 @@ class _Holes:
         ]
         return [self.codings[coding], int(offsets.min()), int(offsets.max()), compression, *places]
 
-    def _closed_up(self, spans: np.ndarray) -> np.ndarray:
-        """Spans `[count, 2]`, joined over the zeros that align them."""
-        spans = _merged(spans)
-        for number in np.flatnonzero(spans[1:, 0] - spans[:-1, 1] < _ALIGNMENT).tolist():
-            end, start = int(spans[number, 1]), int(spans[number + 1, 0])
+    def _closed_up(self, ranges: np.ndarray) -> np.ndarray:
+        """Ranges `[count, 2]`, joined over the zeros that align them."""
+        ranges = _merged(ranges)
+        for number in np.flatnonzero(ranges[1:, 0] - ranges[:-1, 1] < _ALIGNMENT).tolist():
+            end, start = int(ranges[number, 1]), int(ranges[number + 1, 0])
             if not any(self._tiff.file.read(end, start - end)):
-                spans[number, 1] = start
-        return _merged(spans)
+                ranges[number, 1] = start
+        return _merged(ranges)
 
     def _are_apart(self) -> bool:
         """Whether no tag or other image lies in a hole, as a wrong byte count would have it."""
-        starts, ends = (array.array("q", self.spans[:, side].tobytes()) for side in (0, 1))
+        starts, ends = (array.array("q", self.ranges[:, side].tobytes()) for side in (0, 1))
 
         def touches(at: int, size: int) -> bool:
             hole = bisect.bisect_right(ends, at)
@@ -215,7 +215,7 @@ class _Holes:
         yield 0, 2 * self._tiff.offset.size
         for layout in self._layouts:
             forms = list(layout.forms)
-            for at, _, number, *_ in records(layout.blocks):
+            for at, _, number, *_ in records(layout.spans):
                 if isinstance(form := forms[number], Form):
                     yield at, form.size
         own = np.sort(np.frombuffer(self._directories, np.int64))
@@ -226,22 +226,22 @@ class _Holes:
                 yield from zip(offsets.tolist(), counts.tolist(), strict=True)
 
 
-def _merged(spans: np.ndarray) -> np.ndarray:
-    """The union of spans `[count, 2]`, in order."""
-    if len(spans) < 2:
-        return spans.copy()
-    spans = spans[np.argsort(spans[:, 0], kind="stable")]
-    reach = np.maximum.accumulate(spans[:, 1])
-    fresh = spans[1:, 0] > reach[:-1]
-    return np.column_stack([spans[np.append(True, fresh), 0], reach[np.append(fresh, True)]])
+def _merged(ranges: np.ndarray) -> np.ndarray:
+    """The union of ranges `[count, 2]`, in order."""
+    if len(ranges) < 2:
+        return ranges.copy()
+    ranges = ranges[np.argsort(ranges[:, 0], kind="stable")]
+    reach = np.maximum.accumulate(ranges[:, 1])
+    fresh = ranges[1:, 0] > reach[:-1]
+    return np.column_stack([ranges[np.append(True, fresh), 0], reach[np.append(fresh, True)]])
 
 
 def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> None:
     """Write all kept bytes, then compress each image into its holes and mend its tags."""
     notes = record.notes
-    expect(notes["kind"] == "blocks" and len(notes["codings"]) <= MAX_FORMS, "it has no codings")
+    expect(notes["kind"] == "spans" and len(notes["codings"]) <= MAX_FORMS, "it has no codings")
     codings = [Coding.from_notes(coding) for coding in notes["codings"]]
-    plan = blocks.Plan(record, stacks)
+    plan = spans.Plan(record, stacks)
     rows = notes["appendix"] // IMAGE.itemsize
     most = min(sum(stack.pages for stack in stacks), MAX_PAGES)
     images = Record(record.file, notes, plan.appendix_at).table(IMAGE, rows, most)
@@ -266,7 +266,7 @@ def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> 
 
 
 def _check_images(
-    images: np.ndarray, codings: list[Coding], stacks: list[Stack], plan: blocks.Plan
+    images: np.ndarray, codings: list[Coding], stacks: list[Stack], plan: spans.Plan
 ) -> None:
     room, reached = 0, [0] * len(stacks)
     for stack, which, page, first, last, *places in records(images):

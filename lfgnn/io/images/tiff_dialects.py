@@ -12,7 +12,7 @@ from xml.parsers import expat
 from lfgnn.io.images.tiff_directory import Directory, Entry, Tiff
 from lfgnn.io.jsontext import as_number
 from lfgnn.io.kept.access import CHUNK
-from lfgnn.io.kept.blocks import Edit
+from lfgnn.io.kept.spans import Edit
 from lfgnn.io.stack import Axis
 
 _DESCRIPTION, _RESOLUTION_UNIT, _STK_PLANES, _MICRO_MANAGER = 270, 296, 33629, 51123
@@ -122,7 +122,7 @@ class _Ome:
         self._uuid = self._text = ""
         self._pixels: dict[str, str] = {}
         self._data: dict[str, str] = {}
-        self._images = self._digest_at = 0
+        self._images = self._digest_at = self._all_planes = 0
         self._in_order = True
         self._reach: dict[str, int] = {}
         """For each file's UUID, how many of its directories are named."""
@@ -140,7 +140,7 @@ class _Ome:
             if parser.ErrorCode != expat.errors.codes[expat.errors.XML_ERROR_INVALID_TOKEN]:
                 return Series("its OME-XML")
         own = [self._uuid, ""] if self._uuid or len(self._reach) > 1 else list(self._reach)
-        self._series.images = max((self._reach.get(uuid, 0) for uuid in own), default=0)
+        self._series.images = max([self._all_planes, *(self._reach.get(uuid, 0) for uuid in own)])
         if self._images != 1 or not self._in_order:
             self._series.sizes = []
         return self._series
@@ -179,7 +179,10 @@ class _Ome:
         for name, size in sizes:
             place = place * size + int(data.get(f"First{name}", 0))
         first, planes = int(data.get("IFD", 0)), math.prod(size for _, size in sizes)
-        count = int(data.get("PlaneCount", 1 if "IFD" in data else planes - place))
+        count = int(data.get("PlaneCount", 1))
+        # A lone element that names no directory stands for all the planes.
+        is_lone = not (self._reach or data.keys() & {"IFD", "PlaneCount"})
+        self._all_planes = planes if is_lone else 0
         self._in_order &= first == place
         uuid = data.get("UUID", "")
         if count > 0 and (uuid in self._reach or uuid == self._uuid or len(self._reach) < 4):
@@ -241,6 +244,9 @@ def digest_edits(directory: Directory) -> list[Edit]:
     tiff, rest = directory.tiff, [entry for entry in directory.listed if entry not in digests]
     entries = b"".join(tiff.entry.pack(*entry) for entry in rest)
     shorter = tiff.count.pack(len(rest)) + entries + tiff.offset.pack(directory.next)
+    moves_others = any(entry[0] < 1 << 15 for entry in rest[directory.listed.index(digests[0]) :])
+    if moves_others:  # The tags are out of order, and those of the strips must keep their places.
+        shorter = tiff.file.read(directory.at, directory.end - directory.at)
     edits = [(directory.at, shorter.ljust(directory.end - directory.at, b"\0").hex(), 1)]
     places = map(directory.place_of_value, digests)
     return edits + [(at, "00", 16) for at, size in places if size == 16 and at < tiff.file.size]

@@ -29,6 +29,10 @@ _KINDS = {1: "u", 2: "i", 3: "f", 4: "u"}
 _ABSENT = "some of its samples are absent"
 
 
+class UnreadableError(NotRawError):
+    """An image that may be a frame. It is kept beside others, but alone it is a failure."""
+
+
 @dataclass(frozen=True)
 class Geometry:
     """The samples of a directory are `[sheets, depth, height, width, channels]`."""
@@ -51,12 +55,15 @@ class Geometry:
         """Raises NotRawError for samples that lfgnn does not code."""
         number = directory.number
         height, width, depth = number(LENGTH), number(WIDTH), number(DEPTH, 1)
+        if min(depth, height, width) < 1:
+            raise UnreadableError("holds no samples")
         Header("tiff", (depth, height, width), 8)
         channels, photometric = number(CHANNELS, 1), number(PHOTOMETRIC, 1)
         is_rgb = photometric == _RGB and channels in (3, 4)
         if photometric == _MASK or not (channels == 1 or is_rgb or photometric in _GREYS):
             raise colour_picture(f"{channels} channels")
         dtype, packed = _sample_type(directory)
+        _check_compression(number(COMPRESSION, 1) or 1)
         apart = number(PLANAR, 1) == 2 and channels > 1
         plane = Form(height, width, dtype.str, packed, mirrored=number(FILL_ORDER) == 2)
         if is_rgb and not apart:
@@ -138,6 +145,16 @@ def _reshaped(plane: Form, rows: int, columns: int, tile: tuple[int, ...]) -> Fo
     return replace(plane, rows=rows, columns=columns, tile=tile)
 
 
+def _check_compression(compression: int) -> None:
+    if compression != 1:
+        from tifffile import TIFF
+
+        if compression not in TIFF.DECOMPRESSORS:
+            raise UnreadableError(
+                f"has samples in compression {compression}, which lfgnn cannot read"
+            )
+
+
 def _sample_type(directory: Directory) -> tuple[np.dtype, int]:
     """The type, and the bits that a sample is packed into if it fills no word."""
     depths = set(directory.array(BITS, 1 << 16).tolist() or [1])
@@ -186,7 +203,7 @@ def is_one_run(geometry: Geometry, offsets: np.ndarray) -> bool:
 
 
 def add_plain(layout: Layout, geometry: Geometry, offsets: np.ndarray) -> None:
-    """Add the blocks of an uncompressed image, as the next pages of `layout`."""
+    """Add the spans of an uncompressed image, as the next pages of `layout`."""
     first, whole = layout.pages, geometry.whole_form
     if whole and len(offsets) == 1:
         layout.add(int(offsets[0]), whole, first)

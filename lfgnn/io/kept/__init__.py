@@ -1,1 +1,1 @@
-"""A file as blocks of samples and the bytes that are kept: see docs/format-sources.md."""
+"""A file as spans of samples and the bytes that are kept: see docs/format-sources.md."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from lfgnn.errors import InputError
 
-CHUNK = 1 << 22
+CHUNK = 1 << 20
 """The bytes that are copied at a time."""
 
 
@@ -64,7 +64,7 @@ class RandomFile:
             at, view = at + count, view[count:]
 
     def chunks(self, at: int, size: int) -> Iterator[bytes]:
-        """The `size` bytes at `at`, a few megabytes at a time."""
+        """The `size` bytes at `at`, a megabyte at a time."""
         for start in range(at, at + size, CHUNK):
             yield self.read(start, min(CHUNK, at + size - start))
 

@@ -17,7 +17,7 @@ _LISTS = ("planes", "tile", "greys")
 
 @dataclass(frozen=True)
 class Form:
-    """The form of a block: tiles in raster order, each a list of rows of pixels."""
+    """The form of a span: tiles in raster order, each a list of rows of pixels."""
 
     rows: int
     columns: int
@@ -32,7 +32,7 @@ class Form:
     alpha: int | None = None
     """The value of a last channel that is the same everywhere."""
     tile: tuple[int, ...] = ()
-    """The rows and columns of a tile. Without it the block is one tile, with no spare pixels."""
+    """The rows and columns of a tile. Without it the span is one tile, with no spare pixels."""
     align: int = 1
     """The bytes of a row are filled up to a multiple of this."""
     mirrored: bool = False
@@ -42,7 +42,7 @@ class Form:
     greys: tuple[int, ...] = ()
     """The sample that each stored value stands for, where a palette holds the real ones."""
     echo: bool = False
-    """Whether the block repeats the samples of another: the green or blue plane of grey."""
+    """Whether the span repeats the samples of another: the green or blue plane of grey."""
 
     def __post_init__(self) -> None:
         counts = [self.rows, self.columns, self.copies, self.align, *self.planes, *self.tile]
@@ -98,7 +98,7 @@ class Form:
 
     @cached_property
     def pages(self) -> int:
-        """How many pages have samples in the block."""
+        """How many pages have samples in the span."""
         return math.prod(self.planes)
 
     @cached_property
@@ -108,30 +108,30 @@ class Form:
 
     @cached_property
     def size(self) -> int:
-        """The bytes of the block."""
+        """The bytes of the span."""
         return math.prod(self._grid) * self._tile[0] * self._stride
 
     @cached_property
     def rest_size(self) -> int:
-        """The bytes of the block that its samples do not fill."""
+        """The bytes of the span that its samples do not fill."""
         return self.size - self.rows * self._filled
 
     @cached_property
     def is_bare(self) -> bool:
-        """Whether the block is just one page's rows, as an array of this machine has them."""
+        """Whether the span is just one page's rows, as an array of this machine has them."""
         simple = self.channels == 1 and self._grid[1] == 1 and not (self.packed or self.mirrored)
         return simple and not (self.rest_size or self.greys) and np.dtype(self.word).isnative
 
-    def unpack(self, block: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """Bytes `[size]` to the samples of the block's pages: `[stop − start, rows, columns]`."""
+    def unpack(self, span: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Bytes `[size]` to the samples of the span's pages: `[stop − start, rows, columns]`."""
         count = self.columns * self.channels
-        rows = self._raster(block)[: self.rows, : -(-count * self.bits // 8)]
+        rows = self._raster(span)[: self.rows, : -(-count * self.bits // 8)]
         values = unpack_rows(rows, self.packed, count) if self.packed else rows.view(self.word)
         return self.pages_of(values.reshape(self.rows, self.columns, self.channels), start, stop)
 
-    def rest(self, block: np.ndarray) -> bytes:
+    def rest(self, span: np.ndarray) -> bytes:
         """The padding of each row, then that of the rows below the last."""
-        raster = self._raster(block)
+        raster = self._raster(span)
         return raster[: self.rows, self._filled :].tobytes() + raster[self.rows :].tobytes()
 
     def pack(self, pages: np.ndarray, rest: bytes = b"") -> np.ndarray:
@@ -206,12 +206,10 @@ class Form:
         """The whole bytes that a row's samples fill."""
         return self.columns * self.channels * self.bits // 8
 
-    def _raster(self, block: np.ndarray) -> np.ndarray:
+    def _raster(self, span: np.ndarray) -> np.ndarray:
         """The tiles side by side: `[padded rows, bytes]`."""
         down, across = self._grid
-        tiles = (MIRRORED[block] if self.mirrored else block).reshape(
-            down, across, -1, self._stride
-        )
+        tiles = (MIRRORED[span] if self.mirrored else span).reshape(down, across, -1, self._stride)
         return tiles.swapaxes(1, 2).reshape(-1, across * self._stride)
 
     def _padded(self, rows: np.ndarray, rest: np.ndarray) -> np.ndarray:

@@ -13,9 +13,9 @@ import numpy as np
 from lfgnn.io.formats import colour_picture
 from lfgnn.io.kept.access import RandomFile
 from lfgnn.io.kept.form import Form
-from lfgnn.io.limits import MAX_BLOCKS, MAX_FORMS, MAX_PAGES, check_limit
+from lfgnn.io.limits import MAX_FORMS, MAX_PAGES, MAX_SPANS, check_limit
 
-BLOCK = np.dtype(
+SPAN = np.dtype(
     [
         ("at", "<i8"),
         ("stack", "<u2"),
@@ -25,7 +25,7 @@ BLOCK = np.dtype(
         ("left", "<u4"),
     ]
 )
-"""A block's place in the file, its form, and the place of its first sample in the stack."""
+"""A span's place in the file, its form, and the place of its first sample in the stack."""
 _RECORD = struct.Struct("<qHHIII")
 _SCAN_BYTES = 1 << 19
 """What stays in the processor's cache between being read and being searched."""
@@ -51,7 +51,7 @@ def turned(pages: np.ndarray, turn: str) -> np.ndarray:
 
 @dataclass(eq=False)
 class Layout:
-    """The blocks of one stack, which are added page by page and then read."""
+    """The spans of one stack, which are added page by page and then read."""
 
     file: RandomFile
     page_shape: tuple[int, int]
@@ -64,36 +64,36 @@ class Layout:
     _decoded: tuple[int, np.ndarray] | None = None
 
     def add(self, at: int, form: Form | Decoder, page: int, top: int = 0, left: int = 0) -> None:
-        """Note a block. `page` never falls from one block to the next."""
+        """Note a span. `page` never falls from one span to the next."""
         if isinstance(form, Form):
             self.file.require(at, form.size)
         self.pages = max(self.pages, page + form.pages)
         number = self.forms.setdefault(form, len(self.forms))
         check_limit(self.pages, MAX_PAGES, "pages")
         check_limit(len(self.forms), MAX_FORMS, "forms of strip or tile")
-        check_limit(len(self._records) // BLOCK.itemsize, MAX_BLOCKS, "scattered strips or tiles")
+        check_limit(len(self._records) // SPAN.itemsize, MAX_SPANS, "scattered strips or tiles")
         self._records += _RECORD.pack(at, 0, number, page, top, left)
 
     def add_run(self, at: int, form: Form, count: int) -> None:
-        """Note `count` blocks of whole pages that follow one another."""
+        """Note `count` spans of whole pages that follow one another."""
         check_limit(self.pages + count * form.pages, MAX_PAGES, "pages")
         self.file.require(at, count * form.size)
         for number in range(count):
             self.add(at + number * form.size, form, self.pages)
 
     @cached_property
-    def blocks(self) -> np.ndarray:
-        """All blocks, as `BLOCK` records. None can be added after this."""
-        return np.frombuffer(self._records, BLOCK)
+    def spans(self) -> np.ndarray:
+        """All spans, as `SPAN` records. None can be added after this."""
+        return np.frombuffer(self._records, SPAN)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """`[stop − start, height, width]`, in the file's type of number."""
         shape = self.page_shape[::-1] if self.turn == "transposed" else self.page_shape
         out = np.empty((stop - start, *shape), self.dtype)
-        pages, forms = self.blocks["page"], self._forms
+        pages, forms = self.spans["page"], self._forms
         first = bisect.bisect_left(pages, pages[bisect.bisect_right(pages, start) - 1])
         for at, _, number, page, top, left in records(
-            self.blocks[first : bisect.bisect_left(pages, stop)]
+            self.spans[first : bisect.bisect_left(pages, stop)]
         ):
             form = forms[number]
             low, high = max(start, page), min(stop, page + form.pages)
@@ -117,7 +117,7 @@ class Layout:
             yield from (self.read(page, page + 1) for page in range(self.pages))
             return
         buffer = np.empty(_SCAN_BYTES, np.uint8)
-        for at, _, number, *_ in records(self.blocks):
+        for at, _, number, *_ in records(self.spans):
             form = self._forms[number]
             if not isinstance(form, Form):
                 yield self._decode(form, at)

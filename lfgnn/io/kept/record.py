@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lfgnn.errors import InputError
 from lfgnn.io.jsontext import parse_json
 from lfgnn.io.kept.access import RandomFile
 from lfgnn.io.limits import MAX_JSON_BYTES, check_limit
@@ -43,7 +44,11 @@ class Record:
         start = file.peek(0, 8)
         size = int.from_bytes(start[4:], "little")
         expect(start[:4] == MAGIC and size <= min(MAX_JSON_BYTES, file.size - 8), "it has no notes")
-        return cls(file, parse_json(file.read(8, size)), 8 + size)
+        text = file.read(8, size)
+        try:
+            return cls(file, parse_json(text), 8 + size)
+        except InputError as error:
+            raise ValueError(f"its notes' text {error}") from None
 
     @property
     def left(self) -> int:

@@ -34,7 +34,7 @@ def source_values(
 
 
 class Supply:
-    """The pages of a stack, for blocks that start at the pages `firsts` and hold `counts`."""
+    """The pages of a stack, for spans that start at the pages `firsts` and hold `counts`."""
 
     def __init__(self, stack: Stack, firsts: np.ndarray, counts: np.ndarray, turn: str) -> None:
         self._stack, self._turn, self._batch = stack, turn, batch_size(stack)
@@ -83,9 +83,9 @@ class Supply:
 
     def _fetch(self, page: int) -> None:
         """Out of order, a whole group is taken, as coming back to it would decode it again."""
-        span = self._batch if self._rising else GROUP
-        first = page - page % span
-        for start in range(first, min(first + span, self._stack.pages), self._batch):
+        reach = self._batch if self._rising else GROUP
+        first = page - page % reach
+        for start in range(first, min(first + reach, self._stack.pages), self._batch):
             stop = min(start + self._batch, self._stack.pages)
             pages = turned(self._stack.read(start, stop), self._turn)
             for number, samples in zip(range(start, stop), pages, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 
 from lfgnn.errors import InputError
 from lfgnn.io.formats import Header, NotRawError, blaming
-from lfgnn.io.kept import blocks
+from lfgnn.io.kept import spans
 from lfgnn.io.kept.access import RandomFile
 from lfgnn.io.kept.layout import Layout
 from lfgnn.io.kept.record import head
@@ -57,10 +57,10 @@ class Survey:
     """What the user should hear of before the file is coded."""
 
     @classmethod
-    def of_blocks(cls, found: list[Found], edits: Sequence[blocks.Edit] = ()) -> "Survey":
-        """A file whose samples all lie uncompressed in the blocks of `found`."""
+    def of_spans(cls, found: list[Found], edits: Sequence[spans.Edit] = ()) -> "Survey":
+        """A file whose samples all lie uncompressed in the spans of `found`."""
         file = found[0].layout.file
-        return cls(found, lambda chosen: Kept(blocks.keep(file, chosen, edits), True), True)
+        return cls(found, lambda chosen: Kept(spans.keep(file, chosen, edits), True), True)
 
     @classmethod
     def stored(cls, found: list[Found]) -> "Survey":

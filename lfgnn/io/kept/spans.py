@@ -1,4 +1,4 @@
-"""Kept bytes of the kind `blocks`: all of a file that its blocks of samples do not give."""
+"""Kept bytes of the kind `spans`: all of a file that its spans of samples do not give."""
 
 import functools
 import math
@@ -10,16 +10,16 @@ import numpy as np
 
 from lfgnn.io.kept.access import CHUNK, RandomFile, joined
 from lfgnn.io.kept.form import Form
-from lfgnn.io.kept.layout import BLOCK, Layout, records
+from lfgnn.io.kept.layout import SPAN, Layout, records
 from lfgnn.io.kept.record import Record, differences, expect, head, offset_of
 from lfgnn.io.kept.supply import Supply, source_values
-from lfgnn.io.limits import MAX_BLOCKS, MAX_FORMS, check_limit
+from lfgnn.io.limits import MAX_FORMS, MAX_SPANS, check_limit
 from lfgnn.io.stack import Stack
 
 Edit = tuple[int, str, int]
 """A change for when the samples have changed: its place, bytes in hex, and their repeats."""
 HOLE = 0xFFFF
-"""The `stack` of a block that is left blank. Its `top` and `left` hold its size."""
+"""The `stack` of a span that is left blank. Its `top` and `left` hold its size."""
 _NO_HOLES = np.empty((0, 2), np.int64)
 
 
@@ -37,26 +37,22 @@ def keep(
     compressed samples, and `appendix` and `notes` say how to fill them.
     """
     forms = [[f if isinstance(f, Form) else None for f in layout.forms] for layout, _ in stacks]
-    blocks = _in_file_order([layout for layout, _ in stacks], forms, holes)
-    check_limit(len(blocks), MAX_BLOCKS, "scattered strips or tiles")
+    spans = _in_file_order([layout for layout, _ in stacks], forms, holes)
+    check_limit(len(spans), MAX_SPANS, "scattered strips or tiles")
     described = [
         {"shape": [layout.pages, *layout.page_shape], "forms": [f and f.to_notes() for f in own]}
         | {key: value for key, value in (("offset", offset), ("turn", layout.turn)) if value}
         for (layout, offset), own in zip(stacks, forms, strict=True)
     ]
-    notes |= {"size": file.size, "blocks": len(blocks), "appendix": len(appendix)}
-    front: list[Any] = [
-        head("blocks", stacks=described, edits=edits, **notes),
-        differences(blocks),
-        appendix,
-    ]
-    rests = _each(blocks, forms, "rest_size")
-    taken = np.cumsum(_sizes(blocks, forms) - rests)
-    # A part of the body is the bytes before a block, then its padding. The last has no block.
-    ends = np.append(blocks["at"] + rests, file.size)
+    notes |= {"size": file.size, "spans": len(spans), "appendix": len(appendix)}
+    front = [head("spans", stacks=described, edits=edits, **notes), b"", appendix]
+    rests = _each(spans, forms, "rest_size")
+    taken = np.cumsum(_sizes(spans, forms) - rests)
+    # A part of the body is the bytes before a span, then its padding. The last has no span.
+    ends = np.append(spans["at"] + rests, file.size)
     ends[1:] -= taken
     del rests, taken
-    fronts = np.cumsum([len(part) for part in front])
+    fronts = np.cumsum([len(front[0]), spans.nbytes, len(appendix)])
     ends = np.concatenate([fronts, ends + fronts[-1]])
 
     @functools.lru_cache(1)
@@ -64,11 +60,15 @@ def keep(
         return form.rest(file.array(at, form.size))
 
     def fetch(part: int, skip: int, size: int) -> bytes:
+        if part == 1:  # The table, from the row before the first that is asked for.
+            first = max(skip // SPAN.itemsize - 1, 0)
+            steps = differences(spans[first : (skip + size) // SPAN.itemsize + 1])
+            return steps[skip - first * SPAN.itemsize :][:size].tobytes()
         if part < len(front):
-            return bytes(front[part][skip : skip + size])
+            return front[part][skip : skip + size]
         at, form = file.size, None
-        if part - len(front) < len(blocks):
-            at, stack, number, *_ = blocks[part - len(front)].tolist()
+        if part - len(front) < len(spans):
+            at, stack, number, *_ = spans[part - len(front)].tolist()
             form = None if stack == HOLE else forms[stack][number]
         gap = int(ends[part] - ends[part - 1]) - (form.rest_size if form else 0)
         before = file.read(at - gap + skip, min(size, gap - skip)) if skip < gap else b""
@@ -82,39 +82,39 @@ def keep(
 def _in_file_order(
     layouts: list[Layout], forms: list[list[Form | None]], holes: np.ndarray
 ) -> np.ndarray:
-    """Where blocks share bytes, the first stands for them all and the others are left out."""
+    """Where spans share bytes, the first stands for them all and the others are left out."""
     tables = []
     for stack, (layout, own) in enumerate(zip(layouts, forms, strict=True)):
-        table = layout.blocks
+        table = layout.spans
         table["stack"] = stack
         plain = np.array([form is not None for form in own])
         tables.append(table if plain.all() else table[plain[table["form"]]])
     if len(holes):
-        blank, sizes = np.zeros(len(holes), BLOCK), holes[:, 1] - holes[:, 0]
+        blank, sizes = np.zeros(len(holes), SPAN), holes[:, 1] - holes[:, 0]
         blank["at"], blank["stack"] = holes[:, 0], HOLE
         blank["top"], blank["left"] = sizes >> 32, sizes & 0xFFFF_FFFF
         tables.append(blank)
-    blocks = np.concatenate(tables) if len(tables) > 1 else tables[0]
-    if (blocks["at"][1:] < blocks["at"][:-1]).any():
-        blocks = blocks[np.argsort(blocks["at"], kind="stable")]
-    reach = np.maximum.accumulate(blocks["at"] + _sizes(blocks, forms))
-    shared = blocks["at"][1:] < reach[:-1]
-    return blocks[np.append(True, ~shared)] if shared.any() else blocks
+    spans = np.concatenate(tables) if len(tables) > 1 else tables[0]
+    if (spans["at"][1:] < spans["at"][:-1]).any():
+        spans = spans[np.argsort(spans["at"], kind="stable")]
+    reach = np.maximum.accumulate(spans["at"] + _sizes(spans, forms))
+    shared = spans["at"][1:] < reach[:-1]
+    return spans[np.append(True, ~shared)] if shared.any() else spans
 
 
-def _each(blocks: np.ndarray, forms: list[list[Form | None]], name: str) -> np.ndarray:
-    """For each block, this property of its form; 0 for a hole. int64."""
-    values = np.zeros(len(blocks), np.int64)
+def _each(spans: np.ndarray, forms: list[list[Form | None]], name: str) -> np.ndarray:
+    """For each span, this property of its form; 0 for a hole. int64."""
+    values = np.zeros(len(spans), np.int64)
     for stack, own in enumerate(forms):
-        chosen = blocks["stack"] == stack
+        chosen = spans["stack"] == stack
         known = np.array([getattr(form, name, 0) for form in own], np.int64)
-        values[chosen] = known[blocks["form"][chosen]]
+        values[chosen] = known[spans["form"][chosen]]
     return values
 
 
-def _sizes(blocks: np.ndarray, forms: list[list[Form | None]]) -> np.ndarray:
-    sizes, blank = _each(blocks, forms, "size"), blocks["stack"] == HOLE
-    sizes[blank] = blocks["top"][blank].astype(np.int64) << 32 | blocks["left"][blank]
+def _sizes(spans: np.ndarray, forms: list[list[Form | None]]) -> np.ndarray:
+    sizes, blank = _each(spans, forms, "size"), spans["stack"] == HOLE
+    sizes[blank] = spans["top"][blank].astype(np.int64) << 32 | spans["left"][blank]
     return sizes
 
 
@@ -132,41 +132,49 @@ class Plan:
         self.offsets = [offset_of(own) for own in described]
         self._turns = [own.get("turn", "") for own in described]
         self._forms = [[Form.from_notes(f) if f else None for f in s["forms"]] for s in described]
-        most = min(MAX_BLOCKS, 4 * sum(map(math.prod, shapes)) + 64)
-        self._blocks = blocks = record.table(BLOCK, record.notes.get("blocks", 0), most)
+        most = min(MAX_SPANS, 4 * sum(map(math.prod, shapes)) + 64)
+        self._spans = spans = record.table(SPAN, record.notes.get("spans", 0), most)
         self.appendix_at = record.skip(record.notes.get("appendix", 0))
         self.size = record.notes["size"]
-        blank = blocks["stack"] == HOLE
-        expect((blank | (blocks["stack"] < len(stacks))).all(), "a block is of no stack")
-        expect((blocks["top"][blank] < 1 << 28).all(), "a hole is too large")
+        blank = spans["stack"] == HOLE
+        expect((blank | (spans["stack"] < len(stacks))).all(), "a span is of no stack")
+        expect((spans["top"][blank] < 1 << 28).all(), "a hole is too large")
         for stack in range(len(stacks)):
             self._check_inside(stack)
-        sizes = _sizes(blocks, self._forms)
-        starts, ends = np.append(blocks["at"], self.size), np.append(0, blocks["at"] + sizes)
-        expect(type(self.size) is int and 0 <= starts.min() <= starts.max() < 1 << 60, "bad size")
-        expect((starts >= ends).all(), "its blocks overlap")
-        body = (starts - ends).sum() + _each(blocks, self._forms, "rest_size").sum()
-        expect(body == record.left, "its length does not fit its blocks")
-        self.holes = np.column_stack([starts[:-1][blank], ends[1:][blank]])
+        expect(type(self.size) is int and 0 <= self.size < 1 << 60, "its size makes no sense")
+        starts = spans["at"]
+        expect(((starts >= 0) & (starts <= self.size)).all(), "its spans overlap the file's end")
+        ends = _sizes(spans, self._forms)
+        filled = int(ends.sum())
+        ends += starts
+        expect(
+            (starts[1:] >= ends[:-1]).all() and ends.max(initial=0) <= self.size,
+            "its spans overlap",
+        )
+        self.holes = np.column_stack([starts[blank], ends[blank]])
+        del ends
+        body = self.size - filled + _each(spans, self._forms, "rest_size").sum()
+        expect(body == record.left, "its length does not fit its spans")
 
     def _check_inside(self, number: int) -> None:
-        stack, own = self._stacks[number], self._forms[number]
-        blocks = self._blocks[self._blocks["stack"] == number]
+        stack, own, spans = self._stacks[number], self._forms[number], self._of_stack(number)
         expect(self._turns[number] in ("", "flipped", "transposed"), "a turn is unknown")
-        expect((blocks["form"] < len(own)).all(), "a block has no form")
+        expect((spans["form"] < len(own)).all(), "a span has no form")
         height, width = stack.page_shape[:: -1 if self._turns[number] == "transposed" else 1]
-        samples = np.ones(len(blocks))
+        samples = np.bincount(spans["form"], minlength=len(own)).astype(float)
         for start, length, end in (
             ("page", "pages", stack.pages),
             ("top", "rows", height),
             ("left", "columns", width),
         ):
-            lengths = np.array([getattr(form, length, 0) for form in own], np.int64)[blocks["form"]]
-            expect(
-                ((lengths > 0) & (blocks[start] + lengths <= end)).all(), "a block is off its page"
-            )
+            lengths = np.array([getattr(form, length, end + 1) for form in own], np.int64)
+            expect((spans[start] <= (end - lengths)[spans["form"]]).all(), "a span is off its page")
             samples *= lengths
         expect(samples.sum() <= 3.001 * stack.pages * height * width, "it repeats its samples")
+
+    def _of_stack(self, number: int) -> np.ndarray:
+        chosen = self._spans["stack"] == number
+        return self._spans if chosen.all() else self._spans[chosen]
 
     def write(self, out: BinaryIO, changed: bool) -> None:
         """Write the file from its first byte to its last, with zeros in the holes."""
@@ -177,7 +185,7 @@ class Plan:
             supplies = [
                 cleanup.enter_context(closing(self._supply(n))) for n in range(len(self._stacks))
             ]
-            for at, stack, number, page, top, left in records(self._blocks):
+            for at, stack, number, page, top, left in records(self._spans):
                 self._copy(at - end, writer)
                 if stack == HOLE:
                     end = at + (top << 32 | left)
@@ -196,9 +204,9 @@ class Plan:
         self._copy(self.size - end, writer)
 
     def _supply(self, stack: int) -> Supply:
-        blocks = self._blocks[self._blocks["stack"] == stack]
-        counts = _each(blocks, self._forms, "pages")
-        return Supply(self._stacks[stack], blocks["page"], counts, self._turns[stack])
+        spans = self._of_stack(stack)
+        counts = _each(spans, self._forms, "pages")
+        return Supply(self._stacks[stack], spans["page"], counts, self._turns[stack])
 
     def _copy(self, size: int, writer: "BinaryIO | _Editing") -> None:
         for chunk in self._record.file.chunks(self._record.skip(size), size):
