@@ -59,10 +59,13 @@ class Parts:
 
 
 @contextmanager
-def take_apart(path: Path, labels: Labels | None = None, lossy: bool = False) -> Iterator[Parts]:
+def take_apart(
+    path: Path, labels: Labels | None = None, lossy: bool = False, skim: bool = False
+) -> Iterator[Parts]:
     """The parts of the file at `path`, which can be read until the block ends.
 
     `lossy` says that the samples will change. The old ones are then never among the kept bytes.
+    `skim` says that few pages will be read, so the depth of a recording is not searched for.
     """
     labels = labels or Labels()
     with ExitStack() as cleanup:
@@ -76,7 +79,7 @@ def take_apart(path: Path, labels: Labels | None = None, lossy: bool = False) ->
                 if labels.bits not in (None, source.frame.bits):
                     log.warning("the file states its depth, so bits=%s is ignored", labels.bits)
             else:
-                header, parts = _image_parts(RandomFile(file), format, labels.bits, lossy)
+                header, parts = _image_parts(RandomFile(file), format, labels.bits, lossy, skim)
         states_bits = format == "tiff" and header.bits not in (8, 16)
         stacks = labelled(parts.stacks, labels, header.bayer is not None, states_bits)
         yield replace(parts, stacks=stacks)
@@ -164,10 +167,10 @@ def _survey(file: RandomFile, format: str, lossy: bool = False) -> Survey:
 
 
 def _image_parts(
-    file: RandomFile, format: str, bits: int | None, lossy: bool
+    file: RandomFile, format: str, bits: int | None, lossy: bool, skim: bool
 ) -> tuple[Header, Parts]:
     survey = _survey(file, format, lossy)
-    pairs = stacks_of(survey, bits, _unreadable(format))
+    pairs = stacks_of(survey, bits, _unreadable(format), skim)
     for remark in survey.remarks:
         log.warning("%s", remark)
     kept = survey.keep([(found.layout, stack.offset) for found, stack in pairs])

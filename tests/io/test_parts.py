@@ -110,6 +110,9 @@ def test_the_depth_is_found_on_any_page_or_told(tmp_path, bytes_read):
         assert parts.stacks[0].read(0, 37).shape == (37, 64, 64)
         with pytest.raises(InputError, match="1024 on page 37, which bits=10"):
             parts.stacks[0].read(30, 40)
+    bytes_read.clear()
+    with take_apart(tmp_path / "in.tif", skim=True) as parts:
+        assert (parts.stacks[0].bits, sum(bytes_read) < 3 * samples[0].nbytes) == (16, True)
     assert read_source(tmp_path / "in.tif").frame.bits == 12
 
 

@@ -89,13 +89,18 @@ def first_grey(survey: Survey) -> Found:
     raise refusals[0]
 
 
-def stacks_of(survey: Survey, bits: int | None, problem: str) -> list[tuple[Found, Stack]]:
-    """All that can be coded. The first has `bits`, if given; `problem` starts a later error."""
+def stacks_of(
+    survey: Survey, bits: int | None, problem: str, skim: bool = False
+) -> list[tuple[Found, Stack]]:
+    """All that can be coded. The first has `bits`, if given; `problem` starts a later error.
+
+    With `skim`, a stack of several pages counts as deep as its words.
+    """
     stacks: list[tuple[Found, Stack]] = []
     refusals = []
     for found in survey.found:
         try:
-            stacks.append((found, _stack(found, None if stacks else bits, problem)))
+            stacks.append((found, _stack(found, None if stacks else bits, problem, skim)))
         except (NotRawError, RangeError) as error:
             refusals.append(error)
     if not stacks:
@@ -105,12 +110,12 @@ def stacks_of(survey: Survey, bits: int | None, problem: str) -> list[tuple[Foun
     return stacks
 
 
-def _stack(found: Found, told_bits: int | None, problem: str) -> Stack:
+def _stack(found: Found, told_bits: int | None, problem: str, skim: bool) -> Stack:
     header, layout = found.header, found.layout
     dtype = np.dtype(np.uint8 if layout.dtype.itemsize == 1 else np.uint16)
     if told_bits and told_bits > 8 * dtype.itemsize:
         raise InputError(f"has samples of 8 bits, so bits={told_bits} cannot be right")
-    seeks_depth = header.bits == 16 and not told_bits
+    seeks_depth = header.bits == 16 and not told_bits and not (skim and layout.pages > 1)
     low = high = 0
     if found.coloured or layout.dtype != dtype:
         low, high = _extremes(layout)
