@@ -5,6 +5,8 @@ defaults:
 output: results   # the folder for results.csv, report.html and the cache of finished points
 codecs: null      # compare only these, such as [intra_lglt,hevc_mosaic]; by default all
 model: null       # a model that you trained, or a folder of them, to join the comparison
+network:
+  _target_: null  # for a model trained with estimate=true: its network's keys, as in training
 # Of the lossy points: sensor, or display as in the paper. By default the experiment chooses.
 domain: ${oc.select:experiment.domain,display}
 white: null       # a white image, a folder of them or a calibration archive

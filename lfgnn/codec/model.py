@@ -32,6 +32,13 @@ class Model:
     codec: str
     tables: Tables
 
+    def equals(self, other: "Model") -> bool:
+        """Whether both code alike."""
+        ours, theirs = self.tables, other.tables
+        return ours.keys() == theirs.keys() and all(
+            np.array_equal(ours[k], theirs[k]) for k in ours
+        )
+
 
 def load_model(path: str | PathLike[str]) -> Model:
     """The model in a `model.pt`, or in the folder that training wrote."""

@@ -10,6 +10,8 @@ from typing import Any
 
 _FORMULA = re.compile(r"^(?='*\s*[=+\-@])")
 """Where a spreadsheet would start to compute. An apostrophe there keeps the cell as text."""
+ESTIMATED = "estimate"
+"""The note of a point whose size is not that of a real file. Its label says so too."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +41,8 @@ class Point:
     @property
     def title(self) -> str:
         """The label, with a warning where a lossy point is scaled from a subset."""
-        return f"{self.label}, some views" if self.note and self.qp is not None else self.label
+        is_subset = self.note not in ("", ESTIMATED) and self.qp is not None
+        return f"{self.label}, some views" if is_subset else self.label
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ from lfgnn.evaluation.jobs import Job, Record, crop_text, run_job
 from lfgnn.evaluation.methods.anchors import AnchorCodec
 from lfgnn.evaluation.methods.lossless import PEERS, LosslessPeer
 from lfgnn.evaluation.methods.method import Method, NotRun
-from lfgnn.evaluation.methods.ours import OurCodec
 from lfgnn.evaluation.points import Gap, Point
 from lfgnn.evaluation.scene import Form, StoredScene, store_scenes
 from lfgnn.io.formats import NotRawError
@@ -73,7 +72,7 @@ class Results:
 
 
 def entries(
-    experiment: Experiment, ours: Sequence[OurCodec], programs: Mapping[str, Path | None]
+    experiment: Experiment, ours: Sequence[Method], programs: Mapping[str, Path | None]
 ) -> list[Entry]:
     """Every codec of the comparison. `programs` tells where VVenC, VTM and HM are."""
     listed = [Entry(codec, experiment, experiment.lossless) for codec in ours]

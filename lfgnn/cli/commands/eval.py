@@ -4,12 +4,14 @@ import importlib.util
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from lfgnn.cli import console
 from lfgnn.cli.compose import CONF
+from lfgnn.cli.instances import instantiated
 from lfgnn.cli.keys import Writing, build
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import codec_names
@@ -17,7 +19,8 @@ from lfgnn.collection.cluster import ClusterError
 from lfgnn.collection.plan import plan
 from lfgnn.errors import InputError, UsageError
 from lfgnn.evaluation.experiment import Anchor, Experiment
-from lfgnn.evaluation.methods.ours import OurCodec, trained_codecs
+from lfgnn.evaluation.methods.ours import OurCodec
+from lfgnn.evaluation.methods.trained import trained_codecs
 from lfgnn.evaluation.points import write_csv
 from lfgnn.evaluation.run import CACHE, Entry, Input, Results, entries, evaluate
 from lfgnn.evaluation.scene import Form
@@ -42,6 +45,7 @@ class Keys(Writing):
     hm: Path | None
     threads: int | None
     cluster: str | None
+    network: dict[str, Any] = field(default_factory=dict)
 
 
 def run(paths: list[Path], keys: Keys) -> int:
@@ -63,8 +67,8 @@ def run(paths: list[Path], keys: Keys) -> int:
             inputs, codecs, hints, form, output, keys.threads, keys.cluster, progress
         )
     if results.originals:
-        with whole_file(output / _TABLE, overwrite=True) as partial:
-            write_csv(results.points, partial)
+        with whole_file(output / _TABLE, overwrite=True) as table:
+            write_csv(results.points, table)
         write_bytes(output / _REPORT, report_html(results).encode(), overwrite=True)
     return _conclude(keys, inputs, results, output)
 
@@ -89,7 +93,8 @@ def _counting_points(output: Path) -> Iterator[None]:
 def _codecs(keys: Keys, experiment: Experiment) -> list[Entry]:
     """The codecs to compare: all that `conf/` holds, the user's models, and the anchors."""
     names = sorted({*codec_names(), *(file.stem for file in (CONF / "codec").glob("*.yaml"))})
-    trained = trained_codecs(keys.model) if keys.model else []
+    network = partial(instantiated, keys.network) if keys.network.get("_target_") else None
+    trained = trained_codecs(keys.model, network) if keys.model else []
     programs = {key: _absolute(getattr(keys, key)) for key in ("vvenc", "vtm", "hm")}
     listed = entries(experiment, [*(OurCodec(name, name) for name in names), *trained], programs)
     if keys.codecs is None:

@@ -127,12 +127,23 @@ def _recipe(keys: Keys) -> tuple[Any, dict[str, Any]]:
 
 
 def _network_recipe(keys: Keys) -> Any:
+    from lfgnn.nn.export.tracing import ExportError
     from lfgnn.training.network.recipe import Lessons, NetworkRecipe
 
     name = keys.codec["name"]
     base = load_model(keys.model) if keys.model else shipped_model(name)
     if base.codec != name:
         raise UsageError(f"the model was trained as {base.codec}; add codec.name={base.codec}")
-    console.say(f"note: the network is added to {keys.model or 'the shipped model'}, which is kept")
+    console.say(
+        f"note: only the network learns; {keys.model or 'the shipped model'} stays as it is"
+    )
     plan = build(Lessons, keys.network_recipe)
-    return NetworkRecipe(base, partial(instantiated, keys.network), plan, keys.estimate)
+    recipe = NetworkRecipe(base, partial(instantiated, keys.network), plan)
+    try:
+        recipe.check_exportable()
+    except ExportError as error:
+        if not keys.estimate:
+            raise ExportError(f"{error}. estimate=true trains it anyway, for eval alone") from None
+        console.say(f"warning: {error}. Its model will give estimates in eval, and no streams")
+        recipe.exports = False
+    return recipe

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from lfgnn import api
-from lfgnn.codec.model import Model, load_model, shipped_model
+from lfgnn.codec.model import Model, shipped_model
 from lfgnn.codec.registry import engine_of
-from lfgnn.errors import InputError, UsageError
+from lfgnn.errors import UsageError
 from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.methods.method import NotRun, Outcome, timed
 from lfgnn.evaluation.scene import Scene
@@ -68,21 +68,6 @@ class OurCodec:
             needs=needs,
             malvar_needs=malvar_needs,
         )
-
-
-def trained_codecs(path: Path) -> list[OurCodec]:
-    """The model in a file, or all those under a folder, such as the runs of a sweep."""
-    files = sorted(path.rglob("model.pt")) if path.is_dir() else [path]
-    if not files:
-        raise InputError(f"model {path} holds no model.pt; give the output of `lfgnn train`")
-    codecs = []
-    for file in files:
-        whole = file.absolute()
-        run = whole.parent if file.name == "model.pt" else whole.with_suffix("")
-        place = run.relative_to(path.absolute().parent) if path.is_dir() else run.name
-        model = load_model(file)
-        codecs.append(OurCodec(f"{model.codec}@{place}", f"{model.codec} from {place}", model))
-    return codecs
 
 
 def _needs(data: bytes, scene: Scene) -> tuple[list[int] | None, int | None]:

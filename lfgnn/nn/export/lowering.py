@@ -13,6 +13,7 @@ from torch import Tensor, fx
 from lfgnn.codec.program.steps import RESULTS, Kind
 from lfgnn.nn.export.plan import Planned, Planner
 from lfgnn.nn.export.tracing import Known, Trace, name_of, refusal
+from lfgnn.nn.host import upload
 
 Value = fx.Node | float
 """A node of the trace, or a number."""
@@ -82,7 +83,9 @@ class _Lowering:
         fixed = self._fixed(value)
         if value not in self.trace.learned:
             numbers, places = fixed.float().unique(return_inverse=True)
-            cells = self._constants(len(numbers), lambda known: numbers.to(known.like))
+            cells = self._constants(
+                len(numbers), lambda known: upload(numbers, known.like, as_float=True)
+            )
             return cells[places] * (fixed != 0)
         return self._constants(fixed.numel(), lambda known: known(value)).view(fixed.shape)
 
@@ -128,19 +131,21 @@ class _Lowering:
         if a in self._layers and by_column:
             return self._rescaled(self._layers[a], gain, by, bias)
         cells, sets = torch.broadcast_tensors(cells, torch.arange(fixed.numel()).view(fixed.shape))
-        if by not in self.trace.learned:
+        if not (learned := by in self.trace.learned):
             fixed, places = fixed.reshape(-1).unique(return_inverse=True)
             sets = places[sets]
 
         def weights(known: Known) -> Tensor:
-            numbers = (known(by) if by in self.trace.learned else fixed).to(known.like).reshape(-1)
+            numbers = upload(known(by) if learned else fixed, known.like, as_float=True).reshape(-1)
             return torch.stack([gain(numbers), bias * numbers], -1)[:, None]
 
         return self.planner.each(Kind.SUMS, [cells], weights=weights, sets=sets.reshape(-1).numpy())
 
     def _sum(self, operands: list[Tensor], weights: list[float]) -> Tensor:
         numbers = torch.tensor([[[*weights, 0.0]]], dtype=torch.float64)
-        return self.planner.each(Kind.SUMS, operands, weights=lambda known: numbers.to(known.like))
+        return self.planner.each(
+            Kind.SUMS, operands, weights=lambda known: upload(numbers, known.like, as_float=True)
+        )
 
     def _curve(self, function: Callable[[Tensor], Tensor], value: Any) -> Tensor:
         return self.planner.each(Kind.CURVE, [self.cells[value]], curve=function)
@@ -243,7 +248,10 @@ class _Lowering:
         def weights(known: Known) -> Tensor:
             assert layer.weights
             numbers = known(by) if isinstance(by, fx.Node) else known.like.new_full((), by)
-            numbers, own = numbers.to(known.like).reshape(-1, 1), layer.weights(known)
+            numbers, own = (
+                upload(numbers, known.like, as_float=True).reshape(-1, 1),
+                layer.weights(known),
+            )
             own = own * gain(numbers)
             return torch.cat([own[..., :-1], own[..., -1:] + bias * numbers], -1)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lfgnn.codec.program.steps import Kind
 from lfgnn.nn.export.tracing import Known
+from lfgnn.nn.host import upload
 
 Weights = Callable[[Known], Tensor]
 """Gives `[sets, results, count + 1]`: each sum's weights, and then its bias."""
@@ -86,7 +87,7 @@ def _part(step: Planned, rows: np.ndarray, columns: np.ndarray) -> Planned:
     whole, picks = step.weights, (torch.from_numpy(used)[:, None], torch.from_numpy(columns))
 
     def weights(known: Known) -> Tensor:
-        return whole(known)[tuple(pick.to(known.like.device, non_blocking=True) for pick in picks)]
+        return whole(known)[tuple(upload(pick, known.like) for pick in picks)]
 
     return replace(
         step, operands=step.operands[rows], width=len(columns), weights=weights, sets=sets

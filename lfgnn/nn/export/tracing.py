@@ -9,6 +9,7 @@ from torch import Tensor, fx
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from lfgnn.errors import UsageError
+from lfgnn.nn.host import upload
 
 aten = torch.ops.aten
 State = dict[str, Tensor]
@@ -80,8 +81,7 @@ class Known:
     def _here(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
-        dtype = self.like.dtype if value.is_floating_point() else value.dtype
-        return value.to(self.like.device, dtype, non_blocking=True)
+        return upload(value.cpu() if self.like.device.type == "cpu" else value, self.like)
 
 
 def trace(module: torch.nn.Module, example: Tensor) -> Trace:

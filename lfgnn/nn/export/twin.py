@@ -14,6 +14,7 @@ from lfgnn.nn.export.lowering import lower
 from lfgnn.nn.export.plan import Planned
 from lfgnn.nn.export.scales import Scale, choose_scales
 from lfgnn.nn.export.tracing import ExportError, Known, state_of, trace
+from lfgnn.nn.host import upload
 
 
 class Twin:
@@ -65,7 +66,7 @@ class Twin:
             zip(self._steps, self._routes, strict=True)
         ):
             read = torch.cat([cells[source] for source in sources])
-            x = read.index_select(0, places.to(read.device, non_blocking=True))
+            x = read.index_select(0, upload(places, read))
             x = x.view(*step.operands.shape, len(inputs))
             results = _exact(step, x, scales[number], known) if scales else _plain(step, x, known)
             cells.append(results.reshape(step.size, -1))
@@ -127,17 +128,19 @@ def _exact(step: Planned, x: Tensor, scale: Scale, known: Known) -> Tensor:
 def _of_rows(step: Planned, weights: Tensor) -> Tensor:
     if len(weights) == 1 or step.sets is None:
         return weights
-    return weights[torch.from_numpy(step.sets).to(weights.device, non_blocking=True)]
+    return weights[upload(step.sets, weights)]
 
 
 def _numbers(step: Planned, scale: Scale, known: Known) -> Tensor:
     """The step's whole weights, or the values at its curve's knots."""
     if step.weights:
-        numbers = step.weights(known) * torch.from_numpy(scale.gains).to(known.like)
+        numbers = step.weights(known) * upload(scale.gains, known.like)
     elif step.curve:
         places = format.knot_places() / 2.0 ** scale.operands[0]
         values = step.curve(torch.from_numpy(np.concatenate([places, -places])))
-        numbers = (values.nan_to_num() * 2.0**scale.result).clamp(-LARGEST, LARGEST).to(known.like)
+        numbers = upload(
+            (values.nan_to_num() * 2.0**scale.result).clamp(-LARGEST, LARGEST), known.like
+        )
     else:
         return known.like.new_zeros(0)
     return _round(numbers).clamp(-LARGEST, LARGEST)
@@ -145,7 +148,7 @@ def _numbers(step: Planned, scale: Scale, known: Known) -> Tensor:
 
 def _along(values: Tensor, x: Tensor) -> Tensor:
     """The curve with these `values` at its knots."""
-    places, size = torch.from_numpy(format.knot_places()).to(x), x.abs()
+    places, size = upload(format.knot_places(), x, as_float=True), x.abs()
     knot = torch.bucketize(size.detach().contiguous(), places, right=True) - 1
     share = (size - places[knot]) / (places[knot + 1] - places[knot])
     below, above = (values[knot + KNOTS * (x < 0) + side] for side in (0, 1))

@@ -1,6 +1,5 @@
 """Trains a network on examples from the codec, whose own model stays as it is."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -20,7 +19,6 @@ from lfgnn.training.network.grounds import grounds_of
 from lfgnn.training.network.student import RATE_TOLERANCE, Network, Student
 from lfgnn.training.recipe import Mosaic, Recipe
 
-_log = logging.getLogger(__name__)
 _LARGEST_CROP, _CHECKED_CROP = 768, 384
 _MOST_CROPS = 48
 
@@ -49,12 +47,10 @@ class Lessons:
 class NetworkRecipe(Recipe):
     """Adds `network` to the model `base`. A codec with two engines gets a copy for each.
 
-    `estimate` allows a network that cannot be exported. Its model then serves `eval` alone.
+    Without `exports`, the model holds no program, and serves only the estimates of `eval`.
     """
 
-    def __init__(
-        self, base: Model, network: Network, plan: Lessons, estimate: bool = False
-    ) -> None:
+    def __init__(self, base: Model, network: Network, plan: Lessons, exports: bool = True) -> None:
         self._tables = {
             name: table
             for name, table in base.tables.items()
@@ -65,22 +61,14 @@ class NetworkRecipe(Recipe):
         ]
         self.module = torch.nn.ModuleDict({s.ground.table: s.correction for s in self.students})
         self._plan = plan
-        self._exports = self._can_export(estimate)
+        self.exports = exports
         self._crops: list[list[Mosaic]] = []
         self._seed, self._closed_loop = 0, False
 
-    def _can_export(self, estimate: bool) -> bool:
-        try:
-            for student in self.students:
-                student.check_exportable()
-        except ExportError as error:
-            if not estimate:
-                raise ExportError(
-                    f"{error}. estimate=true trains it anyway, for eval alone"
-                ) from None
-            _log.warning("%s. Its model will give estimates in eval, and no streams", error)
-            return False
-        return True
+    def check_exportable(self) -> None:
+        """Raise ExportError unless the network can become a program. It needs no frames."""
+        for student in self.students:
+            student.check_exportable()
 
     def prepare(self, mosaics: Sequence[Mosaic], device: torch.device, seed: int) -> None:
         order = np.random.default_rng(seed).permutation(len(mosaics))[:_MOST_CROPS]
@@ -94,7 +82,7 @@ class NetworkRecipe(Recipe):
 
     def refresh(self, progress: float, random: np.random.Generator) -> None:
         """A corrected mean changes what later values see. So halfway, examples are drawn anew."""
-        if progress >= 0.5 and self._exports and not self._closed_loop:
+        if progress >= 0.5 and self.exports and not self._closed_loop:
             self._closed_loop = True
             for student, own in self._taught():
                 student.gather(own, self._plan.examples, student.program(), self._seed + 1)
@@ -106,7 +94,7 @@ class NetworkRecipe(Recipe):
 
     def step(self, progress: float, random: np.random.Generator) -> dict[str, torch.Tensor]:
         """The loss is the bits that a value costs, less what it cost before: below 0 is a gain."""
-        fixed = self._exports and progress >= 1 - self._plan.fixed
+        fixed = self.exports and progress >= 1 - self._plan.fixed
         gains = {
             f"bits/{student.ground.table}": student.gain(self._plan.batch, fixed, random)
             for student, _ in self._taught()
@@ -114,14 +102,14 @@ class NetworkRecipe(Recipe):
         return {"loss": torch.stack(list(gains.values())).mean(), **gains}
 
     def report(self, writer: SummaryWriter, step: int) -> None:
-        for student, own in self._taught() if self._exports else ():
+        for student, own in self._taught() if self.exports else ():
             before, after, estimate = student.rates(crop(own[0], _CHECKED_CROP), student.program())
             writer.add_scalar(f"real/{student.ground.table}", after / before, step)
             writer.add_scalar(f"estimate/{student.ground.table}", estimate / before, step)
 
     def export(self) -> Tables:
         """The base model's tables and the programs, each checked through the real codec."""
-        if not self._exports:
+        if not self.exports:
             return self._tables | {ESTIMATE: np.array(1)}
         tables = dict(self._tables)
         for student, own in self._taught():
