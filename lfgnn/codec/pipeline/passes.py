@@ -92,7 +92,7 @@ class Passes:
         out.truncate()
         if not coded:  # Nothing but the file's own bytes may take room.
             header = dataclasses.replace(header, coded=False, shading=None)
-        writer = SegmentWriter(out, header)
+        writer = SegmentWriter(out, header, self._threads)
         for block in blocks_of(kept, self._threads, before):
             writer.add_block(block)
         return writer
@@ -104,9 +104,11 @@ class Passes:
             pages = range(start, min(start + length, stack.pages))
             samples = stack.read(pages.start, pages.stop)
             if proof:
-                proof.reach(pages.stop)
+                proof.reach(pages.stop, samples)
             coder.add(samples, aim, page_progress(self._progress, pages, stack.pages))
-            del samples
+            del samples  # Its memory is free before the next group needs it.
+            if proof:
+                proof.reach(pages.stop)
 
 
 def _close(writer: SegmentWriter, source: Origin, tracks: list[Track], tally: Tally) -> Written:

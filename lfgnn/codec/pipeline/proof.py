@@ -22,13 +22,14 @@ class _AbandonedError(LfgnnError):
 class Proof:
     """Runs beside the encoder, within a `with` block, and no further into the file than it.
 
-    So a recording comes from the disk once, and the proof finds its pages in the system's cache.
+    So a recording comes from the disk once, and the proof finds its pages in memory.
     """
 
     def __init__(self, original: Original, threads: int | None) -> None:
         self._original, self._alone = original, thread_count(threads) == 1
         self._beside, self._moved = Beside(threads), threading.Condition()
         self._reached, self._abandoned = 0, False
+        self._latest: np.ndarray | None = None
         self.holds = False
         """Whether the parts gave the file's own bytes."""
         self.sha256 = original.sha256
@@ -46,10 +47,10 @@ class Proof:
         if self._alone and kind is None:
             self._run()
 
-    def reach(self, pages: int) -> None:
-        """Say that the encoder has read this many pages of the frame."""
+    def reach(self, pages: int, latest: np.ndarray | None = None) -> None:
+        """Say that the encoder has read this many pages of the frame, and still holds `latest`."""
         with self._moved:
-            self._reached = pages
+            self._reached, self._latest = pages, latest
             self._moved.notify()
 
     def _run(self) -> None:
@@ -70,8 +71,11 @@ class Proof:
     def _read(self, start: int, stop: int) -> np.ndarray:
         with self._moved:
             self._moved.wait_for(lambda: self._reached >= stop)
+            latest, end = self._latest, self._reached
         if self._abandoned:
             raise _AbandonedError
+        if latest is not None and start >= end - len(latest):
+            return latest[start - end + len(latest) :][: stop - start]
         return self._original.parts.stacks[0].read(start, stop)
 
 

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-_PIECE = 1 << 20
+_PIECE = 1 << 18
 """Bytes that are hashed and compared while they are still in the processor's cache."""
 
 
@@ -16,7 +16,7 @@ class Hashing(io.RawIOBase):
 
     def __init__(self, out: BinaryIO | None = None, twin: BinaryIO | None = None) -> None:
         self._out, self._twin, self._state = out, twin, hashlib.sha256()
-        self._differs = False
+        self._differs, self._room = False, bytearray(_PIECE if twin else 0)
         if twin:
             twin.seek(0)
 
@@ -29,7 +29,9 @@ class Hashing(io.RawIOBase):
             piece = view[start : start + _PIECE].data
             self._state.update(piece)
             if self._twin and not self._differs:
-                self._differs = self._twin.read(len(piece)) != piece.tobytes()
+                theirs = self._room if len(piece) == _PIECE else bytearray(len(piece))
+                got = self._twin.readinto(theirs)  # type: ignore[attr-defined]
+                self._differs = got != len(piece) or theirs != piece
             if self._out:
                 self._out.write(piece)
         return len(view)

@@ -11,6 +11,7 @@ from lfgnn.codec.stream.labels import LABEL_SIZE
 from lfgnn.codec.stream.layout import assemble
 from lfgnn.codec.stream.packing import pack
 from lfgnn.codec.stream.segment import Group
+from lfgnn.support.beside import Beside
 
 _SEGMENT_BYTES, _SEGMENT_GROUPS = 8 << 20, 16
 """Small groups share a segment until it has this much, which keeps their tables cheap."""
@@ -21,8 +22,8 @@ _CLOSING_BYTES = 100
 class SegmentWriter:
     """Takes all blocks of kept bytes, then all groups in order, and then the final header."""
 
-    def __init__(self, out: BinaryIO, header: Header) -> None:
-        self.header, self._out = header, out
+    def __init__(self, out: BinaryIO, header: Header, threads: int | None = 1) -> None:
+        self.header, self._out, self._beside = header, out, Beside(threads)
         self._sizes = array("Q")
         """The bytes, pages and blocks of each segment that is written."""
         self._written = np.zeros(3, np.int64)
@@ -34,6 +35,7 @@ class SegmentWriter:
     @property
     def size(self) -> int:
         """The stream's bytes so far, but for the header of a segment that is not yet written."""
+        self._beside.wait()
         return int(self._written[0]) + self._waiting
 
     @property
@@ -44,7 +46,7 @@ class SegmentWriter:
     def add_block(self, block: bytes) -> None:
         """Take the next block of kept bytes."""
         if self._waiting >= _SEGMENT_BYTES:
-            self.flush()
+            self._write({})
         self._chunks.append(block)
         self._blocks, self._waiting = self._blocks + 1, self._waiting + len(block)
 
@@ -56,27 +58,34 @@ class SegmentWriter:
         self._pages_left -= group.pages
         full = self._waiting >= _SEGMENT_BYTES or len(self._groups) >= _SEGMENT_GROUPS
         if full and self._pages_left > 0:
-            self.flush()
+            self._write({})
 
     def flush(self) -> None:
         """Write all that waits, as a segment."""
         self._write({})
+        self._beside.wait()
 
     def close(self, header: Header) -> None:
         """Write the last segment, with the hashes in `header` and the index of the others."""
-        self.header = header
-        index = {"segments": np.array(self._sizes, np.uint64).reshape(-1, 3)} if self._sizes else {}
-        self._write({"last": True, **index})
+        with self._beside:
+            self._beside.wait()
+            self.header, sizes = header, np.array(self._sizes, np.uint64).reshape(-1, 3)
+            self._write({"last": True, "segments": sizes} if len(sizes) else {"last": True})
 
     def _write(self, more: dict[str, Any]) -> None:
+        """It goes on beside the caller, who may be reading the next group meanwhile."""
+        self._beside.wait()
         start, page, block = self._written.tolist()
         contents = {"first_page": page, "first_block": block, "blocks": self._blocks}
         document = to_document(self.header) | {key: n for key, n in contents.items() if n} | more
         if self._groups:
             document["groups"] = to_document(self._groups)
-        pieces = assemble(document, self._chunks, start)
-        self._out.writelines(pieces)
-        sizes = sum(map(len, pieces)), sum(group.pages for group in self._groups), self._blocks
-        self._sizes.extend(sizes)
-        self._written += sizes
+        chunks, counts = self._chunks, (sum(group.pages for group in self._groups), self._blocks)
         self._chunks, self._groups, self._blocks, self._waiting = [], [], 0, 0
+
+        def write() -> None:
+            self._out.writelines(pieces := assemble(document, chunks, start))
+            self._sizes.extend(sizes := (sum(map(len, pieces)), *counts))
+            self._written += sizes
+
+        self._beside.start(write)

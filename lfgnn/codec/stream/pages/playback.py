@@ -1,6 +1,7 @@
 """All pages of a track, group after group, checked against its hash or salvaged."""
 
 import logging
+from contextlib import ExitStack
 from functools import partial
 from typing import Self
 
@@ -15,11 +16,11 @@ from lfgnn.errors import InputError, StreamError
 from lfgnn.io.frame import Frame
 from lfgnn.support.beside import Beside
 from lfgnn.support.pages import page_progress
-from lfgnn.support.parallel import Progress
+from lfgnn.support.parallel import Progress, thread_count
 
 
 class Playback:
-    """Gives the pages of a track through `stack`, which holds one group at a time.
+    """Gives the pages of a track through `stack`, which holds one group and decodes the next.
 
     Leaving the `with` block decodes what nobody asked for, and checks the hash. With `lost`,
     damage gives zeros, and is named there. `hashed=False` is for a caller with a hash of its own.
@@ -37,6 +38,8 @@ class Playback:
         self._progress, self._lost, self._hashed = progress, lost, hashed
         self._hash, self._next, self._beside = SamplesHash(), 0, Beside(threads)
         self._held: tuple[range, np.ndarray] | None = None
+        self._coming: tuple[range, np.ndarray] | None = None
+        self._ahead = Beside(threads) if thread_count(threads) > 1 else None
         self.stack = self._track.stack(self._read)
         if lost is None:
             reader.directory.check_length()
@@ -45,12 +48,13 @@ class Playback:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
-        if kind:
-            return self._beside.__exit__(kind)
-        with self._beside:
-            while self._next < self._track.pages:
+        with ExitStack() as threads:
+            for each in filter(None, (self._beside, self._ahead)):
+                threads.push(partial(each.__exit__, kind) if kind else each)
+            while not kind and self._settled() < self._track.pages:
                 self._holding(self._next)
-        self._held, wanted = None, self._track.sha256
+        self._held = self._coming = None
+        wanted = None if kind else self._track.sha256
         if self._hashed and not self._lost and wanted is not None:
             self._compare(wanted)
 
@@ -95,11 +99,27 @@ class Playback:
 
     def _holding(self, page: int) -> tuple[range, np.ndarray]:
         if self._held is None or page not in self._held[0]:
-            self._beside.wait()
-            self._held = None  # Its memory is free before the next group needs it.
-            pages, samples = self._decode(page, None)
-            self._held = pages, samples.astype(self._track.dtype, copy=False)
+            self._held = None  # Its memory is free before another group needs it.
+            self._settled()
+            if self._coming is None or page not in self._coming[0]:
+                self._fetch(page)
+            self._held, self._coming = self._coming, None
+            assert self._held is not None
+            if self._ahead and self._held[0].stop == self._next < self._track.pages:
+                self._ahead.start(partial(self._fetch, self._next))
         return self._held
+
+    def _fetch(self, page: int) -> None:
+        self._coming = None
+        self._beside.wait()
+        pages, samples = self._decode(page, None)
+        self._coming = pages, samples.astype(self._track.dtype, copy=False)
+
+    def _settled(self) -> int:
+        """The first page that has not been decoded in its turn, once no group is under way."""
+        if self._ahead:
+            self._ahead.wait()
+        return self._next
 
     def _decode(self, page: int, out: np.ndarray | None) -> tuple[range, np.ndarray]:
         """The pages of the group that holds `page`, and their samples: in `out`, if given."""
