@@ -30,7 +30,25 @@ from lfgnn.io.stack import Stack
 _MOST_SAMPLES = 1 << 20
 """A compressed file may rightly hold more, but reading those would only be slow."""
 _MOST_BYTES = 1 << 28
-_EDGES = (0, 1, 2, 3, 7, 16, 255, 65535, 65536, 2**31, 2**32 - 1, 2**63 - 1, -1, 0.5, None, [], "")
+_EDGES: list[object] = [
+    0,
+    1,
+    2,
+    3,
+    7,
+    16,
+    255,
+    65535,
+    65536,
+    2**31,
+    2**32 - 1,
+    2**63 - 1,
+    -1,
+    0.5,
+    None,
+    [],
+    "",
+]
 
 
 def seeds() -> Iterator[bytes]:

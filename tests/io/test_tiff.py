@@ -389,3 +389,17 @@ def test_ome_planes_in_one_file_each_are_whole(trip):
     assert trip(tiff((noise(6, 7), {"description": xml.format(each), "metadata": None})))
     with pytest.raises(InputError, match="names 3 frames, and it has 1"):
         trip(tiff((noise(6, 7), {"description": xml.format("<TiffData/>"), "metadata": None})))
+
+
+def test_samples_deeper_than_the_tags_say_are_damage(trip):
+    data = tiff((noise(6, 8), {"compression": "zlib", "predictor": True}))
+    with pytest.raises(InputError, match="exceed the 12 bits"):
+        trip(with_tag(data, 0, "BitsPerSample", 12))
+
+
+@pytest.mark.parametrize("compression", ["tiff_lzw", "packbits"])
+def test_libtiffs_pages_fit_where_they_were(trip, compression):
+    first, *others = (Image.fromarray(page) for page in noise(4, 150, 203, top=1024) << 6)
+    options = {"save_all": True, "append_images": others, "compression": compression}
+    first.save(file := io.BytesIO(), "TIFF", **options)
+    assert len(trip(file.getvalue()).back) == len(file.getvalue())

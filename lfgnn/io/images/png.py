@@ -1,5 +1,6 @@
 """Mosaics stored as PNG pictures. All chunks are kept but those that hold the samples."""
 
+import logging
 import struct
 import zlib
 from collections.abc import Iterator
@@ -16,6 +17,9 @@ from lfgnn.io.kept.form import Form
 from lfgnn.io.kept.record import Record, expect, head
 from lfgnn.io.kept.survey import Kept, Survey
 from lfgnn.io.stack import Stack
+
+# libpng's advice to its caller would stand on standard error beside our own messages.
+logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _FIRST_CHUNKS = 33

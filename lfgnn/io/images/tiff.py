@@ -254,4 +254,5 @@ def _camera_tags(directory: Directory) -> dict[str, object]:
     from tifffile import TIFF
 
     codes = (_CAMERA_TAGS & directory.entries.keys()) - directory.tiff.stray_tags
-    return {TIFF.TAGS.get(code, str(code)): directory.value(code) for code in codes}
+    tags = {TIFF.TAGS.get(code, str(code)): directory.value(code) for code in codes}
+    return {name: value for name, value in tags.items() if len(value)}

@@ -1,9 +1,11 @@
 """Compresses the pages of one TIFF image again, in the way that its tags name."""
 
+import io
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import imagecodecs
@@ -19,18 +21,42 @@ from lfgnn.io.limits import MAX_PADDING_BYTES, MAX_SAMPLES
 
 _NONE, _LZW, _JPEG, _DEFLATE, _PACKBITS, _LZMA, _ZSTD = 1, 5, 7, 8, 32773, 34925, 50000
 _ALIASES = {32946: _DEFLATE, 34926: _ZSTD}
-_ENCODERS: dict[int, tuple[str, tuple[dict[str, int], ...]]] = {
-    _LZW: ("lzw", ({},)),
-    _DEFLATE: ("deflate", ({"level": 6}, {"level": 10})),
-    _PACKBITS: ("packbits", ({"axis": -1},)),
-    _LZMA: ("lzma", ({},)),
-    _ZSTD: ("zstd", ({"level": 3}, {"level": 15})),
-}
-"""imagecodecs' name for each compression of bytes, its usual settings, and harder ones."""
 _DISTANCES = {1: 0, 2: 1, 34892: 2, 34893: 4}
 """For each predictor, how far to the left the pixel lies that is taken off."""
 _LOSSLESS_JPEG = re.compile(rb"\xff\xc3\0[\x0b\x0e\x11\x14](.)(..)(..)(.)", re.DOTALL)
 """The header of such a frame, with its precision, height, width and components."""
+
+
+def _libtiff(name: str, rows: np.ndarray) -> bytes:
+    """The bytes `[rows, width]` as libtiff compresses them, which is how most files were made."""
+    from PIL import Image, TiffImagePlugin
+
+    Image.fromarray(rows).save(file := io.BytesIO(), "TIFF", compression=name, strip_size=rows.size)
+    file.seek(0)
+    tags = TiffImagePlugin.TiffImageFile(file).tag_v2
+    (at,), (size,) = tags[273], tags[279]
+    return file.getvalue()[at : at + size]
+
+
+_Encoder = Callable[[np.ndarray], Any]
+_ENCODERS: dict[int, tuple[_Encoder, ...]] = {
+    _NONE: (np.ndarray.tobytes,),
+    _LZW: (lambda rows: imagecodecs.lzw_encode(rows), partial(_libtiff, "tiff_lzw")),
+    _PACKBITS: (
+        lambda rows: imagecodecs.packbits_encode(rows, axis=-1),
+        partial(_libtiff, "packbits"),
+    ),
+    _DEFLATE: (
+        lambda rows: imagecodecs.deflate_encode(rows, 6),
+        lambda rows: imagecodecs.deflate_encode(rows, 10),
+    ),
+    _ZSTD: (
+        lambda rows: imagecodecs.zstd_encode(rows, 3),
+        lambda rows: imagecodecs.zstd_encode(rows, 17),
+    ),
+    _LZMA: (lambda rows: imagecodecs.lzma_encode(rows),),
+}
+"""For each compression of bytes, the usual encoder, and one to try if that takes too much room."""
 
 
 def window(corner: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
@@ -79,7 +105,7 @@ class Coding:
             components = 2 if frame[4] == b"\2" and columns % 2 == 0 else 1
             if plane.dtype.kind == "u" and plane.bits <= 16 and geometry.predictor == 1:
                 return cls(geometry, tuple(kinds), components)
-        if _ALIASES.get(geometry.compression, geometry.compression) not in (_NONE, *_ENCODERS):
+        if _ALIASES.get(geometry.compression, geometry.compression) not in _ENCODERS:
             geometry = replace(geometry, compression=_NONE if geometry.predictor == 1 else _DEFLATE)
         return cls(geometry, tuple(kinds))
 
@@ -128,16 +154,15 @@ class Coding:
     @property
     def can_try_harder(self) -> bool:
         """Whether `harder` makes any difference to `compress`."""
-        return not self.components and len(self._encoder[1]) > 1
+        return not self.components and len(self._encoders) > 1
 
     def compress(self, pages: np.ndarray, harder: bool = False) -> list[bytes]:
         """The strips or tiles of `[pages, height, width]`, in the order of the tags."""
         return [self._compressed(piece, harder) for piece in self._pieces(pages)]
 
     @property
-    def _encoder(self) -> tuple[str, tuple[dict[str, int], ...]]:
-        compression = _ALIASES.get(self.geometry.compression, self.geometry.compression)
-        return ("none", ({},)) if compression == _NONE else _ENCODERS[compression]
+    def _encoders(self) -> tuple[_Encoder, ...]:
+        return _ENCODERS[_ALIASES.get(self.geometry.compression, self.geometry.compression)]
 
     def _pieces(self, pages: np.ndarray) -> Iterator[np.ndarray]:
         """Each `[depth, rows, columns, channels]`. Tiles at the edges are filled with zeros."""
@@ -159,9 +184,5 @@ class Coding:
             piece[:, :, distance:] -= before
         rows = piece.reshape(1, piece.shape[0] * piece.shape[1], -1)
         data = Form(rows.shape[1], rows.shape[2], plane.word, plane.packed).pack(rows)
-        name, settings = self._encoder
-        if name != "none":
-            encode: Callable[..., bytes] = getattr(imagecodecs, f"{name}_encode")
-            shaped = data.reshape(rows.shape[1], -1) if name == "packbits" else data
-            data = np.frombuffer(encode(shaped, **settings[-harder]), np.uint8)
+        data = np.frombuffer(self._encoders[-harder](data.reshape(rows.shape[1], -1)), np.uint8)
         return (MIRRORED[data] if plane.mirrored else data).tobytes()

@@ -74,6 +74,10 @@ class Unpacker:
             piece = piece[tiff_coding.window((0, 0, 0), target.shape[:3])]
             expect(piece.shape == target.shape, "a strip or tile is too small")
             target[:] = piece
+        if plane.packed and int(values.max()) >> plane.packed:
+            raise InputError(
+                f"is damaged: its samples exceed the {plane.packed} bits that it names"
+            )
         return values
 
 
@@ -299,7 +303,8 @@ class _Filler:
         hole, last, compression, *tags = places
         pieces = coding.compress(pages)
         if coding.can_try_harder and sum(map(len, pieces)) > np.diff(self.holes[hole:last]).sum():
-            pieces = coding.compress(pages, harder=True)
+            others = coding.compress(pages, harder=True)
+            pieces = [min(pair, key=len) for pair in zip(pieces, others, strict=True)]
         offsets = []
         for piece in pieces:
             if hole + 1 < last and self._room(hole) < len(piece):

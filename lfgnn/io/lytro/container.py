@@ -162,7 +162,7 @@ def write(source: Source, lossy: bool) -> bytearray:
     return data
 
 
-def pieces(source: Source) -> Iterator[tuple[Bytes, bool]]:
+def pieces(source: Source) -> Iterator[tuple[bytes | memoryview, bool]]:
     """The file with its original hashes, in small pieces, and whether each begins a mosaic."""
     notes, blobs = unwrap(source.wrapper)
     bits, numbers = source.frame.bits, notes["mosaics"]
