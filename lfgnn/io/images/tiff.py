@@ -21,7 +21,7 @@ from lfgnn.io.limits import MAX_PAGES, MAX_STACKS, check_limit
 from lfgnn.io.stack import Stack
 
 if TYPE_CHECKING:
-    from lfgnn.io.images.tiff_compressed import Unpacker
+    from lfgnn.io.images.tiff_unpacking import Unpacker
 
 _SUBFILE_TYPE, _OLD_SUBFILE_TYPE, _DESCRIPTION, _DNG_VERSION = 254, 255, 270, 50706
 _CAMERA_TAGS = frozenset([271, 272, 33421, 33422, *range(50706, 51126)])
@@ -44,9 +44,9 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
 
 def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> None:
     """A TIFF whose samples were compressed."""
-    from lfgnn.io.images import tiff_compressed
+    from lfgnn.io.images import tiff_filling
 
-    tiff_compressed.write(record, stacks, out, changed)
+    tiff_filling.write(record, stacks, out, changed)
 
 
 @dataclass
@@ -218,7 +218,7 @@ class _Walk:
 
     @functools.cached_property
     def _unpacker(self) -> "Unpacker":
-        from lfgnn.io.images.tiff_compressed import Unpacker
+        from lfgnn.io.images.tiff_unpacking import Unpacker
 
         return Unpacker(self.tiff)
 
