@@ -83,10 +83,11 @@ def frames(paths: list[Path]) -> str:
 def zarr_codecs(paths: list[Path], chunk_pages: int = 16) -> str:
     """Arrays in memory, on all cores. Speeds are million samples a second of wall time."""
     import zarr
+    from zarr.codecs import BloscCodec
 
     from lfgnn.plugins.zarr_codec import LfgnnCodec
 
-    blosc = zarr.codecs.BloscCodec(cname="zstd", clevel=5, shuffle="bitshuffle")
+    blosc = BloscCodec(cname="zstd", clevel=5, shuffle="bitshuffle")
     codecs: dict[str, dict[str, Any]] = {
         "Blosc, zstd 5, bit shuffle": {"compressors": blosc},
         "lfgnn": {"serializer": LfgnnCodec(), "compressors": None},

@@ -53,14 +53,17 @@ class Group:
             self.seed, *widths = tables["cells"].tolist()
             sums = [0, *accumulate(widths[j >> 4] for j in range(16 * len(widths)))]
             self.edges = [(total - 15 * widths[0] + 15) >> 4 for total in sums]
-            self.top = len(widths) - 2
+            self.top, self.widths = len(widths) - 2, widths
             self.fine = min(16 - self.top.bit_length(), 4)
 
     def sample(self, rank, dither):
         if self.edges is None:
             return rank if self.values is None else self.values[rank]
         k = 16 * rank + 15 - dither
-        return clip((self.edges[k] + self.edges[k + 16] - 1 + k % 2) >> 1, 0, 2**self.bits - 1)
+        last, (own, later) = self.edges[k + 16] - 1, self.widths[rank : rank + 2]
+        pull = (2 * (later - own) * min(k % 16, 16 - k % 16) + 3 * (7 * k % 16) + 1) // 48
+        middle = ((self.edges[k] + last + k % 2) >> 1) - pull
+        return clip(max(middle, last - (later >> 1)), 0, 2**self.bits - 1)
 
 
 class Tile:

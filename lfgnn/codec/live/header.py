@@ -134,7 +134,7 @@ def write_header(header: Header) -> Tables:
         np.hstack([f.taps, f.weights.transpose(1, 0, 2, 3).reshape(len(f.taps), -1)])
         for f in filters
     ]
-    tables = {
+    tables: Tables = {
         "scheme": np.array(scheme, np.uint16),
         "filters": np.array(
             [(f.age, len(f.taps), f.first_stage, *f.mix, *f.biases.flat) for f in filters], np.int32

@@ -111,13 +111,14 @@ def transpose(
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def row(kind: Any, array: Any, first: Any, step: Any, number: int, lanes: int) -> Any:
+        def row(kind: Any, given: Any, number: int, lanes: int) -> Any:
+            array, first, step = given
             index = builder.add(first, builder.mul(step, step.type(number)))
             address = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
             vector = context.get_value_type(Vector(types.uint16, lanes))
             return builder.bitcast(address, vector.as_pointer())
 
-        rows = [builder.load(row(source, *values[:3], i, 8), align=1) for i in range(16)]
+        rows = [builder.load(row(source, values[:3], i, 8), align=1) for i in range(16)]
         rows = [shuffle(builder, rows[i], rows[i + 8], range(16)) for i in range(8)]
         low = [half + i + side for half in (0, 8) for i in range(4) for side in (0, 16)]
         for _ in range(3):
@@ -127,7 +128,7 @@ def transpose(
                 for skip in (0, 4)
             ]
         for j, column in enumerate(rows):
-            builder.store(column, row(target, *values[3:], j, 16), align=1)
+            builder.store(column, row(target, values[3:], j, 16), align=1)
 
     index = types.intp
     fits = source.dtype == target.dtype == types.uint16

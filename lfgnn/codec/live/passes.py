@@ -42,9 +42,9 @@ class Scratch(NamedTuple):
 
 
 @inlined
-def _rule(course: Course, page: int) -> Rule:
-    rule, age, rate = course.schedule[page, 1], course.schedule[page, 2], course.schedule[page, 3]
-    return Rule(*(course.rules[rule][:-2] + (age, rate)))  # type: ignore[arg-type]  # noqa: RUF005
+def _entry(schedule: np.ndarray, page: int) -> tuple[int, int, int, int]:
+    """Numbers only: an inner function counts no references, so it must not return a `Rule`."""
+    return schedule[page, 0], schedule[page, 1], schedule[page, 2], schedule[page, 3]
 
 
 @bare_kernel
@@ -63,9 +63,10 @@ def write_tile(
     lines, length, words = course.layout.lines, 0, scratch.words
     for page in range(len(samples)):
         take_page(stage, samples[page], page)
-        first, planes = page % course.run * lines, course.planes[course.schedule[page, 0]]
+        slot, number, age, rate = _entry(course.schedule, page)
+        planes, rule = course.planes[slot], Rule(*(course.rules[number][:-2] + (age, rate)))  # noqa: RUF005
+        first = page % course.run * lines
         residuals, numbers = scratch.residuals[first:], scratch.numbers[first:]
-        rule = _rule(course, page)
         find_residuals(planes, course.layout, rule, stage.ranks, stage.dither, residuals, numbers)
         if len(out):
             give_page(stage, out[page])
@@ -100,7 +101,8 @@ def read_tile(course: Course, stage: Stage, words: np.ndarray, length: int, out:
                 if states[0, own] < LOWEST_STATE:
                     return -1
         fill_dither(stage, page)
-        planes, rule = course.planes[course.schedule[page, 0]], _rule(course, page)
+        slot, number, age, rate = _entry(course.schedule, page)
+        planes, rule = course.planes[slot], Rule(*(course.rules[number][:-2] + (age, rate)))  # noqa: RUF005
         cursor = read_page(
             planes,
             course.layout,

@@ -4,7 +4,7 @@ The first four planes are overwritten line by line, page after page. So the line
 present one tell of this page, and the others of the page before. The rest are rings of few lines.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Layout(NamedTuple):
         planes = np.zeros(size + LANES, np.int16)
         return planes[-planes.ctypes.data % 64 // 2 :][:size].reshape(count, -1)
 
-    def offset(self, plane: np.ndarray, line: np.ndarray, lane: np.ndarray) -> np.ndarray:
+    def offset(self, plane: Any, line: Any, lane: Any) -> np.ndarray:
         """From a place in `SAMPLE` to the one so many lines and lanes further, in `plane`."""
         return np.asarray(plane * self.span + line * self.stride + lane)
 

@@ -54,5 +54,15 @@ class Ranking:
         if self.widths is None:
             return self.levels
         cell = np.arange(_STEPS * (self.top + 1))
-        middles = (self.edges[cell] + self.edges[cell + _STEPS] - 1 + (cell & 1)) >> 1
+        last, own, later = (
+            self.edges[cell + _STEPS] - 1,
+            self.widths[cell >> 4],
+            self.widths[(cell >> 4) + 1],
+        )
+        # Where cells widen, a value is more often in the low half of one than in the high half.
+        bend = (later - own) * np.minimum(cell & 15, 16 - (cell & 15))
+        middles = (self.edges[cell] + last + (cell & 1) >> 1) - (
+            2 * bend + 3 * (7 * cell & 15) + 1
+        ) // 48
+        middles = np.maximum(middles, last - (later >> 1))
         return middles.clip(0, (1 << self.bits) - 1).astype(np.uint16)

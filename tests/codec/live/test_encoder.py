@@ -138,6 +138,16 @@ def test_no_dither_takes_a_value_beyond_its_limit(floor, gain, brightest):
         assert (np.abs(ranking.values[16 * ranks + 15 - dither] - values) <= limits).all()
 
 
+@pytest.mark.parametrize("noise", [1, 2])
+def test_cells_that_widen_with_the_shot_noise_add_hardly_any_bias(noise):
+    values = np.arange(4096)
+    deviations = np.sqrt(4 + 1.7 * values)
+    ranking, places, _ = dithered_cells(16, (noise * deviations).astype(int), 0)
+    dither = np.arange(16)[:, None]
+    decoded = ranking.values[16 * ((places[values] + dither) >> 4) + 15 - dither]
+    assert abs(((decoded - values) / deviations)[:, 100:3800].mean()) < 0.01
+
+
 @pytest.mark.parametrize(("key", "value"), [("psnr", 58.0), ("bps", 3.0)])
 def test_targets_are_reached(key, value):
     frame = lfgnn.Frame(recording(4, (128, 128)), 12)

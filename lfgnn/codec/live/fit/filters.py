@@ -41,11 +41,11 @@ def plain_filter(age: int, colours: int, mix: np.ndarray) -> Filter:
     return Filter(age, np.array(taps), len(taps), weights, biases, mix)
 
 
-def fit_filters(trial: Trial, header: Header, sites: int, brightest: int) -> Header:
+def fit_filters(trial: Trial, header: Header, sites: int, brightest: int, far: bool) -> Header:
     """`header` with its plain filters fitted, each on about so many `sites`.
 
-    A first page's first stage hears the near samples, and its second the far deviations. A later
-    page's first stage stays the running mean, and its second may hear anything.
+    A first page's first stage hears the near samples, and its second, with `far`, the far
+    deviations. A later page's first stage stays the running mean, and its second hears any plane.
     """
     colours, (first, *later) = header.colours, header.filters
 
@@ -57,15 +57,15 @@ def fit_filters(trial: Trial, header: Header, sites: int, brightest: int) -> Hea
     first = seen.weigh(first, seen.choose([(SAMPLE, -colours, -1)], _NEAR_TAPS))
     trial.use(replace(header, filters=(first, *later)))
     trial.sweep(0)
-    echoes = _echoes(trial.plane(DEVIATION), trial.plane(SPREAD), header.error_shift)
+    echoes = _echoes(trial.plane(DEVIATION), trial.plane(SPREAD), header.error_shift) if far else []
     if echoes:
         seen = look(_holding([(DEVIATION, *echo) for echo in echoes]), DEVIATION, range(1), sites)
         first = seen.weigh(first, seen.choose([], _FAR_TAPS))
     if later:
         reach = 2.5 if colours == 1 else 4.5
         near = [tap for plane in (SAMPLE, MEAN, DEVIATION) for tap in _near(plane, reach, False)]
-        far = [(DEVIATION, s * line, s * lane) for line, lane in echoes[:4] for s in (1, -1)]
-        offered, ages = sorted({(FRACTION, 0, 0), *near, *_holding(far)}), trial.ages(header)[1:]
+        both = [(DEVIATION, s * line, s * lane) for line, lane in echoes[:4] for s in (1, -1)]
+        offered, ages = sorted({(FRACTION, 0, 0), *near, *_holding(both)}), trial.ages(header)[1:]
         seens = [look(offered, DEVIATION, some, sites) for some in ages]
         taps = seens[-1].choose([], _LATER_TAPS)
         later = [seen.weigh(old, taps) for seen, old in zip(seens, later, strict=True)]
@@ -147,11 +147,11 @@ class _Seen:
         biases, weights = old.biases.copy(), np.zeros((colours**2, 2 * len(taps)), np.int64)
         biases[:, stage] = np.rint(bias.clip(-(2**30), 2**30)).reshape(colours, colours)
         weights[:, holders] = rounded
-        weights, keep = weights.reshape(colours, colours, -1, 2), stage * old.first_stage
+        fitted, keep = weights.reshape(colours, colours, -1, 2), stage * old.first_stage
         return old._replace(
             taps=np.array([*old.taps[:keep], *taps]),
             first_stage=keep or len(taps),
-            weights=np.concatenate([old.weights[:, :keep], weights.transpose(0, 2, 1, 3)], axis=1),
+            weights=np.concatenate([old.weights[:, :keep], fitted.transpose(0, 2, 1, 3)], axis=1),
             biases=biases,
         )
 
@@ -169,7 +169,7 @@ class _Seen:
         some = np.append(some, -1)
         levels, weights = self.levels[some], self.trust**2
         centre = round(self.rows[self.levels.argmax()] @ weights / weights.sum())
-        rows = np.empty((len(some) + 1, len(weights)), dtype)
+        rows: np.ndarray = np.empty((len(some) + 1, len(weights)), dtype)
         rows[:-1] = self.rows[some]
         rows[:-1] -= (centre * levels).astype(dtype)[:, None]
         rows[-1], rows[-2] = rows[-2], 1

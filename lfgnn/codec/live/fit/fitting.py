@@ -14,8 +14,10 @@ from lfgnn.codec.live.header import Filter, Header, read_header
 from lfgnn.codec.live.planes import BASE, CENTRE, ERROR, RESIDUAL, SPREAD
 from lfgnn.codec.live.quality import Quantiser
 
-_FEWEST_FITTED, _FEWEST_THOROUGH = 1 << 11, 1 << 23
-"""The samples of a group that is worth any fit, and of one that is worth a deep trial."""
+_FEWEST_FITTED = 1 << 11
+"""The samples of a group that is worth any fit."""
+_DEPTHS = {1 << 23: 10, 1 << 22: 7, 0: 4}
+"""How many pages the trial goes through, by the least size of the group."""
 _STEADY_AGE = 3
 """From this age on the running mean is good enough to want a filter of its own."""
 _DRIFT = 0.02
@@ -29,8 +31,8 @@ def fit_header(
     header, brightest = plain_header(samples, sensor, quantiser)
     if samples[0].size < 64 or samples.size < _FEWEST_FITTED or not header.ranking.top:
         return header
-    thorough = samples.size >= _FEWEST_THOROUGH
-    depth = min(-(-len(samples) // header.period), 10 if thorough else 7)
+    deepest = next(pages for size, pages in _DEPTHS.items() if samples.size >= size)
+    depth = min(-(-len(samples) // header.period), deepest)
     trial = Trial(samples, quantiser, header, depth)
     if kept := _carried_over(header, sensor, previous, depth):
         checked = _finished(trial, kept, samples)
@@ -39,13 +41,17 @@ def fit_header(
     filters = header.filters[:depth]
     if depth > _STEADY_AGE + 1:
         filters += (filters[-1]._replace(age=_STEADY_AGE),)
-    sites = int(np.clip(samples.size >> 10, 2500, 8000)) * header.colours
+    sites = int(np.clip(samples.size >> 10, 2500 if depth == 1 else 1500, 8000)) * header.colours
     header = replace(header, filters=filters)
-    header = fit_filters(trial, header, sites, brightest << header.ranking.fine)
-    header, bits = _fit_scales(trial, header, 2 * sites)
+    # In a small recording, the search for far taps would take longer than all the coding.
+    far = len(samples) < 8 or samples.size >= 1 << 22
+    header = fit_filters(trial, header, sites, brightest << header.ranking.fine, far)
+    header, bits = _fit_scales(trial, header, sites * 3 // 2)
     if depth > 1 and bits[0] < np.mean(bits[1:]) + 0.2:
         # Earlier pages seem to tell little, and a first page's filter is better at doing without.
-        alone, own_bits = _fit_scales(trial, replace(header, filters=header.filters[:1]), 2 * sites)
+        alone, own_bits = _fit_scales(
+            trial, replace(header, filters=header.filters[:1]), sites * 3 // 2
+        )
         header = replace(alone, period=1) if np.mean(own_bits[1:]) < np.mean(bits[1:]) else header
     return _finished(trial, header, samples)
 

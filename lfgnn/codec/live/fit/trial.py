@@ -20,7 +20,7 @@ from lfgnn.codec.live.staging import Stage, stage_page
 REACH = (256, 64)
 """The lines and lanes within which the fit's taps must stay."""
 _PATCH = (128, 256)
-"""For one page. With more, patches are half as wide."""
+"""For one page. With more, patches are half as wide, and in a small recording half as high."""
 _SHARE, _LEAST, _MOST = 24, 1 << 17, 1 << 20
 """The trial has one sample in `_SHARE`, within these limits."""
 _RIM = 6
@@ -50,7 +50,7 @@ class Trial:
         self.layout = Layout.of(height, lines, header.colours, REACH, whole=True)
         self._planes = self.layout.allocate(1)[0]
         stage = Stage.of(height, lines, quantiser.ranking, quantiser.places)
-        stage = stage.at((0, 0, *pages.shape[1:]), 0)
+        stage = stage.at((0, 0, height, pages.shape[2]), 0)
         self._pages = np.zeros((depth, 2, *stage.ranks.shape), np.uint16)
         for age, (ranks, dither) in enumerate(self._pages):
             stage_page(stage._replace(ranks=ranks, dither=dither), pages[age], age)
@@ -120,7 +120,7 @@ class Trial:
         """`[CONTEXTS, ESCAPE]`, with each age weighted as it is in the whole group."""
         numbers = self._coded[1]
         every = self.depth * numbers.size >> 18 | 1
-        line = np.arange(0, self.layout.lines, every, np.int32)[:, None]
+        line = np.arange(0, self.layout.lines, every, dtype=np.int32)[:, None]
         lane = np.arange(self.layout.height, dtype=np.int32)
         kept = (line * numbers.shape[1] + lane)[self._is_inside(line, lane)].astype(np.intp)
         counts, last = np.zeros(CONTEXTS << TOKEN_BITS), header.filters[-1].age
@@ -135,9 +135,10 @@ class Trial:
 def _patches(samples: np.ndarray, period: int, depth: int) -> tuple[np.ndarray, int]:
     """The trial's pages, read-only, and the width of each patch in them."""
     pages, height, width = samples.shape
-    rows, columns = min(height, _PATCH[0]), min(width, _PATCH[1] // (1 + (depth > 1)))
+    small = pages >= 8 and samples.size < 1 << 22
+    rows, columns = min(height, _PATCH[0] >> small), min(width, _PATCH[1] // (1 + (depth > 1)))
     columns -= columns % 2 if columns > 1 else 0
-    wanted = min(max(samples.size // _SHARE, _LEAST), _MOST, samples.size)
+    wanted = min(max(samples.size // _SHARE, _LEAST >> small), _MOST, samples.size)
     count = int(np.clip(wanted // (depth * rows * columns), 1, 8192 // columns))
     room = np.array([pages - (depth - 1) * period, height - rows + 1, width - columns + 1])
     corners = ((0.5 + np.arange(8 * count + 24)[:, None] * _GOLDEN) % 1 * room).astype(int)
