@@ -1,15 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from torch_geometric.data import Batch
 
+from lfgnn.codec.archive.entropy.rans import Tape
 from lfgnn.codec.archive.fit.examples import predictor_examples
 from lfgnn.codec.archive.fit.gradient import joined, new_work
 from lfgnn.codec.archive.fit.soap import descend, new_bases, new_moments
+from lfgnn.codec.archive.predictor.fronts import OWN_PLANES, Fronts
 from lfgnn.codec.archive.predictor.recorder import MEAN, RECORD_TAIL, SCALE, SHAPE, Recorder
 from lfgnn.codec.archive.predictor.refining import refine
-from lfgnn.codec.archive.predictor.sample_levels import rank_table
-from lfgnn.codec.archive.predictor.sweep import Sweeper
+from lfgnn.codec.archive.predictor.sample_levels import rank_table, root_table
+from lfgnn.codec.archive.predictor.sweep import Sweeper, Tile, most_vectors
 from lfgnn.nn.archive.layers import ArchiveNetwork
 from lfgnn.nn.archive.predictor import ArchivePredictor, tile_graph
 from lfgnn.nn.archive.refiner import ArchiveRefiner, refiner_graph
@@ -117,3 +121,32 @@ def test_gradients_pass_straight_through_fixed_point():
         module(graph).bits.sum().backward()
         gradients.append(module.network.weights[-1].grad.flatten())
     assert torch.cosine_similarity(*gradients, dim=0) > 0.98
+
+
+def test_fixed_point_equals_the_kernel_that_hears_reference_planes():
+    samples, _, header = unfitted("lossless")
+    ranks, count = rank_table(header.levels).take(samples), len(header.levels)
+    old = header.predictor.graph
+    near, far, planes = old.near.copy(), old.far.copy(), np.zeros(len(old.edges), np.int64)
+    near[4:7], far[1:3] = [(0, 0), (1, 2), (0, 0)], [(3, -1), (0, 1)]
+    planes[[4, 5, 6, len(near) + 1, len(near) + 2, -1]] = 1, 1, 2, 2, 1, 3
+    graph = replace(old, near=near, far=far, planes=planes)
+    header = replace(header, predictor=replace(header.predictor, graph=graph))
+    roots = root_table(count, header.predictor.black).take(ranks)
+    references = np.stack([np.roll(roots, 2, 1), np.roll(roots, -2, 0), roots % 999])
+
+    fronts = Fronts.whole(ranks.shape, graph.edges, len(references))
+    for plane, reference in enumerate(references):
+        fronts.put(OWN_PLANES + plane, reference)
+    records = np.zeros((ranks.size, graph.inputs // 2 + RECORD_TAIL), np.int32)
+    recorder = Recorder(np.arange(ranks.size, dtype=np.int32).reshape(ranks.shape), records)
+    tape = Tape.blank(most_vectors(ranks.shape))
+    Sweeper(header).run(tape, Tile(ranks, 0, 0), fronts, recorder=recorder)
+
+    module = ArchivePredictor(header.predictor, count, fixed_point=True)
+    prediction = module(tile_graph(ranks, graph, references=references))
+    np.testing.assert_array_equal(
+        torch.stack(prediction[:3], dim=1).detach(), records[:, [MEAN, SCALE, SHAPE]]
+    )
+    with pytest.raises(ValueError, match="reference planes"):
+        tile_graph(ranks, graph)

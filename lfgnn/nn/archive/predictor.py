@@ -26,17 +26,30 @@ from lfgnn.nn.archive.layers import ArchiveNetwork, phase_of, shifted, wrapped
 from lfgnn.nn.arithmetic import Module, use_fixed_point
 
 
-def tile_graph(ranks: np.ndarray, graph: Graph, top: int = 0, left: int = 0) -> Data:
+def tile_graph(
+    ranks: np.ndarray,
+    graph: Graph,
+    top: int = 0,
+    left: int = 0,
+    references: np.ndarray | None = None,
+) -> Data:
     """A tile `[height, width]` at (top, left) as a graph, which can be batched with others.
 
     Nodes have their rank `x` and their place `pos`. `edge_type` is a row of `graph.edges`.
+
+    A graph that hears reference planes, such as earlier pages, needs their roots:
+    `references [planes, height, width]`. Nodes have those as `known [nodes, planes]`.
     """
     height, width = ranks.shape
+    references = np.zeros((0, height, width)) if references is None else references
+    if graph.planes.max() > len(references):
+        raise ValueError("the graph hears reference planes that were not given")
     places = torch.cartesian_prod(torch.arange(height), torch.arange(width))
     y, x = (places[:, None] + torch.tensor(graph.edges)).unbind(-1)
     target, kind = ((y >= 0) & (y < height) & (x >= 0) & (x < width)).nonzero().T
     return Data(
         x=torch.tensor(ranks.astype(np.int64)).flatten(),
+        known=torch.tensor(references.astype(np.int64)).flatten(1).T,
         pos=places + torch.tensor([top, left]),
         edge_index=torch.stack([(y * width + x)[target, kind], target]),
         edge_type=kind,
@@ -84,6 +97,7 @@ class ArchivePredictor(Module):
 
     roots: Tensor
     waves: Tensor
+    planes: Tensor
 
     def __init__(self, predictor: Predictor, level_count: int, fixed_point: bool = False) -> None:
         super().__init__()
@@ -94,15 +108,16 @@ class ArchivePredictor(Module):
         self.network = ArchiveNetwork.of(predictor.networks)
         self.register_buffer("roots", torch.tensor(root_table(level_count, predictor.black)))
         self.register_buffer("waves", torch.tensor(graph.waves, dtype=torch.int64))
+        self.register_buffer("planes", torch.tensor(graph.planes), persistent=False)
         use_fixed_point(self, fixed_point)
 
     def forward(self, data: Data) -> Prediction:
         """The distribution of each node of a `tile_graph`, given the nodes before it."""
-        count, edges = len(self.predictor.graph.neighbours), (data.edge_index, data.edge_type)
+        count = len(self.predictor.graph.neighbours)
         roots = self.roots[data.x].to(torch.float64 if self.num.fixed else self.taps.dtype)
         phase = phase_of(data.pos)
-        base, heard, inside = self._filter(self.listen(roots, *edges, ABSENT)[:, :count], phase)
-        errors = self.listen((roots - base).abs(), *edges, self.predictor.usual_activity)[:, count:]
+        base, heard, inside = self._filter(self._hear(roots, data, ABSENT)[:, :count], phase)
+        errors = self._hear((roots - base).abs(), data, self.predictor.usual_activity)[:, count:]
         activity = self._activity(errors)
         inputs = torch.cat(
             [
@@ -113,6 +128,14 @@ class ArchivePredictor(Module):
         )
         outputs = self.network.by_phase(inputs / UNIT, data.pos)
         return self._prediction(outputs, base, activity, data.x)
+
+    def _hear(self, own: Tensor, data: Data, absent: int) -> Tensor:
+        """`[nodes, edges]`: what each edge brings, from `own [nodes]` or from a reference plane."""
+        heard = self.listen(own, data.edge_index, data.edge_type, absent)
+        for plane, known in enumerate(data.known.T.to(own.dtype), start=1):
+            theirs = self.listen(known, data.edge_index, data.edge_type, ABSENT)
+            heard = theirs.where(self.planes == plane, heard)
+        return heard
 
     def _shift(self, number: Tensor, bits: int) -> Tensor:
         return shifted(self.num, number, bits)
@@ -138,7 +161,7 @@ class ArchivePredictor(Module):
         return base.clamp(0, LARGEST_ROOT), heard, inside
 
     def _activity(self, errors: Tensor) -> Tensor:
-        activity = self._shift(errors.sum(dim=1), 4) + self.predictor.least_activity
+        activity = self._shift(errors.sum(dim=1).clamp(min=0), 4) + self.predictor.least_activity
         if not self.num.fixed:
             return activity
         last_bit = torch.exp2(self.num.log2(activity).detach().floor() - 4)
