@@ -26,6 +26,7 @@ from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import InputError
 from lfgnn.nn.archive.layers import ArchiveNetwork
 from lfgnn.nn.archive.predictor import ArchivePredictor, tile_graph
+from lfgnn.training.archive_check import check_network
 from lfgnn.training.archive_optimizer import SoapOptimizer
 from lfgnn.training.recipe import Mosaic, Recipe
 
@@ -124,7 +125,13 @@ class ArchiveRecipe(Recipe):
         writer.add_image("validation/bits", (bits / 12).clamp(0, 1).view(1, *ranks.shape), step)
 
     def export(self) -> Tables:
-        """Each size's layers as int16."""
+        """Each size's layers as int16, once the codec has been seen to run them as trained."""
+        model = Model("archive", self._tables())
+        for size, network in zip(SIZES, self._networks().values(), strict=True):
+            check_network(network, model, size)
+        return model.tables
+
+    def _tables(self) -> Tables:
         return {
             table_name(size, depth): round_finely(matrix.detach().cpu().numpy())
             for size, network in zip(SIZES, self._networks().values(), strict=True)
@@ -136,7 +143,7 @@ class ArchiveRecipe(Recipe):
 
     def _header(self, mosaic: Mosaic, size: Size) -> Header:
         quality = Quality.stepped(find_levels(mosaic.samples), 1)
-        model, sites = Model("archive", self.export()), EFFORTS["default"].sites
+        model, sites = Model("archive", self._tables()), EFFORTS["default"].sites
         return starting_header(mosaic.samples, mosaic.sensor, quality, model, size, sites)
 
     def _draw(self, mosaic: Mosaic, count: int, random: np.random.Generator, drawn: _Drawn) -> None:

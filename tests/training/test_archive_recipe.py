@@ -5,7 +5,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from lfgnn.codec.archive.encoder import encode
 from lfgnn.codec.model import load_model, shipped_model
-from lfgnn.errors import InputError
+from lfgnn.errors import InputError, UsageError
 from lfgnn.training.archive import ArchiveRecipe
 from lfgnn.training.loop import Run, load_weights, train
 from lfgnn.training.recipe import Mosaic
@@ -55,3 +55,11 @@ def test_flat_frames_teach_nothing():
     flat = np.zeros((40, 40), np.uint16)
     with pytest.raises(InputError, match="flat"):
         ArchiveRecipe().prepare([Mosaic(flat, plain_sensor(flat), "sensor")], CPU, 0)
+
+
+def test_a_network_that_does_more_than_its_tables_is_not_exported():
+    recipe = ArchiveRecipe()
+    recipe.export()
+    recipe.module["small"].register_forward_hook(lambda _, __, outputs: outputs + 0.2)
+    with pytest.raises(UsageError, match="`small` network"):
+        recipe.export()
