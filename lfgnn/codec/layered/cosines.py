@@ -8,10 +8,13 @@ import functools
 
 import numpy as np
 
+from lfgnn.codec.archive.predictor.lanes import inlined
 from lfgnn.codec.layered.sectors import LONGEST_SIDE
 from lfgnn.support.jit import kernel
+from lfgnn.support.simd import load, splat, store
 
 BASIS_BITS = 20
+_LANES = 8
 
 
 def exact_basis(length: int) -> np.ndarray:
@@ -24,7 +27,7 @@ def exact_basis(length: int) -> np.ndarray:
 def _bases(longest: int) -> np.ndarray:
     """int64 `[n, j, i]`, for each length n up to `longest`."""
     assert longest <= LONGEST_SIDE
-    bases = np.zeros((longest + 1, longest, longest), np.int64)
+    bases = np.zeros((longest + 1, longest, longest + _LANES), np.int64)
     for length in range(1, longest + 1):
         bases[length, :length, :length] = np.rint(exact_basis(length))
     return bases
@@ -40,9 +43,9 @@ def analyse(samples: np.ndarray, boxes: np.ndarray, sides: tuple[int, ...]) -> n
 
 def synthesise(coefficients: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     """The inverse of `analyse`, in integers. Coefficients are within ±2²⁸."""
-    sides = coefficients.shape[:2]
-    values, work = np.zeros(coefficients.shape, np.int64), np.empty((2, *sides), np.int64)
-    _synthesise(np.ascontiguousarray(coefficients), boxes, _bases(max(sides)), work, values)
+    longest, values = max(coefficients.shape[:2]), np.zeros(coefficients.shape, np.int64)
+    work = np.empty((2, longest + 1, longest + _LANES), np.int64)
+    _synthesise(np.ascontiguousarray(coefficients), boxes, _bases(longest), work, values)
     return values
 
 
@@ -68,6 +71,19 @@ def _analyse(
                     out[i, j, row, column] = total
 
 
+@inlined
+def _pass(source: np.ndarray, basis: np.ndarray, lines: int, length: int, out: np.ndarray) -> None:
+    """`out[x, line] = Σ source[line, j] · basis[j, x]`: transposed. `out[−1]` is spare."""
+    for line in range(lines):
+        for start in range(0, length, _LANES):
+            total = splat(np.int64(1 << (BASIS_BITS - 1)), _LANES)
+            for j in range(length):
+                total += load(basis, j * basis.shape[1] + start, _LANES) * source[line, j]
+            store(out[-1], 0, total >> BASIS_BITS)
+            for lane in range(min(length - start, _LANES)):
+                out[start + lane, line] = out[-1, lane]
+
+
 @kernel
 def _synthesise(
     coefficients: np.ndarray,
@@ -76,22 +92,15 @@ def _synthesise(
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    block, half, rounding = work[0], work[1], 1 << (BASIS_BITS - 1)
+    block, half = work[0], work[1]
     for row in range(boxes.shape[0]):
         for column in range(boxes.shape[1]):
             height, width = boxes[row, column, 2], boxes[row, column, 3]
             for i in range(height):
                 for j in range(width):
                     block[i, j] = coefficients[i, j, row, column]
-            for i in range(height):
-                for x in range(width):
-                    total = rounding
-                    for j in range(width):
-                        total += block[i, j] * bases[width, j, x]
-                    half[i, x] = total >> BASIS_BITS
+            _pass(block, bases[width], height, width, half)
+            _pass(half, bases[height], width, height, block)
             for y in range(height):
                 for x in range(width):
-                    total = rounding
-                    for i in range(height):
-                        total += half[i, x] * bases[height, i, y]
-                    out[y, x, row, column] = total >> BASIS_BITS
+                    out[y, x, row, column] = block[y, x]

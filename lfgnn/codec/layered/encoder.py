@@ -12,7 +12,7 @@ from lfgnn.codec.archive.predictor.sample_levels import find_levels
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.layered.chunks import Base
 from lfgnn.codec.layered.fit.base import base_picture
-from lfgnn.codec.layered.fit.budget import Budget
+from lfgnn.codec.layered.fit.budget import USUAL_SECTORS, Budget
 from lfgnn.codec.layered.fit.partition import partition
 from lfgnn.codec.layered.fit.scales import fit_networks, starting_networks
 from lfgnn.codec.layered.header import Header, read_header, write_header
@@ -21,7 +21,6 @@ from lfgnn.codec.layered.writer import Written, write_base, write_sector
 from lfgnn.errors import StreamError
 from lfgnn.support.parallel import thread_map
 
-_FIRST_SECTORS = 14
 _LESSONS = 150_000
 _HIDDEN = {"default": (8,), "max": (16, 8)}
 _ROOM_FOR_HIDDEN = 1500
@@ -29,7 +28,7 @@ _ROOM_FOR_HIDDEN = 1500
 _BASE_STEP = 3
 """The base layer's step, over that at which a first sector's means are coded."""
 _MOST_ROUNDS = 5
-_MARGIN = 0.04
+_MARGIN = 0.025
 """The share of a sector's bytes that is kept free for a wrong estimate, in each round."""
 _MOST_COARSENING = 1.2
 _NEARLY_LOSSLESS, _AS_GOOD_AS_LOSSLESS = 1.5, 0.5
@@ -87,7 +86,7 @@ class _Encoder:
         some = samples[:: max(len(samples) // 64, 1) | 1].astype(np.int32)
         values = int(np.quantile(some, 0.002, method="lower")), samples.min(), samples.max()
         self._costs = np.ones(cells.sites)
-        sectors = partition(cells, self._costs, self._costs.size / _FIRST_SECTORS)
+        sectors = partition(cells, self._costs, self._costs.size / USUAL_SECTORS)
         self._header = Header(cells, sectors, starting_networks(), *map(int, values), levels)
         self._learns = options.effort in _HIDDEN
         if options.fitted and "range" in options.fitted:
@@ -98,7 +97,7 @@ class _Encoder:
         self._picture = base_picture(samples, cells, self._header.black)
         roughness = np.abs(np.diff(some, 2)).mean() / 2 if some.shape[1] > 2 else 0
         finest = max(options.step or 1, roughness if options.step is None else 0)
-        self._base_step = _BASE_STEP * finest / math.sqrt(self._costs.size / _FIRST_SECTORS)
+        self._base_step = _BASE_STEP * finest / math.sqrt(self._costs.size / USUAL_SECTORS)
         self._out = np.zeros(samples.shape, np.uint16)
         self._written: dict[Sector, Written] = {}
         self._ticks = itertools.count(1)
@@ -115,7 +114,7 @@ class _Encoder:
             self._written = {}
             self._write_sectors()
         for round_ in range(2, _MOST_ROUNDS + 1):
-            if max(self._sizes()) <= self._most() or self._coarsen():
+            if self._keeps_budget() or self._budget().for_new_sector is None or self._coarsen():
                 break
             self._cut(round_)
             self._write_sectors()
@@ -129,11 +128,11 @@ class _Encoder:
 
     def _budget(self) -> Budget:
         header = self._options.overhead + _bytes(write_header(self._header))
-        return Budget(self._samples.size, header)
+        lenslets, base = math.prod(self._header.cells.count), len(self._base_chunk)
+        return Budget(self._samples.size, lenslets, header, base, self._sizes())
 
-    def _most(self) -> float:
-        sizes = self._sizes()
-        return self._budget().for_sector(len(self._base_chunk), sum(sizes), len(sizes))
+    def _keeps_budget(self) -> bool:
+        return max(self._sizes()) <= self._budget().for_sector
 
     def _write_base(self) -> None:
         self._base: Base
@@ -161,7 +160,7 @@ class _Encoder:
 
     def _shrink_base(self) -> bool:
         """Coarsen the base layer until it leaves the sectors their room. Did it change?"""
-        most, step = self._budget().for_base(sum(self._sizes())), self._base_step
+        most, step = self._budget().for_base, self._base_step
         limit = (self._header.highest - self._header.lowest) / 16
         while len(self._base_chunk) > most and self._base_step < limit:
             self._base_step *= 1.5
@@ -170,7 +169,8 @@ class _Encoder:
 
     def _learn(self) -> None:
         lessons = [lesson for written in self._written.values() for lesson in written.lessons]
-        hidden = _HIDDEN[self._options.effort] if self._most() > _ROOM_FOR_HIDDEN else ()
+        roomy = self._budget().for_sector > _ROOM_FOR_HIDDEN
+        hidden = _HIDDEN[self._options.effort] if roomy else ()
         if sum(len(ends) for _, ends in lessons):
             networks = fit_networks(starting_networks(hidden), lessons, self._samples.size)
             self._header = replace(self._header, networks=networks)
@@ -181,11 +181,9 @@ class _Encoder:
         for (top, left, height, width, _, _), size in zip(self._header.sectors, sizes, strict=True):
             own = self._costs[top : top + height, left : left + width]
             own *= max(size, 1) / own.sum()
-        budget, base, sectors = self._budget(), len(self._base_chunk), self._header.sectors
-        for _ in range(2):  # More sectors make the header longer.
-            most = budget.for_sector(base, sum(sizes), len(sectors))
-            sectors = partition(cells, self._costs, most * (1 - _MARGIN * round_))
-        self._header = replace(self._header, sectors=sectors)
+        budget = self._budget()
+        most = (budget.for_new_sector or budget.for_any_sector) * (1 - _MARGIN * round_)
+        self._header = replace(self._header, sectors=partition(cells, self._costs, most))
 
     def _coarsen(self) -> bool:
         """Give a little coarser step to the sectors that are a little too large. Is none left?"""
@@ -194,7 +192,7 @@ class _Encoder:
         steps = dict.fromkeys(self._header.sectors, self._options.step)
         site = self._samples.size / self._costs.size
         for _ in range(3):
-            most, over = self._most(), {}
+            most, over = self._budget().for_sector, {}
             for sector, size in zip(self._header.sectors, self._sizes(), strict=True):
                 if size > most:
                     # Doubling the step saves a bit for each sample, or at low rates 60 %.
@@ -204,4 +202,4 @@ class _Encoder:
                 return not over
             steps |= over
             self._write(over)
-        return max(self._sizes()) <= self._most()
+        return self._keeps_budget()

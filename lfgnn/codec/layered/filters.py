@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.archive.predictor.lanes import inlined
 from lfgnn.codec.layered.numbers import COUNT_TALLIES, code_count, code_flag, new_tallies
 from lfgnn.codec.layered.stack import Stack
-from lfgnn.codec.layered.terms import TERMS, VOID, WEIGHT_BITS, measure_terms, sum_terms
-from lfgnn.codec.lifting.rangecoder import Channel
-from lfgnn.support.jit import kernel
+from lfgnn.codec.layered.terms import TERMS, VOID, WEIGHT_BITS, measure_term, plane_terms, sum_terms
+from lfgnn.codec.lifting.state import Record
+from lfgnn.support.jit import inner, kernel
 
 TAP_SITES = ((0, -1), (0, -2), (-1, -1), (-1, 0), (-1, 1), (-2, 0))
 TAPS = len(TAP_SITES)
@@ -32,119 +33,118 @@ RECIPE = FIRST_WEIGHT + TERMS
 """A recipe is int64 `[RECIPE]`: all the numbers that are coded for one plane. Level 0 says that
 every value equals its mean. One count of a weight changes the trend by about `2**grain` units."""
 
+_ABOVE, _ANY_TAP, _ANY_WEIGHT, _FIRST_WEIGHTS, _FLAGS = RECIPE, *range(RECIPE + 2, RECIPE + 6)
+"""Each number of a recipe has a tally for whether it is zero. These tallies follow those."""
+_QUARTERS = (16, 19, 23, 27)
 _OF_LEVEL, _OF_GRAIN, _OF_TAPS, _OF_WEIGHTS, _OF_FIRST_WEIGHTS = range(5)
 
 
-class Filter(NamedTuple):
-    """What the loop over a plane needs besides the trend."""
+class Filters(NamedTuple):
+    """The filters of one chunk's planes. Row −1 of `weights` and of `taps` stays all zeros."""
 
+    terms: np.ndarray
+    """As `plane_terms` gives them."""
+    weights: np.ndarray
+    """int64 `[planes + 1, TERMS]`, with `WEIGHT_BITS` fractional bits."""
     taps: np.ndarray
-    """int64 `[TAPS]`, with `TAP_BITS` fractional bits."""
-    magnitude: int
-    """About the mean magnitude of the plane's errors, in units, or 0 if it has none."""
+    """int64 `[planes + 1, TAPS]`, with `TAP_BITS` fractional bits."""
+    levels: np.ndarray
+    flags: np.ndarray
+    lengths: np.ndarray
+    """The tallies of the recipes: of their flags, and of their counts' lengths."""
+    finesse: np.ndarray
+    """int64 `[1]`: by how many octaves the latest grain was below its plane's level."""
+    scratch: np.ndarray
+    """A picture to measure terms in."""
 
 
-def magnitude_of(level: int) -> int:
-    """About `2**(level / 4 + 2)`, or 0 for level 0."""
-    return (16, 19, 23, 27)[level & 3] << (level >> 2) >> 2 if level else 0
-
-
-class Filters:
-    """The filters of one chunk's planes, in order."""
-
-    def __init__(self, stack: Stack, terms: np.ndarray) -> None:
-        self._stack, self._terms = stack, terms
-        self._weights = np.zeros((len(terms) + 1, TERMS), np.int64)
-        self._taps = np.zeros((len(terms) + 1, TAPS), np.int64)
-        self._levels = np.zeros(len(terms) + 1, np.int64)
-        self._tallies = new_tallies(RECIPE + 5), new_tallies(5, COUNT_TALLIES)
-        self._finesse = np.zeros(1, np.int64)
-        self._scratch = np.zeros((1, *stack.trend.shape), np.int32)
-
-    def _sources(self, plane: int) -> list[int]:
-        """The planes that AFRESH, FROM_LEFT and FROM_ABOVE name. Plane −1 is all zeros."""
-        width = self._stack.width
-        return [-1, plane - 1 if plane % width else -1, max(plane - width, -1)]
-
-    def starts(self, plane: int) -> tuple[np.ndarray, np.ndarray]:
-        """The weights `[3, TERMS]` and the taps `[3, TAPS]` that `plane` can start from."""
-        return self._weights[self._sources(plane)], self._taps[self._sources(plane)]
-
-    def expected_level(self, plane: int) -> int:
-        """The level from which that of `plane` is counted."""
-        known = [int(self._levels[other]) for other in self._sources(plane) if other >= 0]
-        return sum(known) // max(len(known), 1)
-
-    def code(self, channel: Channel, plane: int, recipe: np.ndarray) -> None:
-        """Write a plane's recipe, or read it into `recipe`, which must then be zeros."""
-        live, expected = self._terms[plane, :, 0] != VOID, self.expected_level(plane)
-        state = *self._tallies, self._finesse
-        _code_recipe(channel.coder, channel.data, state, live, expected, plane == 0, recipe)
-
-    def read(self, channel: Channel, plane: int) -> Filter:
-        """Read a plane's recipe, and set the stack's trend."""
-        recipe = np.zeros(RECIPE, np.int64)
-        self.code(channel, plane, recipe)
-        changed = np.flatnonzero(recipe[FIRST_WEIGHT:])
-        sizes = np.ones(len(changed), np.int64)
-        if len(changed):
-            measure_terms(self._stack, self._terms[plane, changed], self._scratch, sizes)
-        self.set_trend(plane, recipe, sizes, changed)
-        return self.filter(plane, recipe)
-
-    def set_trend(
-        self, plane: int, recipe: np.ndarray, sizes: np.ndarray, measured: np.ndarray
-    ) -> None:
-        """Work out a plane's weights, and from them the stack's trend.
-
-        `sizes` are those of the terms `measured`, which include all that have a count.
-        """
-        terms, weights = self._terms[plane], self._weights[plane]
-        weights[:] = self._weights[self._sources(plane)[recipe[WEIGHTS_FROM]]]
-        counts = recipe[FIRST_WEIGHT:][measured]
-        weights[measured] += (counts << (recipe[GRAIN] + WEIGHT_BITS)) // sizes
-        weights[:] = np.minimum(np.maximum(weights, -LARGEST_WEIGHT), LARGEST_WEIGHT)
-        used = (weights != 0) & (terms[:, 0] != VOID)
-        sum_terms(self._stack, terms[used], weights[used])
-
-    def filter(self, plane: int, recipe: np.ndarray) -> Filter:
-        """Work out a plane's taps and magnitude."""
-        taps = self._taps[self._sources(plane)[recipe[TAPS_FROM]]] + recipe[FIRST_TAP:FIRST_WEIGHT]
-        self._taps[plane] = np.minimum(np.maximum(taps, -LARGEST_TAP), LARGEST_TAP)
-        self._levels[plane] = recipe[LEVEL]
-        return Filter(self._taps[plane], magnitude_of(int(recipe[LEVEL])))
+def new_filters(stack: Stack, lossless: bool) -> Filters:
+    """The filters of a chunk of which nothing is coded yet."""
+    planes = len(stack.present)
+    return Filters(
+        plane_terms(planes // stack.width, stack.width, lossless),
+        np.zeros((planes + 1, TERMS), np.int64),
+        np.zeros((planes + 1, TAPS), np.int64),
+        np.zeros(planes, np.int64),
+        new_tallies(_FLAGS),
+        new_tallies(_OF_FIRST_WEIGHTS + 1, COUNT_TALLIES),
+        np.zeros(1, np.int64),
+        np.zeros_like(stack.trend),
+    )
 
 
 @kernel
-def _code_recipe(
-    coders: np.ndarray,
-    data: np.ndarray,
-    state: tuple[np.ndarray, np.ndarray, np.ndarray],
-    live: np.ndarray,
-    expected_level: int,
-    first: bool,
-    recipe: np.ndarray,
+def source_plane(width: int, plane: int, start: int) -> int:
+    """The plane that AFRESH, FROM_LEFT or FROM_ABOVE names, or −1."""
+    if start == FROM_LEFT and plane % width:
+        return plane - 1
+    return plane - width if start == FROM_ABOVE and plane >= width else -1
+
+
+@kernel
+def expected_level(levels: np.ndarray, width: int, plane: int) -> int:
+    """The level from which that of `plane` is counted: the mean of its left and upper planes'."""
+    left, above = source_plane(width, plane, FROM_LEFT), source_plane(width, plane, FROM_ABOVE)
+    if plane == 0:
+        return 0
+    return (levels[left if left >= 0 else above] + levels[above if above >= 0 else left]) >> 1
+
+
+@inlined
+def magnitude_at(level: int) -> int:
+    """About the mean magnitude of a plane's errors, in units: `2**(level / 4 + 2)`, or 0."""
+    return _QUARTERS[level & 3] << (level >> 2) >> 2 if level else 0
+
+
+@inner
+def _any(recipe: np.ndarray, start: int, stop: int) -> bool:
+    found = False
+    for at in range(start, stop):
+        found |= recipe[at] != 0
+    return found
+
+
+@inner
+def code_recipe(
+    coder: Record, data: np.ndarray, filters: Filters, width: int, plane: int, recipe: np.ndarray
 ) -> None:
-    """`state` is a tally for each number and five more, those of lengths, and the last finesse."""
-    coder, (flags, lengths, finesse) = coders[0], state
-    change = recipe[LEVEL] - expected_level
-    change = code_count(coder, data, flags[LEVEL], lengths[_OF_LEVEL], change)
-    recipe[LEVEL] = min(max(expected_level + change, 0), HIGHEST_LEVEL)
+    """Write a plane's recipe, or read it into `recipe`, which must then be zeros."""
+    flags, lengths = filters.flags, filters.lengths
+    expected = expected_level(filters.levels, width, plane)
+    change = code_count(coder, data, flags[LEVEL], lengths[_OF_LEVEL], recipe[LEVEL] - expected)
+    recipe[LEVEL] = filters.levels[plane] = min(max(expected + change, 0), HIGHEST_LEVEL)
     for part in range(2):
-        source = recipe[WEIGHTS_FROM + part]
-        if code_flag(coder, data, flags[WEIGHTS_FROM + part], source != AFRESH):
-            above = code_flag(coder, data, flags[RECIPE + part], source == FROM_ABOVE)
+        start = recipe[WEIGHTS_FROM + part]
+        if code_flag(coder, data, flags[WEIGHTS_FROM + part], start != AFRESH):
+            above = code_flag(coder, data, flags[_ABOVE + part], start == FROM_ABOVE)
             recipe[WEIGHTS_FROM + part] = FROM_LEFT + above
-    if code_flag(coder, data, flags[RECIPE + 2], recipe[FIRST_TAP:FIRST_WEIGHT].any()):
+    if code_flag(coder, data, flags[_ANY_TAP], _any(recipe, FIRST_TAP, FIRST_WEIGHT)):
         for at in range(FIRST_TAP, FIRST_WEIGHT):
             recipe[at] = code_count(coder, data, flags[at], lengths[_OF_TAPS], recipe[at])
-    if code_flag(coder, data, flags[RECIPE + 3], recipe[FIRST_WEIGHT:].any()):
-        expected = (recipe[LEVEL] >> 2) - finesse[0]
+    if code_flag(coder, data, flags[_ANY_WEIGHT], _any(recipe, FIRST_WEIGHT, RECIPE)):
+        expected = (recipe[LEVEL] >> 2) - filters.finesse[0]
         change = code_count(coder, data, flags[GRAIN], lengths[_OF_GRAIN], recipe[GRAIN] - expected)
         recipe[GRAIN] = min(max(expected + change, FINEST_GRAIN), COARSEST_GRAIN)
-        finesse[0] = (recipe[LEVEL] >> 2) - recipe[GRAIN]
-        own = lengths[_OF_FIRST_WEIGHTS if first else _OF_WEIGHTS]
+        filters.finesse[0] = (recipe[LEVEL] >> 2) - recipe[GRAIN]
+        own = lengths[_OF_WEIGHTS if plane else _OF_FIRST_WEIGHTS]
         for at in range(FIRST_WEIGHT, RECIPE):
-            if live[at - FIRST_WEIGHT]:
-                nonzero = flags[RECIPE + 4 if first else at]
+            if filters.terms[plane, at - FIRST_WEIGHT, 0] != VOID:
+                nonzero = flags[at if plane else _FIRST_WEIGHTS]
                 recipe[at] = code_count(coder, data, nonzero, own, recipe[at])
+
+
+@kernel
+def follow_recipe(stack: Stack, filters: Filters, plane: int, recipe: np.ndarray) -> None:
+    """Work out a plane's taps and weights, and from those the stack's trend."""
+    taps = filters.taps[source_plane(stack.width, plane, recipe[TAPS_FROM])]
+    for tap in range(TAPS):
+        changed = taps[tap] + recipe[FIRST_TAP + tap]
+        filters.taps[plane, tap] = min(max(changed, -LARGEST_TAP), LARGEST_TAP)
+    weights = filters.weights[source_plane(stack.width, plane, recipe[WEIGHTS_FROM])]
+    for term in range(TERMS):
+        changed, count = weights[term], recipe[FIRST_WEIGHT + term]
+        if count:
+            size = measure_term(stack, filters.terms[plane, term], filters.scratch)
+            changed += (count << (recipe[GRAIN] + WEIGHT_BITS)) // size
+        filters.weights[plane, term] = min(max(changed, -LARGEST_WEIGHT), LARGEST_WEIGHT)
+    sum_terms(stack, filters.terms[plane], filters.weights[plane])

@@ -15,6 +15,7 @@ from lfgnn.codec.archive.predictor.lanes import inlined
 from lfgnn.codec.layered.stack import STEP, STEP_BITS
 from lfgnn.codec.lifting.rangecoder import TOTAL, code_bits, code_symbol
 from lfgnn.codec.lifting.state import SYMBOLS, Record
+from lfgnn.support.jit import inner
 from lfgnn.support.simd import bit_length
 
 SCALES = 168
@@ -76,22 +77,14 @@ def alphabets(lossless: bool) -> Alphabets:
 
 
 @inlined
-def fold(index: int) -> int:
-    """0, 1, −1, 2, −2, … as 0, 1, 2, 3, 4, …"""
-    return 2 * abs(index) - (index > 0)
-
-
-@inlined
-def symbol_of(folded: int, shift: int) -> int:
-    """Zero has a symbol to itself, and each other symbol stands for `2**shift` folded indices."""
-    return min((folded + (1 << shift) - 1) >> shift, ESCAPE)
-
-
-@inlined
 def code_index(coder: Record, data: np.ndarray, row: np.ndarray, shift: int, index: int) -> int:
-    """A quantiser's index, with the distribution `row`."""
-    folded = fold(index)
-    symbol = code_symbol(coder, data, row, symbol_of(folded, shift))
+    """A quantiser's index, with the distribution `row`.
+
+    The indices 0, 1, −1, 2, −2, … are folded to 0, 1, 2, 3, 4, … Zero has a symbol to itself, and
+    each other symbol stands for `2**shift` folded indices.
+    """
+    folded = 2 * abs(index) - (index > 0)
+    symbol = code_symbol(coder, data, row, min((folded + (1 << shift) - 1) >> shift, ESCAPE))
     if symbol == 0:
         return 0
     first = ((symbol - 1) << shift) + 1
@@ -103,7 +96,7 @@ def code_index(coder: Record, data: np.ndarray, row: np.ndarray, shift: int, ind
     return (folded + 1) >> 1 if folded & 1 else -(folded >> 1)
 
 
-@inlined
+@inner
 def code_flag(coder: Record, data: np.ndarray, tally: np.ndarray, flag: bool) -> bool:
     """A flag whose odds follow its history.
 
@@ -129,7 +122,7 @@ COUNT_TALLIES = 4
 """How many tallies `code_count` takes."""
 
 
-@inlined
+@inner
 def code_count(
     coder: Record, data: np.ndarray, nonzero: np.ndarray, lengths: np.ndarray, count: int
 ) -> int:

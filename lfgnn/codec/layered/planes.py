@@ -6,9 +6,24 @@ import numpy as np
 
 from lfgnn.codec.archive.predictor.lanes import LANES, inlined, work_space
 from lfgnn.codec.archive.predictor.sample_network import Network
-from lfgnn.codec.layered.filters import Filter, Filters
+from lfgnn.codec.layered.filters import (
+    LEVEL,
+    RECIPE,
+    Filters,
+    code_recipe,
+    follow_recipe,
+    magnitude_at,
+    new_filters,
+)
 from lfgnn.codec.layered.numbers import Alphabets, alphabets, code_index
-from lfgnn.codec.layered.prediction import INPUTS, Row, along_row, heard_planes, predict_sites
+from lfgnn.codec.layered.prediction import (
+    INPUTS,
+    Filter,
+    Row,
+    along_row,
+    heard_planes,
+    predict_sites,
+)
 from lfgnn.codec.layered.stack import (
     FIRST_MAGNITUDES,
     GUIDES,
@@ -20,7 +35,6 @@ from lfgnn.codec.layered.stack import (
     Stack,
     limited,
 )
-from lfgnn.codec.layered.terms import plane_terms
 from lfgnn.codec.layered.trellis import Search, dequantise, new_search, next_state, quantise_row
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.state import Record
@@ -50,18 +64,10 @@ class _Work(NamedTuple):
 class PlaneCoder:
     """Codes the planes of one chunk into its stack, in order."""
 
-    def __init__(
-        self,
-        stack: Stack,
-        network: Network,
-        ranks: int,
-        channel: Channel,
-    ) -> None:
-        """`ranks` is 0 for a lossy chunk."""
-        planes, _, columns = stack.present.shape
-        self.stack, self.channel = stack, channel
-        self.terms = plane_terms(planes // stack.width, stack.width, ranks > 0)
-        self.filters = Filters(stack, self.terms)
+    def __init__(self, stack: Stack, network: Network, ranks: int, channel: Channel) -> None:
+        """`ranks` is how many a lossless chunk has, or 0 for a lossy one."""
+        columns = stack.present.shape[2]
+        self.stack, self.channel, self.filters = stack, channel, new_filters(stack, ranks > 0)
         self._work = _Work(
             ranks,
             network,
@@ -74,18 +80,19 @@ class PlaneCoder:
 
     def read(self) -> None:
         """Read all planes. Any bytes are safe."""
-        for plane in range(len(self.terms)):
-            self.code(plane, self.filters.read(self.channel, plane), _NO_AIMS)
+        recipes = np.zeros((len(self.stack.present), RECIPE), np.int64)
+        self._code(0, recipes, _NO_AIMS, NO_RECORDS)
 
-    def code(
-        self, plane: int, own: Filter, aims: np.ndarray, records: np.ndarray = NO_RECORDS
-    ) -> None:
-        """Code a plane whose trend is set. A writer gives its true rests, int64 `[rows, columns]`.
+    def write(self, plane: int, recipe: np.ndarray, aims: np.ndarray, records: np.ndarray) -> None:
+        """Write the next plane, whose true values less the trend are `aims [rows, columns]`.
 
         `records`, int32 `[rows, columns, KIND + 1]`, is filled with what the network saw.
         """
-        channel = self.channel
-        _code_plane(channel.coder, channel.data, self.stack, self._work, plane, own, aims, records)
+        self._code(plane, recipe[None], aims.astype(np.int64), records)
+
+    def _code(self, first: int, recipes: np.ndarray, aims: np.ndarray, records: np.ndarray) -> None:
+        state = self.channel.coder, self.channel.data, self.stack, self.filters, self._work
+        _code_planes(*state, first, recipes, aims, records)
 
 
 @inlined
@@ -124,7 +131,7 @@ def _code_row(
         mean = limited(trends[x] + work.row.rests[x] + along_row(own.taps, left, further_left))
         if work.ranks:
             mean = min(max(mean, 0), STEP * (work.ranks - 1))
-        value = mean
+        value = (mean + STEP // 2) & -STEP if work.ranks and present[x] else mean
         if present[x] and own.magnitude:
             if work.ranks:
                 true = trends[x] + aims[y, x] if coder.writing else 0
@@ -184,9 +191,9 @@ def _finish(stack: Stack, plane: int) -> None:
     _repeat_edges(stack.values[GUIDES + plane], rows, columns)
 
 
-@kernel
+@inlined
 def _code_plane(
-    coders: np.ndarray,
+    coder: Record,
     data: np.ndarray,
     stack: Stack,
     work: _Work,
@@ -195,7 +202,7 @@ def _code_plane(
     aims: np.ndarray,
     records: np.ndarray,
 ) -> None:
-    coder, (_, rows, columns), state = coders[0], stack.present.shape, 0
+    (_, rows, columns), state = stack.present.shape, 0
     heard = heard_planes(stack, plane)
     _fill(stack.magnitudes[FIRST_MAGNITUDES + plane], own.magnitude)
     for y in range(rows):
@@ -210,4 +217,25 @@ def _code_plane(
                 search, work.alphabets, own.taps, work.row, present, aims[y], state, indices
             )
         state = _code_row(coder, data, stack, work, plane, own, y, state, aims, records)
-    _finish(stack, plane)
+
+
+@kernel
+def _code_planes(
+    coders: np.ndarray,
+    data: np.ndarray,
+    stack: Stack,
+    filters: Filters,
+    work: _Work,
+    first: int,
+    recipes: np.ndarray,
+    aims: np.ndarray,
+    records: np.ndarray,
+) -> None:
+    """Code a plane for each of `recipes`, from plane `first` on."""
+    for plane in range(first, first + len(recipes)):
+        recipe = recipes[plane - first]
+        code_recipe(coders[0], data, filters, stack.width, plane, recipe)
+        follow_recipe(stack, filters, plane, recipe)
+        own = Filter(filters.taps[plane], magnitude_at(recipe[LEVEL]))
+        _code_plane(coders[0], data, stack, work, plane, own, aims, records)
+        _finish(stack, plane)

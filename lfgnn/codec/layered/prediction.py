@@ -13,7 +13,7 @@ from lfgnn.codec.archive.entropy.distribution import SHAPES
 from lfgnn.codec.archive.predictor.dense_layers import UNIT
 from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, inlined, log2
 from lfgnn.codec.archive.predictor.sample_network import Network, run_network, store_pair
-from lfgnn.codec.layered.filters import TAP_BITS, TAP_SITES, TAPS, Filter
+from lfgnn.codec.layered.filters import TAP_BITS, TAP_SITES, TAPS
 from lfgnn.codec.layered.numbers import SCALES
 from lfgnn.codec.layered.stack import (
     BASE,
@@ -36,6 +36,14 @@ ROW_TAPS = 2
 """The first taps, which read the row itself."""
 _FLOOR = 6
 """Added to a magnitude before its logarithm is taken."""
+
+
+class Filter(NamedTuple):
+    """What the loop over a plane needs of its recipe, besides the trend."""
+
+    taps: np.ndarray
+    magnitude: int
+    """About the mean magnitude of the plane's errors, in units, or 0 if it has none."""
 
 
 class Row(NamedTuple):
@@ -169,6 +177,6 @@ def predict_sites(
 
 
 @inlined
-def along_row(taps: np.ndarray, left: int, further_left: int) -> int:
-    """What the rests of the two sites to the left add to a mean."""
-    return (taps[0] * left + taps[1] * further_left + (1 << (TAP_BITS - 1))) >> TAP_BITS
+def along_row(taps: np.ndarray, left: Lanes, further_left: Lanes) -> Lanes:
+    """What the rests of the two sites to the left add to a mean. They may be scalars."""
+    return (left * taps[0] + further_left * taps[1] + (1 << (TAP_BITS - 1))) >> TAP_BITS

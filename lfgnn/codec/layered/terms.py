@@ -14,7 +14,7 @@ from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, inlined
 from lfgnn.codec.layered import stack as guide
 from lfgnn.codec.layered.stack import BASE, GUIDES, LARGEST_VALUE, ONE, ZERO, Stack, place
 from lfgnn.support.jit import kernel
-from lfgnn.support.simd import convert, load, store
+from lfgnn.support.simd import convert, load, lowest_bit, splat, store
 
 WEIGHT_BITS = 24
 VOID = -1
@@ -154,20 +154,22 @@ def measure_term(stack: Stack, term: np.ndarray, out: np.ndarray) -> int:
 
 @kernel
 def measure_terms(stack: Stack, terms: np.ndarray, out: np.ndarray, sizes: np.ndarray) -> None:
-    """`measure_term` of each of `terms`, into `out[term]`, or all into its only picture."""
+    """`measure_term` of each of `terms`, into `out[term]`."""
     for number in range(len(terms)):
-        sizes[number] = measure_term(stack, terms[number], out[min(number, len(out) - 1)])
+        sizes[number] = measure_term(stack, terms[number], out[number])
 
 
-@kernel
+@inlined
 def sum_terms(stack: Stack, terms: np.ndarray, weights: np.ndarray) -> None:
-    """Set the stack's trend to the sum of `terms`, none void, times `weights` within ±2³¹."""
-    _, rows, columns = stack.present.shape
+    """Set the stack's trend to the sum of `terms` times `weights`, which are within ±2³¹."""
+    (_, rows, columns), used = stack.present.shape, 0
+    for number in range(TERMS):
+        used |= (weights[number] != 0 and terms[number, 0] != VOID) << number
     for row in range(rows):
         for column in range(0, columns, LANES):
-            total = convert(load(stack.values, 0, LANES), np.int64) * 0
-            for number in range(len(terms)):
+            total, left = splat(np.int64(1 << (WEIGHT_BITS - 17)), LANES), used
+            while left:
+                number, left = lowest_bit(left), left & (left - 1)
                 total += _term_at(stack, terms[number], row, column) * weights[number] >> 16
-            total = (total + (1 << (WEIGHT_BITS - 17))) >> (WEIGHT_BITS - 16)
-            trend = convert(min(max(total, -LARGEST_VALUE), LARGEST_VALUE), np.int32)
-            store(stack.trend, place(stack, 0, row, 0, 0) + column, trend)
+            trend = min(max(total >> (WEIGHT_BITS - 16), -LARGEST_VALUE), LARGEST_VALUE)
+            store(stack.trend, place(stack, 0, row, 0, 0) + column, convert(trend, np.int32))

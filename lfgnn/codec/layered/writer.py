@@ -16,7 +16,7 @@ from lfgnn.codec.layered.chunks import (
     sector_coder,
 )
 from lfgnn.codec.layered.cosines import analyse
-from lfgnn.codec.layered.filters import RECIPE
+from lfgnn.codec.layered.filters import LEVEL, RECIPE
 from lfgnn.codec.layered.fit.regression import PlaneFitter
 from lfgnn.codec.layered.fit.scales import Lesson, lesson_of
 from lfgnn.codec.layered.header import Header
@@ -88,12 +88,12 @@ def _channel(planes: np.ndarray) -> Channel:
 def _write_planes(
     coder: PlaneCoder, planes: np.ndarray, lossless: bool, spacing: int
 ) -> list[Lesson]:
-    fitter, lessons = PlaneFitter(coder, lossless), []
+    fitter, lessons = PlaneFitter(coder.stack, coder.filters, lossless), []
     records = np.zeros((*planes.shape[1:], KIND + 1), np.int32) if spacing else NO_RECORDS
     for plane, true in enumerate(planes):
-        own, rests = fitter.write(plane, true)
-        coder.code(plane, own, rests, records)
-        if spacing and own.magnitude:
+        recipe, aims = fitter.recipe(plane, true)
+        coder.write(plane, recipe, aims, records)
+        if spacing and recipe[LEVEL]:
             sites = np.flatnonzero(coder.stack.present[plane])[plane % spacing :: spacing]
-            lessons.append(lesson_of(records.reshape(-1, KIND + 1)[sites], own.magnitude, lossless))
+            lessons.append(lesson_of(records.reshape(-1, KIND + 1)[sites], recipe[LEVEL], lossless))
     return lessons

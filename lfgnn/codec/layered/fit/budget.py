@@ -1,42 +1,73 @@
 """How large a chunk may be, so that one view needs only a small share of the stream."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 SHARE, SHARE_OF_LARGE = 0.1, 0.05
 """Of the stream that one view reads at most, with the header and the base layer."""
 LARGE = 1 << 25
 """Samples from which on a frame is large."""
-BYTES_A_SECTOR = 8
-"""In the stream's header: its size, its checksum and its place."""
-_LEAST_SHARE = 0.022
-"""Of a sector. Below this, more sectors add to the header what they take from each one."""
-_SHARE_IF_HOPELESS, _SMALLEST_CHUNK = 0.04, 300
-_BASE_SHARE = 0.2
+USUAL_SECTORS = 14
+_BYTES_A_SECTOR = 8
+"""In the stream's header: its size, its checksum and its shape."""
+_BITS_A_LENSLET = 1.7
+"""About what one more sector adds to the stream."""
+_UNEVENNESS = 1.12
+"""The largest sector over the mean one."""
+_MOST_SECTORS, _MOST_GROWTH = 80, 1.35
+_SMALLEST_CHUNK = 400
+_BASE_SHARE = 0.15
 
 
 @dataclass(frozen=True)
 class Budget:
-    """What one view may read of a stream whose header takes `header` bytes besides its sectors."""
+    """What one view may read of a stream, as it stands. All sizes are in bytes."""
 
     samples: int
+    lenslets: int
     header: int
+    """Without what it says of each sector."""
+    base: int
+    sectors: Sequence[int]
 
     @property
     def share(self) -> float:
         """Of the stream that one view may read."""
         return SHARE_OF_LARGE if self.samples >= LARGE else SHARE
 
-    def for_base(self, sectors: int) -> float:
-        """The most bytes for the base layer, if the sectors take so many together."""
-        return _BASE_SHARE * max(self.share * sectors - self.header, _SHARE_IF_HOPELESS * sectors)
+    @property
+    def for_base(self) -> float:
+        """The most that the base layer should take."""
+        total = sum(self.sectors)
+        return _BASE_SHARE * max(self.share * total - self.header, self.share * total / 2)
 
-    def for_sector(self, base: int, sectors: int, count: int) -> float:
-        """The most bytes for each of `count` sectors that take `sectors` bytes together.
+    @property
+    def for_sector(self) -> float:
+        """The most that one of these sectors may take."""
+        return self._room(len(self.sectors), sum(self.sectors))
 
-        A stream may be so small that no sectors would do. It then gets few, as they cost rate.
+    @property
+    def for_new_sector(self) -> float | None:
+        """The most of these sectors' bytes that one sector of a new cut may cover.
+
+        None if the stream is so small beside its header that it would grow by over a third.
         """
-        shared = self.header + base + BYTES_A_SECTOR * count
-        most = self.share * (shared + sectors) - shared
-        if most >= _LEAST_SHARE * self.share / SHARE * sectors:
-            return most
-        return max(_SHARE_IF_HOPELESS * sectors, _SMALLEST_CHUNK)
+        total, count = sum(self.sectors), len(self.sectors)
+        extra = min(self.lenslets * _BITS_A_LENSLET / 8, total / (3 * count))
+        fewest = round(1 / self.share)
+        least = total + extra * (fewest - count)
+        for more in range(_MOST_SECTORS - fewest):
+            grown = least + extra * more
+            room = self._room(fewest + more, grown)
+            if grown <= _MOST_GROWTH * least and _UNEVENNESS * grown <= room * (fewest + more):
+                return room * total / grown
+        return None
+
+    @property
+    def for_any_sector(self) -> float:
+        """The same for a stream that cannot keep to the share."""
+        return max(_UNEVENNESS * sum(self.sectors) / USUAL_SECTORS, _SMALLEST_CHUNK)
+
+    def _room(self, count: int, total: float) -> float:
+        shared = self.header + self.base + _BYTES_A_SECTOR * count
+        return self.share * (shared + total) - shared

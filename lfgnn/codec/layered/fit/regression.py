@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lfgnn.codec.layered import filters
-from lfgnn.codec.layered.filters import RECIPE, TAP_BITS, TAPS, Filter
+from lfgnn.codec.layered.filters import RECIPE, TAP_BITS, TAPS, Filters
 from lfgnn.codec.layered.fit.moments import (
     BATCH,
     keep_present,
@@ -18,8 +18,7 @@ from lfgnn.codec.layered.fit.moments import (
     weigh_sites,
 )
 from lfgnn.codec.layered.fit.selection import choose
-from lfgnn.codec.layered.planes import PlaneCoder
-from lfgnn.codec.layered.stack import RUNNING, STEP, inside
+from lfgnn.codec.layered.stack import RUNNING, STEP, Stack, inside
 from lfgnn.codec.layered.terms import TERMS, VOID, WEIGHT_BITS, measure_terms
 
 _NOISE = 0.2 * STEP**2
@@ -34,11 +33,11 @@ _NO_TAPS, _AS_IT_IS = np.zeros(0), np.ones(1)
 
 
 class PlaneFitter:
-    """Chooses and writes the recipes of one chunk."""
+    """Chooses the recipes of one chunk."""
 
-    def __init__(self, coder: PlaneCoder, lossless: bool) -> None:
-        self._coder, self._stack, self._lossless = coder, coder.stack, lossless
-        picture = coder.stack.trend.shape
+    def __init__(self, stack: Stack, known: Filters, lossless: bool) -> None:
+        self._stack, self._filters, self._lossless = stack, known, lossless
+        picture = stack.trend.shape
         self._pictures = np.zeros((TERMS + 1, *picture), np.int32)
         self._shifted = np.zeros((TAPS + 1, *picture), np.int32)
         self._mask = np.zeros(picture, np.int32)
@@ -46,33 +45,34 @@ class PlaneFitter:
         self._batch = np.zeros((TERMS + 2, BATCH))
         self._taps = np.zeros(TAPS)
 
-    def write(self, plane: int, true: np.ndarray) -> tuple[Filter, np.ndarray]:
-        """Write a recipe for the values `true [rows, columns]`. Gives its filter and true rests."""
-        coder, stack, recipe = self._coder, self._stack, np.zeros(RECIPE, np.int64)
-        present, live = stack.present[plane], np.flatnonzero(coder.terms[plane, :, 0] != VOID)
+    def recipe(self, plane: int, true: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A recipe for the next plane's values `true [rows, columns]`, and those less its trend."""
+        stack, known, recipe = self._stack, self._filters, np.zeros(RECIPE, np.int64)
+        present, live = stack.present[plane], np.flatnonzero(known.terms[plane, :, 0] != VOID)
         sizes, pictures = np.ones(len(live) + 1, np.int64), self._pictures[: len(live) + 1]
-        measure_terms(stack, coder.terms[plane, live], pictures, sizes)
+        measure_terms(stack, known.terms[plane, live], pictures, sizes)
         inside(stack, pictures)[-1], inside(stack, self._mask)[:] = true, present
         keep_present(stack, self._mask, pictures)
         self._fit_roughly(pictures)
 
-        weights, taps = coder.filters.starts(plane)
+        starts = [filters.source_plane(stack.width, plane, start) for start in range(3)]
+        weights, taps = known.weights[starts][:, live], known.taps[starts]
         moments = self._moments(pictures, self._taps) / (sizes * sizes[:, None].astype(float))
-        choice = choose(moments, weights[:, live] * (sizes[:-1] / (1 << WEIGHT_BITS)))
+        choice = choose(moments, weights * (sizes[:-1] / (1 << WEIGHT_BITS)))
         recipe[filters.WEIGHTS_FROM], recipe[filters.GRAIN] = choice.start, choice.grain
         recipe[filters.FIRST_WEIGHT + live] = choice.counts
-        coder.filters.set_trend(plane, recipe, sizes[:-1], live)
+        filters.follow_recipe(stack, known, plane, recipe)
 
         pictures[-1] -= stack.trend * self._mask
         shift_rests(stack, pictures[-1:], _AS_IT_IS, self._shifted)
-        choice = choose(self._tap_moments(), taps / (1 << TAP_BITS), -TAP_BITS)
-        recipe[filters.TAPS_FROM] = choice.start
-        recipe[filters.FIRST_TAP : filters.FIRST_WEIGHT] = choice.counts
-        self._taps = (taps[choice.start] + choice.counts) / (1 << TAP_BITS)
-
-        recipe[filters.LEVEL] = self._level(present, coder.filters.expected_level(plane))
-        coder.filters.code(coder.channel, plane, recipe)
-        return coder.filters.filter(plane, recipe), inside(stack, pictures)[-1].astype(np.int64)
+        if np.abs(pictures[-1]).max() >= (STEP // 2 if self._lossless else _SILENT):
+            choice = choose(self._tap_moments(), taps / (1 << TAP_BITS), -TAP_BITS)
+            recipe[filters.TAPS_FROM] = choice.start
+            recipe[filters.FIRST_TAP : filters.FIRST_WEIGHT] = choice.counts
+            self._taps = (taps[choice.start] + choice.counts) / (1 << TAP_BITS)
+            expected = filters.expected_level(known.levels, stack.width, plane)
+            recipe[filters.LEVEL] = self._level(np.count_nonzero(present), expected)
+        return recipe, inside(stack, pictures)[-1]
 
     def _fit_roughly(self, pictures: np.ndarray) -> None:
         """Set the taps and the trust, from a fit of all terms to some of the sites."""
@@ -103,11 +103,8 @@ class PlaneFitter:
             moments.flat[: -1 : TAPS + 2] += _NOISE * np.square(self._trust).sum()
         return moments
 
-    def _level(self, present: np.ndarray, expected: int) -> int:
+    def _level(self, count: int, expected: int) -> int:
         """The level of the errors, or `expected`, which costs less, if that is nearly as good."""
-        if np.abs(self._shifted[TAPS]).max() < (1 if self._lossless else _SILENT):
-            return 0
-        count = np.count_nonzero(present)
         level = 4 * math.log2(self._weigh() / count + 1e-9) - 8
         level = expected if abs(level - expected) < 0.5 + 8 / math.sqrt(count) else round(level)
         return min(max(level, 1), filters.HIGHEST_LEVEL)

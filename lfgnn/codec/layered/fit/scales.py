@@ -8,6 +8,7 @@ from lfgnn.codec.archive.fit.products import ROWS
 from lfgnn.codec.archive.fit.rounding import round_finely
 from lfgnn.codec.archive.fit.schedule import Schedule, follow
 from lfgnn.codec.archive.predictor.dense_layers import PHASES, Networks, layer_spans
+from lfgnn.codec.layered.filters import magnitude_at
 from lfgnn.codec.layered.numbers import upper_edge
 from lfgnn.codec.layered.planes import INDEX, KIND
 from lfgnn.codec.layered.prediction import INPUTS
@@ -32,10 +33,10 @@ def starting_networks(hidden: tuple[int, ...] = ()) -> Networks:
     return Networks.exactly([round_finely(layer) for layer in layers])
 
 
-def lesson_of(records: np.ndarray, magnitude: int, lossless: bool) -> Lesson:
-    """The lesson of `records [sites, KIND + 1]` from one plane."""
+def lesson_of(records: np.ndarray, level: int, lossless: bool) -> Lesson:
+    """The lesson of `records [sites, KIND + 1]` from one plane, which has this level."""
     index, kind = records[:, INDEX].astype(np.int64), records[:, KIND]
-    ends = upper_edge(np.stack([index - 1, index]), kind, lossless) / magnitude
+    ends = upper_edge(np.stack([index - 1, index]), kind, lossless) / magnitude_at.py_func(level)
     middle, half = (ends[0] + ends[1]) / 2, np.maximum(ends[1] - ends[0], _NARROWEST_CELL) / 2
     return records[:, :INDEX], np.stack([middle - half, middle + half], axis=1, dtype=np.float32)
 
