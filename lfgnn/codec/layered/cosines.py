@@ -10,7 +10,7 @@ import numpy as np
 
 from lfgnn.codec.archive.predictor.lanes import inlined
 from lfgnn.codec.layered.sectors import LONGEST_SIDE
-from lfgnn.support.jit import kernel
+from lfgnn.support.jit import bare_kernel, kernel
 from lfgnn.support.simd import load, splat, store
 
 BASIS_BITS = 20
@@ -84,7 +84,7 @@ def _pass(source: np.ndarray, basis: np.ndarray, lines: int, length: int, out: n
                 out[start + lane, line] = out[-1, lane]
 
 
-@kernel
+@bare_kernel
 def _synthesise(
     coefficients: np.ndarray,
     boxes: np.ndarray,

@@ -14,7 +14,7 @@ from lfgnn.codec.layered.numbers import COUNT_TALLIES, code_count, code_flag, ne
 from lfgnn.codec.layered.stack import Stack
 from lfgnn.codec.layered.terms import TERMS, VOID, WEIGHT_BITS, measure_term, plane_terms, sum_terms
 from lfgnn.codec.lifting.state import Record
-from lfgnn.support.jit import inner, kernel
+from lfgnn.support.jit import inner
 
 TAP_SITES = ((0, -1), (0, -2), (-1, -1), (-1, 0), (-1, 1), (-2, 0))
 TAPS = len(TAP_SITES)
@@ -73,7 +73,7 @@ def new_filters(stack: Stack, lossless: bool) -> Filters:
     )
 
 
-@kernel
+@inner
 def source_plane(width: int, plane: int, start: int) -> int:
     """The plane that AFRESH, FROM_LEFT or FROM_ABOVE names, or −1."""
     if start == FROM_LEFT and plane % width:
@@ -81,7 +81,7 @@ def source_plane(width: int, plane: int, start: int) -> int:
     return plane - width if start == FROM_ABOVE and plane >= width else -1
 
 
-@kernel
+@inner
 def expected_level(levels: np.ndarray, width: int, plane: int) -> int:
     """The level from which that of `plane` is counted: the mean of its left and upper planes'."""
     left, above = source_plane(width, plane, FROM_LEFT), source_plane(width, plane, FROM_ABOVE)
@@ -133,7 +133,7 @@ def code_recipe(
                 recipe[at] = code_count(coder, data, nonzero, own, recipe[at])
 
 
-@kernel
+@inner
 def follow_recipe(stack: Stack, filters: Filters, plane: int, recipe: np.ndarray) -> None:
     """Work out a plane's taps and weights, and from those the stack's trend."""
     taps = filters.taps[source_plane(stack.width, plane, recipe[TAPS_FROM])]

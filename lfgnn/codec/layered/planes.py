@@ -36,9 +36,9 @@ from lfgnn.codec.layered.stack import (
     limited,
 )
 from lfgnn.codec.layered.trellis import Search, dequantise, new_search, next_state, quantise_row
-from lfgnn.codec.lifting.rangecoder import Channel
+from lfgnn.codec.lifting.rangecoder import CODER, Channel
 from lfgnn.codec.lifting.state import Record
-from lfgnn.support.jit import kernel
+from lfgnn.support.jit import bare_kernel
 from lfgnn.support.simd import bit_length
 
 INDEX, KIND = INPUTS // 2, INPUTS // 2 + 1
@@ -91,8 +91,8 @@ class PlaneCoder:
         self._code(plane, recipe[None], aims.astype(np.int64), records)
 
     def _code(self, first: int, recipes: np.ndarray, aims: np.ndarray, records: np.ndarray) -> None:
-        state = self.channel.coder, self.channel.data, self.stack, self.filters, self._work
-        _code_planes(*state, first, recipes, aims, records)
+        state = self.channel.coder.view(np.int64), self.channel.data, self.stack, self.filters
+        _code_planes(*state, self._work, first, recipes, aims, records)
 
 
 @inlined
@@ -219,9 +219,9 @@ def _code_plane(
         state = _code_row(coder, data, stack, work, plane, own, y, state, aims, records)
 
 
-@kernel
+@bare_kernel
 def _code_planes(
-    coders: np.ndarray,
+    registers: np.ndarray,
     data: np.ndarray,
     stack: Stack,
     filters: Filters,
@@ -231,11 +231,15 @@ def _code_planes(
     aims: np.ndarray,
     records: np.ndarray,
 ) -> None:
-    """Code a plane for each of `recipes`, from plane `first` on."""
+    """Code a plane for each of `recipes`, from plane `first` on.
+
+    `registers` is the channel's coder, as plain numbers.
+    """
+    coder = registers.view(CODER)[0]
     for plane in range(first, first + len(recipes)):
         recipe = recipes[plane - first]
-        code_recipe(coders[0], data, filters, stack.width, plane, recipe)
+        code_recipe(coder, data, filters, stack.width, plane, recipe)
         follow_recipe(stack, filters, plane, recipe)
         own = Filter(filters.taps[plane], magnitude_at(recipe[LEVEL]))
-        _code_plane(coders[0], data, stack, work, plane, own, aims, records)
+        _code_plane(coder, data, stack, work, plane, own, aims, records)
         _finish(stack, plane)

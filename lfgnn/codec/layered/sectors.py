@@ -15,7 +15,7 @@ from lfgnn.codec.engine import Sensor
 from lfgnn.errors import StreamError
 from lfgnn.optics.geometry.lattice import FRACTION, Lattice
 from lfgnn.optics.geometry.viewmap import EMPTY, site_on_sensor
-from lfgnn.support.jit import inner, kernel
+from lfgnn.support.jit import bare_kernel, inner
 
 LONGEST_SIDE = 64
 """Of a block, in samples."""
@@ -177,7 +177,7 @@ def _slip(down: int, across: int, offset: int, box: tuple[int, ...], twice_middl
     return min(max((twice >> (FRACTION - 7)) - 128 * twice_middle, -256), 256)
 
 
-@kernel
+@bare_kernel
 def _find_boxes(
     forward: tuple[int, ...],
     inverse: tuple[int, ...],
@@ -203,7 +203,7 @@ def _find_boxes(
                 slips[row, column, 1] = _slip(b, a, tx, ends, sites[2] + sites[3] + 1)
 
 
-@kernel
+@bare_kernel
 def _list_samples(
     forward: tuple[int, ...],
     width: int,

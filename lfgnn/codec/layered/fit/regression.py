@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lfgnn.codec.layered import filters
-from lfgnn.codec.layered.filters import RECIPE, TAP_BITS, TAPS, Filters
+from lfgnn.codec.layered.filters import RECIPE, TAP_BITS, TAPS, Filters, expected_level, follow_recipe
 from lfgnn.codec.layered.fit.moments import (
     BATCH,
     keep_present,
@@ -20,6 +20,7 @@ from lfgnn.codec.layered.fit.moments import (
 from lfgnn.codec.layered.fit.selection import choose
 from lfgnn.codec.layered.stack import RUNNING, STEP, Stack, inside
 from lfgnn.codec.layered.terms import TERMS, VOID, WEIGHT_BITS, measure_terms
+from lfgnn.support.jit import kernel
 
 _NOISE = 0.2 * STEP**2
 """The variance by which a lossy rest, as the decoder knows it, is off."""
@@ -55,13 +56,13 @@ class PlaneFitter:
         keep_present(stack, self._mask, pictures)
         self._fit_roughly(pictures)
 
-        starts = [filters.source_plane(stack.width, plane, start) for start in range(3)]
+        starts = [filters.source_plane.py_func(stack.width, plane, start) for start in range(3)]
         weights, taps = known.weights[starts][:, live], known.taps[starts]
         moments = self._moments(pictures, self._taps) / (sizes * sizes[:, None].astype(float))
         choice = choose(moments, weights * (sizes[:-1] / (1 << WEIGHT_BITS)))
         recipe[filters.WEIGHTS_FROM], recipe[filters.GRAIN] = choice.start, choice.grain
         recipe[filters.FIRST_WEIGHT + live] = choice.counts
-        filters.follow_recipe(stack, known, plane, recipe)
+        _set_trend(stack, known, plane, recipe)
 
         pictures[-1] -= stack.trend * self._mask
         shift_rests(stack, pictures[-1:], _AS_IT_IS, self._shifted)
@@ -70,7 +71,7 @@ class PlaneFitter:
             recipe[filters.TAPS_FROM] = choice.start
             recipe[filters.FIRST_TAP : filters.FIRST_WEIGHT] = choice.counts
             self._taps = (taps[choice.start] + choice.counts) / (1 << TAP_BITS)
-            expected = filters.expected_level(known.levels, stack.width, plane)
+            expected = _expected_level(known.levels, stack.width, plane)
             recipe[filters.LEVEL] = self._level(np.count_nonzero(present), expected)
         return recipe, inside(stack, pictures)[-1]
 
@@ -108,3 +109,13 @@ class PlaneFitter:
         level = 4 * math.log2(self._weigh() / count + 1e-9) - 8
         level = expected if abs(level - expected) < 0.5 + 8 / math.sqrt(count) else round(level)
         return min(max(level, 1), filters.HIGHEST_LEVEL)
+
+
+@kernel
+def _set_trend(stack: Stack, known: Filters, plane: int, recipe: np.ndarray) -> None:
+    follow_recipe(stack, known, plane, recipe)
+
+
+@kernel
+def _expected_level(levels: np.ndarray, width: int, plane: int) -> int:
+    return expected_level(levels, width, plane)
