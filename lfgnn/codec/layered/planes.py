@@ -202,7 +202,7 @@ def _code_plane(
     aims: np.ndarray,
     records: np.ndarray,
 ) -> None:
-    (_, rows, columns), state = stack.present.shape, 0
+    (_, rows, columns), state = stack.present.shape, np.int64(0)
     heard = heard_planes(stack, plane)
     _fill(stack.magnitudes[FIRST_MAGNITUDES + plane], own.magnitude)
     for y in range(rows):

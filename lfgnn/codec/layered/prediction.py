@@ -37,6 +37,11 @@ ROW_TAPS = 2
 _FLOOR = 6
 """Added to a magnitude before its logarithm is taken."""
 
+Sites = tuple[tuple[int, int], ...]
+_ABOVE = ((-1, -1), (-1, 0), (-1, 0), (-1, 1))
+_FURTHER_ABOVE = ((-1, -2), (-1, 2), (-2, -1), (-2, 0), (-2, 1))
+_RING = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
+
 
 class Filter(NamedTuple):
     """What the loop over a plane needs of its recipe, besides the trend."""
@@ -66,88 +71,80 @@ def _log_of_one(magnitude: int) -> Lanes:
 
 
 @inlined
-def _magnitude(stack: Stack, picture: int, site: tuple[int, int], down: int, right: int) -> Lanes:
-    return load(stack.magnitudes, place(stack, picture, site[0], down, right) + site[1], LANES)
+def _at(stack: Stack, pictures: np.ndarray, picture: int, site: tuple[int, int]) -> Lanes:
+    return load(pictures, place(stack, picture, site[0], 0, 0) + site[1], LANES)
 
 
 @inlined
-def _three(stack: Stack, picture: int, site: tuple[int, int], down: int) -> Lanes:
-    """The sum of three magnitudes side by side."""
-    middle = _magnitude(stack, picture, site, down, 0) + _magnitude(stack, picture, site, down, 1)
-    return middle + _magnitude(stack, picture, site, down, -1)
+def _sum(stack: Stack, picture: int, site: tuple[int, int], around: Sites) -> Lanes:
+    """The sum of a picture's magnitudes at the offsets `around` a site."""
+    total = splat(np.int32(0), LANES)
+    for down, right in around:
+        total += load(
+            stack.magnitudes, place(stack, picture, site[0], down, right) + site[1], LANES
+        )
+    return total
 
 
 @inlined
-def _ring(stack: Stack, picture: int, site: tuple[int, int]) -> Lanes:
-    """The sum of the eight magnitudes around a site."""
-    sides = _magnitude(stack, picture, site, 0, -1) + _magnitude(stack, picture, site, 0, 1)
-    return sides + _three(stack, picture, site, -1) + _three(stack, picture, site, 1)
-
-
-@inlined
-def _earlier(stack: Stack, plane: int, down: int, right: int, otherwise: int) -> int:
-    """The magnitudes of the plane at (down, right) from `plane`, if there is one."""
-    other, column = plane + down * stack.width + right, plane % stack.width + right
+def _earlier(stack: Stack, plane: int, offset: tuple[int, int], otherwise: int) -> int:
+    """The picture of magnitudes of the plane at `offset` from `plane`, if there is one."""
+    other, column = plane + offset[0] * stack.width + offset[1], plane % stack.width + offset[1]
     return FIRST_MAGNITUDES + other if other >= 0 and 0 <= column < stack.width else otherwise
 
 
 @inlined
 def heard_planes(stack: Stack, plane: int) -> tuple[int, ...]:
     """The pictures of magnitudes that `plane` hears: two near ones, and four far ones."""
-    left = _earlier(stack, plane, 0, -1, _earlier(stack, plane, -1, 0, BASE_MAGNITUDES))
-    above = _earlier(stack, plane, -1, 0, left)
+    left = _earlier(stack, plane, (0, -1), _earlier(stack, plane, (-1, 0), BASE_MAGNITUDES))
+    above = _earlier(stack, plane, (-1, 0), left)
     return (
         left,
         above,
-        _earlier(stack, plane, 0, -2, left),
-        _earlier(stack, plane, -1, -1, left),
-        _earlier(stack, plane, -2, 0, above),
-        _earlier(stack, plane, -1, 1, above),
+        _earlier(stack, plane, (0, -2), left),
+        _earlier(stack, plane, (-1, -1), left),
+        _earlier(stack, plane, (-2, 0), above),
+        _earlier(stack, plane, (-1, 1), above),
     )
 
 
 @inlined
-def _store_inputs(
+def _inputs(
     stack: Stack,
     plane: int,
     heard: tuple[int, ...],
     magnitude: int,
     site: tuple[int, int],
     rest: Lanes,
-    values: np.ndarray,
-) -> None:
-    """Most inputs are 256·log₂ of a magnitude, less that of its usual size."""
-    own, usual, expected = FIRST_MAGNITUDES + plane, stack.usual, _log_of_one(magnitude)
-    above = _three(stack, own, site, -1) + _magnitude(stack, own, site, -1, 0)
-    wide = _magnitude(stack, own, site, -1, -2) + _magnitude(stack, own, site, -1, 2)
-    wide += _three(stack, own, site, -2)
-    store_pair(values, 0, _log(above >> 2) - expected, _log(wide >> 2) - expected)
-
+) -> tuple[Lanes, ...]:
+    """The network's inputs. Most are 256·log₂ of a magnitude, less that of its usual size."""
+    own, usual, magnitudes = FIRST_MAGNITUDES + plane, stack.usual, stack.magnitudes
+    expected, usual_running = _log_of_one(magnitude), _log_of_one(usual[RUNNING])
     usual_near = _log_of_one((usual[heard[0]] + usual[heard[1]]) >> 1)
-    near = _magnitude(stack, heard[0], site, 0, 0) + _magnitude(stack, heard[1], site, 0, 0)
-    ring = _ring(stack, heard[0], site) + _ring(stack, heard[1], site)
-    store_pair(values, 1, _log(near >> 1) - usual_near, _log(ring >> 4) - usual_near)
-
-    running, usual_running = _magnitude(stack, RUNNING, site, 0, 0), _log_of_one(usual[RUNNING])
-    ring = _ring(stack, RUNNING, site)
-    store_pair(values, 2, _log(running) - usual_running, _log(ring >> 3) - usual_running)
-
+    near = _at(stack, magnitudes, heard[0], site) + _at(stack, magnitudes, heard[1], site)
+    ring = _sum(stack, heard[0], site, _RING) + _sum(stack, heard[1], site, _RING)
     far, usual_far = near * 0, 0
     for picture in heard[2:]:
-        far, usual_far = far + _magnitude(stack, picture, site, 0, 0), usual_far + usual[picture]
-    at = place(stack, 0, site[0], 0, 0) + site[1]
-    picture = stack.trend.size
-    bright = load(stack.values, (GUIDES if plane else BASE) * picture + at, LANES)
-    store_pair(values, 3, _log(far >> 2) - _log_of_one(usual_far >> 2), _log(bright) - expected)
-
-    trend = load(stack.trend, at, LANES)
-    store_pair(values, 4, _log(trend) - expected, _log(rest) - expected)
-    odd = min(load(stack.values, TALLER * picture + at, LANES), 0)
-    odd += min(load(stack.values, WIDER * picture + at, LANES), 0)
-    store_pair(values, 5, odd, usual_near - expected)
-    order = log2(splat(np.int32(plane + 1), LANES))
-    store_pair(values, 6, expected - _log_of_one(STEP), order >> 1)
-    store_pair(values, 7, usual_running - 8 * UNIT, splat(np.int32(UNIT), LANES))
+        far, usual_far = far + _at(stack, magnitudes, picture, site), usual_far + usual[picture]
+    shorter = min(_at(stack, stack.values, TALLER, site), 0)
+    return (
+        _log(_sum(stack, own, site, _ABOVE) >> 2) - expected,
+        _log(_sum(stack, own, site, _FURTHER_ABOVE) >> 2) - expected,
+        _log(near >> 1) - usual_near,
+        _log(ring >> 4) - usual_near,
+        _log(_at(stack, magnitudes, RUNNING, site)) - usual_running,
+        _log(_sum(stack, RUNNING, site, _RING) >> 3) - usual_running,
+        _log(far >> 2) - _log_of_one(usual_far >> 2),
+        _log(_at(stack, stack.values, GUIDES if plane else BASE, site)) - expected,
+        _log(load(stack.trend, place(stack, 0, site[0], 0, 0) + site[1], LANES)) - expected,
+        _log(rest) - expected,
+        shorter + min(_at(stack, stack.values, WIDER, site), 0),
+        usual_near - expected,
+        expected - _log_of_one(np.int64(STEP)),
+        log2(splat(np.int32(plane + 1), LANES)) >> 1,
+        usual_running - 8 * UNIT,
+        splat(np.int32(UNIT), LANES),
+    )
 
 
 @inlined
@@ -169,7 +166,9 @@ def predict_sites(
     rest = convert(min(max(total >> TAP_BITS, -LARGEST_VALUE), LARGEST_VALUE), np.int32)
     store(out.rests, site[1], rest)
     if own.magnitude:
-        _store_inputs(stack, plane, heard, own.magnitude, site, rest, values)
+        inputs = _inputs(stack, plane, heard, own.magnitude, site, rest)
+        for pair in range(INPUTS // 2):
+            store_pair(values, pair, inputs[2 * pair], inputs[2 * pair + 1])
         _, widening, shape = run_network(network, 0, values)
         scale = (log2(splat(np.int32(own.magnitude), LANES)) + widening) >> 5
         store(out.scales, site[1], min(max(scale, 0), SCALES - 1))

@@ -1,14 +1,18 @@
 """How large a chunk may be, so that one view needs only a small share of the stream."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+from lfgnn.codec.engine import Tables
 
 SHARE, SHARE_OF_LARGE = 0.1, 0.05
 """Of the stream that one view reads at most, with the header and the base layer."""
 LARGE = 1 << 25
 """Samples from which on a frame is large."""
 USUAL_SECTORS = 14
-_BYTES_A_SECTOR = 8
+_BYTES_FOR_NAMES = 60
+_BYTES_A_SECTOR = 9
 """In the stream's header: its size, its checksum and its shape."""
 _BITS_A_LENSLET = 1.7
 """About what one more sector adds to the stream."""
@@ -17,6 +21,12 @@ _UNEVENNESS = 1.12
 _MOST_SECTORS, _MOST_GROWTH = 80, 1.35
 _SMALLEST_CHUNK = 400
 _BASE_SHARE = 0.15
+
+
+def table_bytes(tables: Tables) -> int:
+    """About what a stream's header spends on `tables`, without what it says of each sector."""
+    shared = (table for name, table in tables.items() if name != "sectors")
+    return _BYTES_FOR_NAMES + sum(len(zlib.compress(table.tobytes())) for table in shared)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,14 @@ def sector_at(cells: Cells, top: int, left: int, height: int, width: int) -> Sec
     return Sector(top, left, height, width, *cuts)
 
 
+def halves(cells: Cells, sector: Sector) -> tuple[Sector, Sector]:
+    """`sector`, cut across its longer side."""
+    top, left, height, width, _, _ = sector
+    down, right = (height // 2, 0) if height >= width else (0, width // 2)
+    first = sector_at(cells, top, left, down or height, right or width)
+    return first, sector_at(cells, top + down, left + right, height - down, width - right)
+
+
 def partition(cells: Cells, costs: np.ndarray, most: float) -> tuple[Sector, ...]:
     """Bands of sectors whose sums of `costs [height, width]` stay within `most`, if that can be.
 

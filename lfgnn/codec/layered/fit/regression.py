@@ -9,7 +9,14 @@ import math
 import numpy as np
 
 from lfgnn.codec.layered import filters
-from lfgnn.codec.layered.filters import RECIPE, TAP_BITS, TAPS, Filters, expected_level, follow_recipe
+from lfgnn.codec.layered.filters import (
+    RECIPE,
+    TAP_BITS,
+    TAPS,
+    Filters,
+    expected_level,
+    follow_recipe,
+)
 from lfgnn.codec.layered.fit.moments import (
     BATCH,
     keep_present,
@@ -26,8 +33,9 @@ _NOISE = 0.2 * STEP**2
 """The variance by which a lossy rest, as the decoder knows it, is off."""
 _LEAST_LOSSY, _LEAST_LOSSLESS = 0.6 * STEP, 0.3 * STEP
 """Deviations below which a smaller error saves no more bits."""
-_SILENT = 1.3 * STEP
-"""A lossy plane with no rest above this is not worth coding."""
+_SILENT, _BITS_A_STEP_BEYOND = 1.5 * STEP, 11
+"""A lossy rest is worth an index from this size on, and so many bits for each step more."""
+_BITS_A_PLANE, _BITS_A_ZERO = 8, 0.004
 _ROUGH_SITES = 1000
 _TAP_RIDGE = 30 * np.eye(TAPS)
 _NO_TAPS, _AS_IT_IS = np.zeros(0), np.ones(1)
@@ -66,7 +74,7 @@ class PlaneFitter:
 
         pictures[-1] -= stack.trend * self._mask
         shift_rests(stack, pictures[-1:], _AS_IT_IS, self._shifted)
-        if np.abs(pictures[-1]).max() >= (STEP // 2 if self._lossless else _SILENT):
+        if self._needs_indices(pictures[-1], present.size):
             choice = choose(self._tap_moments(), taps / (1 << TAP_BITS), -TAP_BITS)
             recipe[filters.TAPS_FROM] = choice.start
             recipe[filters.FIRST_TAP : filters.FIRST_WEIGHT] = choice.counts
@@ -74,6 +82,13 @@ class PlaneFitter:
             expected = _expected_level(known.levels, stack.width, plane)
             recipe[filters.LEVEL] = self._level(np.count_nonzero(present), expected)
         return recipe, inside(stack, pictures)[-1]
+
+    def _needs_indices(self, rests: np.ndarray, sites: int) -> bool:
+        """Whether the trend alone is not exact, or leaves errors that are worth their bits."""
+        if self._lossless:
+            return bool(np.abs(rests).max() >= STEP // 2)
+        beyond = np.maximum(np.abs(rests) - _SILENT, 0).sum() / STEP
+        return bool(_BITS_A_STEP_BEYOND * beyond > _BITS_A_PLANE + _BITS_A_ZERO * sites)
 
     def _fit_roughly(self, pictures: np.ndarray) -> None:
         """Set the taps and the trust, from a fit of all terms to some of the sites."""

@@ -16,20 +16,27 @@ from lfgnn.codec.layered.prediction import INPUTS
 Lesson = tuple[np.ndarray, np.ndarray]
 """Of some sites: the network's inputs, two to an int32, and their cells' ends in magnitudes."""
 
-_FIRST_WEIGHTS = (0.08, 0.1, 0.08, 0.12, 0.15, 0.15, 0.08)
-"""What each local magnitude counts for in log₂ scale, before any fit."""
+_LOSSLESS_START = (
+    (8, 5, 2, 9, 34, 20, 1, -1, 21, 0, 5, 1, -6, -2, 31, -29),
+    (-14, -8, 1, -1, -1, -5, -1, 1, 7, -7, 29, -2, -11, 3, 2, -32),
+)
+_LOSSY_START = (
+    (7, 8, 4, 14, 22, 13, 4, 6, 2, 2, -8, 0, 5, 3, 21, -20),
+    (-1, 5, -1, -7, -21, 28, 2, -3, -3, -3, 17, -3, -18, 16, 34, -10),
+)
+"""In hundredths: each input's weight in the scale and in the shape, from simulated microscopes."""
 _SCHEDULE = Schedule(rate=0.02, visits=300_000)
 _NARROWEST_CELL = 0.125
 _MOST_PASSES = 8
 
 
-def starting_networks(hidden: tuple[int, ...] = ()) -> Networks:
-    """A network that takes a weighted mean of the magnitudes nearby."""
+def starting_networks(lossless: bool, hidden: tuple[int, ...] = ()) -> Networks:
+    """A network that is linear in its inputs. Its hidden layers have no effect yet."""
     random = np.random.default_rng(0)
     spans = layer_spans(INPUTS, hidden)
     layers = [random.normal(0, 0.7 / (b - a) ** 0.5, (1, b - a, n)) for a, b, n in spans]
     layers[-1][:] = 0
-    layers[-1][0, : len(_FIRST_WEIGHTS), 1] = _FIRST_WEIGHTS
+    layers[-1][0, :INPUTS, 1:] = np.transpose(_LOSSLESS_START if lossless else _LOSSY_START) / 100
     return Networks.exactly([round_finely(layer) for layer in layers])
 
 

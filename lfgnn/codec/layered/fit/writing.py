@@ -31,9 +31,10 @@ _TRELLIS_STEP = 0.55
 
 @dataclass(frozen=True, eq=False)
 class Written:
-    """One chunk, and what its sites can teach the network."""
+    """One chunk, the step that it was written at, and what its sites can teach the network."""
 
     chunk: bytes
+    step: float
     lessons: list[Lesson]
 
 
@@ -71,7 +72,7 @@ def write_sector(
     coder = sector_coder(header, sector, blocks, base, _channel(planes))
     lessons = _write_planes(coder, planes, fixed is None, spacing)
     place_samples(header, blocks, coder.stack, fixed or 0, out)
-    return Written(join_chunk(fixed, coder.channel), lessons)
+    return Written(join_chunk(fixed, coder.channel), step, lessons)
 
 
 def _in_units(values: np.ndarray, step: float) -> tuple[int, np.ndarray]:
