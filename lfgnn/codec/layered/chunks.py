@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgnn.codec.archive.predictor.sample_network import pack_networks
+from lfgnn.codec.layered import correction
 from lfgnn.codec.layered.cosines import synthesise
 from lfgnn.codec.layered.header import Header
 from lfgnn.codec.layered.planes import PlaneCoder
 from lfgnn.codec.layered.sectors import Blocks, Sector
 from lfgnn.codec.layered.stack import GUIDES, STEP_BITS, Stack, inside, new_stack, sector_stack
 from lfgnn.codec.lifting.rangecoder import Channel
+from lfgnn.codec.program.corrector import Corrector
 from lfgnn.errors import StreamError
 from lfgnn.optics.geometry.viewmap import EMPTY
 
@@ -28,16 +30,22 @@ class Base(NamedTuple):
 
 
 def base_coder(header: Header, channel: Channel) -> PlaneCoder:
-    """The coder of the base layer, which is lossy in every stream."""
+    """The coder of the base layer, which is lossy in every stream and runs no program."""
     present = np.ones((1, 1, *header.cells.count), bool)
     stack = new_stack(present, header.cells.lattice.shift > 0)
-    return PlaneCoder(stack, pack_networks(header.networks), 0, channel)
+    idle = Corrector.of(None, correction.INPUTS)
+    return PlaneCoder(stack, pack_networks(header.networks), idle, 0, channel)
 
 
 def sector_coder(
-    header: Header, sector: Sector, blocks: Blocks, base: Base, channel: Channel
+    header: Header,
+    sector: Sector,
+    blocks: Blocks,
+    base: Base,
+    channel: Channel,
+    corrector: Corrector | None = None,
 ) -> PlaneCoder:
-    """The coder of a sector with these blocks."""
+    """The coder of a sector with these blocks. Training gives a `corrector` that takes notes."""
     if header.ranks:
         present = blocks.index != EMPTY
     else:
@@ -47,7 +55,8 @@ def sector_coder(
     staggered = header.cells.lattice.shift > 0 and cuts == (1, 1)
     stack = sector_stack(blocks, present, base.stack, cuts, staggered)
     network = pack_networks(header.networks)
-    return PlaneCoder(stack, network, header.ranks, channel)
+    corrector = (corrector or header.corrector).for_a_thread()
+    return PlaneCoder(stack, network, corrector, header.ranks, channel)
 
 
 def join_chunk(step: int | None, channel: Channel) -> bytes:

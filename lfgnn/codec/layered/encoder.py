@@ -7,18 +7,25 @@ from threadpoolctl import threadpool_limits
 
 from lfgnn.codec.archive.predictor.sample_levels import find_levels
 from lfgnn.codec.engine import Coded, Options, Sensor
+from lfgnn.codec.layered import correction
 from lfgnn.codec.layered.fit.budget import table_bytes
 from lfgnn.codec.layered.fit.rounds import Rounds
 from lfgnn.codec.layered.sectors import Cells
+from lfgnn.codec.model import program_of, shipped_model
 from lfgnn.errors import StreamError
 
+PROGRAM_IN_MODEL = "sector_program"
+"""A model of `layered` may hold a program for each of its engines. This one's has this name."""
 _NEARLY_LOSSLESS, _AS_GOOD_AS_LOSSLESS = 1.2, 0.5
 """Steps, in gaps between levels, below which lossless coding may be smaller, and surely is."""
 
 
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
-    """Code one mosaic, or pass it on to the lifting engine, which also runs a user's model."""
-    if options.model or not suits(sensor):
+    """Code one mosaic, or pass it on to the lifting engine.
+
+    A user's model is that engine's, unless it holds a program for this one.
+    """
+    if not suits(sensor) or (options.model and PROGRAM_IN_MODEL not in options.model.tables):
         from lfgnn.codec.lifting import encoder as lifting
 
         return replace(lifting.encode_group(samples, sensor, options), engine="lifting")
@@ -40,10 +47,12 @@ def suits(sensor: Sensor) -> bool:
 
 def _smallest(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
     """Lossless where that is asked for, or is smaller than the step that is."""
+    model = options.model or shipped_model(options.codec, options.effort)
+    program = program_of(model, correction.INPUTS, PROGRAM_IN_MODEL), options.model is None
     levels, trials = find_levels(samples), []
     gaps = (options.step or 0) / (np.median(np.diff(levels)) if len(levels) > 1 else np.inf)
     if gaps < _NEARLY_LOSSLESS:
-        trials.append(Rounds(samples, sensor, replace(options, step=None), levels).encode())
+        trials.append(Rounds(samples, sensor, replace(options, step=None), levels).encode(*program))
     if gaps > _AS_GOOD_AS_LOSSLESS:
-        trials.append(Rounds(samples, sensor, options, None).encode())
+        trials.append(Rounds(samples, sensor, options, None).encode(*program))
     return min(trials, key=lambda coded: table_bytes(coded.tables) + sum(map(len, coded.chunks)))

@@ -1,14 +1,18 @@
 """What all the chunks of a mosaic share, to and from the stream's tables."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from lfgnn.codec.archive.header_tables import read_networks, write_networks
 from lfgnn.codec.archive.predictor.dense_layers import Networks
 from lfgnn.codec.engine import Sensor, Tables
+from lfgnn.codec.layered import correction
 from lfgnn.codec.layered.prediction import INPUTS
 from lfgnn.codec.layered.sectors import Cells, Sector
+from lfgnn.codec.program.corrector import Corrector
+from lfgnn.codec.program.steps import Program, read_program, write_program
 from lfgnn.codec.table_checks import checked, require
 
 MOST_SECTORS = 1024
@@ -29,11 +33,18 @@ class Header:
     """Lossy samples are clipped to these."""
     levels: np.ndarray | None
     """uint16: the value of each rank, if the sectors are lossless."""
+    program: Program | None = None
+    """An exported network, which corrects the sectors' means and scales."""
 
     @property
     def ranks(self) -> int:
         """How many ranks lossless sectors have, or 0."""
         return 0 if self.levels is None else len(self.levels)
+
+    @cached_property
+    def corrector(self) -> Corrector:
+        """What runs the program. Each thread needs its own `for_a_thread`."""
+        return Corrector.of(self.program, correction.INPUTS)
 
     def sector_map(self) -> np.ndarray:
         """The number of the sector that holds each site of the cell."""
@@ -54,7 +65,7 @@ def write_header(header: Header) -> Tables:
     if header.levels is not None:
         gaps = np.diff(header.levels.astype(np.int64), prepend=-1) - 1
         tables["levels"] = gaps.astype(np.uint16)
-    return tables
+    return tables | (write_program(header.program) if header.program else {})
 
 
 def read_header(sensor: Sensor, tables: Tables) -> Header:
@@ -69,8 +80,8 @@ def read_header(sensor: Sensor, tables: Tables) -> Header:
         levels = np.cumsum(checked(tables, "levels", (None,), 0, 65535) + 1) - 1
         require(len(levels) > 0 and levels[-1] <= peak, "levels")
         levels = levels.astype(np.uint16)
-    sectors = _read_sectors(tables, cells)
-    return Header(cells, sectors, networks, black, lowest, highest, levels)
+    sectors, program = _read_sectors(tables, cells), read_program(tables, correction.INPUTS)
+    return Header(cells, sectors, networks, black, lowest, highest, levels, program)
 
 
 def _read_sectors(tables: Tables, cells: Cells) -> tuple[Sector, ...]:

@@ -25,7 +25,9 @@ LEANS = 5
 """A lossless mean lies from 0 to 4 eighths of a rank beside the nearest one."""
 ZERO_CELL = 40
 """Half the width of the cell around zero in the odd quantiser, in units."""
-_EIGHTHS = np.array([267, 292, 318, 347, 378, 412, 450, 490])
+_EIGHTHS = (267, 292, 318, 347, 378, 412, 450, 490)
+SCALE_SIZES = np.array([_EIGHTHS[c % 8] << c // 8 for c in range(SCALES)])
+"""In 256ths of a unit."""
 _LONGEST = 20
 """The most bits of a count."""
 
@@ -59,8 +61,7 @@ def alphabets(lossless: bool) -> Alphabets:
     classes, kinds = np.arange(SCALES), np.arange(LEANS if lossless else 2)[:, None, None]
     shifts = np.maximum(classes // 8 - STEP_BITS - (not lossless), 0)
     last = np.arange(ESCAPE) << shifts[:, None]  # The last folded index of each symbol.
-    scales = (_EIGHTHS[classes % 8] << classes // 8)[:, None]
-    table = cumulative_table()
+    scales, table = SCALE_SIZES[:, None], cumulative_table()
 
     def below(index: np.ndarray) -> np.ndarray:
         steps = (upper_edge(index, kinds, lossless) * CELLS_A_SCALE << 20) // scales

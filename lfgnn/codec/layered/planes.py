@@ -6,6 +6,7 @@ import numpy as np
 
 from lfgnn.codec.archive.predictor.lanes import LANES, inlined, work_space
 from lfgnn.codec.archive.predictor.sample_network import Network
+from lfgnn.codec.layered.correction import CODED_INDEX, CODED_KIND, MISS, SHIFT
 from lfgnn.codec.layered.filters import (
     LEVEL,
     RECIPE,
@@ -19,6 +20,7 @@ from lfgnn.codec.layered.numbers import Alphabets, alphabets, code_index
 from lfgnn.codec.layered.prediction import (
     INPUTS,
     Filter,
+    Model,
     Row,
     along_row,
     heard_planes,
@@ -38,6 +40,7 @@ from lfgnn.codec.layered.stack import (
 from lfgnn.codec.layered.trellis import Search, dequantise, new_search, next_state, quantise_row
 from lfgnn.codec.lifting.rangecoder import CODER, Channel
 from lfgnn.codec.lifting.state import Record
+from lfgnn.codec.program.corrector import Corrector, is_active
 from lfgnn.support.jit import bare_kernel
 from lfgnn.support.simd import bit_length
 
@@ -50,13 +53,9 @@ _NO_AIMS = np.zeros((0, 0), np.int64)
 class _Work(NamedTuple):
     """What the loop needs besides the stack."""
 
-    ranks: int
-    """How many a lossless chunk has, or 0 in a lossy one."""
-    network: Network
+    model: Model
     alphabets: Alphabets
     search: Search
-    values: np.ndarray
-    """The network's."""
     row: Row
     indices: np.ndarray
 
@@ -64,17 +63,17 @@ class _Work(NamedTuple):
 class PlaneCoder:
     """Codes the planes of one chunk into its stack, in order."""
 
-    def __init__(self, stack: Stack, network: Network, ranks: int, channel: Channel) -> None:
+    def __init__(
+        self, stack: Stack, network: Network, corrector: Corrector, ranks: int, channel: Channel
+    ) -> None:
         """`ranks` is how many a lossless chunk has, or 0 for a lossy one."""
         columns = stack.present.shape[2]
         self.stack, self.channel, self.filters = stack, channel, new_filters(stack, ranks > 0)
         self._work = _Work(
-            ranks,
-            network,
+            Model(network, work_space(network.spans[-1, 1] * LANES), corrector, ranks),
             alphabets(ranks > 0),
             new_search(columns),
-            work_space(network.spans[-1, 1] * LANES),
-            Row(*np.zeros((3, columns + LANES), np.int32)),
+            Row(*np.full((4, columns + LANES), -1, np.int32)),
             np.zeros(columns, np.int64),
         )
 
@@ -106,7 +105,7 @@ def _code_rank(
     row = work.alphabets.rows[kind, work.row.shapes[column], scale]
     index = side * ((true >> STEP_BITS) - nearest)
     index = code_index(coder, data, row, work.alphabets.shifts[scale], index)
-    return STEP * min(max(nearest + side * index, 0), work.ranks - 1), index, kind
+    return STEP * min(max(nearest + side * index, 0), work.model.ranks - 1), index, kind
 
 
 @inlined
@@ -127,13 +126,14 @@ def _code_row(
     values = stack.values[GUIDES + plane, MARGIN + y, MARGIN:]
     magnitudes = stack.magnitudes[FIRST_MAGNITUDES + plane, MARGIN + y, MARGIN:]
     present, left, further_left = stack.present[plane, y], 0, 0
+    corrects = is_active(work.model.corrector)
     for x in range(len(present)):
         mean = limited(trends[x] + work.row.rests[x] + along_row(own.taps, left, further_left))
-        if work.ranks:
-            mean = min(max(mean, 0), STEP * (work.ranks - 1))
-        value = (mean + STEP // 2) & -STEP if work.ranks and present[x] else mean
+        if work.model.ranks:
+            mean = min(max(mean, 0), STEP * (work.model.ranks - 1))
+        value = (mean + STEP // 2) & -STEP if work.model.ranks and present[x] else mean
         if present[x] and own.magnitude:
-            if work.ranks:
+            if work.model.ranks:
                 true = trends[x] + aims[y, x] if coder.writing else 0
                 value, index, kind = _code_rank(coder, data, work, x, mean, true)
             else:
@@ -144,6 +144,12 @@ def _code_row(
             magnitudes[x] = min(abs(value - mean), LARGEST_MAGNITUDE)
             if len(records):
                 records[y, x, INDEX], records[y, x, KIND] = index, kind
+            if corrects:
+                stack.errors[plane, MARGIN + y, MARGIN + x] = value - mean
+                if work.row.notes[x] >= 0:
+                    note = work.model.corrector.notes[work.row.notes[x]]
+                    note[MISS] = trends[x] + aims[y, x] - mean + note[SHIFT]
+                    note[CODED_INDEX], note[CODED_KIND] = index, kind
         left, further_left = value - trends[x], left
         values[x], rests[x] = value, left
     return state
@@ -207,11 +213,11 @@ def _code_plane(
     _fill(stack.magnitudes[FIRST_MAGNITUDES + plane], own.magnitude)
     for y in range(rows):
         for x in range(0, columns, LANES):
-            predict_sites(stack, plane, heard, own, work.network, (y, x), work.values, work.row)
+            predict_sites(stack, work.model, plane, heard, own, (y, x), work.row)
             for lane in range(min(columns - x, LANES) if len(records) else 0):
                 for pair in range(INPUTS // 2):
-                    records[y, x + lane, pair] = work.values[pair * LANES + lane]
-        if coder.writing and own.magnitude and not work.ranks:
+                    records[y, x + lane, pair] = work.model.values[pair * LANES + lane]
+        if coder.writing and own.magnitude and not work.model.ranks:
             present, search, indices = stack.present[plane, y], work.search, work.indices
             quantise_row(
                 search, work.alphabets, own.taps, work.row, present, aims[y], state, indices

@@ -2,7 +2,8 @@
 
 The mean is the trend, plus the taps on the rows above. The two taps on the row itself are added as
 it is coded, since an encoder's search has several pasts in hand. A small network gives the scale
-and the shape, from how large the errors were nearby: above, and in the earlier planes.
+and the shape, from how large the errors were nearby: above, and in the earlier planes. A program,
+if the stream has one, then corrects the mean and the scale.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from lfgnn.codec.archive.entropy.distribution import SHAPES
 from lfgnn.codec.archive.predictor.dense_layers import UNIT
 from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, inlined, log2
 from lfgnn.codec.archive.predictor.sample_network import Network, run_network, store_pair
+from lfgnn.codec.layered.correction import LOG_SCALE, SHAPE, SHIFT, corrections
 from lfgnn.codec.layered.filters import TAP_BITS, TAP_SITES, TAPS
 from lfgnn.codec.layered.numbers import SCALES
 from lfgnn.codec.layered.stack import (
@@ -24,14 +26,18 @@ from lfgnn.codec.layered.stack import (
     LARGEST_VALUE,
     RUNNING,
     STEP,
+    STEP_BITS,
     TALLER,
     WIDER,
     Stack,
     place,
 )
+from lfgnn.codec.program.corrector import Corrector, is_active, open_note
 from lfgnn.support.simd import convert, load, splat, store
 
 INPUTS = 16
+_BRIGHTNESS, _ORDER = 7, 13
+"""Two inputs that a program gets too."""
 ROW_TAPS = 2
 """The first taps, which read the row itself."""
 _FLOOR = 6
@@ -51,6 +57,17 @@ class Filter(NamedTuple):
     """About the mean magnitude of the plane's errors, in units, or 0 if it has none."""
 
 
+class Model(NamedTuple):
+    """All that a chunk's predictions share."""
+
+    network: Network
+    values: np.ndarray
+    """The network's work space, which starts with its inputs."""
+    corrector: Corrector
+    ranks: int
+    """How many a lossless chunk has, or 0 in a lossy one."""
+
+
 class Row(NamedTuple):
     """The prediction of one row: int32 `[columns + LANES]` each."""
 
@@ -58,6 +75,8 @@ class Row(NamedTuple):
     """The mean less the trend, but for the `ROW_TAPS`."""
     scales: np.ndarray
     shapes: np.ndarray
+    notes: np.ndarray
+    """The row of the corrector's notes that each site has opened, or −1."""
 
 
 @inlined
@@ -148,31 +167,66 @@ def _inputs(
 
 
 @inlined
+def _scale_class(log_scale: Lanes) -> Lanes:
+    return min(max(log_scale >> 5, 0), SCALES - 1)
+
+
+@inlined
+def _open_notes(
+    corrector: Corrector, present: np.ndarray, column: int, known: tuple[Lanes, ...], out: Row
+) -> None:
+    """Offer the sites to the corrector's notes, with LOG_SCALE, SHAPE and SHIFT."""
+    for lane in range(min(len(present) - column, LANES)):
+        note = out.notes[column + lane] = (
+            open_note(corrector, lane) if present[column + lane] else -1
+        )
+        if note >= 0:
+            row = corrector.notes[note]
+            row[LOG_SCALE], row[SHAPE], row[SHIFT] = known[0][lane], known[1][lane], known[2][lane]
+
+
+@inlined
 def predict_sites(
     stack: Stack,
+    model: Model,
     plane: int,
     heard: tuple[int, ...],
     own: Filter,
-    network: Network,
     site: tuple[int, int],
-    values: np.ndarray,
     out: Row,
 ) -> None:
-    """Predict the sites from (row, column) on. The network's inputs are left in `values`."""
-    total = splat(np.int64(1 << (TAP_BITS - 1)), LANES)
+    """Predict the sites from (row, column) on."""
+    (row, column), total = site, splat(np.int64(1 << (TAP_BITS - 1)), LANES)
     for tap in range(ROW_TAPS, TAPS):
-        at = place(stack, 0, site[0], TAP_SITES[tap][0], TAP_SITES[tap][1]) + site[1]
+        at = place(stack, 0, row, TAP_SITES[tap][0], TAP_SITES[tap][1]) + column
         total += convert(load(stack.rest, at, LANES), np.int64) * own.taps[tap]
     rest = convert(min(max(total >> TAP_BITS, -LARGEST_VALUE), LARGEST_VALUE), np.int32)
-    store(out.rests, site[1], rest)
     if own.magnitude:
         inputs = _inputs(stack, plane, heard, own.magnitude, site, rest)
         for pair in range(INPUTS // 2):
-            store_pair(values, pair, inputs[2 * pair], inputs[2 * pair + 1])
-        _, widening, shape = run_network(network, 0, values)
-        scale = (log2(splat(np.int32(own.magnitude), LANES)) + widening) >> 5
-        store(out.scales, site[1], min(max(scale, 0), SCALES - 1))
-        store(out.shapes, site[1], min(max((shape >> 6) + SHAPES // 2, 0), SHAPES - 1))
+            store_pair(model.values, pair, inputs[2 * pair], inputs[2 * pair + 1])
+        _, widening, tail = run_network(model.network, 0, model.values)
+        log_scale = log2(splat(np.int32(own.magnitude), LANES)) + widening
+        shape = min(max((tail >> 6) + SHAPES // 2, 0), SHAPES - 1)
+        if is_active(model.corrector):
+            mean = load(stack.trend, place(stack, 0, row, 0, 0) + column, LANES) + rest
+            coarseness = (STEP_BITS * UNIT - log_scale) >> 1
+            shift, change = corrections(
+                model.corrector,
+                stack,
+                (FIRST_MAGNITUDES + plane, *heard),
+                site,
+                model.ranks > 0,
+                (mean, rest, _scale_class(log_scale)),
+                (coarseness, widening, inputs[_BRIGHTNESS] >> 2, inputs[_ORDER] >> 1),
+            )
+            if len(model.corrector.notes):
+                known = log_scale, shape, shift
+                _open_notes(model.corrector, stack.present[plane, row], column, known, out)
+            rest, log_scale = rest + shift, log_scale + change
+        store(out.scales, column, _scale_class(log_scale))
+        store(out.shapes, column, shape)
+    store(out.rests, column, rest)
 
 
 @inlined

@@ -40,6 +40,8 @@ class Stack(NamedTuple):
     magnitudes: np.ndarray
     """How far each plane's values were from their means. RUNNING is an average over the latest
     planes, in 256ths of each one's usual magnitude."""
+    errors: np.ndarray
+    """Each plane's values less their means, and zero where none is coded. Kept for a program."""
     usual: np.ndarray
     """int64: the mean of each picture of `magnitudes`."""
     present: np.ndarray
@@ -60,11 +62,12 @@ def new_stack(present: np.ndarray, staggered: bool) -> Stack:
     picture = (rows + 2 * MARGIN, columns + 2 * MARGIN + LANES)
     values = np.zeros((GUIDES + height * width, *picture), np.int32)
     magnitudes = np.zeros((FIRST_MAGNITUDES + height * width, *picture), np.int32)
+    errors = np.zeros((height * width, *picture), np.int32)
     usual = np.zeros(len(magnitudes), np.int64)
     values[CONSTANT], values[ONE], magnitudes[RUNNING], usual[RUNNING] = 1 << 20, 256, 256, 256
     flat = np.ascontiguousarray(present.reshape(-1, rows, columns))
     trend, rest = np.zeros((2, *picture), np.int32)
-    stack = Stack(values, magnitudes, usual, flat, trend, rest, width, int(staggered))
+    stack = Stack(values, magnitudes, errors, usual, flat, trend, rest, width, int(staggered))
     guides = inside(stack, values)
     guides[DOWN] = (512 * np.arange(rows) // rows - 256)[:, None]
     guides[ACROSS] = 512 * np.arange(columns) // columns - 256

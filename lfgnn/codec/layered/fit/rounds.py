@@ -17,6 +17,8 @@ from lfgnn.codec.layered.fit.scales import fit_networks, starting_networks
 from lfgnn.codec.layered.fit.writing import Written, write_base, write_sector
 from lfgnn.codec.layered.header import Header, read_header, write_header
 from lfgnn.codec.layered.sectors import Cells, Sector
+from lfgnn.codec.program.corrector import Corrector
+from lfgnn.codec.program.steps import Program, write_program
 from lfgnn.support.parallel import thread_map
 
 _LESSONS = 150_000
@@ -62,15 +64,17 @@ class Rounds:
         self._written: dict[Sector, Written] = {}
         self._done = 0
 
-    def encode(self) -> Coded:
-        """The coded mosaic."""
+    def encode(self, program: Program | None = None, optional: bool = False) -> Coded:
+        """The coded mosaic. An `optional` program is left out where it cannot pay."""
         self._write_all(max(self._samples.size // _LESSONS, 1) if self._learns else 0)
         step = self._base_step
         self._shrink_base()
         if self._learns:
             self._learn()
+        if program and (not optional or self._budget().affords(write_program(program))):
+            self._header = replace(self._header, program=program)
         crowded = 2 * len(self._too_large()) > len(self._written)
-        if self._learns or self._base_step != step or crowded:
+        if self._learns or self._header.program or self._base_step != step or crowded:
             self._cut_anew()
             self._write_all()
         for _ in range(_MOST_REPAIRS):
@@ -80,6 +84,14 @@ class Rounds:
         sectors = tuple(sorted(self._written))
         chunks = [self._base_chunk, *(self._written[sector].chunk for sector in sectors)]
         return Coded(write_header(replace(self._header, sectors=sectors)), chunks, self._out)
+
+    def observe(self, corrector: Corrector) -> tuple[int, np.ndarray]:
+        """After `encode`: the bytes of all chunks with `corrector`, and the samples they give."""
+        size, out = len(self._base_chunk), np.zeros_like(self._out)
+        for sector, written in self._written.items():
+            state = self._base, self._samples, written.step, out
+            size += len(write_sector(self._header, sector, *state, corrector=corrector).chunk)
+        return size, out
 
     def _budget(self) -> Budget:
         header = self._options.overhead + table_bytes(write_header(self._header))

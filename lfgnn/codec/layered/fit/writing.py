@@ -24,6 +24,7 @@ from lfgnn.codec.layered.planes import KIND, NO_RECORDS, PlaneCoder
 from lfgnn.codec.layered.sectors import Sector
 from lfgnn.codec.layered.stack import LARGEST_VALUE, STEP
 from lfgnn.codec.lifting.rangecoder import Channel
+from lfgnn.codec.program.corrector import Corrector
 
 _TRELLIS_STEP = 0.55
 """The trellis's step, over that of a plain quantiser with the same error."""
@@ -54,6 +55,7 @@ def write_sector(
     step: float,
     out: np.ndarray,
     spacing: int = 0,
+    corrector: Corrector | None = None,
 ) -> Written:
     """The chunk of a sector. What it decodes to goes into `out`.
 
@@ -69,7 +71,7 @@ def write_sector(
     else:
         planes = STEP * to_ranks(header.levels, samples.take(blocks.index)).astype(np.int32)
     planes = planes.reshape(-1, *planes.shape[2:])
-    coder = sector_coder(header, sector, blocks, base, _channel(planes))
+    coder = sector_coder(header, sector, blocks, base, _channel(planes), corrector)
     lessons = _write_planes(coder, planes, fixed is None, spacing)
     place_samples(header, blocks, coder.stack, fixed or 0, out)
     return Written(join_chunk(fixed, coder.channel), step, lessons)

@@ -1,0 +1,74 @@
+"""The layered engine as a ground: a network corrects the filters that are fitted to each plane."""
+
+import numpy as np
+
+from lfgnn.codec.archive.predictor.sample_levels import find_levels
+from lfgnn.codec.engine import Options, Tables
+from lfgnn.codec.layered import correction as inputs
+from lfgnn.codec.layered.encoder import PROGRAM_IN_MODEL, suits
+from lfgnn.codec.layered.fit.rounds import Rounds
+from lfgnn.codec.layered.numbers import SCALE_SIZES, SCALES, upper_edge
+from lfgnn.codec.layered.stack import STEP
+from lfgnn.codec.program.corrector import Corrector
+from lfgnn.codec.program.steps import Program
+from lfgnn.nn.correction import Neighbourhood, Node, Role
+from lfgnn.training.network.archive_ground import ArchiveGround
+from lfgnn.training.network.ground import Examples, Ground, Observed
+from lfgnn.training.recipe import Mosaic
+
+_PLANES = ((0, 0), (0, -1), (-1, 0), (0, -2), (-1, -1), (-2, 0), (-1, 1))
+"""Where each heard plane lies from the target's."""
+_PLANES_APART = 3
+"""Sites between the pictures of neighbouring planes, for the graph's geometry alone."""
+
+
+def _neighbourhood() -> Neighbourhood:
+    """Nodes are other lenslets in this plane, and this lenslet and the next in earlier planes.
+
+    A node's features are its error, its value, and what kind of plane the target is in.
+    """
+    kind = [inputs.COARSENESS, inputs.LOSSLESS]
+    closest = [2 * inputs.NODES.index((plane, 0, 0)) for plane in (inputs.LEFT, inputs.ABOVE)]
+    own = [inputs.REST, inputs.MEAN, *kind, inputs.WIDENING, inputs.BRIGHTNESS, inputs.ORDER]
+    nodes = [Node(Role.TARGET, (0, 0), own + closest)]
+    for number, (plane, *site) in enumerate(inputs.NODES):
+        down, right = np.add(site, np.multiply(_PLANES[plane], _PLANES_APART)).tolist()
+        role = Role.NEIGHBOUR if plane == inputs.OWN else Role.VIEW
+        nodes.append(Node(role, (down, right), [2 * number, 2 * number + 1, *kind]))
+    return Neighbourhood.of(inputs.INPUTS, nodes)
+
+
+class SectorGround(Ground):
+    """Its unit of length is the scale before the correction. Its tails are the archive engine's."""
+
+    table = PROGRAM_IN_MODEL
+    graph = _neighbourhood()
+    tail_step = ArchiveGround.tail_step
+    qps = (-30, 16)
+
+    def __init__(self, tables: Tables) -> None:
+        super().__init__(tables)
+        self.tails = ArchiveGround(tables).tails
+
+    def suits(self, mosaic: Mosaic) -> bool:
+        return suits(mosaic.sensor) and bool(mosaic.samples.min() < mosaic.samples.max())
+
+    def observe(
+        self, mosaic: Mosaic, step: float | None, program: Program | None, count: int
+    ) -> Observed:
+        samples = np.ascontiguousarray(mosaic.samples, np.uint16)
+        options = Options(codec="layered", step=step)
+        rounds = Rounds(samples, mosaic.sensor, options, None if step else find_levels(samples))
+        rounds.encode()
+        corrector = Corrector.of(program, inputs.INPUTS).noting(count, inputs.NOTED, samples.size)
+        size, out = rounds.observe(corrector)
+        return Observed(_examples(*corrector.written(), step is None), corrector.offered, size, out)
+
+
+def _examples(seen: np.ndarray, notes: np.ndarray, lossless: bool) -> Examples:
+    miss, index, kind, log_scale, shape, _ = notes.astype(np.int64).T
+    scale = SCALE_SIZES[(log_scale >> 5).clip(0, SCALES - 1), None] / 256
+    ends = (miss[:, None] + np.array([-STEP, STEP]) / (1 + lossless)) / scale
+    cells = upper_edge(np.stack([index - 1, index], 1), kind[:, None], lossless) / scale
+    within = (log_scale / 256 - np.log2(scale[:, 0])).clip(-1 / 16, 1 / 16)
+    return Examples.of(seen, ends, cells * (not lossless), within, shape)
