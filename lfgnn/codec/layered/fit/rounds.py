@@ -59,7 +59,7 @@ class Rounds:
             self._learns = options.effort not in _QUICK_EFFORTS
         self._picture = base_picture(samples, cells, header.black)
         self._base_step = _BASE_STEP * (options.step or _roughness(some)) / math.sqrt(area)
-        self._base_chunk, self._base = write_base(self._header, self._picture, self._base_step)
+        self._base_written, self._base = write_base(self._header, self._picture, self._base_step)
         self._out = np.zeros(samples.shape, np.uint16)
         self._written: dict[Sector, Written] = {}
         self._done = 0
@@ -82,12 +82,12 @@ class Rounds:
         if self._options.progress:
             self._options.progress(self._done, self._done)
         sectors = tuple(sorted(self._written))
-        chunks = [self._base_chunk, *(self._written[sector].chunk for sector in sectors)]
+        chunks = [self._base_written.chunk, *(self._written[sector].chunk for sector in sectors)]
         return Coded(write_header(replace(self._header, sectors=sectors)), chunks, self._out)
 
     def observe(self, corrector: Corrector) -> tuple[int, np.ndarray]:
         """After `encode`: the bytes of all chunks with `corrector`, and the samples they give."""
-        size, out = len(self._base_chunk), np.zeros_like(self._out)
+        size, out = len(self._base_written.chunk), np.zeros_like(self._out)
         for sector, written in self._written.items():
             state = self._base, self._samples, written.step, out
             size += len(write_sector(self._header, sector, *state, corrector=corrector).chunk)
@@ -95,7 +95,7 @@ class Rounds:
 
     def _budget(self) -> Budget:
         header = self._options.overhead + table_bytes(write_header(self._header))
-        lenslets, base = math.prod(self._header.cells.count), len(self._base_chunk)
+        lenslets, base = math.prod(self._header.cells.count), len(self._base_written.chunk)
         sizes = [len(written.chunk) for written in self._written.values()]
         return Budget(self._samples.size, lenslets, header, base, sizes)
 
@@ -106,7 +106,7 @@ class Rounds:
         return [sector for sector, written in self._written.items() if len(written.chunk) > most]
 
     def _write_base(self) -> None:
-        self._base_chunk, self._base = write_base(self._header, self._picture, self._base_step)
+        self._base_written, self._base = write_base(self._header, self._picture, self._base_step)
 
     def _write_all(self, spacing: int = 0) -> None:
         self._written = {}
@@ -129,12 +129,13 @@ class Rounds:
     def _shrink_base(self) -> None:
         """Coarsen the base layer until it leaves the sectors room, or would show too little."""
         most, limit = self._budget().for_base, _COARSEST_BASE * self._picture.std()
-        while len(self._base_chunk) > most and self._base_step < limit:
+        while len(self._base_written.chunk) > most and self._base_step < limit:
             self._base_step = min(1.5 * self._base_step, limit)
             self._write_base()
 
     def _learn(self) -> None:
-        lessons = [lesson for written in self._written.values() for lesson in written.lessons]
+        chunks = self._base_written, *self._written.values()
+        lessons = [lesson for written in chunks for lesson in written.lessons]
         roomy = self._budget().for_sector > _ROOM_FOR_HIDDEN
         start = starting_networks(self._header.ranks > 0, _HIDDEN if roomy else ())
         if sum(len(ends) for _, ends in lessons):

@@ -25,7 +25,7 @@ _LOSSY_START = (
     (-1, 5, -1, -7, -21, 28, 2, -3, -3, -3, 17, -3, -18, 16, 34, -10),
 )
 """In hundredths: each input's weight in the scale and in the shape, from simulated microscopes."""
-_SCHEDULE = Schedule(rate=0.02, visits=300_000)
+_SCHEDULE = Schedule(rate=0.05, visits=600_000)
 _NARROWEST_CELL = 0.125
 _MOST_PASSES = 8
 

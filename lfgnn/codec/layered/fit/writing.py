@@ -26,6 +26,7 @@ from lfgnn.codec.layered.stack import LARGEST_VALUE, STEP
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.program.corrector import Corrector
 
+_BASE_LESSONS = 2000
 _TRELLIS_STEP = 0.55
 """The trellis's step, over that of a plain quantiser with the same error."""
 
@@ -39,12 +40,12 @@ class Written:
     lessons: list[Lesson]
 
 
-def write_base(header: Header, picture: np.ndarray, step: float) -> tuple[bytes, Base]:
+def write_base(header: Header, picture: np.ndarray, step: float) -> tuple[Written, Base]:
     """The chunk of the base layer's `picture`, at a step in sample values."""
     fixed, planes = _in_units(picture[None], step)
     coder = base_coder(header, _channel(planes))
-    _write_planes(coder, planes, lossless=False, spacing=0)
-    return join_chunk(fixed, coder.channel), Base(coder.stack, fixed)
+    lessons = _write_planes(coder, planes, False, planes.size // _BASE_LESSONS + 1)
+    return Written(join_chunk(fixed, coder.channel), step, lessons), Base(coder.stack, fixed)
 
 
 def write_sector(
