@@ -11,9 +11,11 @@ from scipy.spatial import KDTree
 from lfgnn.errors import CalibrationError
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.source import read_source
-from lfgnn.optics.calibration.finding import calibrate
+from lfgnn.optics.calibration.finding import calibrate, check_given
 from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.offsets import sensor_offsets
 from lfgnn.optics.simulation.simulator import Design, simulate
+from lfgnn.optics.simulation.specimens import make_specimen
 from lfgnn.optics.simulation.textures import dead_leaves, fractal
 
 
@@ -64,6 +66,58 @@ def test_unknown_cameras(settings):
         assert miss(found.grid, capture.grid, frame.shape) < bound
         assert found.grid.rotation == pytest.approx(capture.grid.rotation, abs=0.005)
         assert 0 < found.error < 1
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4, 5, 13])
+def test_unknown_microscopes(seed):
+    capture = simulate(seed, Design.random_microscope(seed, (500, 600)))
+    assert miss(calibrate(capture.frame).grid, capture.grid, (500, 600)) < 0.3
+
+
+def test_uneven_light_in_the_aperture_does_not_move_the_grid():
+    truth = Grid("square", 24.3, 24.3, 0.01, (200, 190))
+    right, down = sensor_offsets(truth, range(400), 400)
+    light = (12 - np.hypot(right, down)).clip(0, 2) * np.exp(0.04 * right - 0.02 * down)
+    frame = Frame(np.random.default_rng(0).poisson(120 + 900 * light).astype("u2"), 16)
+    assert miss(calibrate(frame).grid, truth, frame.shape) < 0.1  # The centroids are 1.3 off.
+
+
+def test_a_faint_grid_that_is_lit_only_in_a_ring():
+    truth = Grid("hex", 30, 26, 0.02, (300, 310))
+    radius = np.hypot(*np.mgrid[-300:300, -300:300])
+    spots = np.exp(-(sensor_offsets(truth, range(600), 600) ** 2).sum(0) / 100)
+    light = 2500 + (0.5 + 0.5 * np.tanh((70 - np.abs(radius - 130)) / 15)) * (2000 + 150 * spots)
+    frame = Frame(np.random.default_rng(0).poisson(light).astype("u2"), 16)
+    assert miss(calibrate(frame).grid, truth, frame.shape) < 1.5
+
+
+@pytest.mark.parametrize(
+    ("scene", "tiling", "pitch", "lit"),
+    [("beads", "hex", 200, 1.1), ("cells", "square", 130, 9), ("brightfield", "hex", 90, 9)],
+)
+def test_fourier_microscopes(scene, tiling, pitch, lit):
+    rng, shape = np.random.default_rng(1), (620, 660)
+    truth = Grid(tiling, pitch, pitch * (0.866 if tiling == "hex" else 1), 0.02, (339, 303))
+    offsets = sensor_offsets(truth, range(620), 660)
+    places = np.indices(shape)[::-1] - offsets - np.reshape(truth.centre, (2, 1, 1))
+    light = make_specimen(rng, scene, (pitch, pitch), 4, 1).radiance(offsets, places / 50)[..., 0]
+    light = (
+        light * (0.47 * pitch - np.hypot(*offsets)).clip(0, 1) * (np.hypot(*places) < lit * pitch)
+    )
+    frame = Frame(rng.poisson(10 + 800 * light).astype("u2"), 16)
+    assert miss(calibrate(frame).grid, truth, shape) < 0.015 * pitch
+
+
+def test_a_given_grid_that_misses_is_pointed_out(small_capture, caplog):
+    frame, grid = small_capture.frame, small_capture.grid
+    check_given(frame, grid)
+    check_given(Frame(np.ones(frame.shape, "u2"), 10), grid)
+    assert not caplog.text
+    check_given(frame, replace(grid, centre=(grid.centre[0] + 4, grid.centre[1])))
+    assert "misses the lenslets" in caplog.text
+    assert "degrees" not in caplog.text
+    check_given(frame, replace(grid, rotation=np.degrees(grid.rotation)))
+    assert "in degrees" in caplog.text
 
 
 def test_a_frame_that_is_mostly_black():
@@ -179,3 +233,35 @@ def test_the_microscope_frame_agrees_with_its_white_image(data):
     for other in (dark, read_source(data / "real/camera/colorchart.dng").frame):
         with pytest.raises(CalibrationError):
             calibrate(other)
+
+
+@pytest.mark.parametrize(
+    ("frame", "white", "bound"),
+    [
+        ("antleg/light_field.png", "antleg/radiometry_frame.png", 0.3),
+        ("letters/letters.png", "letters/letters_white.png", 0.38),
+    ],
+)
+def test_real_instruments_agree_with_their_white_images(data, frame, white, bound):
+    frame, white = (read_source(data / "real/instruments" / name).frame for name in (frame, white))
+    assert miss(calibrate(frame).grid, calibrate(frame, white).grid, frame.shape) < bound
+
+
+@pytest.mark.parametrize(
+    ("name", "tiling", "pitch"),
+    [
+        ("stacks/eye.tif", "square", 40.3),
+        ("instruments/wavefront/spots.tif", "hex", 40.5),
+        ("instruments/wavefront/telescope.tif", "hex", 35),
+        ("instruments/fourier/chart.png", "hex", 451),
+    ],
+)
+def test_real_faint_and_coarse_grids_are_found(data, name, tiling, pitch):
+    grid = calibrate(read_source(data / "real" / name).frame).grid
+    assert (grid.tiling, grid.pitch) == (tiling, pytest.approx(pitch, rel=0.01))
+
+
+@pytest.mark.parametrize("name", ["beads.tif", "leech.tif"])
+def test_real_subimages_on_no_lattice_get_no_grid(data, name):
+    with pytest.raises(CalibrationError):
+        calibrate(read_source(data / "real/instruments/fourier" / name).frame)

@@ -72,7 +72,7 @@ def run(paths: list[Path], keys: Keys) -> int:
             recording = Recording(keys.seed, design, keys.frames, keys.flash, keys.drift)
             _write_pages(recording.stack(), partial(outputs["output"]))
             frames, grid = {"white": recording.white(), "dark": recording.dark()}, recording.grid
-        files = {outputs["grid"]: [grid_json(grid).encode()]}
+        files: dict[Path, list[bytes | memoryview]] = {outputs["grid"]: [grid_json(grid).encode()]}
         for role, frame in frames.items():
             if frame is not None and role in outputs:
                 files |= _files(frame, outputs[role])

@@ -23,6 +23,7 @@ _HELD_SAMPLES = 1 << 26
 """Up to this many are read once and kept, since calibration, coding and the proof all need them."""
 _WIDEST_LENSLET = 128
 """A lenslet that is found to be wider is a whole view of a Fourier microscope, not one site."""
+_WIDEST_LATTICE = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +75,10 @@ def prepare(original: Original, settings: Settings) -> Prepared:
 
 def lattice_for(grid: Grid | None, shape: tuple[int, int]) -> Lattice | None:
     """The lattice of `grid`, if a decoder would accept it."""
-    lattice = Lattice.from_grid(grid, shape) if grid else None
-    return lattice if lattice and lattice.is_sound(shape) else None
+    if grid is None or max(grid.pitch, grid.row_pitch) > _WIDEST_LATTICE:
+        return None
+    lattice = Lattice.from_grid(grid, shape)
+    return lattice if lattice.is_sound(shape) else None
 
 
 def _held(stack: Stack) -> Stack:

@@ -12,7 +12,7 @@ import numpy as np
 from lfgnn.optics.calibration.patches import PHASES, Patches
 from lfgnn.optics.geometry.grid import Grid
 
-_SAMPLES, _MIN_LENSLETS = 400_000, 100
+_SAMPLES, _MIN_LENSLETS, _GLANCE = 400_000, 100, 40
 _INTERIOR = 0.27
 """The radius, in pitches, within which no rim reaches."""
 _MAX_SCATTER, _MAX_SHIFT = 0.03, 0.03
@@ -25,12 +25,13 @@ def correct_pitch(patches: Patches, grid: Grid) -> Grid:
     centres = grid.scattered_centres(patches.shape, half + 1, _SAMPLES // (2 * half + 1) ** 2)
     if len(centres) < _MIN_LENSLETS or half < 4:
         return grid
-    peaks, areas = _discs(patches, centres, half, grid.pitch)
-    field = (centres - grid.centre) / (np.hypot(*patches.shape) / 2)
-    peaks -= np.median(peaks, 0)
-    drift = np.sum(peaks * field) / np.sum(field**2)
-    if not np.median(np.hypot(*(peaks - drift * field).T)) < _MAX_SCATTER * grid.pitch:
-        return grid
+    for some in (centres[:: len(centres) // _GLANCE], centres):  # A glance rules most scenes out.
+        peaks, areas = _discs(patches, some, half, grid.pitch)
+        field = (some - grid.centre) / (np.hypot(*patches.shape) / 2)
+        peaks -= np.median(peaks, 0)
+        drift = np.sum(peaks * field) / np.sum(field**2)
+        if not np.median(np.hypot(*(peaks - drift * field).T)) < _MAX_SCATTER * grid.pitch:
+            return grid
     sliver = -np.polyfit(np.hypot(*field.T), areas, 1)[0] / (0.9 * grid.pitch)
     reach = np.clip(sliver / 2, 0, _MAX_SHIFT * grid.pitch)
     scale = float(1 + np.clip(drift, -reach, reach) / (np.hypot(*patches.shape) / 2))

@@ -1,6 +1,7 @@
 """The one choice of white image and grid, for encoding, training and rendering alike."""
 
 import os
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from lfgnn.errors import CalibrationError
 from lfgnn.io.frame import Frame
 from lfgnn.io.stack import Stack
+from lfgnn.io.unlabelled import with_black
 from lfgnn.io.whites import check_white, find_white
-from lfgnn.optics.calibration.finding import calibrate
+from lfgnn.optics.calibration.finding import calibrate, check_given
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.gridfile import check_grid, read_grid
 
@@ -39,6 +41,7 @@ def choose(
     if grid is not None:
         grid = grid if isinstance(grid, Grid) else read_grid(grid)
         check_grid(grid)
+        check_given(chosen or frame, grid)
         return Choice(chosen, grid)
     try:
         return Choice(chosen, calibrate(frame, chosen).grid)
@@ -55,7 +58,15 @@ def choose_white(
     if isinstance(white, Frame):
         check_white(white, frame)
         return white
-    return embedded if white is None else find_white(white, frame)
+    if white is None:
+        return embedded
+    found = find_white(white, frame)
+    is_plain = found.camera.saturation is None and frame.camera.colour_matrix is None
+    if not is_plain or found.samples.dtype != frame.samples.dtype:
+        return found
+    # Two plain mosaics of one camera have one offset, whatever depths their samples suggest.
+    unlevelled = replace(found, camera=replace(found.camera, black=0))
+    return with_black(unlevelled, frame.camera.black / (1 << found.bits))
 
 
 def reference_pages(pages: int) -> list[int]:

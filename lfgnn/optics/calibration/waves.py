@@ -9,12 +9,28 @@ from lfgnn.optics.geometry.grid import Grid
 HIGHEST_FREQUENCY = 0.42
 """In cycles a pixel. Above it lie the colours of a Bayer mosaic."""
 
-_ORDERS = {
-    "square": np.array(
-        [(1, 0), (0, 1), (1, 1), (1, -1), (2, 0), (0, 2), (2, 1), (1, 2), (2, -1), (1, -2)]
-    ),
-    "hex": np.array([(1, 0), (0, 1), (-1, -1), (2, 1), (1, 2), (1, -1), (2, 0), (0, 2), (2, 2)]),
-}
+_ORDERS = np.array([(1, 0), (0, 1), (-1, -1)])
+
+
+def are_harmonics(frequencies: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Which of `frequencies` `[n, 2]` are low harmonics of each pair `[..., 2, 2]`: `[..., n]`."""
+    orders = frequencies @ np.linalg.inv(pairs)
+    nearest = np.abs(orders.round()).max(-1)
+    return (np.abs(orders - orders.round()).max(-1) < 0.12) & (nearest > 0) & (nearest < 7)
+
+
+def spanning_pairs(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of `vectors` `[n, 2]` that are about equally long and span a lattice.
+
+    Gives whether each is hex `[pairs]`, and the pairs `[pairs, 2, 2]`, 120° or 90° apart.
+    """
+    lengths = np.hypot(*vectors.T)
+    cosines = vectors @ vectors.T / np.outer(lengths, lengths)
+    alike = np.triu(np.abs(np.log(lengths[:, None] / lengths)) < 0.18, 1)
+    is_hex = np.abs(np.abs(cosines) - 0.5) < 0.12
+    first, second = np.nonzero(alike & (is_hex | (np.abs(cosines) < 0.08)))
+    signs = np.where(cosines[first, second] < 0, 1, -1)[:, None]
+    return is_hex[first, second], np.stack([vectors[first], signs * vectors[second]], 1)
 
 
 class Waves(NamedTuple):
@@ -38,23 +54,21 @@ class Waves(NamedTuple):
     @property
     def orders(self) -> np.ndarray:
         """The fundamentals, three for hex and two for square, as multiples of the two: `[n, 2]`."""
-        return _ORDERS[self.tiling][: 3 if self.tiling == "hex" else 2]
+        return _ORDERS[: 3 if self.tiling == "hex" else 2]
 
-    def harmonics(self) -> np.ndarray:
-        """The fundamentals, and the next waves as far as the sensor resolves them: `[n, 2]`."""
-        waves = _ORDERS[self.tiling] @ self.frequencies
-        resolved = np.abs(waves).max(1) < HIGHEST_FREQUENCY
-        return waves[resolved | (np.arange(len(waves)) < len(self.orders))]
-
-    def includes(self, frequencies: np.ndarray) -> np.ndarray:
-        """Which of `frequencies` `[n, 2]` are low harmonics of these waves: bool `[n]`."""
-        orders = frequencies @ np.linalg.inv(self.frequencies)
-        nearest = np.abs(orders.round()).max(1)
-        return (np.abs(orders - orders.round()).max(1) < 0.12) & (nearest > 0) & (nearest < 7)
+    def parents(self) -> list["Waves"]:
+        """The two coarser grids that have these waves as their first or second harmonics."""
+        a, b = self.frequencies
+        if self.tiling == "hex":
+            turned = np.array([2 * a + b, b - a]) / 3
+        else:
+            turned = np.array([a + b, b - a]) / 2
+        return [Waves(self.tiling, pair) for pair in (turned, self.frequencies / 2)]
 
     def resembles(self, other: "Waves") -> bool:
         """Whether both generate about the same waves."""
-        return bool((self.includes(other.frequencies) & other.includes(self.frequencies)).all())
+        ours, theirs = self.frequencies, other.frequencies
+        return bool((are_harmonics(ours, theirs) & are_harmonics(theirs, ours)).all())
 
     def grid(self, centre: np.ndarray) -> Grid:
         """The nearest `Grid`, which has no shear, with a lenslet at `centre`."""

@@ -32,6 +32,13 @@ class Grid:
         cos, sin = np.cos(self.rotation), np.sin(self.rotation)
         return (points - self.centre) @ [[cos, -sin], [sin, cos]] / (self.pitch, self.row_pitch)
 
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """The centre nearest to each of `points` `[count, 2]`."""
+        along, across = self.places(points).T
+        rows = np.floor(across) + np.array([[0], [1]])
+        both = self.centres(np.rint(along - (rows % 2) / 2 * (self.tiling == "hex")), rows)
+        return both[((both - points) ** 2).sum(-1).argmin(0), np.arange(len(points))]
+
     def centres_within(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Every centre in the box from (x, y) = `low` to `high`: `[count, 2]`."""
         corners = self.places(np.array([low, high, (low[0], high[1]), (high[0], low[1])]))

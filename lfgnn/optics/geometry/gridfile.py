@@ -13,7 +13,7 @@ from lfgnn.io.jsontext import as_number, as_numbers, look_up, parse_json
 from lfgnn.io.limits import MAX_JSON_BYTES, check_limit
 from lfgnn.optics.geometry.grid import Grid
 
-MIN_PITCH, MAX_PITCH = 2, 500
+MIN_PITCH, MAX_PITCH = 2, 4096
 
 
 def grid_json(grid: Grid, **extra: Any) -> str:
