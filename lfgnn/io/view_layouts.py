@@ -33,6 +33,8 @@ class Views:
     """The row and column of `pixels[0, 0]` in the whole square of views."""
     weights: np.ndarray | None = None
     """Each view's share of the light, from 0 to 1: `[view row, view column]`."""
+    levels: tuple[int, int] | None = None
+    """The levels of the source that became black and white."""
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,27 @@
 """`lfgnn.render`: pictures from a camera file or a stream."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from lfgnn.codec.pipeline.settings import PathLike
 from lfgnn.codec.stream.layout import is_stream
-from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.frame import BAYER_PHASES
 from lfgnn.io.view_layouts import Layout, Views
 from lfgnn.optics.geometry.raster import Direction, Raster
+from lfgnn.optics.geometry.subimages import Subimages
 from lfgnn.optics.rendering import render as optics
+from lfgnn.optics.rendering.scale import white_level
 from lfgnn.support.parallel import Progress
 from lfgnn.support.spelling import check_choice
-from lfgnn.viewer.subject import Hints, Subject, check_page, load_subject, stream_frame
+from lfgnn.viewer.brightness import black_and_white, settled_camera, with_scale
+from lfgnn.viewer.inputs import open_input
+from lfgnn.viewer.subject import Fetch, Hints, Subject, load_subject, say_page
+
+_log = logging.getLogger(__name__)
 
 DEMOSAICS = ("malvar", "view")
 
@@ -32,9 +37,11 @@ class Request:
     depth: int | None = None
     gamma: bool = True
     exposure: float = 0.0
+    hot_pixels: str = "fill"
 
     def __post_init__(self) -> None:
         check_choice("demosaic", self.demosaic, DEMOSAICS)
+        check_choice("hot_pixels", self.hot_pixels, ("fill", "keep"))
         if self.depth not in (None, 8, 16):
             raise UsageError(f"depth must be 8 or 16, not {self.depth}")
         for key, value, most in (("exposure", self.exposure, 16), ("focus", self.focus or 0, 100)):
@@ -48,6 +55,11 @@ class Request:
         """The keys given that ask for one picture, and not for all views."""
         given = {"view": self.view, "focus": self.focus, "preview": self.preview or None}
         return [key for key, value in given.items() if value is not None]
+
+    @property
+    def fills_hot(self) -> bool:
+        """Whether hot pixels are replaced."""
+        return self.hot_pixels == "fill"
 
     def look(self, bits: int, bayer: str, layout: Layout | None) -> optics.Look:
         """Mono frames keep their depth; colour gets the layout's, or 8 bits."""
@@ -66,9 +78,15 @@ def render(
     depth: int | None = None,
     gamma: bool = True,
     exposure: float = 0.0,
+    scale: int | None = None,
+    hot_pixels: str = "fill",
+    fourier: bool | None = None,
     white: PathLike | None = None,
     grid: PathLike | None = None,
     bayer: str | None = None,
+    bits: int | None = None,
+    black: int | None = None,
+    dark: PathLike | None = None,
     page: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -88,8 +106,19 @@ def render(
         depth=depth,
         gamma=gamma,
         exposure=exposure,
+        hot_pixels=hot_pixels,
     )
-    hints = Hints(Path(white) if white else None, Path(grid) if grid else None, bayer, page)
+    hints = Hints(
+        Path(white) if white else None,
+        Path(grid) if grid else None,
+        bayer,
+        page,
+        bits=bits,
+        black=black,
+        dark=Path(dark) if dark else None,
+        scale=scale,
+        fourier=fourier,
+    )
     pixels = render_views(Path(path), request, hints, None, threads, progress).pixels
     return pixels[0, 0] if request.single else pixels
 
@@ -107,13 +136,19 @@ def render_views(
         return _preview(path, request, hints, layout)
     view = request.view
 
-    def needs(raster: Raster, bayer: str) -> np.ndarray:
+    def needs(subject: Subject, fetch: Fetch) -> None:
         assert view is not None
-        _check_view(raster, view)
-        return optics.needed_samples(raster, bayer, view, request.demosaic)
+        _check_view(subject.raster, view)
+        index = optics.needed_samples(subject.raster, subject.frame.bayer, view, request.demosaic)
+        fetch(index)
+        if request.fills_hot and request.demosaic != "view":
+            fetch(optics.doubtful_samples(subject.frame, subject.flat, index))
 
-    subject = load_subject(path, hints, None if view is None else needs, threads, progress)
-    return _pictures(subject, request, layout, threads, progress)
+    subject = load_subject(
+        path, hints, None if view is None else needs, threads, progress, skims=True
+    )
+    views = _pictures(subject, request, layout, threads, progress)
+    return replace(views, levels=black_and_white(subject.frame))
 
 
 def _pictures(
@@ -123,48 +158,67 @@ def _pictures(
     threads: int | None,
     progress: Progress | None,
 ) -> Views:
-    frame, raster = subject.frame, subject.raster
+    frame, square = subject.frame, subject.subimages or subject.raster
     look = request.look(frame.bits, frame.bayer, layout)
     if request.view is not None:
-        _check_view(raster, request.view)
-        if not raster.is_lit(request.view):
-            logging.getLogger(__name__).warning("this view is outside the lenslet, so it is black")
-    light = optics.light_of(frame, raster, subject.flat, request.demosaic, request.view, threads)
+        _check_view(square, request.view)
+        if not square.is_lit(request.view):
+            _log.warning("this view is outside the %s, so it is black", _holder(square))
+    light = _light(subject, request, threads)
     if request.view is not None:
-        first = (request.view[0] + raster.reach, request.view[1] + raster.reach)
+        first = (request.view[0] + square.reach, request.view[1] + square.reach)
         return Views(look(light([request.view]), frame.camera)[None], look.depth, first)
-    weights = optics.illumination(frame, raster)
+    if isinstance(square, Raster):
+        weights = optics.illumination(frame, square)
+    else:
+        weights = np.array([list(map(square.is_lit, row)) for row in square.directions()], float)
     if request.focus is not None:
-        picture = optics.refocus(light, raster, weights, request.focus, threads, progress)
+        picture = optics.refocus(light, square, weights, request.focus, threads, progress)
         return Views(look(picture, frame.camera)[None, None], look.depth)
-    reach = min(raster.reach, layout.reach) if layout and layout.reach else raster.reach
+    reach = min(square.reach, layout.reach) if layout and layout.reach else square.reach
     pixels = optics.fill_views(
-        lambda views: look(light(views), frame.camera), raster.directions(reach), threads, progress
+        lambda views: look(light(views), frame.camera), square.directions(reach), threads, progress
     )
-    first = (raster.reach - reach,) * 2
-    return Views(pixels, look.depth, first, weights if reach == raster.reach else None)
+    first = (square.reach - reach,) * 2
+    return Views(pixels, look.depth, first, weights if reach == square.reach else None)
 
 
-def _check_view(raster: Raster, view: Direction) -> None:
-    if max(map(abs, view)) > raster.reach:
+def _light(subject: Subject, request: Request, threads: int | None) -> optics.Light:
+    frame, flat, fills_hot = subject.frame, subject.flat, request.fills_hot
+    if subject.subimages:
+        return optics.light_of_subimages(frame, subject.subimages, flat, threads, fills_hot)
+    raster, demosaic = subject.raster, request.demosaic
+    return optics.light_of(frame, raster, flat, demosaic, request.view, threads, fills_hot)
+
+
+def _holder(square: Raster | Subimages) -> str:
+    return "lenslet" if isinstance(square, Raster) else "sensor"
+
+
+def _check_view(square: Raster | Subimages, view: Direction) -> None:
+    if max(map(abs, view)) > square.reach:
         raise UsageError(
-            f"view [{view[0]},{view[1]}] is outside the lenslet; "
-            f"down and right run from -{raster.reach} to {raster.reach}"
+            f"view [{view[0]},{view[1]}] is outside the {_holder(square)}; "
+            f"down and right run from -{square.reach} to {square.reach}"
         )
 
 
 def _preview(path: Path, request: Request, hints: Hints, layout: Layout | None) -> Views:
     if not is_stream(path):
         raise InputError("preview=true needs a stream with codec=layered; here use view=[0,0]")
-    with Reader(path) as reader:
-        check_page(hints.page, reader.pages)
+    with open_input(path, hints.labels, hints.page) as given:
+        say_page(given)
+        reader = given.reader
+        assert reader is not None
         try:
             levels = reader.preview(page=hints.page)
         except UsageError as error:  # It is this file that lacks a base layer, and others may not.
             raise InputError(str(error)) from error
         if reader.grid is None:
             raise InputError("the stream holds no grid; render it with view=[0,0]")
-        like, raster = stream_frame(reader, levels), Raster(reader.grid, reader.shape)
+        like = replace(given.blank, camera=settled_camera(given, True, hints.shared))
+        like, raster = with_scale(like, hints.scale, False), Raster(reader.grid, reader.shape)
+        like = replace(like, camera=replace(like.camera, saturation=white_level(like)))
         light = optics.light_of_lenslets(levels, like, raster, reader.shading())
     look = request.look(like.bits, like.bayer, layout)
-    return Views(look(light, like.camera)[None, None], look.depth)
+    return Views(look(light, like.camera)[None, None], look.depth, levels=black_and_white(like))

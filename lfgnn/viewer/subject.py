@@ -1,30 +1,28 @@
 """What a camera file or a stream gives the renderer: a mosaic, its geometry and its shading."""
 
-import dataclasses
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from lfgnn.codec.stream.layout import is_stream
-from lfgnn.codec.stream.reader import Reader
-from lfgnn.errors import InputError
+from lfgnn.codec.registry import engine_of
+from lfgnn.errors import CalibrationError, UsageError
 from lfgnn.io.frame import Frame
-from lfgnn.io.source import read_source
-from lfgnn.io.whites import find_white
+from lfgnn.io.labels import Labels
+from lfgnn.optics.calibration.choice import choose, choose_white
+from lfgnn.optics.calibration.finding import NO_GRID, grid_of_white
 from lfgnn.optics.geometry.grid import Grid
-from lfgnn.optics.geometry.gridfile import read_grid
 from lfgnn.optics.geometry.raster import Raster
+from lfgnn.optics.geometry.subimages import Subimages, is_fourier
 from lfgnn.optics.rendering.shading import fit_shading
 from lfgnn.optics.rendering.tone import Flat
 from lfgnn.support.parallel import Progress
+from lfgnn.viewer.brightness import SharedPeak, settled_camera, with_scale
+from lfgnn.viewer.inputs import Input, open_input
 
 _log = logging.getLogger(__name__)
-
-Needs = Callable[[Raster, str], np.ndarray]
-"""Gives the samples that will be read, as `y · width + x`, for a raster and a Bayer phase."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +32,14 @@ class Subject:
     frame: Frame
     raster: Raster
     flat: Flat
+    subimages: Subimages | None = None
+    """For a Fourier microscope: its views, in place of the raster's."""
+
+
+Fetch = Callable[[np.ndarray], None]
+"""Decodes the samples `y · width + x` into the subject's frame."""
+Needs = Callable[[Subject, Fetch], None]
+"""Fetches the samples that will be read, of a subject whose frame is still empty."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,22 @@ class Hints:
     grid: Path | None = None
     bayer: str | None = None
     page: int = 0
+    bits: int | None = None
+    black: int | None = None
+    dark: Path | None = None
+    scale: int | None = None
+    fourier: bool | None = None
+    shared: SharedPeak | None = None
+
+    def __post_init__(self) -> None:
+        _ = self.labels  # It refuses wrong values before any file is read.
+        if self.scale is not None and not 0 < self.scale <= 65535:
+            raise UsageError(f"scale must be a level from 1 to 65535, not {self.scale}")
+
+    @property
+    def labels(self) -> Labels:
+        """The keys that say how to read the mosaic."""
+        return Labels(self.bayer, self.bits, self.black, self.dark)
 
 
 def load_subject(
@@ -52,65 +74,75 @@ def load_subject(
     needs: Needs | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
+    skims: bool = False,
 ) -> Subject:
-    """The light field in a file. Of a stream, only what `needs` names is sure to be decoded."""
-    if not is_stream(path):
-        source = read_source(path, hints.bayer)
-        return _complete(_page(source.frame, hints.page), hints, source.white, None)
-    with Reader(path) as reader:
-        check_page(hints.page, reader.pages)
-        if needs and reader.grid and _renders_in_part(reader, hints):
-            index = needs(Raster(reader.grid, reader.shape), reader.bayer)
-            samples, white = reader.samples_at(index, threads, page=hints.page), None
-            frame = stream_frame(reader, samples)
-        else:
-            frame = _page(reader.frame(threads, progress), hints.page)
-            white = None if hints.white else reader.white(threads)
-        frame = dataclasses.replace(frame, bayer=hints.bayer or frame.bayer)
-        return _complete(frame, hints, white or reader.shading(), reader.grid)
+    """The light field in a file. Of a stream, only what `needs` fetches is sure to be decoded.
+
+    `skims` is that of `open_input`. It suits pictures, which do not depend on a guessed depth.
+    """
+    with open_input(path, hints.labels, hints.page, threads, progress, skims) as given:
+        say_page(given)
+        reader, blank = given.reader, given.blank
+        stored = reader.shading() if reader else None
+        keeps_header = stored is not None and not (hints.white or hints.dark)
+        camera = settled_camera(given, keeps_header, hints.shared)
+        # One view is not worth decoding an embedded white image, where the shading is stored.
+        is_spared = hints.white or (needs and stored and not hints.grid)
+        embedded = None if is_spared else given.embedded_white()
+        white = choose_white(blank, hints.white, embedded)
+        raster = Raster(grid := _grid(given, hints, white), blank.shape)
+        subimages = None
+        if is_fourier(grid, blank.shape) if hints.fourier is None else hints.fourier:
+            _log.info("each lenslet is rendered as a view, as in a Fourier microscope")
+            subimages = Subimages(grid, blank.shape)
+        flat: Flat = white if blank.domain == "sensor" else None
+        if flat is None and blank.domain == "sensor" and subimages is None:
+            flat = _shading(given, grid, stored)
+        if needs is None or reader is None or subimages or _is_decoded(given):
+            frame = with_scale(replace(given.page, camera=camera), hints.scale, is_whole=True)
+            return Subject(frame, raster, flat, subimages)
+        samples = np.zeros(blank.shape, blank.samples.dtype)
+
+        def fetch(index: np.ndarray) -> None:
+            if len(index):
+                samples.flat[index] = reader.samples_at(index, threads, page=hints.page).take(index)
+
+        frame = with_scale(replace(blank, samples=samples, camera=camera), hints.scale, False)
+        needs(subject := Subject(frame, raster, flat), fetch)
+        return subject
 
 
-def stream_frame(reader: Reader, samples: np.ndarray) -> Frame:
-    """`samples`, with all that the stream says about them."""
-    return Frame(samples, reader.bits, reader.bayer, reader.camera, reader.domain)
+def say_page(given: Input) -> None:
+    """Say which page is used, where there are others."""
+    if given.stack.pages > 1:
+        last = given.stack.pages - 1
+        _log.info("using page %d of 0 to %d; page= picks another", given.number, last)
 
 
-def check_page(page: int, pages: int) -> None:
-    """Refuse a page that a stack lacks, and say so where there are others."""
-    if not 0 <= page < pages:
-        raise InputError(f"page={page} is outside the file, whose pages run from 0 to {pages - 1}")
-    if pages > 1:
-        _log.info("using page %d of 0 to %d; page= picks another", page, pages - 1)
+def _is_decoded(given: Input) -> bool:
+    """Whether decoding only some samples would save nothing."""
+    assert given.reader is not None
+    return given.is_read or not engine_of(given.reader.codec).by_views
 
 
-def _renders_in_part(reader: Reader, hints: Hints) -> bool:
-    """Whether the header holds what would otherwise be estimated from all the samples."""
-    if hints.grid or hints.bayer not in (None, reader.bayer):
-        return False
-    return reader.domain == "display" or reader.header.shading is not None
-
-
-def _page(frame: Frame, page: int) -> Frame:
-    if frame.samples.ndim == 2 and page == 0:
-        return frame
-    check_page(page, len(frame.pages))
-    return dataclasses.replace(frame, samples=frame.pages[page])
-
-
-def _complete(frame: Frame, hints: Hints, flat: Flat, grid: Grid | None) -> Subject:
-    """Follow the hints, and estimate whatever is still unknown."""
-    flat = find_white(hints.white, frame) if hints.white else flat
-    grid = read_grid(hints.grid) if hints.grid else grid
+def _grid(given: Input, hints: Hints, white: Frame | None) -> Grid:
+    """A stream's own grid gives way to `grid=` and to that of `white=`, as its source's would."""
+    stored = given.reader.grid if given.reader else None
+    if stored and not (hints.grid or hints.white):
+        return stored
+    if white and not hints.grid and (found := grid_of_white(white, given.blank)):
+        return found.grid
+    # A given grid is checked against the white image if there is one, and the frame is not read.
+    frame = given.blank if white and hints.grid else given.reference
+    grid = choose(frame, white, hints.grid).grid
     if grid is None:
-        from lfgnn.optics.calibration.finding import calibrate
+        raise CalibrationError(NO_GRID)
+    return grid
 
-        grid = calibrate(frame, flat if isinstance(flat, Frame) else None).grid
-    raster = Raster(grid, frame.shape)
-    if frame.domain == "display":
-        return Subject(frame, raster, None)
-    if flat is None:
-        _log.info("no white image, so the shading is estimated from the frame; white= gives one")
-        flat = fit_shading(frame, grid)
-    elif not isinstance(flat, Frame):
+
+def _shading(given: Input, grid: Grid, stored: Flat) -> Flat:
+    if stored is not None:
         _log.info("no white image, so the stream's own estimate of the shading is used")
-    return Subject(frame, raster, flat)
+        return stored
+    _log.info("no white image, so the shading is estimated from the frame; white= gives one")
+    return fit_shading(given.reference, grid)

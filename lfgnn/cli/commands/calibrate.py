@@ -5,12 +5,14 @@ from pathlib import Path
 
 from lfgnn.cli import console
 from lfgnn.cli.keys import Writing
-from lfgnn.io.source import companions, read_source
-from lfgnn.io.whites import find_white
+from lfgnn.io.labels import Labels
+from lfgnn.io.source import companions
+from lfgnn.optics.calibration.choice import choose_white
 from lfgnn.optics.calibration.finding import Calibration, calibrate
 from lfgnn.optics.calibration.overlay import overlay
 from lfgnn.optics.geometry.gridfile import grid_json
 from lfgnn.support.output import check_free, whole_file, write_bytes
+from lfgnn.viewer.inputs import open_input
 
 
 @dataclass(kw_only=True)
@@ -20,28 +22,32 @@ class Keys(Writing):
     white: Path | None
     bayer: str | None
     overlay: bool
+    bits: int | None = None
+    black: int | None = None
+    dark: Path | None = None
 
 
 def run(paths: list[Path], keys: Keys) -> int:
     """Write each file's grid."""
     keys.into_folder |= len(paths) > 1
-    return console.each_input(paths, keys, lambda path: _calibrate(path, keys))
+    labels = Labels(keys.bayer, keys.bits, keys.black, keys.dark)
+    return console.each_input(paths, keys, lambda path: _calibrate(path, keys, labels))
 
 
-def _calibrate(path: Path, keys: Keys) -> None:
-    source = read_source(path, keys.bayer)
-    inputs = [path, *companions(path), *([keys.white] if keys.white else [])]
+def _calibrate(path: Path, keys: Keys, labels: Labels) -> None:
+    inputs = [path, *companions(path), *filter(None, (keys.white, keys.dark))]
     target = keys.output_for(path.with_name(f"{path.name}.grid.json"))
     picture = target.with_name(target.name.removesuffix(".json") + ".png")
     for output in (target, picture) if keys.overlay else (target,):
         check_free(output, keys.overwrite, inputs)
-    white = find_white(keys.white, source.frame) if keys.white else source.white
-    found = calibrate(source.frame, white)
+    with open_input(path, labels) as given:
+        frame, embedded = given.reference, None if keys.white else given.embedded_white()
+    found = calibrate(frame, choose_white(frame, keys.white, embedded))
     quality = {"fit_error": found.error, "origin": found.origin}
     write_bytes(target, grid_json(found.grid, **quality).encode(), keys.overwrite, inputs)
     if keys.overlay:
         with whole_file(picture, keys.overwrite, inputs) as partial:
-            overlay(source.frame, found.grid).save(partial)
+            overlay(frame, found.grid).save(partial)
     files = {"input": path, "output": target, "overlay": picture if keys.overlay else None}
     record = {**files, **asdict(found.grid), **quality}
     console.report(keys, record, f"{path}: {_summary(found)} -> {target}")

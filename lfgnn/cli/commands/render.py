@@ -12,6 +12,7 @@ from lfgnn.errors import InputError, UsageError
 from lfgnn.io.view_layouts import LAYOUTS, PICTURE_ENDINGS, Layout, Views, write_picture
 from lfgnn.support.output import check_free, whole_file, whole_folder
 from lfgnn.support.spelling import check_choice
+from lfgnn.viewer.brightness import shared_peak
 from lfgnn.viewer.pictures import Request, render_views
 from lfgnn.viewer.subject import Hints
 
@@ -32,27 +33,37 @@ class Keys(Writing):
     grid: Path | None
     bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
     page: int
+    bits: int | None = None
+    black: int | None = None
+    dark: Path | None = None
+    scale: int | None = None
+    hot_pixels: str = "fill"
+    fourier: bool | None = None
     threads: int | None
 
 
 def run(paths: list[Path], keys: Keys) -> int:
     request = Request(**{key.name: getattr(keys, key.name) for key in dataclasses.fields(Request)})
-    hints = Hints(keys.white, keys.grid, keys.bayer, keys.page)
+    told = [key.name for key in dataclasses.fields(Hints) if key.name != "shared"]
+    hints = Hints(**{name: getattr(keys, name) for name in told})
     keys.into_folder |= len(paths) > 1
     layout = _layout(keys, request)
     targets = {path: _target(path, keys, layout, several=len(paths) > 1) for path in paths}
     check_targets([Job(path, target) for path, target in targets.items()])
+    if len(paths) > 1 and keys.scale is None:
+        hints = dataclasses.replace(hints, shared=shared_peak(paths, hints.labels))
 
     def one(path: Path) -> None:
         target = targets[path]
         if path.is_dir():
             raise InputError("render takes files, not a folder; name them, as in FOLDER/*.LFR")
+        inputs = [path, *filter(None, (keys.white, keys.dark))]
         if not layout.is_folder:
-            check_free(target, keys.overwrite, [path])
+            check_free(target, keys.overwrite, inputs)
         with console.progress("render") as progress:
             views = render_views(path, request, hints, layout, keys.threads, progress)
         whole = whole_folder if layout.is_folder else whole_file
-        with whole(target, keys.overwrite, [path]) as partial:
+        with whole(target, keys.overwrite, inputs) as partial:
             layout.write(views, partial, keys.threads)
         _report(keys, path, target, views)
 
@@ -108,5 +119,6 @@ def _report(keys: Keys, path: Path, target: Path, views: Views) -> None:
     what = f"{rows}×{columns} views" if rows * columns > 1 else "a picture"
     record = {"input": path, "output": target, "views": [rows, columns], "height": height}
     record |= {"width": width, "colours": colours, "depth": views.depth}
+    record |= dict(zip(("black", "scale"), views.levels or (None, None), strict=True))
     kind = "colour" if colours == 3 else "mono"
     console.report(keys, record, f"{target}: {what} of {width}×{height}, {views.depth}-bit {kind}")

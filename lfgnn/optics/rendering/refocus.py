@@ -1,21 +1,19 @@
 """Refocusing: every view is shifted in step with its direction, and the light is added."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from lfgnn.optics.geometry.raster import Direction
 from lfgnn.optics.rendering.slicing import between
 from lfgnn.support.jit import kernel
 
 
 def shift_and_add(
-    pictures: np.ndarray, views: Sequence[Direction], weights: np.ndarray, focus: float
+    pictures: np.ndarray, views: np.ndarray, weights: np.ndarray, focus: float
 ) -> np.ndarray:
     """Σ weight · picture(y − focus·down, x − focus·right): float32 `[height, width, channels]`.
 
-    `pictures` is `[views, height, width, channels]`, in linear light. What moves by −`focus`
-    pixels from a view to the next becomes sharp, so a larger `focus` is nearer to the camera.
+    `pictures` is `[views, height, width, channels]`, in linear light, and `views` holds each one's
+    (down, right). What moves by −`focus` pixels from a view to the next becomes sharp, so a larger
+    `focus` is nearer to the camera.
     """
     total = np.zeros(pictures.shape[1:], np.float32)
     for picture, (down, right), weight in zip(pictures, views, weights, strict=True):

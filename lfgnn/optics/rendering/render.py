@@ -4,6 +4,7 @@
 `slice_views` alignment, slicing and resampling; `develop` the colour matrix and gamma.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,16 +13,22 @@ import numpy as np
 
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.optics.geometry.raster import Direction, Raster
+from lfgnn.optics.geometry.subimages import Subimages
 from lfgnn.optics.geometry.viewmap import EMPTY
+from lfgnn.optics.rendering import hot_pixels
 from lfgnn.optics.rendering.demosaic import REACH, malvar
 from lfgnn.optics.rendering.develop import develop
+from lfgnn.optics.rendering.linearising import linearised
 from lfgnn.optics.rendering.refocus import shift_and_add
 from lfgnn.optics.rendering.resample import light_to_pixels
 from lfgnn.optics.rendering.shading import Shading
 from lfgnn.optics.rendering.slicing import footprint, slice_views
+from lfgnn.optics.rendering.subimages import cut_views
 from lfgnn.optics.rendering.tone import GAIN_FLOOR, Flat, linear
 from lfgnn.optics.rendering.view_demosaic import demosaic_view, stored_sites
 from lfgnn.support.parallel import Progress, thread_count, thread_map
+
+_log = logging.getLogger(__name__)
 
 Light = Callable[[Sequence[Direction]], np.ndarray]
 """Gives views in linear light: float32 `[views, height, width, channels]`. Thread-safe."""
@@ -34,10 +41,11 @@ class Look:
     depth: int = 8
     gamma: bool = True
     exposure: float = 0.0
-    """In stops."""
+    """In stops, on top of the camera's own bias."""
 
     def __call__(self, light: np.ndarray, camera: Camera) -> np.ndarray:
-        light = light * np.float32(2**self.exposure) if self.exposure else light
+        stops = self.exposure + (camera.exposure_bias or 0)
+        light = light * np.float32(2**stops) if stops else light
         return develop(light, camera.colour_matrix, self.gamma, self.depth)
 
 
@@ -56,13 +64,20 @@ def light_of(
     demosaic: str,
     only: Direction | None = None,
     threads: int | None = None,
+    fills_hot: bool = False,
 ) -> Light:
-    """The views of one mosaic. With `only`, no other view is sure to be right."""
-    if only is not None and isinstance(flat, Shading):
-        mosaic, index = linear(frame, None), needed_samples(raster, frame.bayer, only, demosaic)
-        mosaic.reshape(-1)[index] /= _response(flat, index)
-    else:
-        mosaic = _linear_in_bands(frame, flat, threads)
+    """The views of one mosaic. With `only`, no other view is sure to be right.
+
+    `fills_hot` replaces hot pixels, unless `demosaic` keeps each view to its own samples.
+    """
+    index = None if only is None else needed_samples(raster, frame.bayer, only, demosaic)
+    mosaic = _linear_at(frame, flat, index, threads)
+    if fills_hot and demosaic != "view":
+        suspects = hot_pixels.suspects(mosaic, frame.bayer, index)
+        if index is not None and isinstance(flat, Shading):
+            more = np.setdiff1d(hot_pixels.neighbours(frame.shape, frame.bayer, suspects), index)
+            mosaic.reshape(-1)[more] /= _response(flat, more)
+        _fill_hot(mosaic, frame.bayer, suspects)
     np.minimum(mosaic, 1, out=mosaic)  # Or the balance would tint clipped highlights.
     if demosaic == "view":
         return lambda views: np.stack(
@@ -71,7 +86,37 @@ def light_of(
     return partial(slice_views, malvar(mosaic, frame.bayer, threads), raster, is_light=True)
 
 
-def _linear_in_bands(frame: Frame, flat: Flat, threads: int | None) -> np.ndarray:
+def doubtful_samples(frame: Frame, flat: Flat, index: np.ndarray) -> np.ndarray:
+    """What `fills_hot` reads besides the `needed_samples` of `index`, judged by those alone."""
+    suspects = hot_pixels.suspects(_linear_at(frame, flat, index, None), frame.bayer, index)
+    return np.setdiff1d(hot_pixels.neighbours(frame.shape, frame.bayer, suspects), index)
+
+
+def light_of_subimages(
+    frame: Frame, subimages: Subimages, flat: Flat, threads: int | None, fills_hot: bool
+) -> Light:
+    """The views of a Fourier microscope's mosaic."""
+    mosaic = _linear_at(frame, flat, None, threads)
+    if fills_hot:
+        _fill_hot(mosaic, frame.bayer, hot_pixels.suspects(mosaic, frame.bayer))
+    np.minimum(mosaic, 1, out=mosaic)
+    return partial(cut_views, malvar(mosaic, frame.bayer, threads), subimages)
+
+
+def _fill_hot(mosaic: np.ndarray, bayer: str, suspects: np.ndarray) -> None:
+    if count := hot_pixels.repair(mosaic, bayer, suspects):
+        _log.info("hot pixels filled from their neighbours: %d; hot_pixels=keep shows them", count)
+
+
+def _linear_at(
+    frame: Frame, flat: Flat, index: np.ndarray | None, threads: int | None
+) -> np.ndarray:
+    """The mosaic's light. With `index`, a model of the shading is applied only to those samples."""
+    if index is not None and isinstance(flat, Shading):
+        mosaic = linear(frame, None)
+        mosaic.reshape(-1)[index] /= _response(flat, index)
+        return mosaic
+    frame = linearised(frame)
     mosaic, rows = np.empty(frame.shape, np.float32), -(-frame.shape[0] // thread_count(threads))
 
     def fill(top: int) -> None:
@@ -96,6 +141,7 @@ def light_of_lenslets(
     rows, columns, _ = picked.shape
     cells = picked[..., [0, 1, 1, 2]].reshape(rows, columns, 2, 2).swapaxes(1, 2)
     is_mono = like.bayer == "none"
+    like = replace(like, camera=replace(like.camera, dark=None))
     mosaic = replace(like, samples=cells.reshape(2 * rows, -1), bayer="none" if is_mono else "rggb")
     light = linear(mosaic, None)
     light = np.stack([light[::2, ::2], light[::2, 1::2], light[1::2, 1::2]], -1)
@@ -127,7 +173,7 @@ def fill_views(
 
 def illumination(frame: Frame, raster: Raster) -> np.ndarray:
     """Each view's mean light on the sensor, over the brightest view's: `[rows, columns]`."""
-    centres = raster.centres.reshape(-1, 2)
+    frame, centres = linearised(frame), raster.centres.reshape(-1, 2)
     centres = centres[:: max(len(centres) // 4000, 1)]
     light = np.zeros((2 * raster.reach + 1,) * 2)
     for row, views in enumerate(raster.directions()):
@@ -141,7 +187,7 @@ def illumination(frame: Frame, raster: Raster) -> np.ndarray:
 
 def refocus(
     light: Light,
-    raster: Raster,
+    raster: Raster | Subimages,
     weights: np.ndarray,
     focus: float,
     threads: int | None = None,
@@ -151,6 +197,8 @@ def refocus(
     directions, shares = raster.directions(), weights / weights.sum()
 
     def add(row: int) -> np.ndarray:
-        return shift_and_add(light(directions[row]), directions[row], shares[row], focus)
+        views = directions[row]
+        steps = [raster.baseline(v) for v in views] if isinstance(raster, Subimages) else views
+        return shift_and_add(light(views), np.array(steps, float), shares[row], focus)
 
     return np.sum(thread_map(add, range(len(directions)), threads, progress), axis=0)

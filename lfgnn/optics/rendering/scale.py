@@ -52,4 +52,6 @@ def white_level(frame: Frame) -> int:
     black, peak = frame.camera.black, frame.camera.peak
     if peak is None or not is_guessed(frame):
         return frame.saturation
+    if peak >= max(255, black + 1) and not peak & (peak + 1):  # Such highlights are saturated.
+        return peak
     return max(min(black + max(round(_HEADROOM * (peak - black)), _LEAST_RANGE), 65535), black + 1)

@@ -16,6 +16,7 @@ from lfgnn.errors import InputError
 from lfgnn.io.frame import Frame, colour_tile
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.offsets import grid_numbers, offset_in_lenslet
+from lfgnn.optics.rendering.linearising import linearised
 from lfgnn.optics.statistics import grey_world, sampled_rows
 from lfgnn.support.jit import inner, kernel
 
@@ -110,7 +111,7 @@ def fit_shading(frame: Frame, grid: Grid, white: Frame | None = None) -> Shading
     flat = Shading(grid, frame.shape, np.full((1, 1, 2, 2), 255, np.uint8))
     if len(centres) == 0:
         return flat
-    profiles, clipped = _profiles(white or frame, grid, centres, size)
+    profiles, clipped = _profiles(linearised(white or frame), grid, centres, size)
     level = profiles.mean((1, 2)).clip(0)
     if level.max() == 0:
         return flat
@@ -118,6 +119,9 @@ def fit_shading(frame: Frame, grid: Grid, white: Frame | None = None) -> Shading
     if white is None:
         weights = level / (level + level.mean()) * np.where(clipped, 0.01, 1)
         profiles /= level.clip(1e-3 * level.mean())[:, None, None]
+        # A hot pixel or a lone bead is no part of what the lenslets share.
+        tops = profiles.max((1, 2))
+        weights[tops > 3 * np.quantile(tops[weights >= np.median(weights)], 0.5)] *= 1e-3
     table = _sharpen(_fit_field(profiles, weights, centres, frame.shape, nodes), grid)
     top = np.percentile(table, 95, (2, 3), keepdims=True)
     table /= (top if white is None else top.max()).clip(1e-6)

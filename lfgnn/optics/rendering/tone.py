@@ -1,7 +1,9 @@
 """From sensor samples to linear light, and on to the 8-bit display domain.
 
-light = gain(colour) · (sample − black) / (saturation − black) / max(response, GAIN_FLOOR)
+light = gain(colour) · (sample − black) / (white − black) / max(response, GAIN_FLOOR)
 display = round(255 · sRGB(light))
+
+Here black is one level or a dark frame, and white is `scale.white_level`.
 """
 
 from dataclasses import replace
@@ -11,7 +13,9 @@ import numpy as np
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.whites import check_white
 from lfgnn.optics.geometry.grid import Grid
-from lfgnn.optics.rendering.scale import with_peak
+from lfgnn.optics.geometry.subimages import is_fourier
+from lfgnn.optics.rendering.linearising import linearised
+from lfgnn.optics.rendering.scale import is_guessed, white_level, with_peak
 from lfgnn.optics.rendering.shading import Shading, fit_shading
 from lfgnn.optics.statistics import colour_map, grey_world, sampled_rows
 
@@ -40,7 +44,9 @@ def balance(frame: Frame) -> tuple[float, float, float]:
     """The camera's white balance, or else the one that makes the frame grey on average."""
     if frame.bayer == "none" or frame.domain == "display":
         return 1.0, 1.0, 1.0
-    red, green, blue = frame.camera.gains or grey_world(sampled_rows(frame), frame.bayer)
+    red, green, blue = frame.camera.gains or grey_world(
+        sampled_rows(linearised(frame)), frame.bayer
+    )
     return float(red), float(green), float(blue)
 
 
@@ -59,6 +65,7 @@ def linear(frame: Frame, flat: Flat, rows: slice = slice(None)) -> np.ndarray:
         return decode_gamma(np.arange(256, dtype=np.float32) / 255)[frame.samples[rows]]
     wanted = range(frame.shape[0])[rows]
     light = np.empty((len(wanted), frame.shape[1]), np.float32)
+    frame = linearised(frame)
     develop = _Developer(frame, flat)
     for band in _bands(len(wanted), frame.shape[1]):
         light[band] = develop(frame.samples, wanted[band])
@@ -72,12 +79,21 @@ def to_display(frame: Frame, grid: Grid | None, white: Frame | None = None) -> F
     """
     if frame.domain == "display":
         return frame
-    develop = _Developer(frame, white or (fit_shading(frame, grid) if grid else None))
+    frame = linearised(frame)
+    if is_guessed(frame) and frame.camera.peak is None:
+        frame = replace(frame, camera=with_peak(frame))
+    # The picture that a Fourier microscope's lenslets share is the specimen, and no shading.
+    flat = white or (
+        fit_shading(frame, grid) if grid and not is_fourier(grid, frame.shape) else None
+    )
+    develop = _Developer(frame, flat)
     display = np.empty(frame.pages.shape, np.uint8)
     for page, out in zip(frame.pages, display, strict=True):
         for band in _bands(*frame.shape):
             out[band] = np.rint(255 * encode_gamma(develop(page, range(len(page))[band])))
-    camera = replace(frame.camera, black=0, saturation=255, gains=(1.0, 1.0, 1.0))
+    camera = replace(
+        frame.camera, black=0, saturation=255, gains=(1.0, 1.0, 1.0), peak=None, dark=None
+    )
     return Frame(display.reshape(frame.samples.shape), 8, frame.bayer, camera, "display")
 
 
@@ -91,14 +107,19 @@ class _Developer:
 
     def __init__(self, frame: Frame, flat: Flat) -> None:
         self.frame, self.flat = frame, flat
-        self.gains = np.array(balance(frame), np.float32) / (frame.saturation - frame.camera.black)
+        self.gains = np.array(balance(frame), np.float32) / (
+            white_level(frame) - frame.camera.black
+        )
         if isinstance(flat, Frame):
             check_white(flat, frame)
+            self.flat = flat = linearised(flat)
             self.white_gains = _neutral_gains(flat, frame.bayer)
 
     def __call__(self, page: np.ndarray, rows: range) -> np.ndarray:
         colours = colour_map(self.frame.bayer, rows, page.shape[1])
-        light = (page[rows] - np.float32(self.frame.camera.black)) * self.gains.take(colours)
+        camera = self.frame.camera
+        black = np.float32(camera.black) if camera.dark is None else camera.dark[rows]
+        light = (page[rows] - black) * self.gains.take(colours)
         if self.flat is not None:
             light /= self._response(self.flat, rows, colours).clip(GAIN_FLOOR)
         return light
