@@ -132,19 +132,19 @@ def test_fixed_point_equals_the_kernel_that_hears_reference_planes():
     planes[[4, 5, 6, len(near) + 1, len(near) + 2, -1]] = 1, 1, 2, 2, 1, 3
     graph = replace(old, near=near, far=far, planes=planes)
     header = replace(header, predictor=replace(header.predictor, graph=graph))
-    roots = root_table(count, header.predictor.black).take(ranks)
-    references = np.stack([np.roll(roots, 2, 1), np.roll(roots, -2, 0), roots % 999])
+    roots = root_table(count, header.predictor.black)
+    references = np.stack([np.roll(ranks, 2, 1), np.roll(ranks, -2, 0), ranks % 5])
 
     fronts = Fronts.whole(ranks.shape, graph.edges, len(references))
     for plane, reference in enumerate(references):
-        fronts.put(OWN_PLANES + plane, reference)
+        fronts.put(OWN_PLANES + plane, reference, roots)
     records = np.zeros((ranks.size, graph.inputs // 2 + RECORD_TAIL), np.int32)
     recorder = Recorder(np.arange(ranks.size, dtype=np.int32).reshape(ranks.shape), records)
     tape = Tape.blank(most_vectors(ranks.shape))
     Sweeper(header).run(tape, Tile(ranks, 0, 0), fronts, recorder=recorder)
 
     module = ArchivePredictor(header.predictor, count, fixed_point=True)
-    prediction = module(tile_graph(ranks, graph, references=references))
+    prediction = module(tile_graph(ranks, graph, references=roots.take(references)))
     np.testing.assert_array_equal(
         torch.stack(prediction[:3], dim=1).detach(), records[:, [MEAN, SCALE, SHAPE]]
     )
