@@ -16,6 +16,12 @@ def page_distances(pages: np.ndarray) -> np.ndarray:
     count, height, width = pages.shape
     random, flat = np.random.default_rng(0), pages.reshape(count, -1)
     sites = np.sort(random.integers(height * width, size=_SITES))
+    changing = np.ptp(flat.take(sites, axis=1), axis=0) > 0
+    if changing.mean() < 0.5 and count > 1:  # Look harder for the few places that tell anything.
+        sites = np.sort(
+            random.integers(height * width, size=int(_SITES / (changing.mean() + 0.02)))
+        )
+        sites = np.append(sites[np.ptp(flat.take(sites, axis=1), axis=0) > 0], 0)
     first, second = (flat.take(sites - apart, axis=1, mode="clip") for apart in (0, _APART))
     darkest = min(first.min(), second.min())
     first, second = (np.sqrt((part - darkest).astype(np.float32) + 16) for part in (first, second))

@@ -42,7 +42,7 @@ def estimate_group_noise(
     if len(errors) < FEWEST_PATCHES:
         return Noise(0, 0, 0)
     brightest = max(int(pages[page].max()) for page in np.unique(pairs))
-    noise = noise_where_calm(errors, levels, brightest)
+    noise = noise_where_calm(errors, levels, brightest, differences=True)
     probed = np.quantile(levels, [0.001, 0.5, 0.999])
     if before and np.allclose(before.deviation(probed), noise.deviation(probed), _SAME):
         return before

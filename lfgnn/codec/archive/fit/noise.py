@@ -1,5 +1,6 @@
 """The sensor's noise, estimated from one frame."""
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from itertools import product
 
@@ -13,8 +14,7 @@ _UNIT = 1 << 24
 _PATCH = (20, 12)
 _PATCHES, FEWEST_PATCHES = 1200, 16
 _BANDS = 12
-_TRIMMED_SIZE = 0.6573
-"""The mean size of the smallest nine tenths of a standard Gaussian's values."""
+_STILL = 1.2
 
 
 @dataclass(frozen=True)
@@ -57,18 +57,26 @@ def estimate_noise(samples: np.ndarray, sensor: Sensor) -> Noise:
     return noise_where_calm(errors, levels, int(samples.max()))
 
 
-def noise_where_calm(errors: np.ndarray, levels: np.ndarray, brightest: int) -> Noise:
-    """The noise in the calmest of the patches that `errors_in_patches` gave."""
+def noise_where_calm(
+    errors: np.ndarray, levels: np.ndarray, brightest: int, differences: bool = False
+) -> Noise:
+    """The noise in the calmest of the patches that `errors_in_patches` gave.
+
+    `differences` between pages hold no texture, so all that are about as calm as those count too.
+    """
+    variance, slack = (_clipped_variance, 1.35) if differences else (_median_variance, 1)
     # A clipped sample has lost its noise.
     errors = np.where(levels > brightest - 3 * np.abs(errors).mean() - 0.5, np.nan, errors)
-    noise = _fit_line(errors, levels)
+    noise = _fit_line(errors, levels, variance)
     for _ in range(2):
         # One half of a patch judges its calm and the other is measured, so luck is not selected.
         judged, measured = slice(None, _PATCH[0] // 2 - 2), slice(_PATCH[0] // 2, None)
+        if differences:  # The slack is wider than luck.
+            judged = measured = slice(None)
         ratios = errors[:, judged] / (noise.deviation(levels[:, judged]) + 1e-3)
         roughness = np.nan_to_num(ratios**2, nan=4).mean(axis=(1, 2))
-        calm = roughness <= np.quantile(roughness, 0.15)
-        noise = _fit_line(errors[calm, measured], levels[calm, measured])
+        calm = roughness <= slack * np.quantile(roughness, 0.15)
+        noise = _fit_line(errors[calm, measured], levels[calm, measured], variance)
     return Noise.from_tables(noise.to_tables()) or noise
 
 
@@ -102,10 +110,18 @@ def errors_in_patches(
         errors[own] = (targets - guesses) / np.sqrt(passed)
         if other is None:
             levels[own] = (guesses + neighbours @ taps**2) / passed
+    if other is not None and len(errors):
+        # The filter also takes out noise that a row shares, so it is left out where nothing moves.
+        plain = (samples[y, x].astype(float) - other[y, x]) * 0.5**0.5
+        plain -= plain.mean(axis=(1, 2), keepdims=True)
+        still = plain.var(axis=(1, 2)) < _STILL * errors.var(axis=(1, 2))
+        errors[still] = plain[still]
     return errors, levels
 
 
-def _fit_line(errors: np.ndarray, levels: np.ndarray) -> Noise:
+def _fit_line(
+    errors: np.ndarray, levels: np.ndarray, variance: Callable[[np.ndarray], float]
+) -> Noise:
     """The line through the robust variance of the errors in each band of levels."""
     known = np.isfinite(errors)
     errors, levels = errors[known], levels[known]
@@ -113,19 +129,23 @@ def _fit_line(errors: np.ndarray, levels: np.ndarray) -> Noise:
         return Noise(0, 0, 0)
     bands = np.array_split(np.argsort(levels), _BANDS)
     middles = np.array([levels[band].mean() for band in bands])
-    variances = np.array([_variance(errors[band]) for band in bands])
-    knee, trust = max(float(np.quantile(levels, 0.002)), 0), 1 / (variances + 1e-3)
-    design = np.stack([np.ones(_BANDS), np.maximum(middles - knee, 0)], axis=1) * trust[:, None]
-    floor, gain = np.linalg.lstsq(design, variances * trust, rcond=1e-9)[0]
+    variances = np.array([variance(errors[band]) for band in bands])
+    knee, expected = max(float(np.quantile(levels, 0.002)), 0), variances
+    design = np.stack([np.ones(_BANDS), np.maximum(middles - knee, 0)], axis=1)
+    for _ in range(2):  # Weights from the bands' own variances would favour the lucky ones.
+        trust = 1 / (expected + 1e-3)
+        floor, gain = np.linalg.lstsq(design * trust[:, None], variances * trust, rcond=1e-9)[0]
+        expected = np.maximum(design @ [floor, gain], variances.min())
     if gain < 0 or np.ptp(middles) < 4 * np.sqrt(variances.mean()):
         return Noise(float(np.median(variances)), 0, 0)
     return Noise(max(float(floor), 0), float(gain), knee)
 
 
-def _variance(errors: np.ndarray) -> float:
-    """That of a Gaussian with the same mean size, leaving out the largest tenth.
+def _median_variance(errors: np.ndarray) -> float:
+    return float(np.median(np.abs(errors)) / 0.6745) ** 2
 
-    Outliers do not move it. Nor does rounding, which makes the median of small errors jump.
-    """
-    sizes = np.sort(np.abs(errors))
-    return float(sizes[: len(sizes) * 9 // 10].mean() / _TRIMMED_SIZE) ** 2
+
+def _clipped_variance(errors: np.ndarray) -> float:
+    """Without outliers. The median of whole numbers jumps, so it only sets where those begin."""
+    squares = errors**2
+    return float(squares[squares <= 20 * max(_median_variance(errors), squares.mean() / 4)].mean())

@@ -27,6 +27,7 @@ _STAGE_OF_AGE = np.array([stage_of(max(age, 1)) for age in range(MOST_PAGES + 1)
 _LEAST_ACTIVITY = 0.6
 """In cells: rounding alone makes errors of about this size."""
 _TEST_SITES = 8000
+_LEAST_RIM_BITS = 0.05
 _SAMPLES_A_SITE = 64
 """A site takes about as long as coding twenty samples."""
 
@@ -154,6 +155,21 @@ def excess_bits(footage: Footage, wanted: list[int], old: Fit, fresh: Fit) -> fl
         errors.append(np.abs((own * taps[rows]).sum(axis=1) - heard.targets).sum())
     floor = len(heard.targets) * predictors[1].least_activity / 4 + 1
     return float(np.log2((errors[0] + floor) / (errors[1] + floor)))
+
+
+def rim_bits(footage: Footage, page: int, fit: Fit, small: Tiling, large: Tiling) -> float:
+    """About the bits a sample that a page coded alone loses to the rims of smaller tiles."""
+    predictor, levels = fit.header.predictor, fit.header.levels
+    assert predictor is not None
+    graph, roots = predictor.graph, root_table(len(levels), predictor.black)
+    (heard,) = listen(footage, {page: 4000}, edges_of(graph), roots.take(rank_table(levels)))
+    near, taps = len(graph.near), predictor.taps[0]
+    rows = heard.phases % len(predictor.taps) == 0
+    whole = _error(heard.neighbours[rows], heard.targets[rows], taps) + 1
+    rim = _error(heard.neighbours[rows, :near], heard.targets[rows], taps[-near:]) + 1
+    reach = np.ptp(np.vstack([graph.neighbours, (0, 0)]), axis=0)
+    inside = [np.prod((1 - reach / tiling.tile).clip(0)) for tiling in (small, large)]
+    return float((inside[1] - inside[0]) * max(np.log2(rim / whole), _LEAST_RIM_BITS))
 
 
 def _blur(footage: Footage, page: int, quality: Quality, roots: np.ndarray) -> np.ndarray | None:

@@ -20,7 +20,13 @@ from lfgnn.codec.archive.predictor.sample_levels import choose_levels, count_val
 from lfgnn.codec.archive.tiles import Tiling
 from lfgnn.codec.engine import Options, Sensor
 from lfgnn.codec.recording.blocks import BLOCK, CODED, sort_blocks
-from lfgnn.codec.recording.fit.filters import choose_size, excess_bits, starting_fit, with_own_taps
+from lfgnn.codec.recording.fit.filters import (
+    choose_size,
+    excess_bits,
+    rim_bits,
+    starting_fit,
+    with_own_taps,
+)
 from lfgnn.codec.recording.fit.footage import Footage
 from lfgnn.codec.recording.fit.lineage import split_scenes, trace_lineage
 from lfgnn.codec.recording.fit.rehearsal import Rehearsal
@@ -34,6 +40,10 @@ _CANDIDATES = 6
 """How many of the latest fits are tried on a new scene."""
 _TOLERANCE = 0.015
 """The bits a sample that an old fit may waste on a recording, since a new one takes time."""
+_TINY_PAGE = 10_000
+"""On fewer samples, a fit's tables cost more than it gains from being the page's own."""
+_CLEAR_SAVING = 0.15
+"""The bits a sample beyond which one page is proof enough that hearing pays."""
 _OWN_GAIN = 1.5
 """What a whole fit gains from being a page's own, over what its filters gain."""
 _TILES = {(512, 512): 8, (256, 512): 4, (256, 256): 4, (128, 256): 4, (128, 128): 1}
@@ -66,6 +76,7 @@ class Planner:
         self._footage = Footage(samples, self._pages, blocks)
         self._counts = thread_map(count_values, list(samples), options.threads)
         self._tiling = _small_tiles(sensor.shape, len(newcomers))
+        self._large_tiling = _in_blocks(Tiling.even(sensor.shape))
 
     def plan(self) -> Plan:
         """The plan, with all its fits."""
@@ -77,7 +88,7 @@ class Planner:
         pages = [page._replace(fit=used.index(page.fit)) for page in self._pages]
         fits, tiling = [self._fits[number] for number in used], self._tiling
         if not any(fit.hears for fit in fits) and len(pages) < max(2 * len(fits), _FEW):
-            tiling = _in_blocks(Tiling.even(self._sensor.shape))
+            tiling = self._large_tiling
         return Plan(tiling, fits, pages)
 
     def _plan_scene(self, pages: list[int]) -> bool:
@@ -104,9 +115,11 @@ class Planner:
         return True
 
     def _first_fit(self, scene: Scene) -> Fit:
-        page, few = scene.pages[0], len(scene.pages) < _FEW and self._options.effort != "fast"
-        fresh = self._alone(scene, page)
-        fit = self._still_serving(scene, [page], fresh, 0 if few else _TOLERANCE * len(scene.pages))
+        page, count = scene.pages[0], len(scene.pages)
+        fresh, fit = self._alone(scene, page), None
+        # Few followers cannot make up for a fit that serves their first page less than its own.
+        if count >= _FEW or self._footage.coded_samples([page]) < _TINY_PAGE:
+            fit = self._still_serving(scene, [page], fresh, _TOLERANCE * (count - 1))
         if fit is None:
             fit = Fit(
                 finish_header(self._samples[page], fresh.header, scene.quality, self._options)
@@ -131,14 +144,32 @@ class Planner:
         header = fit_predictor(
             served, fit.header, self._effort, threads, lambda: None, examples, True
         )
-        fit, middle = replace(fit, header=header), pages[len(pages) // 2]
-        hearing, deaf = rehearsal.bits(fit) + _table_bits(fit) / count, rehearsal.bits(first)
-        gain = _OWN_GAIN * excess_bits(self._footage, [middle], first, self._alone(scene, middle))
-        alone = deaf - gain + _table_bits(first) * len(pages) / count
-        if hearing < min(deaf, alone):
-            self._earlier.insert(0, fit)
-        self._assign(pages, fit if hearing < min(deaf, alone) else first)
-        return min(hearing, deaf) <= alone
+        fit = replace(fit, header=header)
+        tables = _table_bits(fit) / count
+        best = fit if rehearsal.bits(fit) + tables < rehearsal.bits(first) else first
+        self._assign(pages, best)
+        savings = []
+        for page in dict.fromkeys([pages[len(pages) // 2], pages[0], pages[-1]]):
+            savings.append(self._saving(scene, page, first, best) - tables * best.hears)
+            if np.mean(savings) > _CLEAR_SAVING:
+                break
+        if sum(savings) >= 0 and best.hears:
+            self._earlier.insert(0, best)
+        return sum(savings) >= 0
+
+    def _saving(self, scene: Scene, page: int, first: Fit, best: Fit) -> float:
+        """The bits a sample that `best` saves on a page, against coding it as a single frame."""
+        own, count = self._alone(scene, page), max(self._footage.coded_samples([page]), 1)
+        if excess_bits(self._footage, [page], first, own) < _TOLERANCE:
+            own = first
+        else:
+            own = Fit(finish_header(self._samples[page], own.header, scene.quality, self._options))
+        rehearsal = Rehearsal(self._footage, self._plan_of(scene), [page], self._options.threads)
+        # Small tiles cost the pages that hear nothing too.
+        heirs = sum(map(len, self._kinds(list(range(len(self._pages))))))
+        rims = rim_bits(self._footage, page, own, self._tiling, self._large_tiling)
+        rims *= _OWN_GAIN * len(self._pages) / heirs * best.hears
+        return rehearsal.bits(own) + _table_bits(own) / count - rims - rehearsal.bits(best)
 
     def _alone(self, scene: Scene, page: int) -> Fit:
         """The start of a fit to one page alone."""
