@@ -12,6 +12,9 @@ domain: ${oc.select:experiment.domain,display}
 white: null       # a white image, a folder of them or a calibration archive
 grid: null        # a grid file; by default the grid is calibrated
 bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not say
+bits: null        # the camera's depth; by default the file's
+black: null       # the camera's offset, as a number
+dark: null        # or as a dark frame
 vvenc: null       # your vvencFFapp, for VVC on the mosaic
 vtm: null         # your built checkout of VTM, for VVC in RGB
 hm: null          # your built checkout of HM with SCM, for HEVC-SCC

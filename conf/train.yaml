@@ -25,5 +25,8 @@ checkpoint_every: 200         # steps; the same command resumes a stopped run
 white: null                   # a white image, a folder of them or a calibration archive
 grid: null                    # a grid file; by default the grid is calibrated
 bayer: null                   # rggb, bggr, grbg, gbrg or none, for an image that does not say
+bits: null                    # the camera's depth; by default the file's
+black: null                   # the camera's offset, as a number
+dark: null                    # or as a dark frame
 overwrite: false              # replace an existing model, and start afresh
 json: false                   # print one JSON object

@@ -23,7 +23,10 @@ from lfgnn.support.spelling import check_choice
 
 COMMANDS = {
     "encode": ("FILE|DIR...", "compress camera files to .lfg streams, losslessly by default"),
-    "decode": ("X.lfg|DIR...", "restore the source, or write its mosaic, a region or a raw view"),
+    "decode": (
+        "X.lfg|DIR...",
+        "restore the source, or write its mosaic, a page, a region or a raw view",
+    ),
     "info": ("FILE...", "describe camera files and streams from their headers"),
     "verify": ("X.lfg|DIR...", "decode and check streams, writing nothing"),
     "calibrate": ("FILE...", "find the lenslet grid and write it as JSON"),

@@ -109,6 +109,7 @@ def store_scenes(
         frame.samples,
         (frame.bits, frame.bayer, frame.domain, frame.camera.to_dict()),
         white.samples if white else None,
+        frame.camera.dark,
         subject.raster.grid if hints.grid else None,
     )
     scenes = {}

@@ -192,3 +192,12 @@ def test_instruments_are_measured_on_a_central_crop_of_12_bits(cli, shot, small_
     centres = scene.raster.grid.scattered_centres((128, 128), 0, 20) + np.array([56, 32])
     true = small_capture.grid.centres_within(np.zeros(2), np.array([240, 192]))
     assert np.linalg.norm(centres[:, None] - true, axis=-1).min(1).max() < 0.5
+
+
+def test_the_depth_and_the_offset_reach_the_scene(cli, shot, small_capture):
+    np.save("bare.npy", small_capture.frame.samples)
+    np.save("dark.npy", np.full((192, 240), 7, np.uint16))
+    for offset in ("black=9", "dark=dark.npy"):
+        cli("eval", "bare.npy", "codecs=jpeg_ls", "domain=sensor", "bits=12", offset)
+    frames = [StoredScene(p, "", 0).load().frame for p in Path("results/cache/scenes").iterdir()]
+    assert sorted((frame.bits, frame.camera.black) for frame in frames) == [(12, 7), (12, 9)]

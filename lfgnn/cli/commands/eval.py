@@ -40,6 +40,9 @@ class Keys(Writing):
     white: Path | None
     grid: Path | None
     bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
+    bits: int | None = None
+    black: int | None = None
+    dark: Path | None = None
     vvenc: Path | None
     vtm: Path | None
     hm: Path | None
@@ -60,7 +63,8 @@ def run(paths: list[Path], keys: Keys) -> int:
         raise UsageError(f"output={output} is a file, and eval needs a folder")
     for name in (_TABLE, _REPORT):  # A folder with a cache is an earlier run's, which goes on.
         check_free(output / name, keys.overwrite or (output / CACHE / "scenes").is_dir(), paths)
-    hints = Hints(_absolute(keys.white), _absolute(keys.grid), keys.bayer)
+    white, grid, dark = (_absolute(path) for path in (keys.white, keys.grid, keys.dark))
+    hints = Hints(white, grid, keys.bayer, bits=keys.bits, black=keys.black, dark=dark)
     inputs = _inputs(paths, output, hints.white)
     with console.progress("eval") as progress, _counting_points(output):
         results = evaluate(

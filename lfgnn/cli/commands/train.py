@@ -13,6 +13,7 @@ from lfgnn.cli.keys import Writing, build
 from lfgnn.codec.model import load_model, shipped_model
 from lfgnn.codec.stream.header import WORD
 from lfgnn.errors import InputError, UsageError
+from lfgnn.io.labels import Labels
 from lfgnn.support.output import check_free
 from lfgnn.support.parallel import thread_count
 
@@ -37,6 +38,9 @@ class Keys(Writing):
     white: Path | None
     grid: Path | None
     bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
+    bits: int | None = None
+    black: int | None = None
+    dark: Path | None = None
     network: dict[str, Any] = field(default_factory=dict)
     network_recipe: dict[str, Any] = field(default_factory=dict)
     estimate: bool = False
@@ -75,6 +79,8 @@ def objective(paths: list[Path], keys: Keys) -> float | None:
 
 def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: int) -> float | None:
     """Gives the last loss. torch is imported here, so that mistakes are found without the wait."""
+    labels = Labels(keys.bayer, keys.bits, keys.black, keys.dark)
+
     import torch
 
     from lfgnn.training.loop import Run, forget_run, pick_device, train
@@ -93,7 +99,7 @@ def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: i
     console.say(f"training {this.codec}; files: {len(files)}, simulated frames: {simulated}")
     with console.progress(f"train ({device})") as progress:
         frames = (files, simulated, recipe.domains, keys.simulated_shape, keys.seed)
-        mosaics = Mosaics(*frames, keys.white, keys.grid, keys.bayer, progress, keys.microscopes)
+        mosaics = Mosaics(*frames, keys.white, keys.grid, labels, progress, keys.microscopes)
         return train(recipe, mosaics, this, output, device, progress).get("loss")
 
 
