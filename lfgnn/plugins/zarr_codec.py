@@ -18,7 +18,7 @@ from lfgnn.codec.pipeline.passes import Passes
 from lfgnn.codec.pipeline.preparation import Prepared
 from lfgnn.codec.pipeline.provenance import Original, bare_parts
 from lfgnn.codec.pipeline.settings import Settings
-from lfgnn.codec.stream.array import source_numbers
+from lfgnn.codec.stream.pages.array import source_numbers
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.io.frame import Frame, check_frame
