@@ -55,6 +55,10 @@ def _recordings(path: Path) -> Iterator[bytes]:
         for quality in qualities:
             frame = dataclasses.replace(shot.frame, samples=pages)
             yield lfgnn.encode(frame, effort=effort, grid=shot.grid, **quality)
+    mixed = np.concatenate([pages, pages[:, ::-1] // 32 * 16, pages[:1], 0 * pages[:1]])
+    mixed[1, :16, :16], mixed[2, 16:] = 64, mixed[1, 16:]  # Flat blocks, and repeated ones.
+    for quality in qualities[:2]:
+        yield lfgnn.encode(lfgnn.Frame(mixed, 12), effort="fast", grid=shot.grid, **quality)
     with lfgnn.create(path, effort="live", grid=shot.grid) as writer:
         for number in range(66):
             writer.append(pages[number % 3].astype(np.int16) - 900)

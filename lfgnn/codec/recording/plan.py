@@ -97,7 +97,8 @@ def write_plan(plan: Plan) -> Tables:
         (fit, 0 if parent is None else number - parent, age)
         for number, (fit, parent, age) in enumerate(plan.pages)
     ]
-    tables = {"tile": np.array(plan.tiling.tile, np.uint16), "pages": np.array(rows, np.uint8).T}
+    tables: Tables = {"tile": np.array(plan.tiling.tile, np.uint16)}
+    tables["pages"] = np.array(rows, np.uint8).T
     for number, fit in enumerate(plan.fits):
         own = write_header(fit.header)
         del own["tile"]

@@ -149,7 +149,5 @@ class Quality:
         crowding = (self.usual_width / scales) ** 2 / 12 * (self.limits is None)
         pulls = _STRONGEST_PULL * np.tanh(crowding / _STRONGEST_PULL)
         weights = crowding / (1 + crowding) * 127 / 256
-        widths, pulls, weights = (
-            np.rint(256 * part).astype(np.int32) for part in (widths, pulls, weights)
-        )
-        return Quantiser(widths, pulls, weights, self.dither if widths.max() > 256 else 0)
+        parts = [np.rint(256 * part).astype(np.int32) for part in (widths, pulls, weights)]
+        return Quantiser(parts[0], parts[1], parts[2], self.dither if parts[0].max() > 256 else 0)

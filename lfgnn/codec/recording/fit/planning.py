@@ -93,7 +93,7 @@ class Planner:
 
     def _plan_scene(self, pages: list[int]) -> bool:
         """Give each of a scene's pages its fit, or cut the scene up and say False."""
-        levels = choose_levels(sum(self._counts[page] for page in pages))
+        levels = choose_levels(np.sum([self._counts[page] for page in pages], axis=0))
         if len(levels) == 1:
             self._cut(pages)
             self._assign(pages, Fit(Header(self._tiling, levels, Quantiser.lossless())))
