@@ -105,7 +105,7 @@ def test_fourier_microscopes(scene, tiling, pitch, lit):
         light * (0.47 * pitch - np.hypot(*offsets)).clip(0, 1) * (np.hypot(*places) < lit * pitch)
     )
     frame = Frame(rng.poisson(10 + 800 * light).astype("u2"), 16)
-    assert miss(calibrate(frame).grid, truth, shape) < 0.015 * pitch
+    assert miss(calibrate(frame).grid, truth, shape) < 0.005 * pitch
 
 
 def test_a_given_grid_that_misses_is_pointed_out(small_capture, caplog):
@@ -253,7 +253,7 @@ def test_real_instruments_agree_with_their_white_images(data, frame, white, boun
         ("stacks/eye.tif", "square", 40.3),
         ("instruments/wavefront/spots.tif", "hex", 40.5),
         ("instruments/wavefront/telescope.tif", "hex", 35),
-        ("instruments/fourier/chart.png", "hex", 451),
+        ("instruments/fourier/chart.png", "hex", 455.5),
     ],
 )
 def test_real_faint_and_coarse_grids_are_found(data, name, tiling, pitch):

@@ -2,16 +2,16 @@
 
 They repeat too seldom for sharp peaks in the spectrum. But each shows the same specimen inside the
 same rim, so the frame's detail resembles itself when it is moved by one lenslet. Folding the frame
-onto one cell of that lattice then shows the rim, or else where the light is.
+onto one cell of that lattice then shows the rim, or else where the light is. Rims are then
+followed lenslet by lenslet.
 """
 
 from functools import partial
 
 import numpy as np
 
-from lfgnn.optics.calibration.gridfit import Lock
 from lfgnn.optics.calibration.patches import Patches, contrast
-from lfgnn.optics.calibration.rims import refine
+from lfgnn.optics.calibration.planes import moved_by, robust_planes
 from lfgnn.optics.calibration.waves import Waves, spanning_pairs
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.subimages import MIN_PITCH, is_fourier
@@ -25,6 +25,9 @@ _ALIKE, _VERY_ALIKE = 0.06, 0.35
 """The correlation of the detail from one lenslet to the next: with rims, and without them."""
 _SQUEEZE = 0.06
 """How far the rows may be from those of a regular lattice."""
+_PARALLAX = 0.08
+"""How far, in pitches, a lenslet's rim may lie from where the specimen puts it."""
+_RIM_WIDTH = 1.5
 _CELL = 48
 """The folded cell's points a side."""
 _RADII = np.linspace(0.25, 0.56, 17)
@@ -40,32 +43,60 @@ def find_subimages(patches: Patches) -> tuple[Grid, float | None] | None:
     light = level.cut(np.zeros((1, 2), int), level.shape)[0]
     is_dark_field = np.median(light) < 0.1 * np.quantile(light, 0.999)
     likenesses = _self_likeness(contrast(light[None])[0])
+    middle = (np.array(level.shape[::-1]) - 1) / 2
     for likeness, tiling, steps in _lattices(likenesses, MIN_PITCH / level.scale):
-        grid, has_rims = _placed(level, light, tiling, steps)
-        squeeze = grid.row_pitch / grid.pitch / (np.sqrt(0.75) if tiling == "hex" else 1)
-        if abs(squeeze - 1) > _SQUEEZE or not is_fourier(grid, patches.sensor):
+        waves = Waves(tiling, np.linalg.inv(steps).T)
+        cell = _folded(light, waves.frequencies)
+        place, radius, roundness = _rim(cell, steps)
+        has_rims = abs(roundness) > _ROUND
+        if not (has_rims or (is_dark_field and likeness > _VERY_ALIKE)):
             continue
-        if not has_rims and is_dark_field and likeness > _VERY_ALIKE:
-            return grid, None
-        # The rims give better steps than the specimen, which has parallax. Their fit cannot give
-        # the centre, since it takes the specimen that all lenslets share for a shift.
-        if has_rims and (
-            fit := refine(patches, Lock(grid, np.array([grid.centre]), np.ones(1), 0))
-        ):
-            steps = np.linalg.inv(Waves.of(fit.grid).frequencies).T / level.scale
-            return _placed(level, light, tiling, steps)[0], fit.error
+        place = place if has_rims else _brightest(cell)
+        grid = waves.grid((place + np.rint(waves.frequencies @ middle - place)) @ steps)
+        error = None
+        if has_rims:
+            grid, error = _onto_rims(np.sign(roundness) * _edges(light), grid, radius)
+        squeeze = grid.row_pitch / grid.pitch / (np.sqrt(0.75) if tiling == "hex" else 1)
+        on_sensor = Waves(tiling, Waves.of(grid).frequencies / level.scale)
+        grid = on_sensor.grid(level.to_sensor(np.array(grid.centre)))
+        if abs(squeeze - 1) < _SQUEEZE and is_fourier(grid, patches.sensor):
+            return grid, error and error * level.scale
     return None
 
 
-def _placed(level: Patches, light: np.ndarray, tiling: str, steps: np.ndarray) -> tuple[Grid, bool]:
-    """The grid of these steps on the rims, or else on the light; and whether there are rims."""
-    frequencies = np.linalg.inv(steps).T
-    cell = _folded(light, frequencies)
-    place, roundness = _rim(cell, steps)
-    place = place if roundness > _ROUND else _brightest(cell)
-    middle = (np.array(level.shape[::-1]) - 1) / 2
-    centre = level.to_sensor((place + np.rint(frequencies @ middle - place)) @ steps)
-    return Waves(tiling, frequencies / level.scale).grid(centre), roundness > _ROUND
+def _edges(light: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
+    """The direction in which the light rises, as x + iy, whose length is near 1 at any edge.
+
+    An edge hardly counts by its height, or a bright specimen would outweigh a faint rim. `axes`
+    holds the (x, y) of a step down and a step right in `light`, if that is a folded cell.
+    """
+    image = np.log(light + 0.02 * light.mean() + 1e-3)
+    rises = np.stack([np.roll(image, -1, axis) - np.roll(image, 1, axis) for axis in (0, 1)], -1)
+    edges = rises @ ([1j, 1] if axes is None else np.linalg.inv(axes).T @ [1, 1j])
+    heights = np.abs(edges)
+    return edges / (heights + 2 * np.median(heights) + 0.1 * heights.mean() + 1e-12)
+
+
+def _onto_rims(edges: np.ndarray, grid: Grid, radius: float) -> tuple[Grid, float]:
+    """The grid through each lenslet's own circle, and their rms distance from it.
+
+    The lattice that the specimen gave is a little off, by the specimen's parallax.
+    """
+    size = tuple(-(-(side + int(radius) + 4) // 16) * 16 for side in edges.shape)
+    down, right = (np.fft.fftfreq(side, 1 / side) for side in size)
+    places = right + 1j * down[:, None]
+    circle = np.exp(-(((np.abs(places) - radius) / _RIM_WIDTH) ** 2) + 1j * np.angle(places))
+    match = np.fft.ifft2(np.fft.fft2(edges, size) * np.fft.fft2(circle).conj()).real
+    centres = grid.centres_within(np.zeros(2), np.flip(edges.shape) - 1)
+    reach = int(_PARALLAX * grid.pitch) + 1
+    around = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T
+    near = np.rint(centres[:, None, ::-1]).astype(int) + around
+    peaks = near[np.arange(len(near)), _at(match, near).argmax(1)]
+    slips = np.clip(_summits(match, peaks) - peaks, -0.5, 0.5)[:, ::-1] + peaks[:, ::-1] - centres
+    offsets, weights = centres - grid.centre, _at(match, peaks).clip(1e-6) ** 4
+    planes, trust = robust_planes(offsets, slips, weights)
+    misses = ((slips - offsets @ planes[:2] - planes[2]) ** 2).sum(1)
+    return moved_by(grid, planes), float(np.sqrt(np.average(misses, weights=trust)))
 
 
 def _self_likeness(image: np.ndarray) -> np.ndarray:
@@ -92,17 +123,16 @@ def _lattices(likeness: np.ndarray, shortest: float) -> list[tuple[float, str, n
     at = partial(_at, likeness)
     bins = bins[at(bins) >= at(bins[:, None] + np.mgrid[-2:3, -2:3].reshape(2, -1).T).max(1)]
     bins = (bins + size // 2) % size - size // 2
-    bins = bins[np.hypot(*bins.T) >= shortest]
+    lengths, heights = np.hypot(*bins.T), at(bins)
+    bins = bins[lengths >= shortest]
     bins = bins[np.argsort(-at(bins))[:_PEAKS]]
     is_hex, pairs = spanning_pairs(_summits(likeness, bins))
     # The steps span 120°, so their sum is the third side of a hex lattice's triangle.
     thirds = np.where(is_hex[:, None], pairs.sum(1), pairs[:, 0])
     scores = at(np.rint(np.concatenate([pairs, thirds[:, None]], 1)).astype(int)).min(1)
-    # Small lenslets repeat at these steps too, but also at fractions of them.
-    a, b = pairs.swapaxes(0, 1)
-    between = (a - b) / np.where(is_hex, 3, 2)[:, None]
-    for fraction in (pairs / 2, pairs / 3, between[:, None]):
-        scores[at(np.rint(fraction).astype(int)).min(1) > 0.6 * scores] = 0
+    # Small lenslets repeat at these steps too, but as well or better at shorter ones.
+    is_shorter = (lengths > 0) & (lengths < 0.8 * np.linalg.norm(pairs, axis=2).min(1)[:, None])
+    scores[(is_shorter * heights).max(1, initial=0) > scores] = 0
     lattices: list[tuple[float, str, np.ndarray]] = []
     for n in np.argsort(-scores):
         if scores[n] > _ALIKE and all(abs(scores[n] - known[0]) > 1e-6 for known in lattices):
@@ -126,27 +156,23 @@ def _folded(image: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     return (sums + 1e-3 * image.mean()) / (counts + 1e-3)
 
 
-def _rim(light: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, float]:
-    """The centre, in steps, of the circle that best follows a folded cell's edges, and how well.
+def _rim(cell: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The circle that best follows a folded cell's edges: its centre in steps, and its radius.
 
-    The disc may be brighter than its surroundings or darker. An edge counts by its direction and
-    hardly by its height, or a bright specimen would outweigh a faint rim.
+    Also how well it does, which is negative for a disc that is brighter than its surroundings.
     """
-    inverse, orders = np.linalg.inv(steps), np.fft.fftfreq(_CELL)
-    cell = np.log(light + 0.02 * light.mean() + 1e-3)
-    rises = np.stack([np.roll(cell, -1, axis) - np.roll(cell, 1, axis) for axis in (0, 1)], -1)
-    edges = rises @ inverse.T @ [1, 1j]
-    edges /= np.abs(edges) + 2 * np.median(np.abs(edges)) + 1e-12
+    edges, orders, pitch = _edges(cell, steps), np.fft.fftfreq(_CELL), np.hypot(*steps[0])
     places = np.stack(np.meshgrid(orders, orders, indexing="ij"), -1)
     images = (places[:, :, None] + np.mgrid[-1:2, -1:2].reshape(2, -1).T) @ steps @ [1, 1j]
     nearest = np.take_along_axis(images, np.abs(images).argmin(-1)[..., None], -1)[..., 0]
-    radius = np.abs(nearest) / np.hypot(*steps[0])
+    radius = np.abs(nearest) / pitch
     rings = np.exp(-(((_RADII[:, None, None] - radius) * _CELL / 1.2) ** 2))
     circles = np.fft.fft2(rings * np.exp(1j * np.angle(nearest)))
     match = np.fft.ifft2(np.fft.fft2(edges) * circles.conj()).real
-    match = np.abs(match) / rings.sum((1, 2), keepdims=True)
-    best, *place = np.unravel_index(match.argmax(), match.shape)
-    return _summits(match[best], np.array([place]))[0] / _CELL, float(match.max())
+    match /= rings.sum((1, 2), keepdims=True)
+    best, *place = peak = np.unravel_index(np.abs(match).argmax(), match.shape)
+    centre = _summits(np.abs(match[best]), np.array([place]))[0] / _CELL
+    return centre, float(_RADII[best] * pitch), float(match[peak])
 
 
 def _at(image: np.ndarray, places: np.ndarray) -> np.ndarray:

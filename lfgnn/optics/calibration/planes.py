@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from lfgnn.optics.calibration.waves import Waves
+from lfgnn.optics.geometry.grid import Grid
+
 
 def robust_planes(
     places: np.ndarray, values: np.ndarray, weights: np.ndarray
@@ -18,3 +21,9 @@ def robust_planes(
         misses = np.linalg.norm(values - design @ planes, axis=1)
         trust = weights / (1 + (misses / (1.5 * (misses @ trust) / trust.sum() + 1e-9)) ** 2)
     return planes, trust
+
+
+def moved_by(grid: Grid, planes: np.ndarray) -> Grid:
+    """`grid` with each centre moved by `planes` `[3, 2]` of its place from `grid.centre`."""
+    stretched = Waves.of(grid).frequencies @ np.linalg.inv(np.eye(2) + planes[:2].T)
+    return Waves(grid.tiling, stretched).grid(grid.centre + planes[2])

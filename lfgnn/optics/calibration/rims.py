@@ -17,8 +17,7 @@ import numpy as np
 
 from lfgnn.optics.calibration.gridfit import Lock
 from lfgnn.optics.calibration.patches import Patches, contrast
-from lfgnn.optics.calibration.planes import robust_planes
-from lfgnn.optics.calibration.waves import Waves
+from lfgnn.optics.calibration.planes import moved_by, robust_planes
 from lfgnn.optics.geometry.grid import Grid
 
 _PIXELS_A_PITCH = 13
@@ -64,9 +63,7 @@ def refine(patches: Patches, locked: Lock) -> Fit | None:
         planes, trust = robust_planes(places, moved + slips, weights)
         if np.abs(places @ planes[:2] + planes[2] - moved).max() < _SETTLED * grid.pitch:
             break
-    waves = Waves.of(grid)
-    stretched = waves.frequencies @ np.linalg.inv(np.eye(2) + planes[:2].T)
-    found = Waves(grid.tiling, stretched).grid(grid.centre + planes[2])
+    found = moved_by(grid, planes)
     return Fit(found, _error(found, lenslets.centres + moved + slips, trust))
 
 
