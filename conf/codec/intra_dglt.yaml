@@ -10,5 +10,5 @@ recipe:
       _target_: lfgnn.nn.steering.SteeringKernel
       sigma: 1.6
       delta: 0.9
-      intensity_unit: 6  # in 8-bit samples; the paper does not state it
+      intensity_unit: 5  # in 8-bit samples; the paper does not state it
       starts: true

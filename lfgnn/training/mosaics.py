@@ -13,6 +13,7 @@ from lfgnn.codec.pipeline.preparation import lattice_for
 from lfgnn.errors import InputError
 from lfgnn.io.formats import NotRawError
 from lfgnn.io.frame import Frame
+from lfgnn.io.labels import Labels
 from lfgnn.io.source import describe, read_source
 from lfgnn.optics.calibration.choice import choose
 from lfgnn.optics.geometry.grid import Grid
@@ -66,7 +67,8 @@ class Mosaics(Sequence[Mosaic]):
     seed: int = 0
     white: Path | None = None
     grid: Path | None = None
-    bayer: str | None = None
+    bayer: str | Labels | None = None
+    """The Bayer phase of images that do not state theirs, or all that the user tells of them."""
     progress: Progress | None = None
     microscopes: int | None = None
     """How many of the simulated frames are of microscopes. By default a third are."""

@@ -1,8 +1,11 @@
 """The torch module against the compiled codec."""
 
+from importlib.resources import files
+
 import pytest
 import torch
 
+from lfgnn.codec.lifting.encoder import microscope_model
 from lfgnn.codec.model import shipped_model
 from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import use_fixed_point
@@ -11,6 +14,7 @@ from lfgnn.nn.export.searches import Exported
 from lfgnn.nn.graphs import LearnedGraphs
 from lfgnn.nn.steering import SteeringKernel
 from lfgnn.training.export_check import check_export
+from lfgnn.training.loop import load_weights
 from lfgnn.training.pictures import block_batch, filled_blocks
 
 CODECS = ["dglt", "intra_dglt", "intra_lglt", "tuned", "layered"]
@@ -33,6 +37,16 @@ def test_fixed_point_equals_the_codec(build, examples_of, name, camera, qp):
 @pytest.mark.parametrize("name", CODECS)
 def test_the_shipped_tables_are_the_export_of_the_shipped_weights(build, name):
     tables, shipped = build(name, noise=0).tables(), shipped_model(name).tables
+    assert tables.keys() == shipped.keys()
+    assert all((tables[key] == shipped[key]).all() for key in tables)
+
+
+@pytest.mark.parametrize("name", ["intra_lglt", "tuned"])
+def test_so_are_those_of_the_microscope_models(build, name):
+    codec, shipped = build(name, noise=0), microscope_model(name).tables
+    load_weights(files("lfgnn") / "models" / "microscope" / f"{name}.pt", codec)
+    codec.predictor.starts = True
+    tables = codec.tables()
     assert tables.keys() == shipped.keys()
     assert all((tables[key] == shipped[key]).all() for key in tables)
 

@@ -27,6 +27,10 @@ def cases(scratch):
         yield f"{codec}-mono16", mono.frame, {"codec": codec, "qp": 4, "grid": mono.grid}
 
     frame, grid = hexagonal.frame, hexagonal.grid
+    patchy = lfgnn.Frame(5 + frame.samples // 16 * 8, frame.bits, frame.bayer)
+    patchy.samples[:52, :60], patchy.samples[52:, 64:] = 5, 405
+    yield "intra_lglt-sparse-flat", patchy, {"codec": "intra_lglt", "grid": grid}
+    yield "tuned-sparse-flat", patchy, {"codec": "tuned", "qp": 28, "grid": grid}
     yield "tuned-display", frame, {"codec": "tuned", "qp": 22, "domain": "display", "grid": grid}
     yield "archive-max-error", frame, {"max_error": 3, "effort": "fast", "grid": grid}
     yield "archive-noise", frame, {"noise": 1, "effort": "max", "grid": grid}

@@ -1,16 +1,23 @@
 """Codes a mosaic with the lifting engine: the base layer if there is one, then each view."""
 
+import functools
+from importlib import resources
+
 import numpy as np
 
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.lifting.picture import LARGEST_STEP
 from lfgnn.codec.lifting.rangecoder import Channel
-from lfgnn.codec.lifting.sparse import ranked, restored
+from lfgnn.codec.lifting.sparse import Ranked, ranked, restored
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
-from lfgnn.codec.model import Model, shipped_model
+from lfgnn.codec.model import Model, load_model, shipped_model
 from lfgnn.errors import InputError, StreamError
 from lfgnn.optics.geometry.viewmap import gather_view, scatter_view
 from lfgnn.support.parallel import Progress, thread_map
+
+_VIEWS_A_TRIED_ONE, _FEWEST_TRIED = 32, 8
+_BITS_A_SQUARED_STEP = 6 / np.log(2)
+"""The slope of a uniform quantiser's curve at high rates."""
 
 
 def encode(
@@ -49,9 +56,36 @@ def encode(
 
 
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
-    """`encode`, as the engines' contract calls it."""
+    """`encode`, as the engines' contract calls it. A mono frame takes the better shipped model."""
     model = options.model or shipped_model(options.codec)
+    if not options.model and sensor.bayer == "none" and (other := microscope_model(options.codec)):
+        ranks = ranked(np.ascontiguousarray(samples, np.uint16), options.step)
+        model = min(model, other, key=lambda tried: _trial_cost(ranks, sensor, tried))
     return encode(samples, sensor, model, options.step, options.threads, options.progress)
+
+
+@functools.cache
+def microscope_model(codec: str) -> Model | None:
+    """The second model that some codecs ship, for mono sensors and square grids."""
+    file = resources.files("lfgnn") / "models" / "microscope" / f"{codec}.pt"
+    with resources.as_file(file) as path:
+        return load_model(path) if path.is_file() else None
+
+
+def _trial_cost(ranks: Ranked, sensor: Sensor, model: Model) -> float:
+    """The bits of a few views under a model with no base layer, plus their errors' worth."""
+    views = Views(sensor, model.tables | mosaic_tables(ranks.samples, ranks.step))
+    offsets, cost = views.lattice.views, 0.0
+    count = max(len(offsets) // _VIEWS_A_TRIED_ONE, _FEWEST_TRIED)
+    # Steps of the golden ratio spread the views over the lenslet, whatever its width.
+    for number in np.unique((np.arange(count) * 0.618034 % 1 * len(offsets)).astype(int)):
+        sites, channel = views.sites(offsets[number]), Channel(sites=views.lenslets)
+        true = gather_view(ranks.samples, sites).samples
+        picture = views.picture(offsets[number], sites, None, None)
+        errors = views.coder.code(picture, channel, true).samples - true.astype(float)
+        cost += 8 * len(channel.written())
+        cost += _BITS_A_SQUARED_STEP * np.square(errors / (ranks.step or 1)).sum()
+    return cost
 
 
 def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:

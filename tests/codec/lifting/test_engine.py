@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lfgnn.codec.engine import Sensor
+from lfgnn.codec.engine import Options, Sensor
+from lfgnn.codec.lifting import encoder
 from lfgnn.codec.lifting.decoder import LiftingDecoder
 from lfgnn.codec.lifting.encoder import encode
 from lfgnn.codec.lifting.sparse import ranked
@@ -15,6 +16,7 @@ from lfgnn.io.frame import BAYER_PHASES, colour_tile
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.lattice import Lattice
 from lfgnn.optics.geometry.viewmap import gather_view, view_sites
+from lfgnn.optics.simulation.simulator import Design, simulate
 
 CODECS = ["dglt", "intra_dglt", "intra_lglt", "tuned", "layered"]
 
@@ -171,3 +173,24 @@ def test_starts_shrink_small_dark_views(mosaic):
         for n in (0, 1)
     )
     assert with_starts < 0.97 * without
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_mono_frame_takes_the_model_that_codes_it_better(mosaic, monkeypatch, order):
+    samples, sensor = mosaic
+    good, poor = shipped_model("intra_dglt"), shipped_model("dglt")
+    for name, model in zip(
+        ("shipped_model", "microscope_model"), (good, poor)[::order], strict=True
+    ):
+        monkeypatch.setattr(encoder, name, lambda _, model=model: model)
+    ramp = (np.indices(samples.shape).sum(0) + samples // 200).astype(np.uint16)
+    coded = encoder.encode_group(ramp, replace(sensor, bayer="none"), Options(codec="x", step=2))
+    assert "kernel" in coded.tables
+
+
+def test_the_microscope_model_suits_a_microscope():
+    capture = simulate(99, Design.microscope("cells", shape=(300, 300), pitch=12.4))
+    frame = capture.frame
+    sensor = Sensor(frame.shape, frame.bits, "none", Lattice.from_grid(capture.grid, frame.shape))
+    chosen = encoder.encode_group(frame.samples, sensor, Options(codec="tuned"))
+    assert size_of(chosen) < size_of(encode(frame.samples, sensor, shipped_model("tuned"), None))
