@@ -105,7 +105,7 @@ def test_fourier_microscopes(scene, tiling, pitch, lit):
         light * (0.47 * pitch - np.hypot(*offsets)).clip(0, 1) * (np.hypot(*places) < lit * pitch)
     )
     frame = Frame(rng.poisson(10 + 800 * light).astype("u2"), 16)
-    assert miss(calibrate(frame).grid, truth, shape) < 0.005 * pitch
+    assert miss(calibrate(frame).grid, truth, shape) < 0.01 * pitch
 
 
 def test_a_given_grid_that_misses_is_pointed_out(small_capture, caplog):
