@@ -8,7 +8,7 @@ import numpy as np
 from lfgnn.codec.layered.sectors import LONGEST_SIDE, Cells, Sector
 
 _LONGEST_BLOCK = 24
-_SHORTEST_CUT_BLOCK = 8
+_SHORTEST_CUT_BLOCK = 4
 _FEWEST_BLOCKS = 256
 """A plane's recipe is paid for by its blocks, so with few lenslets each gets several."""
 _MOST_EDGES = 64
