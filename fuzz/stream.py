@@ -17,9 +17,13 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 import lfgnn
-from fuzz.samples import capture
+from fuzz.samples import capture, random_program
+from lfgnn.codec.layered import correction as sector_correction
+from lfgnn.codec.layered.encoder import PROGRAM_IN_MODEL
+from lfgnn.codec.model import Model
 from lfgnn.codec.pipeline.restoring import Restorer, write_files
 from lfgnn.codec.pipeline.sinks import Nowhere
+from lfgnn.codec.program.steps import write_program
 from lfgnn.codec.registry import codec_names
 from lfgnn.codec.stream import packing
 from lfgnn.codec.stream.labels import Label
@@ -39,11 +43,20 @@ def seeds() -> Iterator[bytes]:
     for number, codec in enumerate(codec_names()):
         for qp, shot in ((None, capture(8, "none", "square")), (10 + 4 * number, capture())):
             yield take_apart(lfgnn.encode(shot.frame, codec, qp=qp, grid=shot.grid))
+    yield from map(take_apart, _in_sectors())
     with tempfile.TemporaryDirectory() as folder:
         yield from map(take_apart, _recordings(Path(folder, "a.lfg")))
         yield from map(take_apart, _of_files(Path(folder, "a.RAW")))
     yield take_apart(_VERSION_1.read_bytes())
     yield lfgnn.encode(shot.frame, grid=shot.grid)
+
+
+def _in_sectors() -> Iterator[bytes]:
+    """The layered engine on a hex grid: lossy, and lossless behind a program."""
+    shot, program = capture(12, "none"), random_program(sector_correction.INPUTS)
+    model = Model("layered", write_program(program, PROGRAM_IN_MODEL))
+    yield lfgnn.encode(shot.frame, "layered", qp=4, grid=shot.grid)
+    yield lfgnn.encode(shot.frame, model=model, grid=shot.grid)
 
 
 def _recordings(path: Path) -> Iterator[bytes]:
