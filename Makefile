@@ -22,7 +22,8 @@ demo: $(READY)
 	$(BIN)/python train.py codec=intra_lglt steps=50 simulated=2 output=demo/run overwrite=true
 	$(BIN)/python encode.py demo/shot.LFR model=demo/run/model.pt qp=16 output=demo/qp16.lfg overwrite=true
 	$(BIN)/lfgnn decode demo/qp16.lfg output=demo/qp16.LFR overwrite=true
-	$(BIN)/lfgnn render demo/qp16.lfg layout=gif output=demo/views.gif overwrite=true
+	$(BIN)/lfgnn render demo/shot.LFR.lfg layout=html output=demo/shot.html overwrite=true
+	@echo "Open demo/shot.html in a browser: drag to look around, and click to focus."
 
 test: $(READY)
 	$(BIN)/pytest

@@ -1,5 +1,5 @@
 output: null      # a file or folder; by default beside the input, as NAME.views/ and the like
-layout: png       # png (a file a view), pleno, eslf, hci, mat, npy, sheet or gif
+layout: png       # png (a file a view), pleno, eslf, hci, mat, npy, sheet, gif or html
 view: null        # [down,right] from the central view: render that view alone
 focus: null       # refocus: 0 is the camera's own focus, and more is nearer; try -1 to 1
 preview: false    # the picture that the base layer of a layered stream gives by itself

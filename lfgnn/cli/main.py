@@ -31,6 +31,7 @@ COMMANDS = {
     "verify": ("X.lfg|DIR...", "decode and check streams, writing nothing"),
     "calibrate": ("FILE...", "find the lenslet grid and write it as JSON"),
     "render": ("FILE...", "render views from a camera file or a stream"),
+    "view": ("FILE|DIR...", "look around and refocus a light field in the browser"),
     "train": ("[DIR...]", "train a codec, on simulated frames if no folder is given"),
     "eval": ("FILE|DIR...", "compare codecs and write results.csv and report.html"),
     "simulate": ("", "write a simulated camera file and its white image"),

@@ -16,6 +16,7 @@ from lfgnn.viewer.brightness import shared_peak
 from lfgnn.viewer.pictures import Request, render_views
 from lfgnn.viewer.subject import Hints
 
+_HTML = "html"
 _NAMED_BY_ENDING = {".npy": "npy", ".mat": "mat", ".gif": "gif"}
 
 
@@ -46,6 +47,11 @@ def run(paths: list[Path], keys: Keys) -> int:
     request = Request(**{key.name: getattr(keys, key.name) for key in dataclasses.fields(Request)})
     told = [key.name for key in dataclasses.fields(Hints) if key.name != "shared"]
     hints = Hints(**{name: getattr(keys, name) for name in told})
+    named = keys.output is not None and keys.output.suffix.lower() == ".html"
+    if keys.layout == _HTML or (keys.layout == "png" and named and not keys.into_folder):
+        from lfgnn.cli.pages import PageWriter
+
+        return PageWriter(keys, request, hints).run(paths)
     keys.into_folder |= len(paths) > 1
     layout = _layout(keys, request)
     targets = {path: _target(path, keys, layout, several=len(paths) > 1) for path in paths}
@@ -56,7 +62,7 @@ def run(paths: list[Path], keys: Keys) -> int:
     def one(path: Path) -> None:
         target = targets[path]
         if path.is_dir():
-            raise InputError("render takes files, not a folder; name them, as in FOLDER/*.LFR")
+            raise InputError("only layout=html takes a folder; name its files, as in FOLDER/*.LFR")
         inputs = [path, *filter(None, (keys.white, keys.dark))]
         if not layout.is_folder:
             check_free(target, keys.overwrite, inputs)
@@ -72,7 +78,7 @@ def run(paths: list[Path], keys: Keys) -> int:
 
 def _layout(keys: Keys, request: Request) -> Layout:
     """The layout that the keys name. An `output` such as `x.npy` names one too."""
-    check_choice("layout", keys.layout, LAYOUTS)
+    check_choice("layout", keys.layout, [*LAYOUTS, _HTML])
     ending = keys.output.suffix.lower() if keys.output and not keys.into_folder else ""
     name = _NAMED_BY_ENDING.get(ending, "png") if keys.layout == "png" else keys.layout
     layout = LAYOUTS[name]

@@ -1,0 +1,47 @@
+"""`lfgnn view`: makes the page of `render layout=html`, and opens it in the browser."""
+
+import dataclasses
+import os
+import tempfile
+import webbrowser
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from lfgnn.cli import console
+from lfgnn.cli.keys import Writing
+from lfgnn.cli.pages import PageWriter
+from lfgnn.viewer.pictures import Request
+from lfgnn.viewer.subject import Hints
+from lfgnn.viewer.web.templates import is_ours
+
+
+@dataclass(kw_only=True)
+class Keys(Writing):
+    """See conf/view.yaml."""
+
+    exposure: float
+    scale: int | None
+    fourier: bool | None
+    white: Path | None
+    grid: Path | None
+    bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
+    bits: int | None
+    black: int | None
+    dark: Path | None
+    page: int
+
+
+def run(paths: list[Path], keys: Keys) -> int:
+    """Show each file or folder. A page from an earlier run is made anew."""
+    told = {key.name for key in dataclasses.fields(Hints)} & vars(keys).keys()
+    hints = Hints(**{name: getattr(keys, name) for name in told})
+    homes = (path.absolute().parent for path in paths if path.exists())
+    if keys.output is None and not all(os.access(home, os.W_OK) for home in homes):
+        keys.output = Path(tempfile.mkdtemp(prefix="lfgnn-"))
+    writer = PageWriter(keys, Request(exposure=keys.exposure), hints, is_ours)
+    status = writer.run(paths)
+    for page in writer.written:
+        if not webbrowser.open(page.resolve().as_uri()):
+            console.say(f"note: no browser could be started; open {page} in one")
+    return status
