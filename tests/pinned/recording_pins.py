@@ -24,5 +24,9 @@ def recording_cases(bayer, grid):
     yield "recording-channels", lfgnn.Frame(mixed, 12), {}
     mosaics = random.poisson(bayer.samples, (3, *bayer.shape)).clip(0, 1023).astype(np.uint16)
     yield "recording-bayer-program", lfgnn.Frame(mosaics, 10, bayer.bayer), program | fast
-    moving = random.poisson([light[:, x : x + 260] for x in (0, 1, 3, 4, 6)]).astype(np.uint16)
-    yield "recording-own-taps", lfgnn.Frame(moving, 12), fast | {"max_error": 60}
+    flashing = random.poisson([light * gain for gain in (1, 1.1, 1, 1.1, 1.2, 1.3)])
+    yield (
+        "recording-own-taps",
+        lfgnn.Frame(flashing.astype(np.uint16), 12),
+        fast | {"max_error": 40},
+    )

@@ -95,3 +95,9 @@ def test_noise_is_told_from_texture(floor, gain):
     noise = estimate_noise(samples.astype(np.uint16), plain_sensor(samples))
     probes = np.array([30, 200, 700])
     np.testing.assert_allclose(noise.deviation(100 + probes), np.sqrt(floor + gain * probes), 0.1)
+
+
+def test_taps_are_found_where_equal_neighbours_predict_perfectly():
+    targets = np.random.default_rng(0).integers(2**18, size=4000).astype(float)
+    taps = fit_taps(np.column_stack([0 * targets, targets, targets]), targets)
+    np.testing.assert_allclose(taps, [0, 0.5, 0.5], atol=0.01)

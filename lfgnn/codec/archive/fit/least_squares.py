@@ -34,5 +34,8 @@ def fit_taps(neighbours: np.ndarray, targets: np.ndarray) -> np.ndarray:
         usual = errors.mean() + 1e-3
         trust = 1 / np.sqrt(usual * np.maximum(errors, usual))
         weighted = rises * trust[:, None]
-        taps = np.linalg.solve(weighted.T @ weighted + 20 * ridge, weighted.T @ (wanted * trust))
+        moments = weighted.T @ weighted
+        # After a perfect prediction the weights are so large that a fixed ridge would round away.
+        moments += (20 + 1e-13 * np.trace(moments)) * ridge
+        taps = np.linalg.solve(moments, weighted.T @ (wanted * trust))
     return np.concatenate([[1 - taps.sum()], taps])
