@@ -18,8 +18,8 @@ RECIPES = {
     "dglt": (SMALL, 2, 2),
     "intra_dglt": (SMALL, 2, 2),
     "intra_lglt": (SMALL, 3, 2),
-    "tuned": (FOR_RATE, 6, 20),
-    "layered": ([*FOR_RATE, "codec.recipe.joint=0.5"], 3, 20),
+    "tuned": (FOR_RATE, 6, 15),
+    "layered": ([*FOR_RATE, "codec.recipe.joint=0.5"], 3, 15),
     "archive": (["codec.recipe.examples=4000", "codec.recipe.batch=16"], 3, 2),
 }
 """The keys, the steps, and the most waits in a step."""
