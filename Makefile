@@ -47,4 +47,4 @@ fuzz: $(READY)
 	$(BIN)/python -m fuzz stream -max_total_time=$(FUZZ_SECONDS)
 
 pins: $(READY)
-	$(BIN)/python tests/pinned/pin.py
+	$(BIN)/python -m tests.pinned.pin

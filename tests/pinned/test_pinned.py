@@ -1,18 +1,22 @@
 """Streams that every later release must decode to the same samples."""
 
+import hashlib
 import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from PIL import Image
 
 import lfgnn
 from lfgnn.codec.registry import codec_names
 
 HERE = Path(__file__).parent
 HASHES = json.loads((HERE / "hashes.json").read_text())
+FILES = json.loads((HERE / "files/hashes.json").read_text())
 DECODE_ALL = """
 import hashlib, json, pathlib, sys, lfgnn
 from lfgnn.cli.main import main
@@ -38,3 +42,20 @@ def test_every_codec_and_the_archive_refiner_are_pinned():
     refined = lfgnn.open((HERE / "archive-refined.lfg").read_bytes())
     assert "refiner" in refined.frame_track.group(0).tables
     assert {lfgnn.open((HERE / name).read_bytes()).codec for name in HASHES} == set(codec_names())
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_pinned_file_comes_back(name, tmp_path):
+    lfgnn.restore(stream := HERE / "files" / f"{name}.lfg", path := tmp_path / name)
+    if FILES[name]:
+        assert hashlib.sha256(path.read_bytes()).hexdigest() == FILES[name]
+    else:
+        with Image.open(path) as picture:
+            assert np.array_equal(picture, lfgnn.decode(stream).samples)
+        assert b"pinned" in path.read_bytes()
+
+
+def test_a_pinned_recording_has_its_segments_and_its_negative_samples():
+    with lfgnn.open(HERE / "files/created.lfg") as reader:
+        assert len(list(reader.directory.containers())) > 1
+        assert reader.array.shape == (70, 8, 12) and (reader.array[:, 0, 0] == -300).all()

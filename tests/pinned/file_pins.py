@@ -1,0 +1,63 @@
+"""Pinned streams of whole files, one for each way in which a file is put together again.
+
+`files/hashes.json` has the SHA-256 of each source file, or null where its samples were compressed,
+so that it comes back in other bytes.
+"""
+
+import hashlib
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image, PngImagePlugin
+
+import lfgnn
+from fuzz import image_samples
+from fuzz.samples import capture
+from lfgnn.codec.pipeline.restoring import write_files
+from lfgnn.io.lytro.writer import lytro_source
+from lfgnn.io.source import restore
+
+FILES = Path(__file__).parent / "files"
+ENDINGS = {b"II": "tif", b"MM": "tif", b"\x93N": "npy", b"\x89P": "png", b"\xff\xd8": "jpg"}
+ENDINGS |= {b"BM": "bmp", b"P5": "pgm", b"P2": "pgm"}
+
+
+def long_recording():
+    """Pages for two groups."""
+    return np.random.default_rng(7).poisson(np.arange(96).reshape(8, 12) * 9, (70, 8, 12))
+
+
+def sources(scratch):
+    tifffile.imwrite(stack := io.BytesIO(), long_recording().astype(np.uint16), imagej=True)
+    for number, content in enumerate([stack.getvalue(), *image_samples.files()]):
+        path = scratch / f"{number:02}.{ENDINGS[content[:2]]}"
+        path.write_bytes(content)
+        yield path
+    picture, text = long_recording().astype(np.uint16).reshape(70, 96), PngImagePlugin.PngInfo()
+    text.add_text("Comment", "pinned")
+    Image.fromarray(picture).save(scratch / "compressed.png", pnginfo=text, compress_level=1)
+    tifffile.imwrite(scratch / "compressed.tif", picture, compression="lzw", description="pinned")
+    yield from sorted(scratch.glob("compressed.*"))
+    shot = capture(12)
+    write_files(restore(lytro_source(shot.frame, shot.white), scratch / "shot.lfr"), False)
+    yield scratch / "shot.lfr"
+
+
+def pin_files(scratch):
+    FILES.mkdir(exist_ok=True)
+    listing = FILES / "hashes.json"
+    hashes = json.loads(listing.read_text()) if listing.exists() else {}
+    for source in sources(scratch):
+        if not (path := FILES / f"{source.name}.lfg").exists():
+            path.write_bytes(lfgnn.encode(lfgnn.read(source), effort="live"))
+            with lfgnn.open(path) as reader:
+                exact = reader.header.source.exact
+            hashes[source.name] = hashlib.sha256(source.read_bytes()).hexdigest() if exact else None
+    if not (path := FILES / "created.lfg").exists():  # It has a segment for each group.
+        with lfgnn.create(path, effort="live") as writer:
+            for page in long_recording():
+                writer.append(page.astype(np.int16) - 300)
+    listing.write_text(json.dumps(hashes, indent=2, sort_keys=True) + "\n")
