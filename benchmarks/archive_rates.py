@@ -18,7 +18,7 @@ from lfgnn.io.frame import Frame
 from lfgnn.support.parallel import thread_count
 
 Point = tuple[float, float]
-QPS = (2, 8, 14, 20, 24)
+QPS = (2, 12, 22)
 BOUNDS = (("max_error", 1), ("max_error", 4), ("noise", 1), ("noise", 2))
 
 
@@ -63,7 +63,8 @@ def bounded_row(frame: Frame, threads: int, peers: bool) -> list[str]:
 
 
 def _cell(point: Point) -> str:
-    return f"{point[0]:.3f}, {point[1]:.2f}"
+    bps, decibels = point
+    return f"{bps:.3f}, " + (f"{decibels:.2f}" if np.isfinite(decibels) else "lossless")
 
 
 TABLES = {

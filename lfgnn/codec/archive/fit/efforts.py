@@ -55,6 +55,7 @@ class Effort:
     """Whether a stream with a quantiser step may get a refiner."""
     pace: float = 1600
     """See `visits`."""
+    stops_early: bool = True
 
     def visits(self, samples: int, networks: int) -> int:
         """How many examples a fit may look at, counting each as often as it is used.
@@ -76,13 +77,13 @@ class Effort:
     @property
     def least_gain(self) -> float:
         """The share of the loss that a doubling of the steps must save, for the fit to go on."""
-        return 1.6 / self.pace
+        return 1.6 / self.pace if self.stops_early else -np.inf
 
 
 EFFORTS = {
     "fast": Effort(SIZES[1], 16_000, 1, 300_000, 5, refines=False, pace=600),
     "default": Effort(SIZES[2], 32_000, 3, 500_000, 6),
-    "max": Effort(SIZES[3], 160_000, 12, 750_000, 4, pace=8000),
+    "max": Effort(SIZES[3], 160_000, 12, 750_000, 4, pace=8000, stops_early=False),
 }
 _SAMPLES_FOR_A_NETWORK_A_PHASE = 1_500_000
 
