@@ -134,7 +134,9 @@ class Planner:
         fit = starting_fit(
             self._footage, pages, self._sensor, self._tiling, scene.quality, scene.black, size
         )
-        if old := self._still_serving(scene, pages, fit, _TOLERANCE):
+        # Where little is coded, a new fit takes much of the time and saves few bytes.
+        tolerance = _TOLERANCE * (len(pages) * self._samples[0].size / count) ** 0.5
+        if old := self._still_serving(scene, pages, fit, tolerance):
             self._assign(pages, with_own_taps(self._footage, pages, old, scene.quality))
             return True
         fit = with_own_taps(self._footage, pages, fit, scene.quality)

@@ -21,7 +21,7 @@ from lfgnn.codec.archive.predictor.recorder import (
     Recorder,
 )
 from lfgnn.codec.archive.predictor.sample_levels import to_ranks
-from lfgnn.codec.archive.predictor.sweep import Tile, most_vectors
+from lfgnn.codec.archive.predictor.sweep import NONE_KNOWN, Tile, most_vectors
 from lfgnn.codec.archive.tiles import Box
 from lfgnn.codec.recording.blocks import BLOCK, spread
 from lfgnn.codec.recording.fit.footage import Footage
@@ -142,8 +142,18 @@ class Rehearsal:
                 recorder.rows[Box(*np.subtract(patch, crop[:2] * 2)).slices] = rows[page]
             if swept := page in rows or lossy:
                 tape.used[0] = 0
-                memory.sweep(page, tape, Tile(ranks, crop.top, crop.left), recorder)
+                tile = Tile(ranks, crop.top, crop.left, self._known(page, crop, recorder))
+                memory.sweep(page, tape, tile, recorder)
             memory.keep(page, None if swept else ranks)
+
+    def _known(self, page: int, crop: Box, recorder: Recorder) -> np.ndarray:
+        """See `Tile.known`. No sample that is to be recorded counts as known."""
+        rows, columns = (np.arange(side.start, side.stop) // BLOCK for side in crop.slices)
+        coded = self.footage.coded[page, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        if coded.all():
+            return NONE_KNOWN
+        known = ~coded.take(rows - rows[0], axis=0).take(columns - columns[0], axis=1)
+        return (known & (recorder.rows < 0) if len(recorder.rows) else known).view(np.uint8)
 
 
 def _patch_at(tile: Box, y: int, x: int) -> Box:
