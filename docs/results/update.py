@@ -1,8 +1,10 @@
-"""Redraws the plots and tables of docs/results.md: `python docs/results/update.py [RESULTS.csv]`.
+"""Redraws the plots and tables of docs/results.md: `python docs/results/update.py [NEW.csv [RUN]]`.
 
+The points of each of the page's three runs are kept in RUN.csv here, and NEW.csv replaces them.
 A table is whatever stands between `<!-- NAME -->` and `<!-- end -->`.
 """
 
+import dataclasses
 import re
 import sys
 from pathlib import Path
@@ -12,7 +14,25 @@ from lfgnn.evaluation.reporting import tables
 from lfgnn.evaluation.reporting.plots import PANELS, plot
 
 HERE = Path(__file__).parent
-PLOT_NAMES = ("first", "second", "mosaic")
+PLOTS = {
+    "results": dict(zip(("first", "second", "mosaic"), PANELS, strict=True)),
+    "sensor": {"sensor": dataclasses.replace(PANELS[-1], title="The sensor domain")},
+    "instruments": {"real": dataclasses.replace(PANELS[-1], title="")},
+}
+"""For each run, the plots of each of its frames."""
+SHORT_NAMES = {"light_field": "antleg", "Lightfield_GUVExperim1": "microscope"}
+
+Runs = dict[str, list[Point]]
+
+
+def read_runs() -> Runs:
+    """Each run's points, with the frames named as the page names them."""
+
+    def renamed(point: Point) -> Point:
+        stem = Path(point.image).stem
+        return dataclasses.replace(point, image=SHORT_NAMES.get(stem, stem))
+
+    return {run: [renamed(point) for point in read_csv(HERE / f"{run}.csv")] for run in PLOTS}
 
 
 def markdown(table: tables.Table) -> str:
@@ -20,28 +40,54 @@ def markdown(table: tables.Table) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [table.head, rule, *table.rows])
 
 
-def with_tables(page: str, points: list[Point]) -> str:
-    """`page`, with its tables as `points` give them."""
+def against_x265(points: list[Point]) -> tables.Table:
+    """The BD-rates alone, by the mosaic's PSNR."""
+    table = tables.bjontegaard(points, "hevc_mosaic", "mosaic")
+    first = len(table.head) // 2 + 1
+    heads = [head.removeprefix("BD-rate, ") for head in table.head[first:]]
+    return tables.Table(["BD-rate", *heads], [[row[0], *row[first:]] for row in table.rows])
+
+
+def balancing(points: list[Point]) -> tables.Table:
+    """What white balancing saves x265."""
+    pair = [point for point in points if point.codec in tables.HEVC_MOSAICS]
+    names = dict(zip(tables.HEVC_MOSAICS, ("hevc_mosaic", "apart"), strict=True))
+    return against_x265([dataclasses.replace(point, codec=names[point.codec]) for point in pair])
+
+
+def with_tables(page: str, runs: Runs) -> str:
+    """`page`, with its tables as the points give them."""
+    display, sensor, real = (runs[run] for run in PLOTS)
+    sizes = tables.lossless(real)
     made = {
-        "claims": tables.claims(points),
-        "views against intra_lglt": tables.bjontegaard(points, "intra_lglt", "views"),
-        "mosaic against hevc_mosaic": tables.bjontegaard(points, "hevc_mosaic", "mosaic"),
-        "lossless": tables.lossless(points),
-        "random access": tables.random_access(points),
+        "real against x265": against_x265(real),
+        "real lossless": tables.Table(
+            ["bps", *sizes.head[2:]], [[r[0], *r[2:]] for r in sizes.rows]
+        ),
+        "sensor against x265": against_x265(sensor),
+        "balancing": balancing(sensor),
+        "display against x265": against_x265(display),
+        "claims": tables.claims(display),
+        "views against intra_lglt": tables.bjontegaard(display, "intra_lglt", "views"),
+        "lossless": tables.lossless(display),
+        "random access": tables.random_access(display),
     }
     marked = re.compile(rf"(<!-- ({'|'.join(made)}) -->\n).*?(<!-- end -->)", re.DOTALL)
     return marked.sub(lambda match: f"{match[1]}\n{markdown(made[match[2]])}\n{match[3]}", page)
 
 
-def main(source: Path) -> None:
-    points, page = read_csv(source), HERE.with_suffix(".md")
-    write_csv(points, HERE / "results.csv")
-    for image in tables.distinct(point.image for point in points):
-        for name, panel in zip(PLOT_NAMES, PANELS, strict=True):
-            if svg := plot(points, image, panel):
-                (HERE / f"{Path(image).stem}-{name}.svg").write_text(svg, encoding="utf-8")
-    page.write_text(with_tables(page.read_text(encoding="utf-8"), points), encoding="utf-8")
+def main(source: str | None = None, run: str = "results") -> None:
+    if source:
+        write_csv(read_csv(Path(source)), HERE / f"{run}.csv")
+    runs, page = read_runs(), HERE.with_suffix(".md")
+    for run, points in runs.items():
+        for image in tables.distinct(point.image for point in points):
+            for name, panel in PLOTS[run].items():
+                titled = dataclasses.replace(panel, title=panel.title or image)
+                if svg := plot(points, image, titled):
+                    (HERE / f"{image}-{name}.svg").write_text(svg, encoding="utf-8")
+    page.write_text(with_tables(page.read_text(encoding="utf-8"), runs), encoding="utf-8")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if sys.argv[1:] else HERE / "results.csv")
+    main(*sys.argv[1:])

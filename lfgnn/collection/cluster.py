@@ -166,7 +166,7 @@ def _sent_by_value() -> Callable[..., tuple[str, str, float, bytes]]:
         # Kept with the loaded package: after an upgrade on disk, the worker still runs the old one.
         if "_release" not in vars(lfgnn):
             digest, root = hashlib.sha256(), Path(lfgnn.__file__).parent
-            files = [*root.rglob("*.py"), *root.glob("models/*.pt")]
+            files = [*root.rglob("*.py"), *root.rglob("*.pt")]
             for name in sorted(file.relative_to(root).as_posix() for file in files):
                 if not name.startswith("conf/"):  # It lies inside only once it is installed.
                     content = (root / name).read_bytes().replace(b"\r\n", b"\n")

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from lfgnn.codec.lifting.decoder import LiftingDecoder
 
 _PACKAGE = Path(__file__).parents[2]
-_SOURCES = ("codec/**/*.py", "optics/geometry/*.py", "optics/rendering/shading.py")
-"""The code that decides what a stream holds."""
+_SOURCES = ("codec/**/*.py", "optics/geometry/*.py", "optics/rendering/shading.py", "models/*/*.pt")
+"""The code, and the further models that it may pick, that decide what a stream holds."""
 _WARM_UP = 96
 _warm: set[tuple[str, bool, int]] = set()
 
