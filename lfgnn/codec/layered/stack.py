@@ -83,7 +83,7 @@ def sector_stack(
     guides[SLIP_DOWN], guides[SLIP_RIGHT], guides[SLIP_BOTH] = down, right, down * right >> 8
     guides[SLIP_DOWN_SQUARED], guides[SLIP_RIGHT_SQUARED] = down**2 >> 8, right**2 >> 8
     for guide, sides in ((TALLER, blocks.boxes[..., 2]), (WIDER, blocks.boxes[..., 3])):
-        mean = 256 * int(sides.sum()) // max(np.count_nonzero(sides), 1)
+        mean = 256 * int(sides.sum()) // max(int(np.count_nonzero(sides)), 1)
         guides[guide] = (256 * sides - mean).clip(-256, 256)
     rows, columns = (
         ((np.arange(size) - MARGIN) // cut).clip(0, count - 1) + MARGIN

@@ -15,6 +15,10 @@ _MOST_EDGES = 64
 """Where a cell is larger, sectors start and end on a coarser grid."""
 
 
+_Bands = tuple[float, list[tuple[int, ...]]]
+"""The length of some bands' edges, and their rectangles."""
+
+
 def sector_at(cells: Cells, top: int, left: int, height: int, width: int) -> Sector:
     """This rectangle of the cell, cut into blocks of a useful size."""
     a, b, c, d = (abs(entry) / 2**32 for entry in cells.lattice.inverse)
@@ -44,9 +48,9 @@ def partition(cells: Cells, costs: np.ndarray, most: float) -> tuple[Sector, ...
         np.unique(np.linspace(0, side, _MOST_EDGES + 1).round().astype(int)) for side in costs.shape
     )
     sums = np.pad(costs.cumsum(0).cumsum(1), (1, 0))[downs][:, rights]
-    best: list[tuple[float, list[tuple[int, ...]]]] = [(0, [])]
+    best: list[_Bands] = [(0, [])]
     for stop in range(1, len(downs)):
-        options = []
+        options: list[_Bands] = []
         for start in range(stop - 1, -1, -1):
             running = sums[stop] - sums[start]
             if options and np.diff(running).max() > most:

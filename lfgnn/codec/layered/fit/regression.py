@@ -80,7 +80,7 @@ class PlaneFitter:
             recipe[filters.FIRST_TAP : filters.FIRST_WEIGHT] = choice.counts
             self._taps = (taps[choice.start] + choice.counts) / (1 << TAP_BITS)
             expected = _expected_level(known.levels, stack.width, plane)
-            recipe[filters.LEVEL] = self._level(np.count_nonzero(present), expected)
+            recipe[filters.LEVEL] = self._level(int(present.sum()), expected)
         return recipe, inside(stack, pictures)[-1]
 
     def _needs_indices(self, rests: np.ndarray, sites: int) -> bool:

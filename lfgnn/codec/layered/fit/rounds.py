@@ -45,9 +45,10 @@ class Rounds:
     ) -> None:
         self._samples, self._options, cells = samples, options, Cells.of(sensor)
         some = samples[:: max(len(samples) // 64, 1) | 1].astype(np.int32)
-        values = np.quantile(some, 0.002, method="lower"), samples.min(), samples.max()
+        black = int(np.quantile(some, 0.002, method="lower"))
+        values = black, int(samples.min()), int(samples.max())
         area = math.prod(cells.sites) / USUAL_SECTORS
-        header = Header(cells, (), starting_networks(levels is not None), *map(int, values), levels)
+        header = Header(cells, (), starting_networks(levels is not None), *values, levels)
         fitted = (
             options.fitted and "range" in options.fitted and read_header(sensor, options.fitted)
         )
