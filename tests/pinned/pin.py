@@ -13,6 +13,7 @@ from lfgnn.codec.registry import codec_names
 from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import restore
 from lfgnn.optics.simulation.simulator import Design, simulate
+from tests.pinned.layered_pins import layered_cases
 from tests.pinned.recording_pins import recording_cases
 
 HERE = Path(__file__).parent
@@ -43,6 +44,7 @@ def cases(scratch):
     large = simulate(3, Design((520, 640), scene="leaves"))
     yield "archive-refined", large.frame, {"qp": 24, "grid": large.grid}
     yield from live_cases(frame, grid)
+    yield from layered_cases()
     yield from recording_cases(frame, grid)
     for name, source in (
         ("container", lytro_source(frame, hexagonal.white)),
