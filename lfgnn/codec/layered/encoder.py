@@ -11,7 +11,7 @@ from lfgnn.codec.layered import correction
 from lfgnn.codec.layered.fit.budget import table_bytes
 from lfgnn.codec.layered.fit.rounds import Rounds
 from lfgnn.codec.layered.sectors import Cells
-from lfgnn.codec.model import program_of, shipped_model
+from lfgnn.codec.model import program_of
 from lfgnn.errors import StreamError
 
 PROGRAM_IN_MODEL = "sector_program"
@@ -28,6 +28,9 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
     if not suits(sensor) or (options.model and PROGRAM_IN_MODEL not in options.model.tables):
         from lfgnn.codec.lifting import encoder as lifting
 
+        if model := options.model:
+            tables = {name: t for name, t in model.tables.items() if name != PROGRAM_IN_MODEL}
+            options = replace(options, model=replace(model, tables=tables))
         return replace(lifting.encode_group(samples, sensor, options), engine="lifting")
     # The matrices are small: BLAS's own threads would only get in the way of ours.
     with threadpool_limits(1, "blas"):
@@ -47,12 +50,12 @@ def suits(sensor: Sensor) -> bool:
 
 def _smallest(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
     """Lossless where that is asked for, or is smaller than the step that is."""
-    model = options.model or shipped_model(options.codec, options.effort)
-    program = program_of(model, correction.INPUTS, PROGRAM_IN_MODEL), options.model is None
+    model = options.model
+    program = program_of(model, correction.INPUTS, PROGRAM_IN_MODEL) if model else None
     levels, trials = find_levels(samples), []
     gaps = (options.step or 0) / (np.median(np.diff(levels)) if len(levels) > 1 else np.inf)
     if gaps < _NEARLY_LOSSLESS:
-        trials.append(Rounds(samples, sensor, replace(options, step=None), levels).encode(*program))
+        trials.append(Rounds(samples, sensor, replace(options, step=None), levels).encode(program))
     if gaps > _AS_GOOD_AS_LOSSLESS:
-        trials.append(Rounds(samples, sensor, options, None).encode(*program))
+        trials.append(Rounds(samples, sensor, options, None).encode(program))
     return min(trials, key=lambda coded: table_bytes(coded.tables) + sum(map(len, coded.chunks)))

@@ -22,7 +22,6 @@ _MOST_SECTORS, _MOST_GROWTH = 80, 1.35
 _SMALLEST_CHUNK = 400
 _BASE_SHARE = 0.15
 """Of what the header leaves for one view."""
-_PROGRAM_SHARE = 0.005
 
 
 def table_bytes(tables: Tables) -> int:
@@ -79,10 +78,6 @@ class Budget:
     def for_any_sector(self) -> float:
         """The same for a stream that cannot keep to the share."""
         return max(_UNEVENNESS * sum(self.sectors) / USUAL_SECTORS, _SMALLEST_CHUNK)
-
-    def affords(self, tables: Tables) -> bool:
-        """Whether the stream is large enough to gain by the `tables` of a program."""
-        return table_bytes(tables) <= _PROGRAM_SHARE * sum(self.sectors)
 
     def _room(self, count: int, total: float) -> float:
         shared = self.header + self.base + _BYTES_A_SECTOR * count

@@ -18,7 +18,7 @@ from lfgnn.codec.layered.fit.writing import Written, write_base, write_sector
 from lfgnn.codec.layered.header import Header, read_header, write_header
 from lfgnn.codec.layered.sectors import Cells, Sector
 from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.program.steps import Program, write_program
+from lfgnn.codec.program.steps import Program
 from lfgnn.support.parallel import thread_map
 
 _LESSONS = 150_000
@@ -65,15 +65,14 @@ class Rounds:
         self._written: dict[Sector, Written] = {}
         self._done = 0
 
-    def encode(self, program: Program | None = None, optional: bool = False) -> Coded:
-        """The coded mosaic. An `optional` program is left out where it cannot pay."""
+    def encode(self, program: Program | None = None) -> Coded:
+        """The coded mosaic. A `program` corrects the network that is fitted without it."""
         self._write_all(max(self._samples.size // _LESSONS, 1) if self._learns else 0)
         step = self._base_step
         self._shrink_base()
         if self._learns:
             self._learn()
-        if program and (not optional or self._budget().affords(write_program(program))):
-            self._header = replace(self._header, program=program)
+        self._header = replace(self._header, program=program)
         crowded = 2 * len(self._too_large()) > len(self._written)
         if self._learns or self._header.program or self._base_step != step or crowded:
             self._cut_anew()
