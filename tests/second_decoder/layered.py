@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from itertools import accumulate, product
 
-from tests.codec.archive.test_format import Networks, log, shape_table
+from tests.second_decoder.archive import Networks, log, shape_table
 from tests.second_decoder.arithmetic import clip, rounded
 from tests.second_decoder.program import Program
 from tests.second_decoder.symbols import Reader
