@@ -28,7 +28,7 @@ _PEER_FILES = {
 
 @dataclass
 class Bench:
-    """A job is named `SETTING encode`, `SETTING decode`, `render`, or as a peer's."""
+    """A job is named `SETTING encode`, `SETTING decode`, `render`, `html render` or as a peer's."""
 
     frame: Path
     folder: Path
@@ -77,6 +77,8 @@ class Bench:
             words = [self.frame, f"output={self.folder / setting}.coded", *SETTINGS[setting]]
         elif command == "decode":
             words = [self.stream(setting), f"output={self.folder / 'decoded'}{self.frame.suffix}"]
+        elif setting:
+            words = [self.frame, f"output={self.folder / 'views'}.{setting}"]
         else:
             words = [self.frame, f"output={self.folder / 'views'}"]
         return [command, *map(str, words), f"threads={threads or self.threads}", "overwrite=true"]

@@ -20,6 +20,7 @@ _NAMES = {
     "tuned decode": "`tuned` decode, QP 16",
     "layered decode": "`layered` decode, QP 16",
     "render": "render all views to PNG",
+    "html render": "render the viewer's page",
     "jxl encode": "JPEG XL effort 7 encode",
     "jxl decode": "JPEG XL decode",
     "x265 encode": "x265 medium encode",
@@ -35,7 +36,7 @@ PAIRS = {
     ],
     "lifting": [("intra_lglt encode", "x265 encode"), ("intra_lglt decode", "jxl decode")],
     "learned": [("tuned decode", "intra_lglt decode"), ("layered decode", "intra_lglt decode")],
-    "render": [("render", "jxl encode")],
+    "render": [("render", "jxl encode"), ("html render", "render")],
 }
 """For each part, its jobs and what each is compared with."""
 

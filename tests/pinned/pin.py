@@ -13,6 +13,7 @@ from lfgnn.codec.registry import codec_names
 from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import restore
 from lfgnn.optics.simulation.simulator import Design, simulate
+from tests.pinned.file_pins import pin_files
 from tests.pinned.layered_pins import layered_cases
 from tests.pinned.recording_pins import recording_cases
 
@@ -79,6 +80,7 @@ def main():
                 lossy = keys.keys() & {"qp", "max_error", "noise"}
                 samples = (lfgnn.decode(path) if lossy else frame).samples
                 hashes[path.name] = hashlib.sha256(samples.astype("<u2").tobytes()).hexdigest()
+        pin_files(Path(scratch))
     listing.write_text(json.dumps(hashes, indent=2, sort_keys=True) + "\n")
 
 
