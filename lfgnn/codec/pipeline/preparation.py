@@ -69,6 +69,9 @@ def prepare(original: Original, settings: Settings) -> Prepared:
     if grid and lattice and frame.domain == "sensor" and (white or engine_of(codec).by_views):
         # A renderer that has neither the white image nor the other views needs these.
         stacks[0], shading = _with_tone(stacks[0], frame, grid, white)
+        if settings.quality and white is None and frame.bayer == "none":
+            # Every view reads the header, and such a stream may be small: keep one profile of nine.
+            shading = np.rint(shading.mean((0, 1), keepdims=True)).astype(np.uint8)
     original = replace(original, parts=replace(parts, stacks=stacks))
     return Prepared(original, codec, settings.quality, grid, lattice, shading)
 

@@ -169,3 +169,10 @@ def test_dark_views_share_large_sectors(shoot):
         covered[top : top + height, left : left + width] += 1
         areas.append(height * width)
     assert (covered == 1).all() and len(areas) <= 12 and max(areas) > 5 * min(areas)
+
+
+def test_a_lossy_stream_of_many_lenslets_keeps_its_header_small(shoot):
+    shot, _ = shoot((260, 260), pitch=5.3)
+    exact, lossy = (lfgnn.open(encode(shot, qp=qp, effort="fast")) for qp in (None, 10))
+    assert (exact.shading().table.shape[:2], lossy.shading().table.shape[:2]) == ((3, 3), (1, 1))
+    assert lossy.bytes_read < 1000
