@@ -14,6 +14,8 @@ _CANDIDATES = sorted(
 )
 _PROBES = 8
 _COARSENESS = 1
+_LARGE = 1 << 25
+"""Samples from which on a view is to read under 5 % of the stream, the map included."""
 
 
 def view_gain(views: Views, samples: np.ndarray, view: Offset, base_mean: float) -> int:
@@ -40,7 +42,8 @@ def estimate_parallax(
     for change in (2, 1):
         best = ndimage.median_filter(best, 3)
         best = matcher.best([best, best - change, best + change], threads)
-    best = ndimage.median_filter(best, 3)  # A smooth map is much cheaper to store.
+    # A smooth map is much cheaper to store.
+    best = ndimage.median_filter(best, 5 if samples.size >= _LARGE else 3)
     return Parallax(best, _COARSENESS, matcher.gains)
 
 
