@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lfgnn.codec.program.steps import KNOTS, Kind, Program, Step
+from lfgnn.codec.lifting.context.correction import INPUTS
+from lfgnn.codec.model import Model, shipped_model
+from lfgnn.codec.program.steps import KNOTS, Kind, Program, Step, write_program
 from lfgnn.optics.simulation.simulator import Capture, Design, simulate
 
 
@@ -47,3 +49,10 @@ def random_program(inputs: int, seed: int = 0) -> Program:
             steps.append(Step(Kind.GREATEST, np.column_stack([own, 0 * own])))
             cells += len(own)
     return Program(inputs, steps)
+
+
+def lifting_model(codec: str) -> Model:
+    """The shipped model behind a program whose results depend on each of the engine's inputs."""
+    weights = np.random.default_rng(0).choice([-40, -25, 25, 40], (1, 2, INPUTS + 1))
+    sums = Step(Kind.SUMS, 1 + np.arange(INPUTS)[None], 9, weights, np.zeros(1, int))
+    return Model(codec, shipped_model(codec).tables | write_program(Program(INPUTS, [sums])))

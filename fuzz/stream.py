@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 import lfgnn
-from fuzz.samples import capture, random_program
+from fuzz.samples import capture, lifting_model, random_program
 from lfgnn.codec.layered import correction as sector_correction
 from lfgnn.codec.layered.encoder import PROGRAM_IN_MODEL
 from lfgnn.codec.model import Model
@@ -44,6 +44,7 @@ def seeds() -> Iterator[bytes]:
         for qp, shot in ((None, capture(8, "none", "square")), (10 + 4 * number, capture())):
             yield take_apart(lfgnn.encode(shot.frame, codec, qp=qp, grid=shot.grid))
     yield from map(take_apart, _in_sectors())
+    yield from map(take_apart, _lifted())
     with tempfile.TemporaryDirectory() as folder:
         yield from map(take_apart, _recordings(Path(folder, "a.lfg")))
         yield from map(take_apart, _of_files(Path(folder, "a.RAW")))
@@ -57,6 +58,15 @@ def _in_sectors() -> Iterator[bytes]:
     model = Model("layered", write_program(program, PROGRAM_IN_MODEL))
     yield lfgnn.encode(shot.frame, "layered", qp=4, grid=shot.grid)
     yield lfgnn.encode(shot.frame, model=model, grid=shot.grid)
+
+
+def _lifted() -> Iterator[bytes]:
+    """The lifting engine behind a program, and on sparse levels."""
+    shot = capture()
+    yield lfgnn.encode(shot.frame, model=lifting_model("tuned"), grid=shot.grid)
+    yield lfgnn.encode(shot.frame, model=lifting_model("layered"), qp=16, grid=shot.grid)
+    sparse = dataclasses.replace(shot.frame, samples=5 + shot.frame.samples // 64 * 32)
+    yield lfgnn.encode(sparse, "tuned", grid=shot.grid)
 
 
 def _recordings(path: Path) -> Iterator[bytes]:

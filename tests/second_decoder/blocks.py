@@ -15,6 +15,7 @@ class Site:
     level: int | None = None
     misfit: int | None = None
     energy: int | None = None
+    error: int | None = None
     kind: int | None = None
 
 

@@ -61,6 +61,7 @@ class ContextModel:
             state = (state >> 1) ^ (state % 2 * by_state) ^ (index % 2 * by_index)
             coefficient = part.coefficients[i] = mean + (halves * part.steps[i] >> 1)
             part.nodes[i].energy = min(abs(halves), 32767)
+            part.nodes[i].error = clip(halves, 32767)
             target = clip(coefficient << 14 >> (picture.depth + picture.fraction), 32767)
             y = np.append(part.analysed[i], target)
             regression.observe(part.block.sums[part.turn], y, scale, picture.sigma)

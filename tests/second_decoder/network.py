@@ -3,6 +3,7 @@
 import numpy as np
 
 from .arithmetic import clip, exp, log, rounded
+from .correction import corrected
 
 
 def mean_energy(sites):
@@ -45,6 +46,10 @@ def evaluate(picture, part, chosen):
         v = tables["weights1"] @ clip(v >> 6, 0, 4095) + 64 * tables["biases1"][0]
         o = tables["weights2"] @ clip(v >> 6, 0, 4095) + 64 * tables["biases2"][0]
         gated = int(clip(o[:9] >> 4, 4095) @ [*h, fit])
+        if picture.program:
+            gates = clip(o[:8] >> 4, 4095).tolist()
+            yield corrected(picture, part, i, gates, gated, int(fit), log(x), int(o[9] >> 6))
+            continue
         yield (
             rounded(gated << (picture.depth + picture.fraction), 24),
             clip((log(x) + (o[9] >> 6) - 224) >> 6, 0, 79),

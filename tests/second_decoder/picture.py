@@ -13,6 +13,7 @@ from .graphs import distance_graph, learned_graph
 from .guides import mean_misfit
 from .prediction import find_sources, predict, source_weights
 from .preface import read_preface
+from .program import Program
 from .tensors import block_shape, green_tensor
 
 
@@ -66,6 +67,7 @@ class Picture:
         self.tables, self.step, self.radius = tables, step, radius
         self.depth, self.fraction = depth_of(tables), 8 if step else 0
         self.sigma = log(step or 256) + 256 * (6 - self.depth)
+        self.program = Program(tables["program"]) if "program" in tables else None
 
     def level(self, sample):
         return (sample << 14 >> self.depth) - 8192

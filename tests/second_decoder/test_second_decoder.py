@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import lfgnn
+from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.model import Model, shipped_model
+from lfgnn.codec.program.steps import Kind, Program, Step, write_program
 from lfgnn.optics.simulation.simulator import Design, simulate
 from tests.second_decoder.container import read_stream
 from tests.second_decoder.page import Page
@@ -116,6 +118,28 @@ def test_they_agree_on_tables_from_all_over_the_documented_ranges(qp):
     stream = encode("small", "layered", qp, model=Model("layered", tables))
     page = check_views(stream, lambda views: views[:2])
     np.testing.assert_array_equal(page.tables["weights0"], tables["weights0"])
+
+
+@pytest.mark.parametrize(
+    ("codec", "camera", "qp", "shift"),
+    [
+        ("tuned", "hex", None, 9),
+        ("tuned", "mono", 16, 9),
+        ("layered", "small", 10, 9),
+        ("layered", "small", None, 0),
+        ("tuned", "small", 28, 0),
+    ],
+)
+def test_they_agree_behind_a_program(codec, camera, qp, shift):
+    """Both its results depend on every input. With no shift, they reach their limits."""
+    rng = np.random.default_rng(0)
+    weights = rng.integers(20, 60, (1, 2, INPUTS + 1)) * rng.choice([-1, 1], (1, 2, INPUTS + 1))
+    sums = Step(Kind.SUMS, 1 + np.arange(INPUTS)[None], shift, weights, np.zeros(1, int))
+    model = Model(codec, shipped_model(codec).tables | write_program(Program(INPUTS, [sums])))
+    stream = encode(camera, codec, qp, model=model)
+    assert "program" in check_views(stream, lambda views: [views[0], (1, -1)]).tables
+    if qp is None:
+        np.testing.assert_array_equal(lfgnn.decode(stream).samples, capture(camera).frame.samples)
 
 
 def test_every_view_of_every_page_gives_the_streams_own_hash():

@@ -20,7 +20,7 @@ from lfgnn.training.network.likelihood import corrected_bits
 from lfgnn.training.network.recipe import Lessons, NetworkRecipe, crop
 from tests.training.pretend import DEVICE, pretend_device
 
-CODECS = ["archive"]
+CODECS = ["archive", "tuned", "layered"]
 BRIEFLY = ["steps=12", "simulated=2", "microscopes=1", "simulated_shape=[128,160]", "output=run"]
 MINE = """
 import torch

@@ -6,11 +6,14 @@ from importlib import resources
 import numpy as np
 
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
+from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.lifting.picture import LARGEST_STEP
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.sparse import Ranked, ranked, restored
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
-from lfgnn.codec.model import Model, load_model, shipped_model
+from lfgnn.codec.model import Model, load_model, program_of, shipped_model
+from lfgnn.codec.program.corrector import Corrector
+from lfgnn.codec.program.steps import TABLE
 from lfgnn.errors import InputError, StreamError
 from lfgnn.optics.geometry.viewmap import gather_view, scatter_view
 from lfgnn.support.parallel import Progress, thread_map
@@ -27,15 +30,23 @@ def encode(
     step: float | None,
     threads: int | None = None,
     progress: Progress | None = None,
+    corrector: Corrector | None = None,
 ) -> Coded:
-    """Code `samples [height, width]` with a quantiser step in samples, or losslessly with None."""
+    """Code `samples [height, width]` with a quantiser step in samples, or losslessly with None.
+
+    Training gives a `corrector` that takes notes, in place of the model's program, and one thread.
+    """
+    program_of(model, INPUTS)  # A damaged one is the model's fault, and is named so.
     ranks = ranked(np.ascontiguousarray(samples, np.uint16), step)
     samples = ranks.samples
-    tables = model.tables | ranks.tables() | mosaic_tables(samples, ranks.step)
+    # A model of `layered` may hold a program for its other engine too.
+    own = {name: table for name, table in model.tables.items() if not name.endswith(f"_{TABLE}")}
+    tables = own | ranks.tables() | mosaic_tables(samples, ranks.step)
     try:
         views = Views(sensor, tables)
     except StreamError as error:
         raise InputError(f"the model {model.codec} cannot code this frame: {error}") from error
+    views.coder.corrector = corrector or views.coder.corrector
     chunks: list[bytes] = []
     base, parallax = None, None
     if views.strips:
@@ -57,7 +68,7 @@ def encode(
 
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
     """`encode`, as the engines' contract calls it. A mono frame takes the better shipped model."""
-    model = options.model or shipped_model(options.codec)
+    model = options.model or shipped_model(options.codec, options.effort)
     if not options.model and sensor.bayer == "none" and (other := microscope_model(options.codec)):
         ranks = ranked(np.ascontiguousarray(samples, np.uint16), options.step)
         model = min(model, other, key=lambda tried: _trial_cost(ranks, sensor, tried))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgnn.codec.engine import Tables
+from lfgnn.codec.lifting.context.correction import INPUTS, Correction
 from lfgnn.codec.lifting.context.modelled import Context
 from lfgnn.codec.lifting.context.trellis import empty_search
 from lfgnn.codec.lifting.layout import LEVEL_BITS, SIDE, SITES, TURNS
@@ -16,7 +17,9 @@ from lfgnn.codec.lifting.preface import choose_preface, code_preface, flat_distr
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.state import BLOCK, GUIDED, JOB, PATCH, WORK
 from lfgnn.codec.lifting.wavefront import code_picture
-from lfgnn.codec.table_checks import scalar
+from lfgnn.codec.program.corrector import Corrector
+from lfgnn.codec.program.steps import TABLE, read_program
+from lfgnn.codec.table_checks import require, scalar
 from lfgnn.support.jit import kernel
 from lfgnn.support.simd import load, store
 
@@ -84,6 +87,8 @@ class PictureCoder:
 
     def __init__(self, tables: Tables, hexagonal: bool) -> None:
         self.settings, self.networks = unpack(tables, hexagonal)
+        require(TABLE not in tables or self.networks is not None, TABLE)
+        self.corrector = Corrector.of(read_program(tables, INPUTS), INPUTS)
         self.peak = scalar(tables, "peak", 0, 65535)
         self.black = scalar(tables, "black", 0, self.peak)
         self.depth = max(self.peak.bit_length(), 8)
@@ -103,7 +108,8 @@ class PictureCoder:
             models = starting_models().copy()
         else:
             search = empty_search(len(patches) * SITES)
-            context = Context(self.networks, canvas.guided.ravel(), search)
+            correction = Correction.of(self.corrector, len(patches) * SITES)
+            context = Context(self.networks, canvas.guided.ravel(), search, correction)
         records = (self.settings, canvas.job, np.zeros(1, WORK), channel.coder)
         blocks = canvas.blocks.ravel()
         if self.prefaced:

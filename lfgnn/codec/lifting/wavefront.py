@@ -30,7 +30,9 @@ from lfgnn.codec.lifting.state import (
     SPREAD,
     Block,
     Blocks,
+    GuidedBlocks,
     Job,
+    Network,
     Patch,
     Patches,
     Settings,
@@ -72,7 +74,10 @@ def code_picture(
             for patch in active:
                 references = _prepare(canvas, bank, settings, job, work, patch, turn, coder.writing)
                 if context is not None:
-                    _prepare_guides(canvas, context, settings, job, work, patch, turn, references)
+                    network, guided = context.networks[0], context.guided
+                    _prepare_guides(
+                        canvas, guided, network, settings, job, work, patch, turn, references
+                    )
                 if canvas[patch.block].flat[turn]:
                     store(patch.starts, 0, splat(np.uint8(0), 8))  # No band has a node to code.
                 if models is not None:
@@ -148,7 +153,8 @@ def _prepare(
 @inner
 def _prepare_guides(
     canvas: Blocks,
-    context: Context,
+    guided: GuidedBlocks,
+    network: Network,
     settings: Settings,
     job: Job,
     work: Work,
@@ -156,9 +162,9 @@ def _prepare_guides(
     turn: int,
     references: int,
 ) -> None:
-    network, block = context.networks[0], context.guided[patch.block]
-    inherit(canvas, context.guided, network, patch, turn)
-    patch.offsets[turn] = gather_references(context.guided, work, patch, references, turn)
+    block = guided[patch.block]
+    inherit(canvas, guided, network, patch, turn)
+    patch.offsets[turn] = gather_references(guided, work, patch, references, turn)
     complete_guides(network, job, block, patch, turn)
     predict_guides(block, work, patch, references)
     analyse(patch, settings.levels, patch.guides, work.sums)

@@ -5,6 +5,7 @@ from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.errors import UsageError
 from lfgnn.training.network.archive_ground import ArchiveGround
 from lfgnn.training.network.ground import Ground
+from lfgnn.training.network.lifting_ground import LiftingGround
 from lfgnn.training.network.sector_ground import SectorGround
 
 
@@ -13,7 +14,9 @@ def grounds_of(base: Model) -> list[Ground]:
     if base.codec == DEFAULT_CODEC:
         return [ArchiveGround(base.tables)]
     if base.codec == "layered":
-        return [SectorGround(base.tables)]
+        return [SectorGround(base.tables), LiftingGround(base.tables, base.codec)]
+    if "weights0" in base.tables:
+        return [LiftingGround(base.tables, base.codec)]
     raise UsageError(
         f"codec={base.codec} has no mean and scale for a network to correct; "
         "use tuned, layered or archive"

@@ -5,13 +5,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fuzz.samples import lifting_model, random_program
 from lfgnn.codec.engine import Options, Sensor
 from lfgnn.codec.lifting import encoder
+from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.lifting.decoder import LiftingDecoder
 from lfgnn.codec.lifting.encoder import encode
 from lfgnn.codec.lifting.sparse import ranked
 from lfgnn.codec.model import Model, shipped_model
-from lfgnn.errors import StreamError, UsageError
+from lfgnn.codec.program.steps import write_program
+from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.io.frame import BAYER_PHASES, colour_tile
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.lattice import Lattice
@@ -42,6 +45,26 @@ def test_subband_normalisation_gives_a_uniform_quantisers_error(codec, mosaic):
     coded = encode(noisy, replace(sensor, bits=12), nearest, 8.0)
     error = np.mean((coded.reconstruction - noisy.astype(float)) ** 2)
     assert error == pytest.approx((8.0**2 + 1) / 12, rel=0.02)
+
+
+def test_a_program_decodes_at_any_thread_count_and_the_other_engines_is_left_out(mosaic, decode):
+    samples, sensor = mosaic
+    tables = lifting_model("layered").tables | write_program(random_program(9), "sector_program")
+    coded = encode(samples, sensor, Model("layered", tables), 6.0, threads=3)
+    assert "sector_program" not in coded.tables
+    assert coded.chunks != encode(samples, sensor, shipped_model("layered"), 6.0).chunks
+    for threads in (1, 3):
+        assert (decode(sensor, coded.tables, coded.chunks, threads) == coded.reconstruction).all()
+
+
+@pytest.mark.parametrize(("codec", "inputs"), [("tuned", INPUTS + 1), ("intra_lglt", INPUTS)])
+def test_a_program_that_does_not_fit_the_codec_is_refused(codec, inputs, mosaic):
+    samples, sensor = mosaic
+    program, model = write_program(random_program(inputs)), shipped_model(codec)
+    with pytest.raises(InputError, match="`program`"):
+        encode(samples, sensor, Model(codec, model.tables | program), None)
+    with pytest.raises(StreamError, match="`program`"):
+        LiftingDecoder(sensor, encode(samples, sensor, model, None).tables | program)
 
 
 def test_each_codec_needs_fewer_bytes_than_the_one_before(mosaic):

@@ -4,6 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.lifting.context.correction import (
+    CODED_INDEX,
+    CODED_QUANTISER,
+    Correction,
+    correct_nodes,
+    finish_stage,
+)
 from lfgnn.codec.lifting.context.density import EXACT, code_index
 from lfgnn.codec.lifting.context.magnitudes import guide_coefficients, stage_of, step_in_levels
 from lfgnn.codec.lifting.context.running_fit import observe, refine
@@ -23,6 +30,7 @@ from lfgnn.codec.lifting.state import (
     Patches,
     Work,
 )
+from lfgnn.codec.program.corrector import is_active
 from lfgnn.support.jit import inner
 
 
@@ -34,6 +42,7 @@ class Context(NamedTuple):
     guided: GuidedBlocks
     """A GUIDED record beside each block of the canvas."""
     search: Search
+    correction: Correction
 
 
 @inner
@@ -54,11 +63,21 @@ def code_bands(
         patch.first, patch.last = patch.starts[bands[0]], patch.starts[bands[1]]
         if patch.first < patch.last:
             refine(network, context.guided[patch.block], turn)
-    for patch in patches:
+    correction = context.correction
+    corrects, notes = is_active(correction.corrector), correction.corrector.notes
+    for number, patch in enumerate(patches):
         if patch.first < patch.last:
-            model_nodes(canvas, context.guided[patch.block], network, job, work, patch, turn)
-            if coder.writing:
-                length = _list_values(job, patch, search.values, search.scales, length)
+            block = context.guided[patch.block]
+            expected = model_nodes(canvas, block, network, job, work, patch, turn)
+            if corrects:
+                correct_nodes(
+                    canvas, block, network, job, work, patches, number, turn, expected, correction
+                )
+    if corrects:
+        finish_stage(correction, job, patches)
+    if coder.writing:
+        for patch in patches:
+            length = _list_values(job, patch, search.values, search.scales, length)
     if coder.writing and job.fraction:
         search_path(network, search, length)
     state = place = 0
@@ -67,6 +86,9 @@ def code_bands(
             quantiser, scale = state & 1 if job.fraction else EXACT, patch.scales[node]
             cdf = network.cdfs[quantiser * SCALES + scale]
             index = code_index(coder, data, cdf, scale, search.values[place])
+            if len(notes) and correction.notes[place] >= 0:
+                note = notes[correction.notes[place]]
+                note[CODED_INDEX], note[CODED_QUANTISER] = index, quantiser
             state, place = next_state(network, state, index), place + 1
             halves = half_steps(index, quantiser)
             patch.signal[node, 0] = patch.means[node] + ((halves * patch.steps[node]) >> 1)

@@ -1,5 +1,7 @@
 """The context network: from its inputs to a mean and a scale for each coefficient."""
 
+from functools import partial
+
 import numpy as np
 
 from lfgnn.codec.lifting.context.magnitudes import describe, guide_coefficients, stage_of
@@ -12,6 +14,8 @@ from lfgnn.support.simd import convert, dot_pairs, load, splat, splat_pair, stor
 _LANES, _PAIRED = 16, 32
 _FIT_GATE, _SCALE = GUIDES, GUIDES + 1
 """The outputs that follow the guides' gates."""
+CLASS_0 = 224
+"""The logarithm of the scale at which the first scale class begins."""
 
 
 @inner
@@ -54,6 +58,26 @@ def _activate(network: Network, work: Work, patch: Patch, turn: int, layer: int)
             store(work.units, target, convert(clip(sums >> 6, 0, 4095), np.int16))
 
 
+@partial(inner, forceinline=True)
+def outputs(
+    network: Network, work: Work, patch: Patch, node: int, expected: int
+) -> tuple[Lanes, int, int]:
+    """The guides' gates, the mean in Q10 levels, and 256·log₂ of the scale in 32nds of a step.
+
+    The mean is a gated sum of the guides and their fit.
+    """
+    sums, biases = work.activations[node], network.biases[STAGES + 1]
+    gates = clip((load(sums, 0, GUIDES) + load(biases, 0, GUIDES)) >> 4, -4095, 4095)
+    gated = np.int64(total(gates * guide_coefficients(patch, node)))
+    gated += clip((sums[_FIT_GATE] + biases[_FIT_GATE]) >> 4, -4095, 4095) * work.fitted[node]
+    return gates, gated, expected + ((sums[_SCALE] + biases[_SCALE]) >> 6)
+
+
+@inner
+def scale_class(log_scale: int) -> int:
+    return clip((log_scale - CLASS_0) >> 6, 0, SCALES - 1)
+
+
 @inner
 def model_nodes(
     canvas: Blocks,
@@ -63,19 +87,15 @@ def model_nodes(
     work: Work,
     patch: Patch,
     turn: int,
-) -> None:
-    """Set `patch.means` and `patch.scales`. The mean is a gated sum of the guides and their fit."""
+) -> int:
+    """Set `patch.means` and `patch.scales`. Gives log₂ of the expected energy."""
     expected = describe(canvas, block, network, job, work, patch, turn)
     for layer in range(3):
         _multiply(network, work, patch, layer)
         if layer < 2:
             _activate(network, work, patch, turn, layer)
-    biases = network.biases[STAGES + 1]
     for node in range(patch.first, patch.last):
-        sums = work.activations[node]
-        gates = clip((load(sums, 0, GUIDES) + load(biases, 0, GUIDES)) >> 4, -4095, 4095)
-        mean = np.int64(total(gates * guide_coefficients(patch, node)))
-        mean += clip((sums[_FIT_GATE] + biases[_FIT_GATE]) >> 4, -4095, 4095) * work.fitted[node]
-        patch.means[node] = ((mean << (job.depth + job.fraction)) + (1 << 23)) >> 24
-        log_scale = expected + ((sums[_SCALE] + biases[_SCALE]) >> 6)
-        patch.scales[node] = clip((log_scale - 224) >> 6, 0, SCALES - 1)
+        _, gated, log_scale = outputs(network, work, patch, node, expected)
+        patch.means[node] = ((gated << (job.depth + job.fraction)) + (1 << 23)) >> 24
+        patch.scales[node] = scale_class(log_scale)
+    return expected
