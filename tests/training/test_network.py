@@ -135,7 +135,7 @@ def test_the_real_rate_is_the_float_estimate(kind, codec, mosaics):
     recipe.prepare(mosaics, torch.device("cpu"), 0)
     for student in recipe.students:
         torch.nn.init.normal_(student.correction.head.weight, std=0.05)
-        torch.nn.init.constant_(student.correction.head.bias, 1)
+        torch.nn.init.constant_(student.correction.head.bias, 1.5)
         mosaic = next(filter(student.ground.suits, mosaics))
         before, real, estimate = student.rates(mosaic, student.program())
         assert real > 1.03 * before and real == pytest.approx(estimate, rel=0.01)
