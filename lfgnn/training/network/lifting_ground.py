@@ -83,6 +83,6 @@ class LiftingGround(Ground):
         outwards = zones[quantiser, scale] / 64 * 2 ** (scale / 4 - 4)
         sizes = np.abs(index) + np.arange(2)[:, None]
         edges = np.where(quantiser == ODD, np.maximum(sizes - 1, 0.25), sizes - 0.5) + outwards
-        near, far = np.maximum(edges, [[0], [1 / 256]])
+        near, far = np.maximum(edges, np.array([[0], [1 / 256]]))
         cells = np.stack([np.where(index == 0, -far, near), far], 1)
         return np.where(index[:, None] < 0, -cells[:, ::-1], cells)

@@ -205,7 +205,7 @@ def test_a_mono_frame_takes_the_model_that_codes_it_better(mosaic, monkeypatch, 
     for name, model in zip(
         ("shipped_model", "microscope_model"), (good, poor)[::order], strict=True
     ):
-        monkeypatch.setattr(encoder, name, lambda _, model=model: model)
+        monkeypatch.setattr(encoder, name, lambda *_, model=model: model)
     ramp = (np.indices(samples.shape).sum(0) + samples // 200).astype(np.uint16)
     coded = encoder.encode_group(ramp, replace(sensor, bayer="none"), Options(codec="x", step=2))
     assert "kernel" in coded.tables
