@@ -15,6 +15,7 @@ from lfgnn.io.source import restore
 from lfgnn.optics.simulation.simulator import Design, simulate
 from tests.pinned.file_pins import pin_files
 from tests.pinned.layered_pins import layered_cases
+from tests.pinned.lifting_pins import lifting_cases
 from tests.pinned.recording_pins import recording_cases
 
 HERE = Path(__file__).parent
@@ -45,6 +46,7 @@ def cases(scratch):
     large = simulate(3, Design((520, 640), scene="leaves"))
     yield "archive-refined", large.frame, {"qp": 24, "grid": large.grid}
     yield from live_cases(frame, grid)
+    yield from lifting_cases(frame, grid)
     yield from layered_cases()
     yield from recording_cases(frame, grid)
     for name, source in (

@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 import lfgnn
-from lfgnn.codec.registry import codec_names
+from lfgnn.codec.registry import ENGINES, codec_names
 
 HERE = Path(__file__).parent
 HASHES = json.loads((HERE / "hashes.json").read_text())
@@ -59,3 +59,8 @@ def test_a_pinned_recording_has_its_segments_and_its_negative_samples():
     with lfgnn.open(HERE / "files/created.lfg") as reader:
         assert len(list(reader.directory.containers())) > 1
         assert reader.array.shape == (70, 8, 12) and (reader.array[:, 0, 0] == -300).all()
+
+
+def test_every_engine_is_pinned():
+    readers = [lfgnn.open((HERE / name).read_bytes()) for name in HASHES]
+    assert {reader.frame_track.group(0).engine for reader in readers} == set(ENGINES)
