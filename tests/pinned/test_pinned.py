@@ -63,4 +63,4 @@ def test_a_pinned_recording_has_its_segments_and_its_negative_samples():
 
 def test_every_engine_is_pinned():
     readers = [lfgnn.open((HERE / name).read_bytes()) for name in HASHES]
-    assert {reader.frame_track.group(0).engine for reader in readers} == set(ENGINES)
+    assert {reader.frame_track.group(0).engine.name for reader in readers} == set(ENGINES)
