@@ -19,7 +19,7 @@ def capture(bits: int = 10, bayer: str = "grbg", tiling: str = "hex") -> Capture
 
 def random_program(inputs: int, seed: int = 0) -> Program:
     """Steps of every kind, whose results change a mean and a scale a little."""
-    random, steps, cells = np.random.default_rng(seed), [], 1 + inputs
+    random, steps, cells = np.random.default_rng(seed), list[Step](), 1 + inputs
     sizes = [(3, 5, 6), (4, 2, 1), (2, 0, 3), (3, 3, 1), (2, 2, 1), (3, 1, 1), (4, 3, 1), (1, 9, 2)]
     kinds = [
         Kind.SUMS,

@@ -4,7 +4,7 @@ import io
 import logging
 import math
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from lfgnn.codec.engine import Engine
 from lfgnn.codec.pipeline.passes import Fits, Passes, Written
@@ -41,7 +41,8 @@ def encode_frame(
     written = encode_to(
         out := io.BytesIO(), original_of(frame, bool(settings.quality)), settings, threads, progress
     )
-    return Encoded(**vars(written) | {"data": out.getvalue()})
+    fields: dict[str, Any] = vars(written) | {"data": out.getvalue()}
+    return Encoded(**fields)
 
 
 def encode_to(

@@ -145,7 +145,8 @@ class Restorer:
 
     def _version_1(self, stacks: list[Stack], lossy: bool) -> list[bytes | memoryview]:
         frame, *white = (stack.frame() for stack in stacks)
-        source = Source(frame, self.reader.header.source.format, self.reader.wrapper(), *white)
+        format, wrapper = self.reader.header.source.format, self.reader.wrapper()
+        source = Source(frame, format, wrapper, white[0] if white else None)
         return restore(source, _ANY_NAME, lossy)[_ANY_NAME]
 
     def _parts(self, stacks: list[Stack]) -> Parts:

@@ -80,7 +80,9 @@ class Program:
     @property
     def cost(self) -> int:
         """About how many products one run takes."""
-        return sum(cost_of(*step.operands.shape, step.width) for step in self.steps)
+        return sum(
+            cost_of(len(step.operands), step.operands.shape[1], step.width) for step in self.steps
+        )
 
 
 def cost_of(rows: int, count: int, width: int) -> int:

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -71,9 +71,8 @@ class _Lowering:
             and len(node.all_input_nodes) == 1
             and node.args[0] in self.cells
         ):
-            return self._curve(
-                lambda x: node.target(x, *node.args[1:], **node.kwargs), node.args[0]
-            )
+            function: Any = node.target
+            return self._curve(lambda x: function(x, *node.args[1:], **node.kwargs), node.args[0])
         raise refusal(name)
 
     def lift(self, value: Any) -> Tensor:
@@ -122,7 +121,7 @@ class _Lowering:
             raise refusal("pad", "takes only zeros")
         args, kwargs = fx.node.map_arg((node.args, node.kwargs), argument)
         moved = node.target(*args, **kwargs)  # type: ignore[operator]
-        return fx.node.map_aggregate(moved, lambda cells: cells.contiguous())
+        return fx.node.map_aggregate(moved, lambda cells: cast(Tensor, cells).contiguous())
 
     def _affine(self, a: Value, gain: Callable[[Tensor], Tensor], by: Any, bias: float) -> Tensor:
         """`a · gain(by) + bias · by`, where `by` does not vary."""

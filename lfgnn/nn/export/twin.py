@@ -78,7 +78,10 @@ class Twin:
             "steps": (len(steps), format.MOST_STEPS),
             "values": (1 + self._inputs + sum(step.size for step in steps), format.MOST_CELLS),
             "products": (
-                sum(format.cost_of(*step.operands.shape, step.width) for step in steps),
+                sum(
+                    format.cost_of(len(step.operands), step.operands.shape[1], step.width)
+                    for step in steps
+                ),
                 format.MOST_COST,
             ),
         }
