@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run.*-->\n+)?^```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
 COMMAND = re.compile(r"(?:\S*/)?(?:lfgnn (.*)|python (train|encode)\.py\b(.*))")
-BRIEFLY = {"train": ["steps=2", "simulated_shape=[128,160]"]}
+BRIEFLY = {"train": ["steps=2", "simulated_shape=[128,160]", "simulated=3"]}
 SET_UP = re.compile(r"(\S*/)?(make|pip|git|cd|source|tensorboard|dask|export|run)\b")
 
 
@@ -56,6 +56,7 @@ def test_the_commands_of_a_page_work(page, folder, cli):
         if file := re.match(r"# ([\w/]+\.(?:py|yaml))\n", code):
             Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(file[1]).write_text(code, encoding="utf-8")
+            sys.modules.pop(Path(file[1]).stem, None)
             importlib.invalidate_caches()
         elif language == "python" and not not_run:
             exec(compile(code, page.name, "exec"), names)

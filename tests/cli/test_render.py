@@ -174,7 +174,7 @@ def test_bad_inputs_fail_and_the_rest_finish(cli, shot):
 def test_two_inputs_never_share_an_output(cli, shot, write_shot):
     twin = write_shot(Path("other/shot.LFR"), number=1)
     assert "both" in cli("render", shot, twin, "output=out", "overwrite=true", status=2).err
-    assert "not a folder" in cli("render", ".", status=1).err
+    assert "only layout=html takes a folder" in cli("render", ".", status=1).err
 
 
 def test_outputs_are_kept(cli, shot):

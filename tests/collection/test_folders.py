@@ -45,7 +45,7 @@ def test_bad_files_are_named_others_are_skipped_and_the_rest_finish(cli, photos)
     (photos / "cut.LFR").write_bytes((photos / "a.LFR").read_bytes()[:9000])
     (photos / "notes.txt").write_text("notes")
     (photos / "loop").symlink_to(photos.absolute())
-    Image.new("RGB", (8, 8)).save(photos / "cat.png")
+    Image.new("RGB", (8, 8), "orange").save(photos / "cat.png")
     done = cli("encode", photos, "output=out", "effort=fast", status=1)
     rows = {line.split("photos/")[1].split(":")[0]: line for line in done.out.splitlines()[1:-1]}
     assert rows["cut.LFR"].startswith("failed") and "cut off" in rows["cut.LFR"]

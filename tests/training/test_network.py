@@ -47,6 +47,7 @@ DECODE = (
 @pytest.fixture
 def mine(shot, monkeypatch):
     Path("mine.py").write_text(MINE)
+    sys.modules.pop("mine", None)  # The manual's tutorial has a module of this name.
     monkeypatch.syspath_prepend(Path.cwd())
     return ["network._target_=mine.Net", *BRIEFLY]
 
