@@ -11,7 +11,7 @@ import tifffile
 import yaml
 
 import lfgnn
-from lfgnn.codec.stream.track import TrackReader
+from lfgnn.codec.stream.pages.track import TrackReader
 from lfgnn.optics.geometry.gridfile import grid_json
 from lfgnn.plugins.napari_reader import get_reader
 from lfgnn.plugins.pictures import LazyPictures

@@ -75,7 +75,11 @@ class Proof:
         if self._abandoned:
             raise _AbandonedError
         if latest is not None and start >= end - len(latest):
-            return latest[start - end + len(latest) :][: stop - start]
+            piece = latest[start - end + len(latest) :][: stop - start]
+            # The last piece is still held while the next group is read, and a view would keep
+            # all of this group in memory beside that one.
+            is_last = end - stop < stop - start and end < self._original.parts.stacks[0].pages
+            return piece.copy() if is_last else piece
         return self._original.parts.stacks[0].read(start, stop)
 
 
