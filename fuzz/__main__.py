@@ -6,6 +6,7 @@ Given inputs, it runs just those. Otherwise the corpus and the findings go to `r
 import importlib
 import logging
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import atheris
 import numpy as np
 
 _ROOT = Path(__file__).parents[1]
+_COMPILED = re.compile(r"lfgnn\.support\.jit|numba|@_?inlined")
 _FLAGS = ["-rss_limit_mb=2048", "-malloc_limit_mb=2048", "-timeout=60", "-max_len=500000"]
 
 
@@ -49,7 +51,7 @@ def _compiled_modules() -> list[str]:
     return [
         ".".join(path.relative_to(_ROOT).with_suffix("").parts)
         for path in (_ROOT / "lfgnn").rglob("*.py")
-        if any(word in path.read_text(encoding="utf-8") for word in ("lfgnn.support.jit", "numba"))
+        if _COMPILED.search(path.read_text(encoding="utf-8"))
     ]
 
 
