@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lfgnn.codec.archive.decoder import TiledDecoder
+from lfgnn.codec.archive.tiled_decoder import TiledDecoder
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
 from lfgnn.codec.recording.chunks import ChunkReader
 from lfgnn.codec.recording.memory import Lines
