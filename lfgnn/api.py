@@ -118,12 +118,14 @@ def restore(
     stream: Stream, path: PathLike, *, overwrite: bool = False, threads: int | None = None
 ) -> None:
     """Write the stream's source to `path`. An ending of .npy, .tif or .png gets the mosaic."""
-    from lfgnn.codec.pipeline.restoring import Restorer, is_own_format
+    from lfgnn.codec.pipeline.restoring import Restorer, is_own_format, warn_if_misnamed
 
     with Reader(stream) as reader:
         sources = [reader.path] if reader.path else []
         own_format = is_own_format(Path(path), reader)
         Restorer(reader, threads).write(Path(path), own_format, overwrite, sources)
+        if own_format:
+            warn_if_misnamed(Path(path), reader)
 
 
 def open(stream: Stream) -> Reader:

@@ -46,6 +46,19 @@ def parse(words: Iterable[str], keys: Collection[str], path_keys: Collection[str
     return parsed
 
 
+def advice(arguments: Arguments, keys: Collection[str]) -> str | None:
+    """What was probably meant, where the last of several paths does not exist."""
+    words = list(map(str, arguments.paths))
+    if len(words) < 2 or os.path.lexists(words[-1]):
+        return None
+    for first in range(len(words) - 1):
+        if os.path.lexists(joined := " ".join(words[first:])):
+            return f'a path with spaces needs quotes: "{joined}"'
+    if "output" in keys and "output" not in arguments.typed and os.path.lexists(words[-2]):
+        return f"every bare word is an input; to name the output, write output={words[-1]}"
+    return None
+
+
 def _is_override(word: str, keys: Collection[str]) -> bool:
     match = _OVERRIDE.match(word)
     if not match or not (match["equals"] or word.startswith("~")):

@@ -20,6 +20,8 @@ from lfgnn.support.failure import explain
 from lfgnn.support.output import PARTIAL
 from lfgnn.support.parallel import Progress
 
+OTHER_BYTES = "the same samples and tags, but not the same bytes (see exact=true)"
+
 
 @dataclass(kw_only=True)
 class Running(Common):
@@ -159,10 +161,19 @@ def _table(outcomes: dict[Job, Outcome]) -> str:
     order = ["skipped", "kept", "copied", "done", "failed"]
     for job, outcome in sorted(outcomes.items(), key=lambda row: order.index(row[1].status)):
         reason = f": {outcome.reason.removeprefix(f'{job}: ')}" if outcome.reason else ""
+        if _has_other_bytes(outcome):
+            reason += f": {OTHER_BYTES}"
         lines.append(f"{outcome.status:<8} {_sizes([outcome])}  {job}{reason}")
     counts = Counter[str](outcome.status for outcome in outcomes.values())
     summary = ", ".join(f"{counts[status]} {status}" for status in order if counts[status])
+    if inexact := sum(map(_has_other_bytes, outcomes.values())):
+        summary += f"; {inexact} not byte for byte"
     return "\n".join([*lines, f"{'total':<8} {_sizes(list(outcomes.values()))}  {summary}"])
+
+
+def _has_other_bytes(outcome: Outcome) -> bool:
+    """Whoever deletes the sources after a lossless run must learn of these."""
+    return outcome.facts.get("restores") == "samples"
 
 
 def _sizes(outcomes: list[Outcome]) -> str:

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from lfgnn.cli import console
-from lfgnn.cli.arguments import Arguments, parse
+from lfgnn.cli.arguments import Arguments, advice, parse
 from lfgnn.cli.compose import CONF, compose_plain, config_text
 from lfgnn.cli.keys import key_types, path_keys
 from lfgnn.cli.task import Task
@@ -27,7 +27,7 @@ COMMANDS = {
         "X.lfg|DIR...",
         "restore the source, or write its mosaic, a page, a region or a raw view",
     ),
-    "info": ("FILE...", "describe camera files and streams from their headers"),
+    "info": ("FILE|DIR...", "describe camera files and streams from their headers"),
     "verify": ("X.lfg|DIR...", "decode and check streams, writing nothing"),
     "calibrate": ("FILE...", "find the lenslet grid and write it as JSON"),
     "render": ("FILE...", "render views from a camera file or a stream"),
@@ -100,6 +100,8 @@ def _run(name: str, words: list[str]) -> int:
     task, shown = Task(name, arguments), arguments.options.get("--cfg")
     if shown is None:
         _check_paths(name, arguments)
+        if meant := advice(arguments, key_types(command.Keys)):
+            console.say(f"note: {meant}")
     else:
         check_choice("--cfg", shown or "job", ["job", "hydra"])
     config = None if arguments.options else compose_plain(name, arguments.overrides)

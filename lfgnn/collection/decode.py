@@ -75,6 +75,8 @@ class Decode:
                 self._write(self.excerpt.of_stream(reader, threads), target, job)
             else:
                 restorer.write(target, own, self.overwrite, [job.source])
+                if own and not job.found:
+                    restoring.warn_if_misnamed(target, reader)
             facts |= {
                 "bytes": target.stat().st_size,
                 "exact": own and restorer.exact,

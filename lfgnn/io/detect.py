@@ -24,6 +24,8 @@ _SHORT_SIGNATURES = ("jpeg", "pgm")
 
 def detect_format(path: Path) -> str:
     """The format that the file's first bytes, or else its sidecar, show."""
+    if path.is_dir():
+        raise InputError("is not a file but a folder; name the files in it")
     if not path.is_file():
         raise InputError("is not a file" if path.exists() else "does not exist; check the path")
     with path.open("rb") as file:

@@ -1,6 +1,7 @@
 """`lfgnn.render`: pictures from a camera file or a stream."""
 
 import logging
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -96,6 +97,11 @@ def render(
     With `view`, `focus` or `preview` it is one picture, `[y, x, colour]`. The keys are those of
     the command `lfgnn render`.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(
+            f"render takes the path of a camera file or a stream, not {type(path).__name__}; "
+            "save samples of your own with numpy.save first"
+        )
     if bayer is not None:
         check_choice("bayer", bayer, BAYER_PHASES)
     request = Request(

@@ -48,6 +48,36 @@ def test_a_misnamed_container_is_still_restored(cli, shot):
     assert Path("back/shot.png").read_bytes() == Path("shot.png").read_bytes()
 
 
+def test_an_output_whose_name_hides_its_format_gets_a_warning(cli, shot, caplog):
+    cli("encode", shot.rename("shot.bin"), "effort=fast")
+    for name, warned in {"a.jpg": True, "a": True, "a.lfp": False, "a.bin": False}.items():
+        done = cli("decode", "shot.bin.lfg", f"output={name}")
+        assert (f"{name} has the source's format, lytro" in done.err) == warned
+        assert Path(name).read_bytes() == Path("shot.bin").read_bytes()
+    lfgnn.restore("shot.bin.lfg", "b.dng")
+    assert "b.dng has the source's format" in caplog.text
+
+
+def test_the_table_marks_what_does_not_come_back_byte_for_byte(cli, shot, small_capture):
+    Image.fromarray(small_capture.frame.samples).save("mosaic.png")
+    for state in ("done", "kept"):
+        _, png, lytro, total = cli("encode", ".", "effort=live", "output=out").out.splitlines()
+        assert "not the same bytes" in png and lytro.endswith("shot.LFR")
+        assert total.endswith(f"2 {state}; 1 not byte for byte")
+
+
+def test_info_describes_the_frames_in_a_folder(cli, shot, write_shot):
+    write_shot(Path("deep/a.RAW"), raw=True)
+    Path("notes.txt").write_text("notes")
+    done = cli("info", ".", "json=true")
+    assert [record["input"] for record in done.records] == ["deep/a.RAW", "shot.LFR"]
+    assert "notes.txt is left out" in done.err and "a.TXT" not in done.err
+    Path("empty").mkdir()
+    assert "holds no camera file" in cli("info", "empty", status=1).err
+    shot.write_bytes(shot.read_bytes()[:1000])
+    assert "cut off" in cli("info", ".", status=1).err
+
+
 def test_a_raw_file_comes_back_with_its_sidecar(cli, shot, write_shot):
     cli("encode", write_shot(Path("a.RAW"), raw=True), "effort=fast")
     cli("decode", "a.RAW.lfg", "output=back/b.RAW")

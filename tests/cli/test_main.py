@@ -66,6 +66,7 @@ def test_a_file_named_like_a_key_is_reached_by_its_folder_or_after_two_dashes():
         ("encode shot.LFR efort=max", "did you mean 'effort'"),
         ("encode shot.LFR +efort=max", "did you mean 'effort'"),
         ("encode shot.LFR codec=Layerd", "did you mean 'layered'"),
+        ("encode shot.LFR codec=live", "write effort=live"),
         ("encode shot.LFR bayer=RGGB", "did you mean 'rggb'"),
         ("encode shot.LFR --qp=3", "write qp=VALUE"),
         ("encode shot.LFR qp = 3", "write qp=VALUE"),
@@ -88,6 +89,13 @@ def test_wrong_usage_gets_one_line_and_status_2(cli, shot, words, message):
     done = cli(*words.split(), status=2)
     assert message in done.err and len(done.err.splitlines()) == 1
     assert list(Path().iterdir()) == [shot]
+
+
+def test_a_stray_last_word_gets_advice(cli, shot):
+    assert "write output=b.json" in cli("calibrate", shot, "b.json", status=1).err
+    assert "output=" not in cli("info", shot, "b.json", status=1).err
+    shot.rename("my first shot.LFR")
+    assert 'quotes: "my first shot.LFR"' in cli("info", "my", "first", "shot.LFR", status=1).err
 
 
 def test_a_sweep_gives_each_run_an_output_of_its_own(cli, shot):

@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 
 import lfgnn
-from lfgnn import render
+from lfgnn import UsageError, render
 from lfgnn.codec.stream.layout import Container
 from lfgnn.evaluation.metrics import psnr
 from lfgnn.optics.geometry.gridfile import grid_json
@@ -184,3 +184,8 @@ def test_outputs_are_kept(cli, shot):
     assert [file.read_text() for file in Path("out").iterdir()] == ["mine"]
     cli("render", shot, "output=out", "overwrite=true")
     assert picture("out/view_05_05.png").ndim == 3
+
+
+def test_render_says_that_it_takes_a_path(small_capture):
+    with pytest.raises(UsageError, match=r"takes the path .* not Frame"):
+        render(small_capture.frame)

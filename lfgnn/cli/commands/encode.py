@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lfgnn.cli.batch import Carrying, run_batch, run_with_others
+from lfgnn.cli.batch import OTHER_BYTES, Carrying, run_batch, run_with_others
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.collection.encode import Encode, stream_name
 from lfgnn.collection.outcome import Outcome
@@ -86,7 +86,7 @@ def _line(job: Job, outcome: Outcome) -> str:
     elif facts["restores"] == "bytes":
         quality = "lossless, byte for byte" + ", stored as it is" * facts["stored"]
     else:
-        quality = "lossless: the same samples and tags, but not the same bytes (see exact=true)"
+        quality = f"lossless: {OTHER_BYTES}"
     noise = f"\nsensor noise: {facts['noise']['text']}" if facts["noise"] else ""
     return (
         f"{job.source} -> {job.target}: {facts['codec']}, {facts['bytes']:,} bytes, "

@@ -9,7 +9,10 @@ from lfgnn.codec.stream.layout import SUFFIX, is_stream
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.codec.stream.summary import summarise
 from lfgnn.collection.decode import is_camera_file
-from lfgnn.io.source import describe
+from lfgnn.collection.plan import plan
+from lfgnn.errors import InputError
+from lfgnn.io.formats import NotRawError
+from lfgnn.io.source import companions, describe
 
 Keys = Common
 
@@ -21,14 +24,39 @@ _RESTORES = {
 
 
 def run(paths: list[Path], keys: Keys) -> int:
-    """Describe each file from its headers."""
+    """Describe each file from its headers. Of a folder, those that hold a frame."""
+    described, statuses = [], []
 
     def one(path: Path) -> None:
         facts = _stream_facts(path) if _is_meant_as_stream(path) else _file_facts(path)
+        described.append(path)
         rows = [f"  {label:<10} {text}" for label, text in _rows(facts).items() if text]
         console.report(keys, {"input": path, **facts}, "\n".join([str(path), *rows]))
 
-    return console.each_input(paths, keys, one)
+    def found(path: Path) -> None:
+        try:
+            one(path)
+        except NotRawError as error:
+            console.say(f"note: {path} is left out: {error}")
+
+    def named(path: Path) -> None:
+        if not path.is_dir():
+            return one(path)
+        before = len(described)
+        statuses.append(console.each_input(_files_in(path), keys, found))
+        if len(described) == before and not statuses[-1]:
+            raise InputError("holds no camera file and no stream")
+
+    return max([console.each_input(paths, keys, named), *statuses])
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Without sidecars, links to folders and special files."""
+    paths = [job.source for job in plan([folder], None, False, str)]
+    sidecars = {sidecar for path in paths for sidecar in companions(path)}
+    return [
+        path for path in paths if path not in sidecars and (path.is_file() or not path.exists())
+    ]
 
 
 def _is_meant_as_stream(path: Path) -> bool:

@@ -1,5 +1,6 @@
 """From a stream back to files: the source itself, or its mosaic."""
 
+import logging
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -25,6 +26,14 @@ from lfgnn.support.parallel import Progress
 Files = Mapping[Path, Sequence[bytes | memoryview]]
 """What to write, in pieces. The main file comes last, after its sidecars."""
 _ANY_NAME = Path("source")
+_ENDINGS = {
+    "lytro": (".lfr", ".lfp", ".lfx"),
+    "lytro-raw": (".raw",),
+    "tiff": (".tif", ".tiff", ".btf", ".stk"),
+    "dng": (".dng", ".tif", ".tiff"),
+    "jpeg": (".jpg", ".jpeg"),
+}
+"""Of the formats whose files do not simply end in the format's name."""
 
 
 def mosaic_format(path: Path) -> str | None:
@@ -46,6 +55,19 @@ def is_own_format(path: Path, reader: Reader) -> bool:
         reader.path and reader.path.name
     ).lower()
     return format != NO_FORMAT and (asked in (None, format) or as_tiff)
+
+
+def warn_if_misnamed(path: Path, reader: Reader) -> None:
+    """Say so if the source was restored under a name that hides its format, or names another."""
+    format, ending = reader.header.source.format, path.suffix.lower()
+    usual = _ENDINGS.get(format, (f".{format}",))
+    sources_own = Path(reader.path.stem).suffix.lower() if reader.path else ""
+    if ending not in usual and not (ending and ending == sources_own):
+        logging.getLogger(__name__).warning(
+            "%s has the source's format, %s, whose files end in %s; only an output that ends in "
+            ".npy, .tif or .png is converted",
+            *(path, format, " or ".join(usual[:2])),
+        )
 
 
 def has_metadata(reader: Reader) -> bool:

@@ -100,6 +100,8 @@ class Settings:
 
     def _check_codec(self) -> None:
         if self.own_model is None:
+            if self.codec in EFFORTS and self.codec not in codec_names():
+                raise UsageError(f"'{self.codec}' is no codec; write effort={self.codec}")
             check_choice("codec", self.codec_name, codec_names())
         elif self.codec not in (None, self.codec_name):
             raise UsageError(
