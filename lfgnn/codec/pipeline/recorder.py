@@ -1,8 +1,11 @@
 """`lfgnn.create`: a stream that takes pages as a camera gives them."""
 
+import atexit
 import dataclasses
 import errno
+import logging
 import os
+import threading
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -24,6 +27,10 @@ from lfgnn.io.limits import MAX_PAGES
 from lfgnn.io.stack import Stack
 from lfgnn.support.beside import Beside
 from lfgnn.support.output import check_free
+
+_log = logging.getLogger(__name__)
+_open: dict["Writer", int] = {}
+"""The writers that are not yet closed, and the process that made each."""
 
 
 class Writer:
@@ -51,6 +58,7 @@ class Writer:
         self._failure: BaseException | None = None
         self.pages = 0
         """How many pages have been taken."""
+        _open[self] = os.getpid()
 
     def __enter__(self) -> Self:
         return self
@@ -99,6 +107,7 @@ class Writer:
             self._release()
 
     def _release(self) -> None:
+        _open.pop(self, None)
         self._beside.__exit__(Exception)
         self._waiting = np.empty((0, 0, 0), np.uint8)
         try:
@@ -198,3 +207,18 @@ class Writer:
         except OSError as error:
             if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot.
                 raise
+
+
+def _close_forgotten() -> None:
+    """A program that ends without closing its writers keeps their pages, as it would a file's."""
+    for writer, process in list(_open.items()):
+        if process == os.getpid():  # A forked child leaves its parent's recordings alone.
+            try:
+                writer.close()
+            except Exception as error:
+                _log.warning("%s was left open, and closing it failed: %s", writer._path, error)
+
+
+# Pools of threads refuse work by the time that `atexit` calls. Their own hook comes earlier, and
+# calls the last that was registered first.
+getattr(threading, "_register_atexit", atexit.register)(_close_forgotten)

@@ -93,6 +93,11 @@ def unreadable(file: StreamFile) -> StreamError:
             f"the stream has format version {version}, and this lfgnn reads up to version "
             f"{VERSION}; upgrade to a newer lfgnn"
         )
+    if not head:
+        return CutOffError(
+            f"{CUT} after 0 bytes; if lfgnn.create is still writing it, close the writer first, "
+            "and otherwise copy it again"
+        )
     if len(head) < LABEL_SIZE and MAGIC.startswith(head[: len(MAGIC)]):
         return CutOffError(f"{CUT} after {len(head)} bytes; copy it again")
     if not head.startswith(MAGIC):

@@ -25,6 +25,16 @@ except OSError as error:
     sys.exit(error.strerror)
 os.kill(os.getpid(), 9)
 """
+FORGETFUL = """
+import multiprocessing, os, numpy as np, lfgnn
+writer = lfgnn.create("run.lfg", effort="live", threads=2)
+for page in np.load("pages.npy"):
+    writer.append(page)
+    if writer.pages == 3:
+        (child := multiprocessing.get_context("fork").Process()).start()
+        child.join()
+        assert not os.path.getsize("run.lfg")
+"""
 
 
 def record(pages, **keys):
@@ -131,6 +141,12 @@ def test_after_a_kill_salvage_gives_every_finished_group(cli, pages):
     salvaged = tifffile.imread("run.tif")
     assert len(salvaged) in (128, 192)
     assert np.array_equal(salvaged, np.concatenate([pages, pages])[: len(salvaged)])
+
+
+def test_a_writer_that_is_left_open_is_closed_at_the_exit_but_not_by_a_child(pages):
+    np.save("pages.npy", pages)
+    subprocess.run([sys.executable, "-c", FORGETFUL], check=True)
+    assert np.array_equal(lfgnn.decode(RUN).samples, pages)
 
 
 def test_a_full_disk_is_an_error_and_spares_the_finished_groups(cli, pages):
