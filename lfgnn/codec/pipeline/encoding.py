@@ -4,7 +4,7 @@ import io
 import logging
 import math
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from lfgnn.codec.engine import Engine
 from lfgnn.codec.pipeline.passes import Fits, Passes, Written
@@ -41,8 +41,9 @@ def encode_frame(
     written = encode_to(
         out := io.BytesIO(), original_of(frame, bool(settings.quality)), settings, threads, progress
     )
-    fields: dict[str, Any] = vars(written) | {"data": out.getvalue()}
-    return Encoded(**fields)
+    if isinstance(written, Encoded):  # A search has its best stream in memory already.
+        return written
+    return Encoded(**vars(written), data=out.getvalue())
 
 
 def encode_to(

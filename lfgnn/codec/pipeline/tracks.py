@@ -4,6 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -58,7 +59,8 @@ class _Trial(Tally):
     chunks: list[bytes]
     hash: SamplesHash
     """Of the track, up to the group's end."""
-    refitted: bool = False
+    refitted: ClassVar[bool] = False
+    """The search for a group's step keeps its first fit."""
 
 
 class TrackCoder:
