@@ -109,6 +109,18 @@ def test_a_tiff_of_any_layout_comes_back(trip, seed):
 
 
 @pytest.mark.parametrize(
+    ("compression", "level"), [("zstd", 1), ("zstd", 9), ("zstd", 19), ("zlib", 12), ("lzma", 1)]
+)
+def test_a_stack_of_single_strips_comes_back_no_larger(trip, compression, level):
+    random = np.random.default_rng(0)
+    shot_noise = random.poisson(np.linspace(100, 900, 200), (3, 150, 200))
+    own = {"compression": compression, "compressionargs": {"level": level}, "rowsperstrip": 150}
+    for pages in (shot_noise, shot_noise * (shot_noise % 29 == 0)):
+        data = tiff((pages.astype("u2"), own))
+        assert len(trip(data).back) <= 1.01 * len(data)
+
+
+@pytest.mark.parametrize(
     ("own", "options"),
     [
         ({"truncate": True}, {"imagej": True}),

@@ -39,6 +39,15 @@ def _libtiff(name: str, rows: np.ndarray) -> bytes:
 
 
 _Encoder = Callable[[np.ndarray], Any]
+
+
+def _at_levels(name: str, *levels: int) -> tuple[_Encoder, ...]:
+    def encode(level: int, rows: np.ndarray) -> Any:
+        return getattr(imagecodecs, f"{name}_encode")(rows, level)
+
+    return tuple(partial(encode, level) for level in levels)
+
+
 _ENCODERS: dict[int, tuple[_Encoder, ...]] = {
     _NONE: (np.ndarray.tobytes,),
     _LZW: (lambda rows: imagecodecs.lzw_encode(rows), partial(_libtiff, "tiff_lzw")),
@@ -46,17 +55,14 @@ _ENCODERS: dict[int, tuple[_Encoder, ...]] = {
         lambda rows: imagecodecs.packbits_encode(rows, axis=-1),
         partial(_libtiff, "packbits"),
     ),
-    _DEFLATE: (
-        lambda rows: imagecodecs.deflate_encode(rows, 6),
-        lambda rows: imagecodecs.deflate_encode(rows, 10),
-    ),
-    _ZSTD: (
-        lambda rows: imagecodecs.zstd_encode(rows, 3),
-        lambda rows: imagecodecs.zstd_encode(rows, 17),
-    ),
-    _LZMA: (lambda rows: imagecodecs.lzma_encode(rows),),
+    _DEFLATE: _at_levels("deflate", 6, 10, 12, 9),
+    _ZSTD: _at_levels("zstd", 3, 17, 19, 9, 1, 5, 13, 22),
+    _LZMA: _at_levels("lzma", 6, 1),
 }
-"""For each compression of bytes, the usual encoder, and one to try if that takes too much room."""
+"""For each compression of bytes, the usual encoder, and those to try if that takes too much room.
+
+A higher level is not always smaller, so the levels that files are made with are all there.
+"""
 
 
 def window(corner: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
@@ -152,13 +158,13 @@ class Coding:
         return math.prod(geometry.grid) * (2 * piece + 1024)
 
     @property
-    def can_try_harder(self) -> bool:
-        """Whether `harder` makes any difference to `compress`."""
-        return not self.components and len(self._encoders) > 1
+    def ways(self) -> range:
+        """What `compress` takes as `way`, the usual one first."""
+        return range(1 if self.components else len(self._encoders))
 
-    def compress(self, pages: np.ndarray, harder: bool = False) -> list[bytes]:
+    def compress(self, pages: np.ndarray, way: int = 0) -> list[bytes]:
         """The strips or tiles of `[pages, height, width]`, in the order of the tags."""
-        return [self._compressed(piece, harder) for piece in self._pieces(pages)]
+        return [self._compressed(piece, way) for piece in self._pieces(pages)]
 
     @property
     def _encoders(self) -> tuple[_Encoder, ...]:
@@ -174,7 +180,7 @@ class Coding:
                 piece = np.pad(piece, [(0, count) for count in lacking])
             yield piece
 
-    def _compressed(self, piece: np.ndarray, harder: bool) -> bytes:
+    def _compressed(self, piece: np.ndarray, way: int) -> bytes:
         plane = self.geometry.plane
         if self.components:
             pixels = np.ascontiguousarray(piece).reshape(piece.shape[1], -1, self.components)
@@ -184,5 +190,5 @@ class Coding:
             piece[:, :, distance:] -= before
         rows = piece.reshape(1, piece.shape[0] * piece.shape[1], -1)
         data = Form(rows.shape[1], rows.shape[2], plane.word, plane.packed).pack(rows)
-        data = np.frombuffer(self._encoders[-harder](data.reshape(rows.shape[1], -1)), np.uint8)
+        data = np.frombuffer(self._encoders[way](data.reshape(rows.shape[1], -1)), np.uint8)
         return (MIRRORED[data] if plane.mirrored else data).tobytes()

@@ -1,7 +1,7 @@
 """Writes a TIFF whose samples were compressed: new strips go into the holes of the old."""
 
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import BinaryIO
 
 import numpy as np
@@ -35,7 +35,8 @@ def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> 
     _check_images(images, codings, stacks, plan)
     start = out.tell()
     plan.write(out, changed)
-    filler = _Filler(out, start, plan.holes, plan.size, notes["order"], bool(notes.get("big")))
+    big = bool(notes.get("big"))
+    filler = _Filler(out, start, plan.holes, plan.size, notes["order"], big, changed)
     for number, stack in enumerate(stacks):
         own = images[images["stack"] == number]
         counts = np.array([coding.geometry.pages for coding in codings])[own["coding"]]
@@ -80,14 +81,14 @@ class _Filler:
     end: int
     order: str
     big: bool
+    changed: bool
+    _ways: dict[Coding, list[int]] = field(default_factory=dict)
+    """Those that are still worth a try, the most promising first."""
 
     def put(self, coding: Coding, pages: np.ndarray, *places: int) -> None:
         """Compress one image. `places` are the fields of `IMAGE` from `first_hole` on."""
         hole, last, compression, *tags = places
-        pieces = coding.compress(pages)
-        if coding.can_try_harder and sum(map(len, pieces)) > np.diff(self.holes[hole:last]).sum():
-            others = coding.compress(pages, harder=True)
-            pieces = [min(pair, key=len) for pair in zip(pieces, others, strict=True)]
+        pieces = self._compressed(coding, pages, self.holes[hole:last])
         offsets = []
         for piece in pieces:
             if hole + 1 < last and self._room(hole) < len(piece):
@@ -103,6 +104,25 @@ class _Filler:
             self._mend(values, kind, tag, at)
         if compression:
             self._enter(compression, 3, [coding.geometry.compression])
+
+    def _compressed(self, coding: Coding, pages: np.ndarray, holes: np.ndarray) -> list[bytes]:
+        """Pieces that fit into `holes` if any way gives such, as a hole left empty is wasted.
+
+        Two ways are enough where the samples are new, or the last hole can grow.
+        """
+        ways = self._ways.setdefault(coding, list(coding.ways))
+        enough = self.changed or self.end in holes[-1:, 1]
+        pieces, sizes = list[bytes](), dict[int, int]()
+        for way in ways[: 2 if enough else None]:
+            made = coding.compress(pages, way)
+            sizes[way] = sum(map(len, made))
+            pieces = [min(pair, key=len) for pair in zip(pieces or made, made, strict=True)]
+            if sum(map(len, pieces)) <= np.diff(holes).sum():
+                ways.insert(0, ways.pop(ways.index(way)))
+                return pieces
+        if not enough:  # The file's own compressor is none of ours, so the search ends here.
+            ways[:] = sorted(ways, key=sizes.__getitem__)[:2]
+        return pieces
 
     def _room(self, hole: int) -> int:
         return int(self.holes[hole, 1] - self.holes[hole, 0])
