@@ -30,6 +30,8 @@ class Proof:
         self._beside, self._moved = Beside(threads), threading.Condition()
         self._reached, self._abandoned = 0, False
         self._latest: np.ndarray | None = None
+        self._borrowing = False
+        """Whether the proof is at work on a view of the encoder's group."""
         self.holds = False
         """Whether the parts gave the file's own bytes."""
         self.sha256 = original.sha256
@@ -48,10 +50,19 @@ class Proof:
             self._run()
 
     def reach(self, pages: int, latest: np.ndarray | None = None) -> None:
-        """Say that the encoder has read this many pages of the frame, and still holds `latest`."""
+        """Say that the encoder has read this many pages of the frame, and still holds `latest`.
+
+        A proof that lags is given time to let go of the group before, so two are never in memory.
+        """
         with self._moved:
             self._reached, self._latest = pages, latest
-            self._moved.notify()
+            self._moved.notify_all()
+            self._moved.wait_for(lambda: latest is not None or not self._borrowing)
+
+    def _give_back(self) -> None:
+        with self._moved:
+            self._borrowing = False
+            self._moved.notify_all()
 
     def _run(self) -> None:
         original, parts = self._original, self._original.parts
@@ -59,7 +70,10 @@ class Proof:
             frame = dataclasses.replace(parts.stacks[0], read=self._read)
             sink = Hashing(twin=original.file)
             followed = dataclasses.replace(parts, stacks=[frame, *parts.stacks[1:]])
-            put_together(followed, cast(BinaryIO, sink))
+            try:
+                put_together(followed, cast(BinaryIO, sink))
+            finally:
+                self._give_back()
             if original.file:
                 self.holds = sink.equals_twin()
             else:
@@ -69,18 +83,24 @@ class Proof:
             self.sha256 = hash_of(original.file)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
+        frame = self._original.parts.stacks[0]
         with self._moved:
+            if self._reached < stop:
+                self._give_back()
             self._moved.wait_for(lambda: self._reached >= stop)
+            if self._abandoned:
+                raise _AbandonedError
             latest, end = self._latest, self._reached
-        if self._abandoned:
-            raise _AbandonedError
-        if latest is not None and start >= end - len(latest):
-            piece = latest[start - end + len(latest) :][: stop - start]
-            # The last piece is still held while the next group is read, and a view would keep
-            # all of this group in memory beside that one.
-            is_last = end - stop < stop - start and end < self._original.parts.stacks[0].pages
-            return piece.copy() if is_last else piece
-        return self._original.parts.stacks[0].read(start, stop)
+            if latest is not None and start >= end - len(latest):
+                piece = latest[start - end + len(latest) :][: stop - start]
+                # The last piece is still held while the next group is read, and a view would keep
+                # all of this group in memory beside that one.
+                is_last = end - stop < stop - start and end < frame.pages
+                self._borrowing = True
+                return piece.copy() if is_last else piece
+        piece = frame.read(start, stop)
+        self._give_back()
+        return piece
 
 
 def hash_of(file: BinaryIO) -> np.ndarray:

@@ -1,6 +1,9 @@
 import io
 import pickle
+import threading
+import time
 import tracemalloc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,6 +17,8 @@ from hypothesis.extra.numpy import basic_indices
 import lfgnn
 from lfgnn.codec.pipeline import encoding, preparation
 from lfgnn.codec.pipeline.restoring import Restorer
+from lfgnn.codec.pipeline.sinks import Hashing
+from lfgnn.codec.pipeline.tracks import TrackCoder
 from lfgnn.codec.stream import writer
 from lfgnn.errors import StreamError
 from lfgnn.support.pages import PageCount
@@ -169,3 +174,30 @@ def test_memory_does_not_grow_with_the_recording(cli, monkeypatch):
         tracemalloc.stop()
     assert Path("back.tif").read_bytes() == Path("run.tif").read_bytes()
     assert peaks[2] < peaks[1] + pages.nbytes
+
+
+def test_a_proof_that_lags_keeps_no_earlier_group_in_memory(cli, pages, monkeypatch):
+    monkeypatch.setattr(preparation, "_HELD_SAMPLES", 0)
+    monkeypatch.setattr("lfgnn.io.kept.supply._BATCH_BYTES", pages[:4].nbytes)
+    groups, held, add, write = [], [], TrackCoder.add, Hashing.write
+    second_group = threading.Event()
+
+    def slow_write(sink, data):
+        if memoryview(data).nbytes >= pages[0].nbytes:
+            second_group.wait(1)
+            second_group.set()
+        return write(sink, data)
+
+    def watched_add(coder, samples, *rest):
+        if groups:
+            time.sleep(0.1)
+            held.append(groups[-1]() is not None)
+            second_group.set()
+        groups.append(weakref.ref(samples if samples.base is None else samples.base))
+        add(coder, samples, *rest)
+
+    monkeypatch.setattr(Hashing, "write", slow_write)
+    monkeypatch.setattr(TrackCoder, "add", watched_add)
+    tifffile.imwrite("run.tif", pages, photometric="minisblack")
+    assert cli("encode", "run.tif", "threads=2", *LIVE).records[0]["restores"] == "bytes"
+    assert held == [False, False]
