@@ -11,6 +11,21 @@ from lfgnn.cli.main import main
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
+FIRST = ("pinned/", "io/", "optics/", "test_docs", "training/", "cli/", "nn/", "second_", "viewer/")
+
+
+def pytest_collection_modifyitems(items):
+    """Long files start early, so that the workers end together.
+
+    While the pins compile every decoder, the other worker has files that need none of those.
+    """
+
+    def rank(item):
+        name = item.nodeid.removeprefix("tests/")
+        return next((at for at, start in enumerate(FIRST) if name.startswith(start)), len(FIRST))
+
+    items.sort(key=rank)
+
 
 @pytest.fixture(scope="session")
 def data():

@@ -22,7 +22,6 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run.*-->\n+)?^```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
 COMMAND = re.compile(r"(?:\S*/)?(?:lfgnn (.*)|python (train|encode)\.py\b(.*))")
-BRIEFLY = {"train": ["steps=2", "simulated_shape=[128,160]", "simulated=3"]}
 SET_UP = re.compile(r"(\S*/)?(make|pip|git|cd|source|tensorboard|dask|export|run)\b")
 
 
@@ -37,6 +36,14 @@ def folder(shot, write_shot, small_capture, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
 
 
+def briefly(words):
+    """The keys that make a training run short."""
+    if words[0] != "train":
+        return []
+    validation = ["++codec.recipe.validation=[96,128]"] * ("codec=archive" not in words)
+    return ["steps=2", "simulated_shape=[128,160]", "simulated=3", *validation]
+
+
 def run_line(line, cli, only_check):
     match = COMMAND.fullmatch(line)
     if match:
@@ -44,7 +51,7 @@ def run_line(line, cli, only_check):
         if only_check:
             cli(*words, "--cfg", "job")
         else:
-            cli(*words, *BRIEFLY.get(words[0], []))
+            cli(*words, *briefly(words))
     elif not only_check and not SET_UP.match(line):
         subprocess.run(re.sub("^python ", f"{sys.executable} ", line), shell=True, check=True)
 
@@ -65,11 +72,17 @@ def test_the_commands_of_a_page_work(page, folder, cli):
                 run_line(line, cli, bool(not_run))
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text(encoding="utf-8")))
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_of_a_page_lead_somewhere(page):
     text = BLOCK.sub("", page.read_text(encoding="utf-8"))
-    targets = re.findall(r"\]\((?!\w+://)([^)#\s]+)", text)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!\w+://)([^)#\s]*)#?([^)\s]*)\)", text):
+        assert (target := page.parent / name if name else page).exists()
+        assert not anchor or anchor in anchors(target)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
