@@ -8,7 +8,6 @@ import contextlib
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
 _MISSING_ON_MPS = {"frexp", "erfc", "index_copy", "index_copy_", "linalg_qr", "linalg_cholesky_ex"}
@@ -16,6 +15,15 @@ _MISSING_ON_MPS |= {"_linalg_slogdet", "_linalg_solve_ex", "_linalg_eigh", "_lin
 _READ_VALUES = {"_local_scalar_dense", "nonzero", "masked_select", "bincount", "equal", "_unique2"}
 _READ_VALUES |= {"unique_consecutive", "unique_dim", "repeat_interleave", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+
+
+def tree_map(change, tree):
+    """As torch's own, which takes most of a test's time, for what an operation takes and gives."""
+    if isinstance(tree, dict):
+        return {key: tree_map(change, value) for key, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return type(tree)([tree_map(change, item) for item in tree])
+    return change(tree) if isinstance(tree, torch.Tensor) else tree
 
 
 class Pretend(torch.Tensor):
@@ -43,7 +51,7 @@ class _Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         name, kwargs = operation.overloadpacket.__name__, dict(kwargs or {})
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        tree_map((tensors := []).append, (args, kwargs))
         reads_device, target = any(isinstance(x, Pretend) for x in tensors), kwargs.get("device")
         lands_on_device = target == DEVICE if target else reads_device
         if not reads_device and not lands_on_device:
@@ -68,7 +76,7 @@ class _Operations(TorchDispatchMode):
         args, kwargs = tree_map(lambda x: x.inner if isinstance(x, Pretend) else x, (args, kwargs))
 
         def wrapped(x):
-            if not isinstance(x, torch.Tensor) or not lands_on_device:
+            if not lands_on_device:
                 return x
             if id(x) not in wrappers:
                 return Pretend(x)

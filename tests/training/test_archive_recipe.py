@@ -14,15 +14,16 @@ from tests.archive_cases import light_field, plain_sensor
 CPU = torch.device("cpu")
 
 
-def run(output, steps, progress=None):
+def run(output, steps, progress=None, checkpoint_every=3):
     recipe = ArchiveRecipe(examples=30_000, batch=64, learning_rate=0.02, from_shipped=False)
     mosaics = [Mosaic(*light_field(), "sensor")]
-    train(recipe, mosaics, Run("archive", steps, checkpoint_every=3), output, CPU, progress)
+    plan = Run("archive", steps, checkpoint_every=checkpoint_every)
+    train(recipe, mosaics, plan, output, CPU, progress)
     return load_model(output)
 
 
 def test_training_learns_and_its_estimate_is_the_real_rate(tmp_path):
-    model = run(tmp_path, 100)
+    model = run(tmp_path, 100, checkpoint_every=20)
     events = EventAccumulator(str(tmp_path)).Reload()
     losses = [event.value for event in events.Scalars("loss")]
     assert np.mean(losses[-20:]) < np.mean(losses[:3]) - 0.1
