@@ -56,6 +56,7 @@ class Writer:
         self._coder: TrackCoder | None = None
         self._waiting, self._filled = np.empty((0, 0, 0), np.uint8), 0
         self._failure: BaseException | None = None
+        self._turn = threading.RLock()  # A camera's thread may be appending while another closes.
         self.pages = 0
         """How many pages have been taken."""
         _open[self] = os.getpid()
@@ -74,6 +75,15 @@ class Writer:
 
         A page that is refused raises InputError, and leaves the recording as it was.
         """
+        with self._turn:
+            self._append(page)
+
+    def close(self) -> None:
+        """Code the pages that wait, and finish the stream. Without any page, no file is left."""
+        with self._turn:
+            self._close()
+
+    def _append(self, page: Any) -> None:
         if self._failure or self._file.closed:
             raise self._failure or UsageError("the recording is closed")
         page = np.asarray(page)
@@ -90,8 +100,7 @@ class Writer:
         if self._filled == len(self._waiting):
             self._hand_over()
 
-    def close(self) -> None:
-        """Code the pages that wait, and finish the stream. Without any page, no file is left."""
+    def _close(self) -> None:
         if self._file.closed:
             return
         try:

@@ -149,6 +149,24 @@ def test_a_writer_that_is_left_open_is_closed_at_the_exit_but_not_by_a_child(pag
     assert np.array_equal(lfgnn.decode(RUN).samples, pages)
 
 
+def test_closing_waits_for_a_page_that_another_thread_is_appending(pages):
+    begun, go = threading.Event(), threading.Event()
+
+    class SlowPage:
+        def __array__(self, *_, **__):
+            begun.set()
+            go.wait(0.5)
+            return pages[1]
+
+    with lfgnn.create(RUN, effort="live") as writer:
+        writer.append(pages[0])
+        (camera := threading.Thread(target=writer.append, args=[SlowPage()])).start()
+        begun.wait()
+    go.set()
+    camera.join()
+    assert np.array_equal(lfgnn.decode(RUN).samples, pages[:2])
+
+
 def test_a_full_disk_is_an_error_and_spares_the_finished_groups(cli, pages):
     np.save("pages.npy", pages)
     record(pages[:64], bits=12)
