@@ -97,9 +97,7 @@ class LiftingDecoder:
         view = self._lattice.views[chunk - self._strips]
         sites = self._views.sites(view)
         picture = self._views.picture(view, sites, base, self._parallax)
-        samples = np.ascontiguousarray(
-            self._views.coder.code(picture, Channel(bytes(read(chunk)))).samples
-        )
+        samples = self._views.code(picture, Channel(bytes(read(chunk))))
         self._views.complete(view, sites, base, samples)
         return restored(samples, self._values), sites
 

@@ -1,12 +1,15 @@
 """Codes a mosaic with the lifting engine: the base layer if there is one, then each view."""
 
 import functools
+from collections.abc import Callable
 from importlib import resources
 
 import numpy as np
 
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
+from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
+from lfgnn.codec.lifting.fit.rehearsal import Rehearsal, spread_views
 from lfgnn.codec.lifting.picture import LARGEST_STEP
 from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.sparse import Ranked, ranked, restored
@@ -19,8 +22,11 @@ from lfgnn.optics.geometry.viewmap import gather_view, scatter_view
 from lfgnn.support.parallel import Progress, thread_map
 
 _VIEWS_A_TRIED_ONE, _FEWEST_TRIED = 32, 8
-_BITS_A_SQUARED_STEP = 6 / np.log(2)
-"""The slope of a uniform quantiser's curve at high rates."""
+_LONG_TRELLIS = np.array([64, 33, 10])
+_FITTED = TABLE, refining.TABLE
+
+Improve = Callable[[Rehearsal, Tables], Tables]
+"""Gives more tables for a mosaic's views, once its base layer is coded."""
 
 
 def encode(
@@ -31,6 +37,7 @@ def encode(
     threads: int | None = None,
     progress: Progress | None = None,
     corrector: Corrector | None = None,
+    improve: Improve | None = None,
 ) -> Coded:
     """Code `samples [height, width]` with a quantiser step in samples, or losslessly with None.
 
@@ -46,18 +53,21 @@ def encode(
         views = Views(sensor, tables)
     except StreamError as error:
         raise InputError(f"the model {model.codec} cannot code this frame: {error}") from error
-    views.coder.corrector = corrector or views.coder.corrector
     chunks: list[bytes] = []
     base, parallax = None, None
     if views.strips:
         chunks, base, parallax = encode_base(views, samples, threads)
         tables |= parallax.tables()
+    if improve:
+        tables |= improve(Rehearsal(views, samples, base, parallax, threads), tables)
+        views = Views(sensor, tables)
+    views.corrector = corrector or views.corrector
     reconstruction = np.zeros(sensor.shape, np.uint16)
 
     def encode_view(view: Offset) -> bytes:
         sites, channel = views.sites(view), Channel(sites=views.lenslets)
         picture = views.picture(view, sites, base, parallax)
-        decoded = views.coder.code(picture, channel, gather_view(samples, sites).samples).samples
+        decoded = views.code(picture, channel, gather_view(samples, sites).samples)
         views.complete(view, sites, base, decoded)
         scatter_view(restored(decoded, ranks.values), sites, reconstruction)
         return channel.written()
@@ -68,11 +78,28 @@ def encode(
 
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
     """`encode`, as the engines' contract calls it. A mono frame takes the better shipped model."""
-    model = options.model or shipped_model(options.codec, options.effort)
+    model, improve = options.model or shipped_model(options.codec), None
     if not options.model and sensor.bayer == "none" and (other := microscope_model(options.codec)):
         ranks = ranked(np.ascontiguousarray(samples, np.uint16), options.step)
         model = min(model, other, key=lambda tried: _trial_cost(ranks, sensor, tried))
-    return encode(samples, sensor, model, options.step, options.threads, options.progress)
+    if options.effort == "max" and "weights0" in model.tables:
+        improve = functools.partial(_fitted_programs, options)
+        if np.ravel(model.tables.get("trellis", 1))[0] > 1:
+            model = Model(model.codec, model.tables | {"trellis": _LONG_TRELLIS})
+    given = options.step, options.threads, options.progress
+    return encode(samples, sensor, model, *given, improve=improve)
+
+
+def _fitted_programs(options: Options, rehearsal: Rehearsal, tables: Tables) -> Tables:
+    """The programs of `effort=max`. One that the model brings stays as it is."""
+    if options.fitted:
+        return {name: options.fitted[name] for name in _FITTED if name in options.fitted}
+    # This imports the archive's learner, which takes a while.
+    from lfgnn.codec.lifting.fit.fitting import fit_programs
+
+    start = program_of(shipped_model("layered" if rehearsal.base else "tuned", "max"), INPUTS)
+    assert start is not None
+    return fit_programs(rehearsal, tables, start)
 
 
 @functools.cache
@@ -86,17 +113,8 @@ def microscope_model(codec: str) -> Model | None:
 def _trial_cost(ranks: Ranked, sensor: Sensor, model: Model) -> float:
     """The bits of a few views under a model with no base layer, plus their errors' worth."""
     views = Views(sensor, model.tables | mosaic_tables(ranks.samples, ranks.step))
-    offsets, cost = views.lattice.views, 0.0
-    count = max(len(offsets) // _VIEWS_A_TRIED_ONE, _FEWEST_TRIED)
-    # Steps of the golden ratio spread the views over the lenslet, whatever its width.
-    for number in np.unique((np.arange(count) * 0.618034 % 1 * len(offsets)).astype(int)):
-        sites, channel = views.sites(offsets[number]), Channel(sites=views.lenslets)
-        true = gather_view(ranks.samples, sites).samples
-        picture = views.picture(offsets[number], sites, None, None)
-        errors = views.coder.code(picture, channel, true).samples - true.astype(float)
-        cost += 8 * len(channel.written())
-        cost += _BITS_A_SQUARED_STEP * np.square(errors / (ranks.step or 1)).sum()
-    return cost
+    count = max(len(views.lattice.views) // _VIEWS_A_TRIED_ONE, _FEWEST_TRIED)
+    return Rehearsal(views, ranks.samples).run(spread_views(views, count), None).cost
 
 
 def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:

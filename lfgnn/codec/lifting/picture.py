@@ -18,13 +18,13 @@ from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.state import BLOCK, GUIDED, JOB, PATCH, WORK
 from lfgnn.codec.lifting.wavefront import code_picture
 from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.program.steps import TABLE, read_program
-from lfgnn.codec.table_checks import require, scalar
+from lfgnn.codec.table_checks import scalar
 from lfgnn.support.jit import kernel
 from lfgnn.support.simd import load, store
 
 _TURN_OF_COLOUR = np.array([*np.argsort(TURNS), -1], np.int8)
 LARGEST_STEP = 1 << 30
+_IDLE = Corrector.of(None, INPUTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +87,6 @@ class PictureCoder:
 
     def __init__(self, tables: Tables, hexagonal: bool) -> None:
         self.settings, self.networks = unpack(tables, hexagonal)
-        require(TABLE not in tables or self.networks is not None, TABLE)
-        self.corrector = Corrector.of(read_program(tables, INPUTS), INPUTS)
         self.peak = scalar(tables, "peak", 0, 65535)
         self.black = scalar(tables, "black", 0, self.peak)
         self.depth = max(self.peak.bit_length(), 8)
@@ -98,7 +96,13 @@ class PictureCoder:
         decisive = ("positions", "levels", "learned", "links", "loops", "tap_gains")
         self._graphs = b"".join(self.settings[name].tobytes() for name in decisive)
 
-    def code(self, picture: Picture, channel: Channel, samples: np.ndarray | None = None) -> Canvas:
+    def code(
+        self,
+        picture: Picture,
+        channel: Channel,
+        samples: np.ndarray | None = None,
+        corrector: Corrector = _IDLE,
+    ) -> Canvas:
         """Write `samples [rows, columns]` to the channel, or read them from it."""
         canvas = self.lay_out(picture, samples if channel.coder["writing"][0] else None)
         rows, columns = canvas.job["rows"][0], canvas.job["columns"][0]
@@ -108,7 +112,7 @@ class PictureCoder:
             models = starting_models().copy()
         else:
             search = empty_search(len(patches) * SITES)
-            correction = Correction.of(self.corrector, len(patches) * SITES)
+            correction = Correction.of(corrector, len(patches) * SITES)
             context = Context(self.networks, canvas.guided.ravel(), search, correction)
         records = (self.settings, canvas.job, np.zeros(1, WORK), channel.coder)
         blocks = canvas.blocks.ravel()
@@ -134,7 +138,8 @@ class PictureCoder:
         step, fraction = (picture.step, 8) if picture.step else (256, 0)
         limits = (self.depth, self.peak, (self.black << LEVEL_BITS) >> self.depth)
         starts = self.starts and self.settings["predicts"][0] and picture.guides is None
-        job = np.array([(rows, columns, step, fraction, *limits, picture.radius, starts, 0)], JOB)
+        kind = picture.radius, self.settings["levels"][0], starts
+        job = np.array([(rows, columns, step, fraction, *limits, *kind, 0)], JOB)
         if self.prefaced and samples is not None:
             choose_preface(blocks.ravel(), job)
         return Canvas(blocks, guided, job, picture.colours.shape)

@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfgnn.codec.engine import Sensor, Tables
+from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.base.layer import base_index, code_strip, lenslet_colours, strips
 from lfgnn.codec.lifting.base.warp import base_planes, warp
+from lfgnn.codec.lifting.context import correction
 from lfgnn.codec.lifting.layout import GUIDES
 from lfgnn.codec.lifting.picture import LARGEST_STEP, Picture, PictureCoder
 from lfgnn.codec.lifting.rangecoder import Channel
-from lfgnn.codec.table_checks import checked, scalar
+from lfgnn.codec.program.corrector import Corrector
+from lfgnn.codec.program.steps import TABLE, read_program
+from lfgnn.codec.table_checks import checked, require, scalar
 from lfgnn.errors import StreamError
 from lfgnn.optics.geometry.lattice import Lattice
 from lfgnn.optics.geometry.viewmap import EMPTY, Sites, view_sites
@@ -72,10 +76,23 @@ class Views:
         if self.coder.peak >> sensor.bits:
             raise StreamError("the table `peak` exceeds the sensor's depth")
         self.step = scalar(tables, "step", 0, LARGEST_STEP)
+        self.corrector = self._corrector(tables, TABLE, correction.INPUTS)
+        self.refiner = self._corrector(tables, refining.TABLE, refining.INPUTS)
         self.strips: list[slice] = []
         if "base_step" in tables:
             self.strips = strips(self.lattice)
             self.base_step = -(-self.step * scalar(tables, "base_step", 16, 256) >> 8)
+
+    def _corrector(self, tables: Tables, name: str, inputs: int) -> Corrector:
+        require(name not in tables or self.coder.networks is not None, name)
+        return Corrector.of(read_program(tables, inputs, name), inputs)
+
+    def code(
+        self, picture: Picture, channel: Channel, samples: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Write or read a view's picture, with the stream's programs. Gives its decoded samples."""
+        canvas = self.coder.code(picture, channel, samples, self.corrector)
+        return refining.refined(canvas, self.refiner)
 
     def sites(self, view: Offset) -> Sites:
         return view_sites(self.lattice, self.sensor.shape, self.sensor.bayer, view)

@@ -100,6 +100,8 @@ def code_picture(
 def _open_block(canvas: Blocks, job: Job, row: int, column: int, patch: Patch) -> None:
     stride = job.columns + 2
     patch.block = (row + 1) * stride + column + 1
+    patch.place[0] = (512 * row + 256) // job.rows - 256
+    patch.place[1] = (512 * column + 256) // job.columns - 256
     for reference in range(4):
         down, right = REFERENCES[reference]
         patch.references[reference] = patch.block + down * stride + right

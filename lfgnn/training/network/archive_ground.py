@@ -14,10 +14,11 @@ from lfgnn.codec.archive.predictor.sample_levels import to_ranks, to_values
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.model import Model
 from lfgnn.codec.program.corrector import Corrector
+from lfgnn.codec.program.examples import Examples
 from lfgnn.codec.program.steps import Program
 from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.nn.correction import Neighbourhood, Node, Role
-from lfgnn.training.network.ground import Examples, Ground, Observed, no_examples
+from lfgnn.training.network.ground import Ground, Observed, no_examples
 from lfgnn.training.recipe import Mosaic
 
 _FAR = 1e4

@@ -10,10 +10,11 @@ from lfgnn.codec.layered.fit.rounds import Rounds
 from lfgnn.codec.layered.numbers import SCALE_SIZES, SCALES, upper_edge
 from lfgnn.codec.layered.stack import STEP
 from lfgnn.codec.program.corrector import Corrector
+from lfgnn.codec.program.examples import Examples
 from lfgnn.codec.program.steps import Program
 from lfgnn.nn.correction import Neighbourhood, Node, Role
 from lfgnn.training.network.archive_ground import ArchiveGround
-from lfgnn.training.network.ground import Examples, Ground, Observed
+from lfgnn.training.network.ground import Ground, Observed
 from lfgnn.training.recipe import Mosaic
 
 _PLANES = ((0, 0), (0, -1), (-1, 0), (0, -2), (-1, -1), (-2, 0), (-1, 1))

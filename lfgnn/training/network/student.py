@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from lfgnn.codec.engine import quantiser_step
+from lfgnn.codec.program.examples import Examples
 from lfgnn.codec.program.machine import run_program
 from lfgnn.codec.program.steps import FRACTION, Program, read_program, write_program
 from lfgnn.errors import UsageError
 from lfgnn.nn.correction import OUT_CHANNELS, Correction
 from lfgnn.nn.export.tracing import ExportError
 from lfgnn.nn.export.twin import Twin
-from lfgnn.training.network.ground import Examples, Ground, Observed
+from lfgnn.training.network.ground import Ground, Observed
 from lfgnn.training.network.likelihood import corrected_cost
 from lfgnn.training.recipe import Mosaic
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.fit.losses import code_length, probabilities, squared_error
+from lfgnn.codec.archive.fit.losses import coarse_cost, code_length, probabilities, squared_error
 from lfgnn.codec.archive.fit.products import COLUMNS, ROWS, aligned_zeros, correlate, multiply
 from lfgnn.codec.archive.predictor.dense_layers import UNIT, Span
 from lfgnn.support.jit import inner
@@ -36,14 +36,16 @@ class Work(NamedTuple):
     """`[units, padded values]`. A unit's row starts at the first value that it reads."""
 
 
-def new_work(spans: list[Span], refining: bool, batch: int) -> Work:
+def new_work(
+    spans: list[Span], refining: bool, batch: int, table: np.ndarray | None = None
+) -> Work:
     """Work space for these layers. `batch` is a multiple of `COLUMNS`."""
     inputs, values = spans[0].stop, spans[-1].stop
     units = values - inputs + ROWS
     return Work(
         np.array([*spans[:-1], spans[-1]._replace(width=ROWS)], np.int64),
         refining,
-        probabilities(),
+        probabilities() if table is None else table,
         aligned_zeros(inputs + units, batch),
         aligned_zeros(units, batch),
         aligned_zeros(units, values + -values % COLUMNS),
@@ -96,7 +98,7 @@ def _judge(work: Any, targets: Any, chosen: Any) -> float:
     outputs, slopes, batch = work.values[-ROWS:], work.slopes[-ROWS:], len(chosen)
     nats = splat(np.float32(0), COLUMNS)
     for at in range(0, batch, COLUMNS):
-        rows = 2 * load(chosen, at, COLUMNS)
+        rows = targets.shape[1] * load(chosen, at, COLUMNS)
         given = (
             load(outputs, at, COLUMNS),
             load(outputs, batch + at, COLUMNS),
@@ -105,6 +107,9 @@ def _judge(work: Any, targets: Any, chosen: Any) -> float:
         first, second = gather(targets, rows), gather(targets, rows + 1)
         if work.refining:
             found = squared_error(given, first)
+        elif targets.shape[1] > 2:
+            error, price = gather(targets, rows + 2), gather(targets, rows + 3)
+            found = coarse_cost(work.probabilities, given, first, second, error, price)
         else:
             found = code_length(work.probabilities, given, first, second)
         nats += found[0]

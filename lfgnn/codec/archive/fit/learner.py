@@ -43,14 +43,21 @@ class Learner:
     their mean. Their number is fixed, so threads change no result.
     """
 
-    def __init__(self, networks: Networks, number: int, refining: bool, copies: int) -> None:
+    def __init__(
+        self,
+        networks: Networks,
+        number: int,
+        refining: bool,
+        copies: int,
+        table: np.ndarray | None = None,
+    ) -> None:
         self._spans, self._refining = networks.spans, refining
         self._number, self._count = number, len(networks)
         self._random = np.random.default_rng(number)
         layers = [layer[number] / (1 << WEIGHT_BITS) for layer in networks.weights]
-        works = [new_work(self._spans, refining, BATCH) for _ in range(copies)]
+        works = [new_work(self._spans, refining, BATCH, table) for _ in range(copies)]
         self._copies = [_Copy(joined(layers, self._spans), w, new_moments(w)) for w in works]
-        self._survey = new_work(self._spans, refining, _SURVEY)
+        self._survey = new_work(self._spans, refining, _SURVEY, table)
         self._bases, self._next_turn = new_bases(self._survey), 0
         self._meetings: list[np.ndarray] = []
         self._reviewed: np.ndarray | None = None
@@ -100,12 +107,15 @@ class Learner:
         )
         return before, self._measure(self._survey, now, examples, chosen)
 
-    def rounded(self, examples: Examples, uses: int) -> list[Rounded]:
+    def rounded(self, examples: Examples, uses: int, alike: bool = False) -> list[Rounded]:
         """The layers for the stream, in which the network runs `uses` times."""
-        work, inputs = new_work(self._spans, self._refining, 2 * _SURVEY), self._spans[0].stop
+        work, inputs = (
+            new_work(self._spans, self._refining, 2 * _SURVEY, self._survey.probabilities),
+            self._spans[0].stop,
+        )
         self._measure(work, self.weights, examples, self.shuffled(examples, 2 * _SURVEY))
         return [
-            round_thriftily(layer, work.values[a:b], work.slopes[b - inputs :][:width], uses)
+            round_thriftily(layer, work.values[a:b], work.slopes[b - inputs :][:width], uses, alike)
             for layer, (a, b, width) in zip(self.layers, self._spans, strict=True)
         ]
 
@@ -149,11 +159,17 @@ class Learner:
 class Learners:
     """Fits all of `networks`, each on its own examples. A lone one has two copies."""
 
-    def __init__(self, networks: Networks, refining: bool, threads: int | None) -> None:
+    def __init__(
+        self,
+        networks: Networks,
+        refining: bool,
+        threads: int | None,
+        table: np.ndarray | None = None,
+    ) -> None:
         count = len(networks)
         copies, self._threads = (2 if count == 1 else 1), threads
         self._inner_threads = threads if count == 1 else 1
-        self.each = [Learner(networks, number, refining, copies) for number in range(count)]
+        self.each = [Learner(networks, number, refining, copies, table) for number in range(count)]
         self.visits_a_step = count * copies * BATCH
 
     def learn(self, examples: Examples, rates: np.ndarray) -> None:

@@ -23,6 +23,7 @@ from lfgnn.support.simd import convert, gather, reinterpret, select, splat
 LEAST_PROBABILITY = 1e-6
 WIDEST = 12
 """The octaves by which the fit lets a network change a scale."""
+COARSE_FREEDOM = 6
 _LN2 = float(np.log(2))
 
 
@@ -86,6 +87,22 @@ def code_length(table: Any, outputs: Any, start: Any, stop: Any) -> Any:
     by_tail = 4 * (blend_low - blend_high) * surprise
     by_tail = select(wanted == place, by_tail, 0.004 * (wanted - place))
     return _log2(surprise) * _LN2, by_shift, by_widening, by_tail
+
+
+@inner
+def coarse_cost(table: Any, outputs: Any, start: Any, stop: Any, error: Any, price: Any) -> Any:
+    """`code_length`, but where `price` is above 0 the interval moves with the mean.
+
+    A better mean then lowers the `error`, which counts as under Student's t of the variance
+    1 / `price`. `training.network.likelihood` states the same in torch.
+    """
+    shift, widening, tail = outputs
+    stays = price == 0
+    found = code_length(table, (select(stays, shift, 0), widening, tail), start, stop)
+    pull = (shift - error) * price * (1 / COARSE_FREEDOM)
+    growth = 1 + pull * (shift - error)
+    nats = found[0] + _log2(growth) * (_LN2 * (COARSE_FREEDOM + 1) / 2)
+    return nats, select(stays, found[1], pull * (COARSE_FREEDOM + 1) / growth), found[2], found[3]
 
 
 @inner

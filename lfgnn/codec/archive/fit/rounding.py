@@ -24,7 +24,7 @@ def round_finely(weights: np.ndarray) -> np.ndarray:
 
 
 def round_thriftily(
-    weights: np.ndarray, inputs: np.ndarray, slopes: np.ndarray, uses: int
+    weights: np.ndarray, inputs: np.ndarray, slopes: np.ndarray, uses: int, alike: bool = False
 ) -> Rounded:
     """The cheapest integers, in all, for a layer that runs `uses` times.
 
@@ -38,6 +38,8 @@ def round_thriftily(
     carry = np.linalg.cholesky(np.linalg.inv(covariance)).T
     curvature = sensitivity * np.mean(np.diag(carry) ** -2)
     steps = np.rint(_ONE * np.sqrt(12 / (uses * curvature))).clip(1, _ONE).astype(np.int64)
+    if alike:
+        steps[:] = 2 ** np.rint(np.log2(np.mean(steps**-2.0)) / -2)
 
     left, counts = weights.astype(np.float64), np.empty(weights.shape, np.int64)
     for row in range(len(left)):

@@ -2,6 +2,7 @@
 
 A block has few nodes in a stage, so nodes of all the wave's blocks queue up to fill the lanes.
 Inputs are Q8. Lengths are in twice the node's *unit*: its scale, but at least half its step.
+A block's *sketch* is what its samples would be if all coefficients still to come were zero.
 """
 
 from typing import NamedTuple
@@ -12,9 +13,23 @@ from lfgnn.codec.lifting.context import inputs as magnitudes
 from lfgnn.codec.lifting.context.magnitudes import guide_coefficients
 from lfgnn.codec.lifting.context.scale_network import CLASS_0, outputs, scale_class
 from lfgnn.codec.lifting.fixed import clip, exp2, log2
-from lfgnn.codec.lifting.layout import BANDS, GUIDES, LEVEL_BITS, NEAR, OWN, SCALES, WINDOW
+from lfgnn.codec.lifting.layout import (
+    BANDS,
+    BASE,
+    GUIDES,
+    LEVEL_BITS,
+    MIDDLE,
+    NEAR,
+    OWN,
+    SCALES,
+    TAPS,
+    WINDOW,
+)
+from lfgnn.codec.lifting.paper.transform import synthesise
 from lfgnn.codec.lifting.state import (
     BAND,
+    PARENTS,
+    PREDICT,
     SITE,
     Blocks,
     Guided,
@@ -30,14 +45,17 @@ from lfgnn.codec.program.machine import LANES, put_input
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import load
 
-OF_A_SITE, OF_A_GUIDE = 4, 3
-"""Inputs. Each near site has its error, that error's size, its misfit and its kinship. Each guide
-has its coefficient, and its parts of the mean and of the fit."""
+OF_A_SITE = OF_A_GUIDE = 3
+"""Inputs. Each near site has its error, that error's size and its misfit. Each guide has its
+coefficient, and its parts of the mean and of the fit."""
 FIRST_GUIDE = NEAR * OF_A_SITE
-_FIRST_OWN = FIRST_GUIDE + GUIDES * OF_A_GUIDE
-MEAN, FIT, SAME_COLOUR, OTHER_COLOURS, COARSENESS, WIDENING = range(_FIRST_OWN, _FIRST_OWN + 6)
-OWN_BAND, TURN, BRIGHTNESS, RADIUS, LOSSLESS = range(WIDENING + 1, WIDENING + 6)
-INPUTS = LOSSLESS + 1
+FIRST_PARENT = FIRST_GUIDE + GUIDES * OF_A_GUIDE
+SKETCH, EXCESS, SAME_COLOUR, OTHER_COLOURS = range(FIRST_PARENT + TAPS, FIRST_PARENT + TAPS + 4)
+TILT, SWAY, ROW, COLUMN, ROW_IN_BLOCK, COLUMN_IN_BLOCK = range(OTHER_COLOURS + 1, OTHER_COLOURS + 7)
+LOSSLESS, DEGREE, MEAN, FIT, COARSENESS, WIDENING = range(COLUMN_IN_BLOCK + 1, COLUMN_IN_BLOCK + 7)
+OWN_BAND, TURN, RADIUS, BRIGHTNESS, LIGHT, NARROWNESS = range(WIDENING + 1, WIDENING + 7)
+"""NARROWNESS is log₂ of the scale over the unit."""
+INPUTS = NARROWNESS + 1
 MISS, UNIT, LOG_SCALE, CODED_SCALE, CODED_INDEX, CODED_QUANTISER = range(INPUTS, INPUTS + 6)
 """What a note says after the inputs. MISS is the true value less the mean, and like UNIT it is in
 256ths of a step. Those two and LOG_SCALE are as before the correction."""
@@ -109,9 +127,59 @@ def _describe_window(
             queue.inputs[first, lane] = _in_units(error, per_half_step)
             queue.inputs[first + 1, lane] = _in_units(abs(error), per_half_step)
             queue.inputs[first + 2, lane] = _in_units(misfit, per_level)
-            queue.inputs[first + 3, lane] = 256 * kinship
     queue.inputs[SAME_COLOUR, lane] = _in_units(same, per_half_step >> 1)
     queue.inputs[OTHER_COLOURS, lane] = _in_units(others, per_half_step >> 1)
+
+
+@inner
+def _draw_sketch(job: Job, work: Work, patch: Patch) -> None:
+    """Set `work.sketch` to the sketch less the prediction, in levels."""
+    for node in range(patch.count):
+        known = patch.signal[node, 0] << LEVEL_BITS if node < patch.first else 0
+        work.sketch[node, 0] = clip(known >> (job.depth + job.fraction), -32767, 32767)
+    if patch.first:
+        synthesise(patch, job.levels, work.sketch, work.wide_sums)
+
+
+@inner
+def _sketched_misfit(block: Guided, work: Work, patch: Patch, node: int) -> int:
+    guide = block.guides[np.uint8(patch.nodes[node, SITE]), BASE]
+    return patch.prediction[node] + work.sketch[node, 0] - guide
+
+
+@inner
+def _describe_sketch(
+    block: Guided,
+    job: Job,
+    work: Work,
+    patch: Patch,
+    turn: int,
+    node: int,
+    per_level: int,
+    queue: Record,
+) -> None:
+    """The sketch at the node, and how it rises to each node that the lifting predicts it from."""
+    row, lane, misfit = queue.inputs, queue.count, _sketched_misfit(block, work, patch, node)
+    for tap in range(TAPS):
+        rise = _sketched_misfit(block, work, patch, patch.nodes[node, PARENTS + tap]) - misfit
+        heard = patch.nodes[node, PREDICT + tap] != 0
+        row[FIRST_PARENT + tap, lane] = _in_units(rise * heard, per_level)
+    light = patch.prediction[node] + work.sketch[node, 0] + MIDDLE - job.black
+    row[SKETCH, lane] = _in_units(work.sketch[node, 0], per_level)
+    row[EXCESS, lane] = _in_units(misfit - patch.offsets[turn], per_level)
+    row[LIGHT, lane] = _in_units(light, per_level >> 1)
+    row[BRIGHTNESS, lane] = (log2(max(light, 0) + 1) - 2304) >> 1
+
+
+@inner
+def _describe_place(block: Guided, job: Job, patch: Patch, node: int, queue: Record) -> None:
+    """Where the node's sample lies: on its site, in its block, and in the picture."""
+    row, lane, site = queue.inputs, queue.count, np.uint8(patch.nodes[node, SITE])
+    row[TILT, lane], row[SWAY, lane] = 8 * block.tilt[site, 0], 8 * block.tilt[site, 1]
+    row[ROW, lane], row[COLUMN, lane] = patch.place[0], patch.place[1]
+    row[ROW_IN_BLOCK, lane] = 64 * (site >> 3) - 224
+    row[COLUMN_IN_BLOCK, lane] = 64 * (site & 7) - 224
+    row[RADIUS, lane] = 4 * (job.radius - 96)
 
 
 @inner
@@ -144,8 +212,11 @@ def _enqueue(
     row[FIT, lane] = _in_units(work.fitted[node] - (gated >> 10), per_level)
     row[COARSENESS, lane], row[WIDENING, lane] = (1280 - log_scale) >> 1, log_scale - expected
     row[OWN_BAND, lane], row[TURN, lane] = 128 * (patch.nodes[node, BAND] - 2), 256 * (turn - 1)
-    row[BRIGHTNESS, lane] = (log2(work.raw[node, magnitudes.PREDICTION] + 1) - 2816) >> 1
-    row[RADIUS, lane], row[LOSSLESS, lane] = 4 * (job.radius - 96), 256 * (job.fraction == 0)
+    row[DEGREE, lane] = (log2(work.raw[node, magnitudes.NODE_DEGREE]) - 1536) >> 1
+    row[LOSSLESS, lane] = 256 * (job.fraction == 0)
+    row[NARROWNESS, lane] = min(log_scale + 768 - log_unit, 0)
+    _describe_sketch(block, job, work, patch, turn, node, per_level, queue)
+    _describe_place(block, job, patch, node, queue)
     queue.nodes[lane], queue.gated[lane], queue.log_scales[lane] = node, gated, log_scale
 
 
@@ -164,6 +235,7 @@ def correct_nodes(
 ) -> None:
     """Queue the nodes that `model_nodes` has just modelled. `finish_stage` corrects the last."""
     queue, patch = correction.queues[0], patches[number]
+    _draw_sketch(job, work, patch)
     for node in range(patch.first, patch.last):
         _enqueue(canvas, block, network, job, work, patch, turn, node, expected, queue)
         queue.patches[queue.count] = number
