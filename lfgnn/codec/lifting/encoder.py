@@ -26,7 +26,7 @@ _LONG_TRELLIS = np.array([64, 33, 10])
 _FITTED = TABLE, refining.TABLE
 
 Improve = Callable[[Rehearsal, Tables], Tables]
-"""Gives more tables for a mosaic's views, once its base layer is coded."""
+"""Gives more tables for a mosaic that has these so far."""
 
 
 def encode(
@@ -53,15 +53,14 @@ def encode(
         views = Views(sensor, tables)
     except StreamError as error:
         raise InputError(f"the model {model.codec} cannot code this frame: {error}") from error
-    chunks: list[bytes] = []
-    base, parallax = None, None
-    if views.strips:
-        chunks, base, parallax = encode_base(views, samples, threads)
-        tables |= parallax.tables()
-    if improve:
-        tables |= improve(Rehearsal(views, samples, base, parallax, threads), tables)
-        views = Views(sensor, tables)
     views.corrector = corrector or views.corrector
+    chunks, base = encode_base(views, samples, threads)
+    parallax = base and _parallax(views, samples, base, threads)
+    tables |= parallax.tables() if parallax else {}
+    if improve:
+        tables |= improve(Rehearsal(views, samples, parallax, threads), tables)
+        views = Views(sensor, tables)
+        chunks, base = encode_base(views, samples, threads)
     reconstruction = np.zeros(sensor.shape, np.uint16)
 
     def encode_view(view: Offset) -> bytes:
@@ -97,7 +96,7 @@ def _fitted_programs(options: Options, rehearsal: Rehearsal, tables: Tables) -> 
     # This imports the archive's learner, which takes a while.
     from lfgnn.codec.lifting.fit.fitting import fit_programs
 
-    start = program_of(shipped_model("layered" if rehearsal.base else "tuned", "max"), INPUTS)
+    start = program_of(shipped_model("layered" if rehearsal.parallax else "tuned", "max"), INPUTS)
     assert start is not None
     return fit_programs(rehearsal, tables, start)
 
@@ -131,10 +130,10 @@ def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:
 
 def encode_base(
     views: Views, samples: np.ndarray, threads: int | None
-) -> tuple[list[bytes], Base, Parallax]:
-    # This imports scipy, which takes a while.
-    from lfgnn.codec.lifting.base.disparity import estimate_parallax
-
+) -> tuple[list[bytes], Base | None]:
+    """The base layer's chunks, and what they decode to, if there is one."""
+    if not views.strips:
+        return [], None
     index, values = views.base_samples(samples)
 
     def encode_strip(rows: slice) -> bytes:
@@ -143,5 +142,11 @@ def encode_base(
         return channel.written()
 
     chunks = thread_map(encode_strip, views.strips, threads)
-    base = views.base(index, values)
-    return chunks, base, estimate_parallax(views, samples, base, threads)
+    return chunks, views.base(index, values)
+
+
+def _parallax(views: Views, samples: np.ndarray, base: Base, threads: int | None) -> Parallax:
+    # This imports scipy, which takes a while.
+    from lfgnn.codec.lifting.base.disparity import estimate_parallax
+
+    return estimate_parallax(views, samples, base, threads)

@@ -24,7 +24,6 @@ from lfgnn.support.simd import load, store
 
 _TURN_OF_COLOUR = np.array([*np.argsort(TURNS), -1], np.int8)
 LARGEST_STEP = 1 << 30
-_IDLE = Corrector.of(None, INPUTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +99,8 @@ class PictureCoder:
         self,
         picture: Picture,
         channel: Channel,
-        samples: np.ndarray | None = None,
-        corrector: Corrector = _IDLE,
+        samples: np.ndarray | None,
+        corrector: Corrector,
     ) -> Canvas:
         """Write `samples [rows, columns]` to the channel, or read them from it."""
         canvas = self.lay_out(picture, samples if channel.coder["writing"][0] else None)

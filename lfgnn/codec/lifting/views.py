@@ -105,10 +105,16 @@ class Views:
         return index, samples.reshape(-1)[index] * (index != EMPTY)
 
     def code_strip(
-        self, channel: Channel, index: np.ndarray, values: np.ndarray, rows: slice
+        self,
+        channel: Channel,
+        index: np.ndarray,
+        values: np.ndarray,
+        rows: slice,
+        corrector: Corrector | None = None,
     ) -> list[Picture]:
         present, strip = index[:, rows] != EMPTY, values[:, rows]
-        return code_strip(self.coder, channel, present, strip, self.base_step, self.hexagonal)
+        how = self.base_step, self.hexagonal, corrector or self.corrector
+        return code_strip(self.coder, channel, present, strip, *how)
 
     def base(self, index: np.ndarray, values: np.ndarray) -> Base:
         mono = self.sensor.bayer == "none"

@@ -5,7 +5,7 @@ each step appends its results. Since a neighbourhood's graph never changes, gath
 no operation at all: a step just lists the cells that it reads.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
@@ -112,7 +112,10 @@ def write_program(program: Program, name: str = TABLE) -> Tables:
 
 
 def read_program(tables: Tables, inputs: int, name: str = TABLE) -> Program | None:
-    """The program in `tables`, if there is one. StreamError unless the kernel can run it safely."""
+    """The program in `tables`, if there is one. StreamError unless the kernel can run it safely.
+
+    It may read only the first few of its engine's `inputs`. Its later cells then move up.
+    """
     if name not in tables:
         return None
     rest = checked(tables, name, (None,), -MOST_COST, MOST_COST)
@@ -124,11 +127,11 @@ def read_program(tables: Tables, inputs: int, name: str = TABLE) -> Program | No
         return taken.reshape(shape)
 
     given, count = take(2).tolist()
-    require(given == inputs and 1 <= count <= MOST_STEPS, TABLE)
+    require(0 <= given <= inputs and 1 <= count <= MOST_STEPS, TABLE)
     sizes = take(count, _SIZES).tolist()
-    _check_sizes(sizes, 1 + inputs)
+    _check_sizes(sizes, 1 + given)
     indices = [(take(rows, count), take(rows * (sets > 0))) for _, rows, count, _, sets, _ in sizes]
-    steps, cells = [], 1 + inputs
+    steps, cells = [], 1 + given
     for (kind, rows, count, width, sets, shift), (rises, chosen) in zip(
         sizes, indices, strict=True
     ):
@@ -137,8 +140,9 @@ def read_program(tables: Tables, inputs: int, name: str = TABLE) -> Program | No
         steps.append(Step(Kind(kind), np.cumsum(rises, 0), shift, numbers, np.cumsum(chosen)))
         _check_step(steps[-1], cells)
         cells += rows * width
-    require(len(rest) == 0 and cells >= 1 + inputs + RESULTS, TABLE)
-    return Program(inputs, steps)
+    require(len(rest) == 0 and cells >= 1 + given + RESULTS, TABLE)
+    moved = [s.operands + (s.operands > given) * (inputs - given) for s in steps]
+    return Program(inputs, [replace(s, operands=o) for s, o in zip(steps, moved, strict=True)])
 
 
 def _check_sizes(sizes: list[list[int]], cells: int) -> None:

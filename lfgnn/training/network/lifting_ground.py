@@ -29,24 +29,19 @@ def _neighbourhood() -> Neighbourhood:
     signed = [inputs.MEAN, inputs.FIT, inputs.SAME_COLOUR, inputs.OTHER_COLOURS]
     kind = [inputs.COARSENESS, inputs.OWN_BAND]
     nodes = [Node(Role.TARGET, (0, 0), [*signed, *kind, inputs.WIDENING, inputs.TURN])]
-    around = [inputs.LIGHT, *kind, inputs.LOSSLESS, inputs.DEGREE]
+    around = [*kind, inputs.LOSSLESS, inputs.LIGHT]
     for number, (down, right) in enumerate(WINDOW_OFFSETS[:NEAR].tolist()):
         own = range(number * inputs.OF_A_SITE, (number + 1) * inputs.OF_A_SITE)
         nodes.append(Node(Role.NEIGHBOUR, (down, right / 2), [*own, *around]))
     parents = range(inputs.FIRST_PARENT, inputs.FIRST_PARENT + TAPS)
     sketch = [inputs.SKETCH, inputs.EXCESS, *parents[:2], *kind, *parents[2:]]
-    place = [
-        *range(inputs.TILT, inputs.COLUMN + 1),
-        *kind,
-        inputs.ROW_IN_BLOCK,
-        inputs.COLUMN_IN_BLOCK,
-    ]
+    place = [*range(inputs.TILT, inputs.DEGREE + 1), inputs.NARROWNESS]
     nodes += [Node(Role.NEIGHBOUR, (0, 0), sketch), Node(Role.VIEW, (-2, -2), place)]
     for guide in range(GUIDES):
         first = inputs.FIRST_GUIDE + guide * inputs.OF_A_GUIDE
         own = range(first, first + inputs.OF_A_GUIDE)
         role = Role.COLOUR if guide in (GREEN_MISFIT, LAST_MISFIT) else Role.VIEW
-        features = [*own, inputs.BRIGHTNESS, *kind, inputs.RADIUS]
+        features = [*own, inputs.BRIGHTNESS, *kind, inputs.RADIUS, inputs.LOG_LIGHT]
         nodes.append(Node(role, _GUIDE_PLACES[guide], features))
     return Neighbourhood.of(inputs.INPUTS, nodes)
 

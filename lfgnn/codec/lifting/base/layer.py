@@ -11,6 +11,7 @@ from lfgnn.codec.lifting.base.warp import base_planes, warp
 from lfgnn.codec.lifting.layout import GUIDES, LEVEL_BITS
 from lfgnn.codec.lifting.picture import Picture, PictureCoder
 from lfgnn.codec.lifting.rangecoder import Channel
+from lfgnn.codec.program.corrector import Corrector
 from lfgnn.io.frame import BLUE, GREEN, RED, colour_tile
 from lfgnn.optics.geometry.lattice import FRACTION, Lattice
 from lfgnn.optics.geometry.viewmap import EMPTY, site_on_sensor
@@ -66,6 +67,7 @@ def code_strip(
     values: np.ndarray,
     step: int,
     hexagonal: bool,
+    corrector: Corrector,
 ) -> list[Picture]:
     """Code `values [4, rows, columns]` where `present`, and leave their reconstruction in them."""
     pictures = []
@@ -87,7 +89,7 @@ def code_strip(
                 guides,
             )
         pictures.append(Picture(colours, step, 1 << number, guides=guides))
-        values[number] = coder.code(pictures[-1], channel, values[number]).samples
+        values[number] = coder.code(pictures[-1], channel, values[number], corrector).samples
     return pictures
 
 

@@ -45,15 +45,16 @@ from lfgnn.codec.program.machine import LANES, put_input
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import load
 
-OF_A_SITE = OF_A_GUIDE = 3
-"""Inputs. Each near site has its error, that error's size and its misfit. Each guide has its
-coefficient, and its parts of the mean and of the fit."""
+OF_A_SITE, OF_A_GUIDE = 4, 3
+"""Inputs. Each near site has its error, that error's size, its misfit and its kinship. Each guide
+has its coefficient, and its parts of the mean and of the fit."""
 FIRST_GUIDE = NEAR * OF_A_SITE
-FIRST_PARENT = FIRST_GUIDE + GUIDES * OF_A_GUIDE
-SKETCH, EXCESS, SAME_COLOUR, OTHER_COLOURS = range(FIRST_PARENT + TAPS, FIRST_PARENT + TAPS + 4)
-TILT, SWAY, ROW, COLUMN, ROW_IN_BLOCK, COLUMN_IN_BLOCK = range(OTHER_COLOURS + 1, OTHER_COLOURS + 7)
-LOSSLESS, DEGREE, MEAN, FIT, COARSENESS, WIDENING = range(COLUMN_IN_BLOCK + 1, COLUMN_IN_BLOCK + 7)
-OWN_BAND, TURN, RADIUS, BRIGHTNESS, LIGHT, NARROWNESS = range(WIDENING + 1, WIDENING + 7)
+_FIRST_OWN = FIRST_GUIDE + GUIDES * OF_A_GUIDE
+MEAN, FIT, SAME_COLOUR, OTHER_COLOURS, COARSENESS, WIDENING = range(_FIRST_OWN, _FIRST_OWN + 6)
+OWN_BAND, TURN, BRIGHTNESS, RADIUS, LOSSLESS, FIRST_PARENT = range(WIDENING + 1, WIDENING + 7)
+_FIRST_PLACE = FIRST_PARENT + TAPS
+TILT, SWAY, ROW, COLUMN, ROW_IN_BLOCK, COLUMN_IN_BLOCK = range(_FIRST_PLACE, _FIRST_PLACE + 6)
+DEGREE, SKETCH, EXCESS, LIGHT, LOG_LIGHT, NARROWNESS = range(_FIRST_PLACE + 6, _FIRST_PLACE + 12)
 """NARROWNESS is log₂ of the scale over the unit."""
 INPUTS = NARROWNESS + 1
 MISS, UNIT, LOG_SCALE, CODED_SCALE, CODED_INDEX, CODED_QUANTISER = range(INPUTS, INPUTS + 6)
@@ -127,6 +128,7 @@ def _describe_window(
             queue.inputs[first, lane] = _in_units(error, per_half_step)
             queue.inputs[first + 1, lane] = _in_units(abs(error), per_half_step)
             queue.inputs[first + 2, lane] = _in_units(misfit, per_level)
+            queue.inputs[first + 3, lane] = 256 * kinship
     queue.inputs[SAME_COLOUR, lane] = _in_units(same, per_half_step >> 1)
     queue.inputs[OTHER_COLOURS, lane] = _in_units(others, per_half_step >> 1)
 
@@ -168,7 +170,7 @@ def _describe_sketch(
     row[SKETCH, lane] = _in_units(work.sketch[node, 0], per_level)
     row[EXCESS, lane] = _in_units(misfit - patch.offsets[turn], per_level)
     row[LIGHT, lane] = _in_units(light, per_level >> 1)
-    row[BRIGHTNESS, lane] = (log2(max(light, 0) + 1) - 2304) >> 1
+    row[LOG_LIGHT, lane] = (log2(max(light, 0) + 1) - 2304) >> 1
 
 
 @inner
@@ -212,6 +214,7 @@ def _enqueue(
     row[FIT, lane] = _in_units(work.fitted[node] - (gated >> 10), per_level)
     row[COARSENESS, lane], row[WIDENING, lane] = (1280 - log_scale) >> 1, log_scale - expected
     row[OWN_BAND, lane], row[TURN, lane] = 128 * (patch.nodes[node, BAND] - 2), 256 * (turn - 1)
+    row[BRIGHTNESS, lane] = (log2(work.raw[node, magnitudes.PREDICTION] + 1) - 2816) >> 1
     row[DEGREE, lane] = (log2(work.raw[node, magnitudes.NODE_DEGREE]) - 1536) >> 1
     row[LOSSLESS, lane] = 256 * (job.fraction == 0)
     row[NARROWNESS, lane] = min(log_scale + 768 - log_unit, 0)

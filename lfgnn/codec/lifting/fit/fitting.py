@@ -16,7 +16,7 @@ from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context import correction
 from lfgnn.codec.lifting.fit import dense
 from lfgnn.codec.lifting.fit.lessons import examples_of, probabilities_of, targets_of
-from lfgnn.codec.lifting.fit.rehearsal import Outcome, Rehearsal, spread_views, worth
+from lfgnn.codec.lifting.fit.rehearsal import BITS_A_SQUARED_STEP, Outcome, Rehearsal, spread_views
 from lfgnn.codec.lifting.views import Offset
 from lfgnn.codec.program.machine import run_program
 from lfgnn.codec.program.steps import Program, read_program, write_program
@@ -52,8 +52,7 @@ def _fit_program(rehearsal: Rehearsal, tables: Tables, start: Program) -> Progra
     plain = outcome = rehearsal.run(first, None, _EXAMPLES)
     if len(plain.seen) < _FEWEST_EXAMPLES:
         return None
-    share = plain.samples / size
-    hidden = next(widths for least, widths in _HIDDEN if plain.bits / 8 / share >= least)
+    hidden = next(widths for least, widths in _HIDDEN if plain.bits / 8 >= least)
     layers = dense.narrowed(dense.layers_of(start), hidden)
     layers[-1][_NARROWNESS, 1] += 1
     learners = _learners(layers, False, rehearsal.threads, probabilities_of(tables))
@@ -71,7 +70,7 @@ def _fit_program(rehearsal: Rehearsal, tables: Tables, start: Program) -> Progra
         program = dense.program_of(rounded, correction.INPUTS)
     assert program is not None
     saved = plain.cost - rehearsal.run(first, program).cost
-    return program if saved / share > _bits(program) else None
+    return program if saved > _bits(program) else None
 
 
 def _fit_refiner(rehearsal: Rehearsal, program: Program | None) -> Program | None:
@@ -86,7 +85,7 @@ def _fit_refiner(rehearsal: Rehearsal, program: Program | None) -> Program | Non
     learners.learn(lesson, falling_rates(_RATE, steps))
     refiner = dense.program_of(_rounded(learners, lesson, rehearsal.samples.size), refining.INPUTS)
     saved = _mended(refiner, outcome, rehearsal.views.step / 256) * rehearsal.samples.size
-    return refiner if worth(saved) > _bits(refiner) else None
+    return refiner if BITS_A_SQUARED_STEP * saved > _bits(refiner) else None
 
 
 def _chosen(rehearsal: Rehearsal, number: int) -> list[Offset]:

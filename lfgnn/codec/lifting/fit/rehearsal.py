@@ -1,5 +1,6 @@
-"""Codes some of a mosaic's views, to see what they cost and to take notes."""
+"""Codes some of a mosaic's views, to see what they all would cost, and to take notes."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,14 @@ from lfgnn.codec.program.steps import Program
 from lfgnn.optics.geometry.viewmap import EMPTY, gather_view
 from lfgnn.support.parallel import thread_map
 
-_BITS_A_SQUARED_STEP = 6 / np.log(2)
+BITS_A_SQUARED_STEP = 6 / np.log(2)
 """The slope of a uniform quantiser's curve at high rates."""
 
 
 class Outcome(NamedTuple):
-    """Of some views."""
+    """Of some pictures."""
 
-    samples: int
-    bits: int
+    bits: float
     squared: float
     """Their summed squared error, in steps."""
     seen: np.ndarray
@@ -31,13 +31,17 @@ class Outcome(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """The bits, plus the error's worth."""
-        return self.bits + worth(self.squared)
+        """The bits, and those that the error is worth."""
+        return float(self.bits + BITS_A_SQUARED_STEP * self.squared)
+
+    def times(self, factor: float) -> "Outcome":
+        """With the totals of so many times the pictures."""
+        return self._replace(bits=factor * self.bits, squared=factor * self.squared)
 
 
-def worth(squared: float) -> float:
-    """The bits that would remove so much squared error, in steps."""
-    return float(_BITS_A_SQUARED_STEP * squared)
+def _joined(parts: list[Outcome]) -> Outcome:
+    bits, squared, seen, notes = zip(*parts, strict=True)
+    return Outcome(sum(bits), sum(squared), np.vstack(seen), np.vstack(notes))
 
 
 def spread_views(views: Views, count: int, first: int = 0) -> list[Offset]:
@@ -50,42 +54,72 @@ def spread_views(views: Views, count: int, first: int = 0) -> list[Offset]:
 
 
 class Rehearsal(NamedTuple):
-    """A mosaic whose base layer, if it has one, is coded already."""
+    """A mosaic, with its parallax if it has a base layer."""
 
     views: Views
     samples: np.ndarray
-    base: Base | None = None
     parallax: Parallax | None = None
     threads: int | None = 1
 
     def run(
         self, chosen: list[Offset], program: Program | None, notes: int = 0, refine: bool = False
     ) -> Outcome:
-        """Code views with `program`, and note about so many values for it, or for a refiner."""
-        corrector = Corrector.of(program, correction.INPUTS)
-        each = thread_map(
-            lambda view: self._view(view, corrector, notes // len(chosen), refine),
-            chosen,
-            self.threads,
-        )
-        samples, bits, squared, seen, noted = zip(*each, strict=True)
-        return Outcome(sum(samples), sum(bits), sum(squared), np.vstack(seen), np.vstack(noted))
+        """The whole mosaic with `program`, as its base layer and the `chosen` views foretell it.
 
-    def _view(self, view: Offset, corrector: Corrector, notes: int, refine: bool) -> Outcome:
+        About `notes` values are noted, for a program or else for a refiner.
+        """
+        corrector = Corrector.of(program, correction.INPUTS)
+        base, strips = self._base(corrector, 0 if refine else notes)
+        code = partial(self._view, base, corrector, -(-notes // len(chosen)), refine)
+        views = _joined(thread_map(code, chosen, self.threads))
+        views = views.times(len(self.views.lattice.views) / len(chosen))
+        return views if refine else _joined([views, *strips])
+
+    def _base(self, corrector: Corrector, notes: int) -> tuple[Base | None, list[Outcome]]:
+        views = self.views
+        if not views.strips:
+            return None, []
+        index, true = views.base_samples(self.samples)
+        values = true.copy()
+
+        def code(rows: slice) -> Outcome:
+            count = values[:, rows].size
+            own = self._noting(corrector, -(-notes * count // self.samples.size), count)
+            views.code_strip(channel := Channel(sites=count), index, values, rows, own)
+            errors = self._errors(true[:, rows], values[:, rows], index[:, rows] != EMPTY)
+            return self._outcome(channel, errors, *own.written())
+
+        strips = thread_map(code, views.strips, self.threads)
+        return views.base(index, values), strips
+
+    def _view(
+        self, base: Base | None, corrector: Corrector, notes: int, refine: bool, view: Offset
+    ) -> Outcome:
         views, channel = self.views, Channel(sites=self.views.lenslets)
         sites = views.sites(view)
-        picture = views.picture(view, sites, self.base, self.parallax)
+        picture = views.picture(view, sites, base, self.parallax)
         true, present = gather_view(self.samples, sites).samples, picture.colours != EMPTY
         count = int(np.count_nonzero(present))
-        if notes and not refine:
-            corrector = corrector.noting(notes, correction.NOTED, count)
-        canvas = views.coder.code(picture, channel, true, corrector)
-        errors = (true - canvas.samples.astype(float)) * present * 256 / (views.step or 256)
-        seen, noted = corrector.written()
-        if notes and refine:
-            refiner = Corrector.of(None, refining.INPUTS).noting(notes, refining.NOTED, count)
-            refining.refined(canvas, refiner)
-            seen, noted = refiner.written()
-            noted = errors.take(noted)
-        bits = 8 * len(channel.written())
-        return Outcome(count, bits, np.square(errors).sum(), seen.astype(np.int16), noted.copy())
+        own = self._noting(corrector, 0 if refine else notes, count)
+        canvas = views.coder.code(picture, channel, true, own)
+        errors = self._errors(true, canvas.samples, present)
+        if not refine:
+            return self._outcome(channel, errors, *own.written())
+        refiner = Corrector.of(None, refining.INPUTS).noting(notes, refining.NOTED, count)
+        refining.refined(canvas, refiner)
+        seen, places = refiner.written()
+        return self._outcome(channel, errors, seen, errors.take(places))
+
+    def _errors(self, true: np.ndarray, decoded: np.ndarray, present: np.ndarray) -> np.ndarray:
+        return (true - decoded.astype(float)) * present * 256 / (self.views.step or 256)
+
+    @staticmethod
+    def _noting(corrector: Corrector, notes: int, count: int) -> Corrector:
+        return corrector.noting(notes, correction.NOTED, count) if notes else corrector
+
+    @staticmethod
+    def _outcome(
+        channel: Channel, errors: np.ndarray, seen: np.ndarray, notes: np.ndarray
+    ) -> Outcome:
+        bits, squared = 8 * len(channel.written()), float(np.square(errors).sum())
+        return Outcome(bits, squared, seen.astype(np.int16), notes.copy())
