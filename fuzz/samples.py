@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.model import Model, shipped_model
 from lfgnn.codec.program.steps import KNOTS, Kind, Program, Step, write_program
@@ -51,8 +52,16 @@ def random_program(inputs: int, seed: int = 0) -> Program:
     return Program(inputs, steps)
 
 
+def hearing_all(inputs: int, shift: int = 9) -> Program:
+    """Both its results depend on every input."""
+    random, shape = np.random.default_rng(0), (1, 2, inputs + 1)
+    weights = random.integers(20, 60, shape) * random.choice([-1, 1], shape)
+    sums = Step(Kind.SUMS, 1 + np.arange(inputs)[None], shift, weights, np.zeros(1, int))
+    return Program(inputs, [sums])
+
+
 def lifting_model(codec: str) -> Model:
-    """The shipped model behind a program whose results depend on each of the engine's inputs."""
-    weights = np.random.default_rng(0).choice([-40, -25, 25, 40], (1, 2, INPUTS + 1))
-    sums = Step(Kind.SUMS, 1 + np.arange(INPUTS)[None], 9, weights, np.zeros(1, int))
-    return Model(codec, shipped_model(codec).tables | write_program(Program(INPUTS, [sums])))
+    """The shipped model behind a program and a refiner that hear all that the engine offers."""
+    programs = write_program(hearing_all(INPUTS))
+    programs |= write_program(hearing_all(refining.INPUTS), refining.TABLE)
+    return Model(codec, shipped_model(codec).tables | programs)

@@ -134,7 +134,7 @@ class Engine:
     bounds_errors: bool = False
     """Whether it takes `max_error` and `noise`."""
     fits: bool = False
-    """Whether it fits itself to the samples, and so has a use for `Options.fitted`."""
+    """Whether it fits itself to the samples at any effort, and not only at `max`."""
     records: bool = False
     """Whether it codes recordings, so that its samples always have an axis of pages."""
 

@@ -27,6 +27,22 @@ def window_inputs(part, i, per_half_step, per_level):
     return near, [length(sums[kinship], per_half_step >> 1) for kinship in (1, -1)]
 
 
+def sketch_inputs(picture, part, i, v):
+    """Inputs 59 to 73."""
+    node, block, bits = part.nodes[i], part.block, picture.depth + picture.fraction
+    sketch = part.filters.synthesise(clip(part.coefficients << 14 >> bits, 32767))
+    misfits = part.predicted + sketch - [each.guides[0] for each in part.nodes]
+    light = part.predicted[i] + sketch[i] - picture.level(picture.tables["black"])
+    rises = [length(misfits[j] - misfits[i], v) for j in part.filters.parents[i]]
+    inputs = [*rises, *[0] * (4 - len(rises)), 8 * node.tilt, 8 * node.sway]
+    for corner, count in zip((block.top, block.left), picture.blocks, strict=True):
+        inputs.append((512 * (corner // 8) + 256) // count - 256)
+    inputs += [64 * place - 224 for place in block.place(node)]
+    inputs += [(log((part.filters.degree[i] >> 3) + 1) - 1536) >> 1]
+    inputs += [length(sketch[i], v), length(misfits[i] - block.offsets[part.turn], v)]
+    return [*inputs, length(light, v >> 1), (log(max(light, 0) + 1) - 2304) >> 1]
+
+
 def corrected(picture, part, i, gates, gated, fit, log_x, widening):
     step, bits = part.steps[i], picture.depth + picture.fraction
     t = int(clip(log_x + widening, 224, 5343))
@@ -40,6 +56,7 @@ def corrected(picture, part, i, gates, gated, fit, log_x, widening):
     inputs += [(1280 - t) >> 1, t - log_x, 128 * (part.filters.band[i] - 2), 256 * (part.turn - 1)]
     inputs += [(log(max(part.predicted[i] + 8192, 0) + 1) - 2816) >> 1]
     inputs += [4 * (picture.radius - 96), 256 * (picture.fraction == 0)]
+    inputs += [*sketch_inputs(picture, part, i, v), min(t + 768 - u, 0)]
     shift, change = picture.program(inputs)
     d = clip(rounded(shift * exp(u), 8), 2**24)
     return rounded((gated << bits) + (clip(d * step, 2**32) << 16), 24), scale_of(t + change)

@@ -44,6 +44,7 @@ class Filters:
     def __init__(self, tables, a, s):
         n, levels = len(s), tables["levels"]
         self.band, self.degree, strength = [0] * n, [0] * n, [0] * n
+        self.parents = [[] for _ in range(n)]
         self.steps = []  # (P, U) of the bands L down to 1
         left = list(range(n))
         for band in range(levels, 0, -1):
@@ -59,6 +60,7 @@ class Filters:
                 largest = np.array(left)[np.argsort(-a[i, left], kind="stable")[:4]]
                 d = s[i] + a[i, largest].sum()
                 taps[i, largest] = (16 * predict_gain * a[i, largest] + d // 2) // max(d, 1)
+                self.parents[i] = [j for j in largest if taps[i, j] > 0]
                 strength[i] = min(before[i, taps[i] > 0].sum() // 4, 2**17 - 1)
             for u in left:
                 updates[u] = update_taps(taps, u, update_gain)

@@ -7,6 +7,7 @@ from .arithmetic import rounded
 from .base import BaseLayer, strip_starts
 from .blocks import Site
 from .picture import Picture
+from .refiner import refine
 from .symbols import Reader
 from .views import Lattice
 
@@ -43,6 +44,8 @@ class Page:
         shape = lattice.rows, lattice.columns
         reader = Reader(self.chunks[down, right])
         picture.decode(reader, sites.values(), shape, lattice.hex, guided=bool(self.base))
+        if "refiner" in self.tables and picture.fraction:
+            refine(picture, sites.values())
         decoded |= {at: site.sample for at, site in sites.items()}
         if "gaps" not in self.tables:
             return decoded

@@ -76,6 +76,7 @@ class Picture:
         """Sets the `sample` of each site. They come in raster order."""
         coder = ContextModel(self, reader) if "weights0" in self.tables else Agp(reader)
         waves = cut_into_blocks(sites, shape, hexagonal)
+        self.blocks = [(side + 7) // 8 for side in shape]
         if self.tables.get("preface"):
             blocks = sorted(itertools.chain(*waves), key=lambda block: (block.top, block.left))
             starts = self.tables.get("starts") and "kernel" in self.tables and not guided

@@ -31,8 +31,8 @@ class Program:
 
     def __call__(self, inputs):
         """The shift of the mean and the change of the scale."""
-        assert len(inputs) == self.inputs
-        cells = [0, *(clipped(int(value)) for value in inputs)]
+        assert len(inputs) >= self.inputs
+        cells = [0, *(clipped(int(value)) for value in inputs[: self.inputs])]
         for kind, shift, operands, sets, numbers in self.steps:
             for row, chosen in zip(operands, sets, strict=True):
                 x = [cells[operand] for operand in row]

@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 import lfgnn
+from fuzz.samples import hearing_all
+from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.model import Model, shipped_model
-from lfgnn.codec.program.steps import Kind, Program, Step, write_program
+from lfgnn.codec.program.steps import write_program
 from lfgnn.optics.simulation.simulator import Design, simulate
 from tests.second_decoder.container import read_stream
 from tests.second_decoder.page import Page
@@ -132,14 +134,36 @@ def test_they_agree_on_tables_from_all_over_the_documented_ranges(qp):
 )
 def test_they_agree_behind_a_program(codec, camera, qp, shift):
     """Both its results depend on every input. With no shift, they reach their limits."""
-    rng = np.random.default_rng(0)
-    weights = rng.integers(20, 60, (1, 2, INPUTS + 1)) * rng.choice([-1, 1], (1, 2, INPUTS + 1))
-    sums = Step(Kind.SUMS, 1 + np.arange(INPUTS)[None], shift, weights, np.zeros(1, int))
-    model = Model(codec, shipped_model(codec).tables | write_program(Program(INPUTS, [sums])))
+    model = Model(codec, shipped_model(codec).tables | write_program(hearing_all(INPUTS, shift)))
     stream = encode(camera, codec, qp, model=model)
     assert "program" in check_views(stream, lambda views: [views[0], (1, -1)]).tables
     if qp is None:
         np.testing.assert_array_equal(lfgnn.decode(stream).samples, capture(camera).frame.samples)
+
+
+def test_they_agree_behind_a_program_of_fewer_inputs():
+    model = Model("tuned", shipped_model("tuned").tables | write_program(hearing_all(20)))
+    check_views(encode("small", "tuned", 16, model=model), lambda views: views[:1])
+
+
+@pytest.mark.parametrize(
+    ("codec", "camera", "qp", "shift"),
+    [
+        ("tuned", "hex", 22, 9),
+        ("tuned", "mono", -20, 9),
+        ("layered", "coarse", 10, 9),
+        ("layered", "small", 28, 0),
+    ],
+)
+def test_they_agree_behind_a_refiner(codec, camera, qp, shift):
+    frame, plain = capture(camera).frame, shipped_model(codec)
+    frame = dataclasses.replace(frame, samples=frame.samples.copy())
+    frame.samples[:36, :40] = 5
+    refiner = write_program(hearing_all(refining.INPUTS, shift), refining.TABLE)
+    stream = encode(camera, codec, qp, frame, model=Model(codec, plain.tables | refiner))
+    check_views(stream, lambda views: [views[0], (1, -1)])
+    changed = lfgnn.decode(stream).samples != lfgnn.decode(encode(camera, codec, qp, frame)).samples
+    assert changed.mean() > 0.2
 
 
 def test_every_view_of_every_page_gives_the_streams_own_hash():

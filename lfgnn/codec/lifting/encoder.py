@@ -54,13 +54,16 @@ def encode(
     except StreamError as error:
         raise InputError(f"the model {model.codec} cannot code this frame: {error}") from error
     views.corrector = corrector or views.corrector
-    chunks, base = encode_base(views, samples, threads)
-    parallax = base and _parallax(views, samples, base, threads)
-    tables |= parallax.tables() if parallax else {}
+    chunks: list[bytes] = []
+    base, parallax = None, None
+    if views.strips:
+        chunks, base, parallax = encode_base(views, samples, threads)
+        tables |= parallax.tables()
     if improve:
         tables |= improve(Rehearsal(views, samples, parallax, threads), tables)
         views = Views(sensor, tables)
-        chunks, base = encode_base(views, samples, threads)
+        if views.strips:
+            chunks, base = _encode_strips(views, samples, threads)
     reconstruction = np.zeros(sensor.shape, np.uint16)
 
     def encode_view(view: Offset) -> bytes:
@@ -130,10 +133,17 @@ def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:
 
 def encode_base(
     views: Views, samples: np.ndarray, threads: int | None
-) -> tuple[list[bytes], Base | None]:
-    """The base layer's chunks, and what they decode to, if there is one."""
-    if not views.strips:
-        return [], None
+) -> tuple[list[bytes], Base, Parallax]:
+    # This imports scipy, which takes a while.
+    from lfgnn.codec.lifting.base.disparity import estimate_parallax
+
+    chunks, base = _encode_strips(views, samples, threads)
+    return chunks, base, estimate_parallax(views, samples, base, threads)
+
+
+def _encode_strips(
+    views: Views, samples: np.ndarray, threads: int | None
+) -> tuple[list[bytes], Base]:
     index, values = views.base_samples(samples)
 
     def encode_strip(rows: slice) -> bytes:
@@ -143,10 +153,3 @@ def encode_base(
 
     chunks = thread_map(encode_strip, views.strips, threads)
     return chunks, views.base(index, values)
-
-
-def _parallax(views: Views, samples: np.ndarray, base: Base, threads: int | None) -> Parallax:
-    # This imports scipy, which takes a while.
-    from lfgnn.codec.lifting.base.disparity import estimate_parallax
-
-    return estimate_parallax(views, samples, base, threads)

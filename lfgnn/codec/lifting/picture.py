@@ -24,6 +24,7 @@ from lfgnn.support.simd import load, store
 
 _TURN_OF_COLOUR = np.array([*np.argsort(TURNS), -1], np.int8)
 LARGEST_STEP = 1 << 30
+_IDLE = Corrector.of(None, INPUTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +100,8 @@ class PictureCoder:
         self,
         picture: Picture,
         channel: Channel,
-        samples: np.ndarray | None,
-        corrector: Corrector,
+        samples: np.ndarray | None = None,
+        corrector: Corrector | None = None,
     ) -> Canvas:
         """Write `samples [rows, columns]` to the channel, or read them from it."""
         canvas = self.lay_out(picture, samples if channel.coder["writing"][0] else None)
@@ -111,7 +112,7 @@ class PictureCoder:
             models = starting_models().copy()
         else:
             search = empty_search(len(patches) * SITES)
-            correction = Correction.of(corrector, len(patches) * SITES)
+            correction = Correction.of(corrector or _IDLE, len(patches) * SITES)
             context = Context(self.networks, canvas.guided.ravel(), search, correction)
         records = (self.settings, canvas.job, np.zeros(1, WORK), channel.coder)
         blocks = canvas.blocks.ravel()

@@ -66,7 +66,7 @@ def encode_to(
     if prepared.samples > GROUP_SAMPLES // 2:
         written = passes.code(out, aim)
     else:
-        written = _search(passes, aim, engine_of(prepared.codec, settings.effort))
+        written = _search(passes, aim, engine_of(prepared.codec, settings.effort), settings.effort)
         out.write(written.data)
     if not aim.is_kept(written) and aim.key == "bps":
         raise InputError(f"bps={aim.value} is out of reach; the least is {written.bps:.4g} bps")
@@ -106,10 +106,11 @@ def _lossless(
     return written
 
 
-def _search(passes: Passes, target: Target, engine: Engine) -> Encoded:
+def _search(passes: Passes, target: Target, engine: Engine, effort: str) -> Encoded:
     """The best of some whole streams. It refits once at most, as the fit is the slow part."""
     fits: Fits = {}
     fitted_steps: list[float] = []
+    fitting = engine.fits or effort == "max"
 
     def attempt(step: float | None) -> Encoded:
         moved = step and fitted_steps and abs(math.log(step / fitted_steps[0]))
@@ -118,7 +119,7 @@ def _search(passes: Passes, target: Target, engine: Engine) -> Encoded:
             fits.clear()
             fitted_steps.append(step or 1)
         written = passes.code(out := io.BytesIO(), step, fits)
-        return Encoded(**vars(written), data=out.getvalue(), refitted=refit and engine.fits)
+        return Encoded(**vars(written), data=out.getvalue(), refitted=refit and fitting)
 
     best = target.search(attempt, engine.finest_step)
     nearly_exact = target.key == "bps" and best.max_error <= 1 and target.miss(best) < -1

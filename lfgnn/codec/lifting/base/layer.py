@@ -67,7 +67,7 @@ def code_strip(
     values: np.ndarray,
     step: int,
     hexagonal: bool,
-    corrector: Corrector,
+    corrector: Corrector | None = None,
 ) -> list[Picture]:
     """Code `values [4, rows, columns]` where `present`, and leave their reconstruction in them."""
     pictures = []
