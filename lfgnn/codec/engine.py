@@ -5,6 +5,7 @@ successive pages `[pages, height, width]`. A group decodes without any other.
 """
 
 import importlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
@@ -23,6 +24,9 @@ Tables = dict[str, np.ndarray]
 
 ReadChunk = Callable[[int], bytes]
 """Gives the checked bytes of the chunk with this number, or raises StreamError. Thread-safe."""
+
+BITS_A_SQUARED_STEP = 6 / math.log(2)
+"""What an error of one step is worth: the slope of a uniform quantiser's curve at high rates."""
 
 
 @dataclass(frozen=True)

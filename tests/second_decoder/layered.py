@@ -265,15 +265,15 @@ class Chunk:
             *(near - g(m), g(m) - g(64), log(i * self.J + j + 1) >> 1, running - 2048, 256),
         ]
         _, widening, tail = map(int, self.network.run(0, 0, inputs))
-        shift = change = 0
+        shift, change, shape = 0, 0, clip((tail >> 6) + 4, 0, 7)
         if self.program:
             unit = size(clip((log(m) + widening) >> 5, 0, 167))
             lengths = [*self.nodes(own, a, b, far, at, trend + above), trend + above, above]
             given = [clip(v * (2**38 // unit) >> 23, 2048) for v in lengths]
             given += [(1536 - log(m) - widening) >> 1, widening, inputs[7] >> 2, inputs[13] >> 1]
-            shift, change = self.program([*given, 256 * (self.ranks > 0)])
+            shift, change = self.program([*given, 256 * (self.ranks > 0), 64 * shape - 224])
             shift = clip(shift * unit >> 16, 2**24)
-        return shift, clip((log(m) + widening + change) >> 5, 0, 167), clip((tail >> 6) + 4, 0, 7)
+        return shift, clip((log(m) + widening + change) >> 5, 0, 167), shape
 
     def nodes(self, own, a, b, far, at, guess):
         for offset in ((-1, -1), (-1, 0), (-1, 1), (-2, 0)):

@@ -20,10 +20,10 @@ NODES = (
     *((plane, 0, 0) for plane in (FURTHER_LEFT, ABOVE_LEFT, FURTHER_ABOVE, ABOVE_RIGHT)),
 )
 """As (plane, down, right). Node n has the inputs 2n, its error, and 2n + 1, its value."""
-MEAN, REST, COARSENESS, WIDENING, BRIGHTNESS, ORDER, LOSSLESS = range(
-    2 * len(NODES), 2 * len(NODES) + 7
+MEAN, REST, COARSENESS, WIDENING, BRIGHTNESS, ORDER, LOSSLESS, TAIL = range(
+    2 * len(NODES), 2 * len(NODES) + 8
 )
-INPUTS = LOSSLESS + 1
+INPUTS = TAIL + 1
 MISS, CODED_INDEX, CODED_KIND, LOG_SCALE, SHAPE, SHIFT = range(INPUTS, INPUTS + 6)
 """What a note says after the inputs. MISS is the true value less the mean, in units. It and
 LOG_SCALE are as before the correction, and SHIFT is what that added to the mean."""
@@ -48,15 +48,16 @@ def corrections(
     pictures: tuple[int, ...],
     site: tuple[int, int],
     lossless: bool,
-    prediction: tuple[Lanes, Lanes, Lanes],
+    prediction: tuple[Lanes, Lanes, Lanes, Lanes],
     others: tuple[Lanes, Lanes, Lanes, Lanes],
 ) -> tuple[Lanes, Lanes]:
     """The shift of each mean in units, and the change of each log₂ scale in 256ths.
 
     `pictures` is the number among the magnitudes of each plane from OWN on. `prediction` is the
-    mean as far as it is known, its rest and the scale class. `others` is COARSENESS to ORDER.
+    mean as far as it is known, its rest, and the classes of scale and shape. `others` is
+    COARSENESS to ORDER.
     """
-    machine, (mean, rest, scale), (row, column) = corrector.machine, prediction, site
+    machine, (mean, rest, scale, shape), (row, column) = corrector.machine, prediction, site
     reciprocal, zero = gather(_RECIPROCALS, scale), splat(np.int32(0), LANES)
     for node in range(len(_NODES)):
         heard, down, right = _NODES[node, 0], _NODES[node, 1], _NODES[node, 2]
@@ -73,7 +74,7 @@ def corrections(
         put_input(machine, 2 * node + 1, _in_scales(value, reciprocal))
     for number, length in enumerate((mean, rest)):
         put_input(machine, MEAN + number, _in_scales(length, reciprocal))
-    for number, other in enumerate((*others, zero + UNIT * lossless)):
+    for number, other in enumerate((*others, zero + UNIT * lossless, shape * 64 - 224)):
         put_input(machine, COARSENESS + number, other)
     shift, change = correct(corrector)
     shift = convert(shift, np.int64) * gather(SCALE_SIZES, scale) >> 16

@@ -6,12 +6,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lfgnn.codec.archive.predictor.sample_levels import find_levels
-from lfgnn.codec.engine import Coded, Options, Sensor
+from lfgnn.codec.engine import BITS_A_SQUARED_STEP, Coded, Options, Sensor
 from lfgnn.codec.layered import correction
 from lfgnn.codec.layered.fit.budget import table_bytes
+from lfgnn.codec.layered.fit.program import fit_program
 from lfgnn.codec.layered.fit.rounds import Rounds
 from lfgnn.codec.layered.sectors import Cells
-from lfgnn.codec.model import program_of
+from lfgnn.codec.model import program_of, shipped_model
+from lfgnn.codec.program.steps import read_program
 from lfgnn.errors import StreamError
 
 PROGRAM_IN_MODEL = "sector_program"
@@ -50,12 +52,38 @@ def suits(sensor: Sensor) -> bool:
 
 def _smallest(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
     """Lossless where that is asked for, or is smaller than the step that is."""
-    model = options.model
-    program = program_of(model, correction.INPUTS, PROGRAM_IN_MODEL) if model else None
     levels, trials = find_levels(samples), []
     gaps = (options.step or 0) / (np.median(np.diff(levels)) if len(levels) > 1 else np.inf)
     if gaps < _NEARLY_LOSSLESS:
-        trials.append(Rounds(samples, sensor, replace(options, step=None), levels).encode(program))
+        trials.append(_encode(samples, sensor, replace(options, step=None), levels))
     if gaps > _AS_GOOD_AS_LOSSLESS:
-        trials.append(Rounds(samples, sensor, options, None).encode(program))
-    return min(trials, key=lambda coded: table_bytes(coded.tables) + sum(map(len, coded.chunks)))
+        trials.append(_encode(samples, sensor, options, None))
+    return min(trials, key=_size)
+
+
+def _encode(
+    samples: np.ndarray, sensor: Sensor, options: Options, levels: np.ndarray | None
+) -> Coded:
+    """With the model's program. With no model, `effort=max` fits one, and keeps it if it pays."""
+    rounds = Rounds(samples, sensor, options, levels)
+    if options.model:
+        return rounds.encode(program_of(options.model, correction.INPUTS, PROGRAM_IN_MODEL))
+    if options.effort != "max" or options.fitted:
+        return rounds.encode(read_program(options.fitted or {}, correction.INPUTS))
+    plain = rounds.encode()
+    start = program_of(shipped_model("layered", "max"), correction.INPUTS, PROGRAM_IN_MODEL)
+    assert start is not None
+    program = fit_program(rounds, samples.size, levels is not None, start, options.threads)
+    if program is None:
+        return plain
+    corrected = Rounds(samples, sensor, replace(options, fitted=plain.tables), levels)
+
+    def cost(coded: Coded) -> float:
+        errors = (coded.reconstruction - samples.astype(np.float32)) / (options.step or 1)
+        return 8 * _size(coded) + BITS_A_SQUARED_STEP * float(np.square(errors).sum(dtype=float))
+
+    return min(plain, corrected.encode(program), key=cost)
+
+
+def _size(coded: Coded) -> int:
+    return table_bytes(coded.tables) + sum(map(len, coded.chunks))

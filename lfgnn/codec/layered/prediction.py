@@ -217,7 +217,7 @@ def predict_sites(
                 (FIRST_MAGNITUDES + plane, *heard),
                 site,
                 model.ranks > 0,
-                (mean, rest, _scale_class(log_scale)),
+                (mean, rest, _scale_class(log_scale), shape),
                 (coarseness, widening, inputs[_BRIGHTNESS] >> 2, inputs[_ORDER] >> 1),
             )
             if len(model.corrector.notes):

@@ -50,6 +50,8 @@ class NetworkRecipe(Recipe):
     Without `exports`, the model holds no program, and serves only the estimates of `eval`.
     """
 
+    domains = ("sensor", "display")
+
     def __init__(self, base: Model, network: Network, plan: Lessons, exports: bool = True) -> None:
         self._tables = {
             name: table

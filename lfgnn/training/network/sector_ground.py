@@ -6,11 +6,9 @@ from lfgnn.codec.archive.predictor.sample_levels import find_levels
 from lfgnn.codec.engine import Options, Tables
 from lfgnn.codec.layered import correction as inputs
 from lfgnn.codec.layered.encoder import PROGRAM_IN_MODEL, suits
+from lfgnn.codec.layered.fit.program import examples_of
 from lfgnn.codec.layered.fit.rounds import Rounds
-from lfgnn.codec.layered.numbers import SCALE_SIZES, SCALES, upper_edge
-from lfgnn.codec.layered.stack import STEP
 from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.program.examples import Examples
 from lfgnn.codec.program.steps import Program
 from lfgnn.nn.correction import Neighbourhood, Node, Role
 from lfgnn.training.network.archive_ground import ArchiveGround
@@ -63,13 +61,6 @@ class SectorGround(Ground):
         rounds.encode()
         corrector = Corrector.of(program, inputs.INPUTS).noting(count, inputs.NOTED, samples.size)
         size, out = rounds.observe(corrector)
-        return Observed(_examples(*corrector.written(), step is None), corrector.offered, size, out)
-
-
-def _examples(seen: np.ndarray, notes: np.ndarray, lossless: bool) -> Examples:
-    miss, index, kind, log_scale, shape, _ = notes.astype(np.int64).T
-    scale = SCALE_SIZES[(log_scale >> 5).clip(0, SCALES - 1), None] / 256
-    ends = (miss[:, None] + np.array([-STEP, STEP]) / (1 + lossless)) / scale
-    cells = upper_edge(np.stack([index - 1, index], 1), kind[:, None], lossless) / scale
-    within = (log_scale / 256 - np.log2(scale[:, 0])).clip(-1 / 16, 1 / 16)
-    return Examples.of(seen, ends, cells * (not lossless), within, shape)
+        return Observed(
+            examples_of(*corrector.written(), step is None), corrector.offered, size, out
+        )

@@ -8,8 +8,6 @@ from lfgnn.codec.lifting.context.density import DEAD_SCALES, ODD, TAIL_KNOTS
 from lfgnn.codec.lifting.layout import SCALES
 from lfgnn.codec.program.examples import Examples
 
-_NARROWEST_CELL = 0.125
-
 
 def examples_of(tables: Tables, seen: np.ndarray, notes: np.ndarray) -> Examples:
     """From a corrector's notes. Their unit is the scale, but at least half a step."""
@@ -31,17 +29,6 @@ def _cells(
     near, far = np.maximum(edges, np.array([[0], [1 / 256]]))
     cells = np.stack([np.where(index == 0, -far, near), far], 1)
     return np.where(index[:, None] < 0, -cells[:, ::-1], cells)
-
-
-def targets_of(examples: Examples) -> np.ndarray:
-    """For `losses.coarse_cost`: an interval's two ends, the error and its price, `[count, 4]`."""
-    ends, cells, scale = examples.ends, examples.cells, np.exp2(examples.log_scales)
-    width = ends[:, 1] - ends[:, 0]
-    coarse = (cells[:, 1] > cells[:, 0]) & (width > scale)
-    low, high = np.where(coarse[:, None], cells, ends).T
-    middle, half = (low + high) / 2, np.maximum(high - low, _NARROWEST_CELL) / 2
-    price = coarse / (scale**2 + width**2 / 12)
-    return np.column_stack([middle - half, middle + half, (ends[:, 0] + ends[:, 1]) / 2, price])
 
 
 def probabilities_of(tables: Tables) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.engine import BITS_A_SQUARED_STEP
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context import correction
 from lfgnn.codec.lifting.rangecoder import Channel
@@ -13,9 +14,6 @@ from lfgnn.codec.program.corrector import Corrector
 from lfgnn.codec.program.steps import Program
 from lfgnn.optics.geometry.viewmap import EMPTY, gather_view
 from lfgnn.support.parallel import thread_map
-
-BITS_A_SQUARED_STEP = 6 / np.log(2)
-"""The slope of a uniform quantiser's curve at high rates."""
 
 
 class Outcome(NamedTuple):
