@@ -201,3 +201,10 @@ def test_the_depth_and_the_offset_reach_the_scene(cli, shot, small_capture):
         cli("eval", "bare.npy", "codecs=jpeg_ls", "domain=sensor", "bits=12", offset)
     frames = [StoredScene(p, "", 0).load().frame for p in Path("results/cache/scenes").iterdir()]
     assert sorted((frame.bits, frame.camera.black) for frame in frames) == [(12, 7), (12, 9)]
+
+
+def test_a_codec_at_its_highest_effort_joins_when_it_is_named(cli, shot):
+    cli("eval", shot, *FEW, "codecs=[tuned,tuned_max]", "experiment.qps=[16]")
+    lossy = {row["codec"]: row for row in rows() if row["qp"]}
+    assert lossy["tuned_max"]["label"] == "tuned, effort=max"
+    assert lossy["tuned_max"]["mosaic_psnr"] != lossy["tuned"]["mosaic_psnr"]

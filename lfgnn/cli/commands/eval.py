@@ -29,6 +29,8 @@ from lfgnn.support.spelling import check_choice
 from lfgnn.viewer.subject import Hints
 
 _TABLE, _REPORT = "results.csv", "report.html"
+_WITH_MAX = "archive", "tuned", "layered"
+"""At `effort=max` they are slow, so they join only when `codecs=` names them."""
 
 
 @dataclass(kw_only=True)
@@ -100,9 +102,11 @@ def _codecs(keys: Keys, experiment: Experiment) -> list[Entry]:
     network = partial(instantiated, keys.network) if keys.network.get("_target_") else None
     trained = trained_codecs(keys.model, network) if keys.model else []
     programs = {key: _absolute(getattr(keys, key)) for key in ("vvenc", "vtm", "hm")}
-    listed = entries(experiment, [*(OurCodec(name, name) for name in names), *trained], programs)
+    ours = [*(OurCodec(name, name) for name in names), *trained]
     if keys.codecs is None:
-        return listed
+        return entries(experiment, ours, programs)
+    ours += [OurCodec(f"{name}_max", f"{name}, effort=max", effort="max") for name in _WITH_MAX]
+    listed = entries(experiment, ours, programs)
     wanted = [keys.codecs] if isinstance(keys.codecs, str) else keys.codecs
     for name in wanted:
         check_choice("codec", name, [entry.method.name for entry in listed])

@@ -122,14 +122,14 @@ def read_program(tables: Tables, inputs: int, name: str = TABLE) -> Program | No
 
     def take(*shape: int) -> np.ndarray:
         nonlocal rest
-        require(np.prod(shape) <= len(rest), TABLE)
+        require(np.prod(shape) <= len(rest), name)
         taken, rest = np.split(rest, [np.prod(shape)])
         return taken.reshape(shape)
 
     given, count = take(2).tolist()
-    require(0 <= given <= inputs and 1 <= count <= MOST_STEPS, TABLE)
+    require(0 <= given <= inputs and 1 <= count <= MOST_STEPS, name)
     sizes = take(count, _SIZES).tolist()
-    _check_sizes(sizes, 1 + given)
+    _check_sizes(sizes, 1 + given, name)
     indices = [(take(rows, count), take(rows * (sets > 0))) for _, rows, count, _, sets, _ in sizes]
     steps, cells = [], 1 + given
     for (kind, rows, count, width, sets, shift), (rises, chosen) in zip(
@@ -138,28 +138,28 @@ def read_program(tables: Tables, inputs: int, name: str = TABLE) -> Program | No
         rises[:1] = np.cumsum(rises[:1], 1)
         numbers = take(sets, width, count + 1) if sets else take(2 * KNOTS * (kind == Kind.CURVE))
         steps.append(Step(Kind(kind), np.cumsum(rises, 0), shift, numbers, np.cumsum(chosen)))
-        _check_step(steps[-1], cells)
+        _check_step(steps[-1], cells, name)
         cells += rows * width
-    require(len(rest) == 0 and cells >= 1 + given + RESULTS, TABLE)
+    require(len(rest) == 0 and cells >= 1 + given + RESULTS, name)
     moved = [s.operands + (s.operands > given) * (inputs - given) for s in steps]
     return Program(inputs, [replace(s, operands=o) for s, o in zip(steps, moved, strict=True)])
 
 
-def _check_sizes(sizes: list[list[int]], cells: int) -> None:
+def _check_sizes(sizes: list[list[int]], cells: int, name: str) -> None:
     """This bounds a program's cost before anything is unpacked."""
     counts = {Kind.PRODUCT: (2, 2), Kind.CURVE: (1, 1), Kind.SUMS: (0, MOST_CELLS)}
     for kind, rows, count, width, sets, shift in sizes:
-        require(0 <= kind < len(Kind) and min(rows, width) >= 1, TABLE)
+        require(0 <= kind < len(Kind) and min(rows, width) >= 1, name)
         fewest, most = counts.get(Kind(kind), (1, MOST_CELLS))
-        require(fewest <= count <= most and 0 <= shift <= MOST_SHIFT, TABLE)
-        require(1 <= sets <= rows if kind == Kind.SUMS else (width, sets) == (1, 0), TABLE)
-    require(cells + sum(rows * width for _, rows, _, width, _, _ in sizes) <= MOST_CELLS, TABLE)
-    require(sum(cost_of(*size[1:4]) for size in sizes) <= MOST_COST, TABLE)
+        require(fewest <= count <= most and 0 <= shift <= MOST_SHIFT, name)
+        require(1 <= sets <= rows if kind == Kind.SUMS else (width, sets) == (1, 0), name)
+    require(cells + sum(rows * width for _, rows, _, width, _, _ in sizes) <= MOST_CELLS, name)
+    require(sum(cost_of(*size[1:4]) for size in sizes) <= MOST_COST, name)
 
 
-def _check_step(step: Step, cells: int) -> None:
-    require(((step.operands >= 0) & (step.operands < cells)).all(), TABLE)
-    require(np.abs(step.numbers).max(initial=0) <= LARGEST, TABLE)
+def _check_step(step: Step, cells: int, name: str) -> None:
+    require(((step.operands >= 0) & (step.operands < cells)).all(), name)
+    require(np.abs(step.numbers).max(initial=0) <= LARGEST, name)
     if step.kind == Kind.SUMS:
-        require(((step.sets >= 0) & (step.sets < len(step.numbers))).all(), TABLE)
-        require(np.abs(step.numbers[..., :-1]).sum(-1).max() <= MOST_WEIGHT, TABLE)
+        require(((step.sets >= 0) & (step.sets < len(step.numbers))).all(), name)
+        require(np.abs(step.numbers[..., :-1]).sum(-1).max() <= MOST_WEIGHT, name)

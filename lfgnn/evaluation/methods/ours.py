@@ -36,10 +36,12 @@ class OurCodec:
     label: str
     model: Model | None = None
     kind: str = "ours"
+    effort: str = "default"
+    """At any other, the name ends in it, as `tuned_max` does."""
 
     @property
     def codec(self) -> str:
-        return self.model.codec if self.model else self.name
+        return self.model.codec if self.model else self.name.removesuffix(f"_{self.effort}")
 
     def identity(self) -> str:
         try:
@@ -47,13 +49,18 @@ class OurCodec:
         except UsageError as error:
             raise NotRun(str(error)) from error
         arrays = (part for name in sorted(tables) for part in (name, np.asarray(tables[name])))
-        return digest(self.codec, _source_digest(), *arrays)
+        return digest(self.codec, self.effort, _source_digest(), *arrays)
 
     def code(self, scene: Scene, qp: float | None, threads: int) -> Outcome:
         encode = functools.partial(
-            api.encode, codec=self.codec, model=self.model, qp=qp, grid=scene.raster.grid
+            api.encode,
+            codec=self.codec,
+            model=self.model,
+            qp=qp,
+            grid=scene.raster.grid,
+            effort=self.effort,
         )
-        frame, state = scene.frame, (self.codec, qp is None, scene.frame.bits)
+        frame, state = scene.frame, (self.name, qp is None, scene.frame.bits)
         if state not in _warm:  # Imports and compiling stay out of the timings.
             corner = dataclasses.replace(frame, samples=frame.samples[:_WARM_UP, :_WARM_UP].copy())
             api.decode(encode(corner, threads=1))

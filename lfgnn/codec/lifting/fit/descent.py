@@ -16,7 +16,7 @@ EXAMPLES, FEWEST_EXAMPLES = 700_000, 2000
 """Of one lesson."""
 SCALE, SHAPE = 1, 2
 """The learner's outputs after the mean. A program has no shape, so that one does not learn."""
-_PASSES, _RATE = 4, 0.01
+_PASSES, _RATE = 8, 0.01
 _HIDDEN = ((400_000, (24, 16, 12)), (100_000, (16, 12, 12)), (0, (8, 8, 4)))
 """The widths of a program's layers, for a stream of at least so many bytes."""
 _NARROWEST_CELL = 0.125

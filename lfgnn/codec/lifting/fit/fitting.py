@@ -27,7 +27,9 @@ from lfgnn.codec.program.steps import Program, read_program, write_program
 
 _LESSONS = 3
 _FEWEST_VIEWS = 24
-_REFINER_HIDDEN = (16, 12, 8)
+_SMALL_REFINER, _LARGE_REFINER = (16, 12, 8), (24, 16, 16)
+_ROOM_FOR_LARGE = 8 * 300_000
+"""Bits of the views."""
 
 
 def fit_programs(rehearsal: Rehearsal, tables: Tables, start: Program) -> Tables:
@@ -61,7 +63,8 @@ def _fit_refiner(rehearsal: Rehearsal, program: Program | None) -> Program | Non
     outcome = rehearsal.run(_chosen(rehearsal, 0), program, EXAMPLES, refine=True)
     if len(outcome.seen) < FEWEST_EXAMPLES:
         return None
-    layers, size = random_layers(refining.INPUTS, _REFINER_HIDDEN), rehearsal.samples.size
+    hidden = _LARGE_REFINER if outcome.bits >= _ROOM_FOR_LARGE else _SMALL_REFINER
+    layers, size = random_layers(refining.INPUTS, hidden), rehearsal.samples.size
     descent = Descent(layers, refining.INPUTS, 1, rehearsal.threads)
     refiner = descent.learn(outcome.seen, np.repeat(outcome.notes, 2, axis=1), size)
     saved = _mended_share(refiner, outcome, rehearsal.views.step / 256) * outcome.squared
