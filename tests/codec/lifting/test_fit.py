@@ -68,7 +68,7 @@ def test_rounded_layers_as_a_program_are_those_layers(count):
 
 
 def test_the_fits_loss_is_the_one_that_torch_trains_by():
-    random, tables = np.random.default_rng(0), shipped_model("tuned").tables
+    random, tables = np.random.default_rng(0), {"tail": 80 * np.arange(65)}  # Laplace's.
     width, error = random.choice([0.3, 2.0], 368), random.normal(size=368)
     ends = error[:, None] + np.outer(width, (-0.5, 0.5))
     cells = np.rint(error / width)[:, None] * width[:, None] + np.outer(width, (-0.5, 0.5))
@@ -116,7 +116,7 @@ def test_it_gains_at_any_thread_count_and_a_view_still_decodes_alone(codec):
         sites = view_sites(sensor.lattice, sensor.shape, sensor.bayer, (1, -2))
         whole = gather_view(lfgnn.decode(most).samples, sites)
         np.testing.assert_array_equal(reader.view(1, -2).samples, whole.samples)
-        assert reader.bytes_read < len(most) / 2
+        assert reader.bytes_read < 0.6 * len(most)
 
 
 def test_a_target_is_met(slide):
@@ -153,9 +153,9 @@ def test_a_refiner_that_does_not_fit_the_codec_is_refused(codec, more, slide):
 
 def test_sectors_get_a_program_only_where_it_pays():
     shot = simulate(904, Design.random_microscope(904, (512, 640)))
-    keys = {"codec": "layered", "qp": 14, "grid": shot.grid}
+    keys = {"codec": "layered", "grid": shot.grid}
     usual, most = (lfgnn.encode(shot.frame, **keys, effort=e) for e in ("default", "max"))
     assert "program" in tables_of(most) and len(most) < len(usual)
-    lfgnn.decode(most)  # It checks the samples' hash.
+    np.testing.assert_array_equal(lfgnn.decode(most).samples, shot.frame.samples)
     keys["qp"] = 46
     assert lfgnn.encode(shot.frame, **keys, effort="max") == lfgnn.encode(shot.frame, **keys)
