@@ -56,11 +56,11 @@ def measure(scene: Scene, codec: str, qp: float | None, rounds: int) -> Point:
 def row(scene: Scene, codec: str, qps: list[float], rounds: int) -> list[str]:
     """BD-PSNR, BD-rate, the change of the lossless size, and the ratios of times."""
     *lossy, exact = points = [measure(scene, codec, qp, rounds) for qp in (*qps, None)]
-    curves = [[(point.sizes[n], point.decibels[n]) for point in lossy] for n in range(2)]
+    usual, most = ([(point.sizes[n], point.decibels[n]) for point in lossy] for n in range(2))
     decoding = [point.decoding for point in points]
     return [
-        f"{bd_psnr(*curves):+.2f} dB",
-        f"{bd_rate(*curves):+.1f} %",
+        f"{bd_psnr(usual, most):+.2f} dB",
+        f"{bd_rate(usual, most):+.1f} %",
         f"{100 * (exact.sizes[1] / exact.sizes[0] - 1):+.1f} %",
         f"{median(point.encoding for point in points):.1f}",
         f"{mean(decoding):.2f} ({max(decoding):.2f})",

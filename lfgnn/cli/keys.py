@@ -39,6 +39,18 @@ class Writing(Common):
         return self.output / default.name if self.into_folder else self.output
 
 
+@dataclass(kw_only=True)
+class Sensing(Writing):
+    """Those, and the keys that say what a frame's file leaves out."""
+
+    white: Path | None
+    grid: Path | None
+    bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
+    bits: int | None = None
+    black: int | None = None
+    dark: Path | None = None
+
+
 def key_types(schema: type) -> dict[str, Any]:
     """The annotation of each key that a user can set."""
     hints = typing.get_type_hints(schema)

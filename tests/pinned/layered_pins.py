@@ -1,6 +1,6 @@
 """The cases of the layered engine, which codes mono frames."""
 
-from fuzz.samples import random_program
+from fuzz.samples import hearing_all, random_program
 from lfgnn import Frame
 from lfgnn.codec.layered import correction
 from lfgnn.codec.layered.encoder import PROGRAM_IN_MODEL
@@ -21,6 +21,8 @@ def layered_cases():
     model = Model("layered", write_program(random_program(correction.INPUTS), PROGRAM_IN_MODEL))
     yield "sectors-program", hexagonal.frame, keys | {"model": model}
     yield "sectors-program-qp10", hexagonal.frame, keys | {"model": model, "qp": 10}
+    model = Model("layered", write_program(hearing_all(correction.INPUTS), PROGRAM_IN_MODEL))
+    yield "sectors-every-input", hexagonal.frame, keys | {"model": model, "qp": 4}
 
     few = simulate(7, Design((100, 110), "square", 35.3, 0.03, bits=8, bayer="none"))
     yield "sectors-cut", few.frame, {"codec": "layered", "qp": 10, "grid": few.grid}

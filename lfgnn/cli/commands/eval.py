@@ -12,7 +12,7 @@ from typing import Any, Literal
 from lfgnn.cli import console
 from lfgnn.cli.compose import CONF
 from lfgnn.cli.instances import instantiated
-from lfgnn.cli.keys import Writing, build
+from lfgnn.cli.keys import Sensing, build
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import codec_names
 from lfgnn.collection.cluster import ClusterError
@@ -34,17 +34,11 @@ _WITH_MAX = "archive", "tuned", "layered"
 
 
 @dataclass(kw_only=True)
-class Keys(Writing):
+class Keys(Sensing):
     experiment: dict[str, Any]
     codecs: list[str] | str | None
     model: Path | None
     domain: Literal["display", "sensor"]
-    white: Path | None
-    grid: Path | None
-    bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
-    bits: int | None = None
-    black: int | None = None
-    dark: Path | None = None
     vvenc: Path | None
     vtm: Path | None
     hm: Path | None

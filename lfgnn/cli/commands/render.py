@@ -3,10 +3,9 @@
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from lfgnn.cli import console
-from lfgnn.cli.keys import Writing
+from lfgnn.cli.keys import Sensing
 from lfgnn.collection.plan import Job, check_targets
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.view_layouts import LAYOUTS, PICTURE_ENDINGS, Layout, Views, write_picture
@@ -21,7 +20,7 @@ _NAMED_BY_ENDING = {".npy": "npy", ".mat": "mat", ".gif": "gif"}
 
 
 @dataclass(kw_only=True)
-class Keys(Writing):
+class Keys(Sensing):
     layout: str
     view: tuple[int, int] | None
     focus: float | None
@@ -30,13 +29,7 @@ class Keys(Writing):
     depth: int | None
     gamma: bool
     exposure: float
-    white: Path | None
-    grid: Path | None
-    bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
     page: int
-    bits: int | None = None
-    black: int | None = None
-    dark: Path | None = None
     scale: int | None = None
     hot_pixels: str = "fill"
     fourier: bool | None = None

@@ -5,11 +5,11 @@ import time
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from lfgnn.cli import console
 from lfgnn.cli.instances import instantiated
-from lfgnn.cli.keys import Writing, build
+from lfgnn.cli.keys import Sensing, build
 from lfgnn.codec.model import load_model, shipped_model
 from lfgnn.codec.stream.header import WORD
 from lfgnn.errors import InputError, UsageError
@@ -22,7 +22,7 @@ _NETWORK_STEPS = 3000
 
 
 @dataclass(kw_only=True)
-class Keys(Writing):
+class Keys(Sensing):
     """See conf/train.yaml."""
 
     codec: dict[str, Any]
@@ -35,12 +35,6 @@ class Keys(Writing):
     microscopes: int | None = None
     simulated_shape: tuple[int, int]
     checkpoint_every: int
-    white: Path | None
-    grid: Path | None
-    bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
-    bits: int | None = None
-    black: int | None = None
-    dark: Path | None = None
     network: dict[str, Any] = field(default_factory=dict)
     network_recipe: dict[str, Any] = field(default_factory=dict)
     estimate: bool = False

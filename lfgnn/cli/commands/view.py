@@ -6,10 +6,9 @@ import tempfile
 import webbrowser
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from lfgnn.cli import console
-from lfgnn.cli.keys import Writing
+from lfgnn.cli.keys import Sensing
 from lfgnn.cli.pages import PageWriter
 from lfgnn.viewer.pictures import Request
 from lfgnn.viewer.subject import Hints
@@ -17,18 +16,12 @@ from lfgnn.viewer.web.templates import is_ours
 
 
 @dataclass(kw_only=True)
-class Keys(Writing):
+class Keys(Sensing):
     """See conf/view.yaml."""
 
     exposure: float
     scale: int | None
     fourier: bool | None
-    white: Path | None
-    grid: Path | None
-    bayer: Literal["rggb", "bggr", "grbg", "gbrg", "none"] | None
-    bits: int | None
-    black: int | None
-    dark: Path | None
     page: int
 
 

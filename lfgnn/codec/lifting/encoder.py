@@ -23,6 +23,7 @@ from lfgnn.support.parallel import Progress, thread_map
 
 _VIEWS_A_TRIED_ONE, _FEWEST_TRIED = 32, 8
 _LONG_TRELLIS = np.array([64, 33, 10])
+"""The states and the taps of Ungerboeck's code. It costs only the encoder more."""
 _FITTED = TABLE, refining.TABLE
 
 Improve = Callable[[Rehearsal, Tables], Tables]
@@ -86,7 +87,7 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
         model = min(model, other, key=lambda tried: _trial_cost(ranks, sensor, tried))
     if options.effort == "max" and "weights0" in model.tables:
         improve = functools.partial(_fitted_programs, options)
-        if np.ravel(model.tables.get("trellis", 1))[0] > 1:
+        if options.step and np.ravel(model.tables.get("trellis", 1))[0] > 1:
             model = Model(model.codec, model.tables | {"trellis": _LONG_TRELLIS})
     given = options.step, options.threads, options.progress
     return encode(samples, sensor, model, *given, improve=improve)

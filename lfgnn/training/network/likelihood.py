@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from lfgnn.codec.archive.fit.losses import COARSE_FREEDOM
+
 _WIDEST_CHANGE = 6.0
 _LEAST_PROBABILITY = 2.0**-30
-_FREEDOM = 6
 
 
 def corrected_cost(
@@ -34,8 +35,8 @@ def corrected_cost(
         torch.stack([shift, results[:, 1]], 1), coded, log_scales, shapes, tails, step
     )
     variance = (scale * results[:, 1].detach().clamp(-2, 2).exp2()).square() + width.square() / 12
-    error = (ends.mean(1) - results[:, 0]).square() / (_FREEDOM * variance)
-    return bits + coarse * (_FREEDOM + 1) / 2 * torch.log2(1 + error)
+    error = (ends.mean(1) - results[:, 0]).square() / (COARSE_FREEDOM * variance)
+    return bits + coarse * (COARSE_FREEDOM + 1) / 2 * torch.log2(1 + error)
 
 
 def corrected_bits(

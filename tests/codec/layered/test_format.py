@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from fuzz.samples import random_program
+from fuzz.samples import hearing_all, random_program
 from lfgnn.codec.layered import correction
 from lfgnn.codec.layered.cosines import exact_basis
 from lfgnn.codec.layered.decoder import LayeredDecoder
@@ -43,9 +43,10 @@ def test_the_documented_decoder_agrees(shoot, round_trip, camera, step):
 
 
 @pytest.mark.parametrize("step", [None, 6.0])
-def test_it_agrees_behind_a_program(shoot, round_trip, step):
+@pytest.mark.parametrize("program", [random_program, hearing_all])
+def test_it_agrees_behind_a_program(shoot, round_trip, step, program):
     shot, sensor = shoot(*CAMERAS["hex"])
-    model = Model("layered", write_program(random_program(correction.INPUTS), "sector_program"))
+    model = Model("layered", write_program(program(correction.INPUTS), "sector_program"))
     coded = round_trip(shot.frame.samples, sensor, step, model=model)
     assert "program" in coded.tables
     check(sensor, coded.tables, coded.chunks, [1])

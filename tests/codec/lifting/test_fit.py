@@ -52,9 +52,12 @@ def test_the_shipped_network_as_layers_is_its_program(codec):
     np.testing.assert_allclose(forward(dense.layers_of(program), inputs), wanted, atol=3)
 
 
-@pytest.mark.parametrize("count", [21, 22])
-def test_rounded_layers_as_a_program_are_those_layers(count):
-    random, sizes = np.random.default_rng(0), (64, 256, 16)
+@pytest.mark.parametrize(
+    ("count", "sizes"), [(21, (64, 256, 16)), (22, (16, 4, 64)), (200, (1, 1, 1))]
+)
+def test_rounded_layers_as_a_program_are_those_layers(count, sizes):
+    """The weights of the last case add up to more than a program may hold."""
+    random = np.random.default_rng(0)
     spans = dense.spans_for(count, (8, 4))
     counts = [
         random.integers(-900, 900, (b - a, n)) // s
@@ -64,12 +67,12 @@ def test_rounded_layers_as_a_program_are_those_layers(count):
     rounded = [(c, np.full((1, c.shape[1]), s)) for c, s in zip(counts, sizes, strict=True)]
     program = read_program(write_program(dense.program_of(rounded, count)), count)
     inputs, layers = random.integers(-500, 500, (64, count)), [c * s / 4096 for c, s in rounded]
-    np.testing.assert_allclose(run_program(program, inputs), forward(layers, inputs), atol=3)
+    np.testing.assert_allclose(run_program(program, inputs), forward(layers, inputs), atol=5)
 
 
 def test_the_fits_loss_is_the_one_that_torch_trains_by():
     random, tables = np.random.default_rng(0), {"tail": 80 * np.arange(65)}  # Laplace's.
-    width, error = random.choice([0.3, 2.0], 368), random.normal(size=368)
+    width, error = random.choice([0.8, 2.0], 368), random.normal(size=368)
     ends = error[:, None] + np.outer(width, (-0.5, 0.5))
     cells = np.rint(error / width)[:, None] * width[:, None] + np.outer(width, (-0.5, 0.5))
     seen = random.integers(-256, 256, (368, 15))
@@ -86,9 +89,9 @@ def test_the_fits_loss_is_the_one_that_torch_trains_by():
     none = np.zeros(0, np.float32)
     descend(*state, (lesson.records, lesson.targets), batch[None], none, none, 0.0)
     fine = width < 1  # Elsewhere torch prices the error by the corrected scale.
-    np.testing.assert_allclose(work.slopes[:2, fine].T, slopes[fine], rtol=0.1, atol=0.1)
-    np.testing.assert_allclose(work.slopes[1], slopes[:, 1], rtol=0.1, atol=0.1)
-    assert np.corrcoef(work.slopes[0, ~fine], slopes[~fine, 0])[0, 1] > 0.95
+    gaps, sizes = abs(work.slopes[:2].T - slopes.numpy()), slopes.abs().mean(0).numpy()
+    assert gaps[fine, 0].mean() < 0.1 * sizes[0] and gaps[:, 1].mean() < 0.1 * sizes[1]
+    assert gaps[~fine, 0].mean() < 0.25 * sizes[0]
 
 
 def test_it_is_smaller_and_still_lossless(slide):

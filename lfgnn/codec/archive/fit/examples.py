@@ -34,7 +34,7 @@ class Examples:
 
     records: np.ndarray
     targets: np.ndarray
-    """float32 `[count, 2]`."""
+    """float32 `[count, 2]`, or `[count, 4]` for `losses.coarse_cost`."""
     bounds: np.ndarray
     """Phase p has the examples `bounds[p] : bounds[p + 1]`."""
 

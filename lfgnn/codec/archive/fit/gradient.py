@@ -39,7 +39,10 @@ class Work(NamedTuple):
 def new_work(
     spans: list[Span], refining: bool, batch: int, table: np.ndarray | None = None
 ) -> Work:
-    """Work space for these layers. `batch` is a multiple of `COLUMNS`."""
+    """Work space for these layers. `batch` is a multiple of `COLUMNS`.
+
+    `table` stands in for `losses.probabilities`, where another engine's distribution is meant.
+    """
     inputs, values = spans[0].stop, spans[-1].stop
     units = values - inputs + ROWS
     return Work(

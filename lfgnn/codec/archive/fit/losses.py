@@ -1,6 +1,6 @@
 """What the fit minimises, in nats, for `COLUMNS` examples at once.
 
-Each function takes the network's outputs and an example's two targets. It gives the loss and its
+Each function takes the network's outputs and an example's targets. It gives the loss and its
 slopes by the three outputs.
 """
 

@@ -31,7 +31,8 @@ def round_thriftily(
     `inputs` and `slopes` are `[·, samples]`, as backpropagation leaves them. A step Δ saves ln Δ
     nats in the header and costs `uses · curvature · Δ² / 24` in the samples, so the best one is
     `√(12 / (uses · curvature))`. Each input's rounding error is handed on to the inputs that are
-    correlated with it, as in GPTQ (Frantar et al., 2023).
+    correlated with it, as in GPTQ (Frantar et al., 2023). With `alike`, all outputs take one step,
+    which is a power of two.
     """
     sensitivity = np.mean(slopes**2, axis=1, dtype=np.float64) + 1e-12
     covariance = input_covariance(inputs.astype(np.float64), slopes) + 1e-3 * np.eye(len(inputs))

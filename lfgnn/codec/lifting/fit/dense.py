@@ -89,12 +89,18 @@ def program_of(layers: list[Rounded], inputs: int) -> Program:
         biases = (weights[(inputs | 1) - span.start] * size * UNIT) >> WEIGHT_BITS
         operands = np.array(cells[span.start : span.stop])
         read = (operands > 0) & weights.any(axis=1)
-        most = min(MOST_WEIGHT // max(int(read.sum()), 1), LARGEST)
-        numbers = np.vstack([weights[read].clip(-most, most), biases]).T[None].astype(np.int64)
-        shift = WEIGHT_BITS - (size.bit_length() - 1)
+        weights, shift = _within_range(weights[read], WEIGHT_BITS + 1 - size.bit_length())
+        numbers = np.vstack([weights, biases]).T[None].astype(np.int64)
         steps.append(Step(Kind.SUMS, operands[read][None], shift, numbers, _ONE_SET))
         if not last:
             sums = free + np.arange(span.width)
             steps.append(Step(Kind.GREATEST, np.column_stack([sums, 0 * sums])))
             cells, free = cells + (sums + span.width).tolist(), free + 2 * span.width
     return Program(inputs, steps)
+
+
+def _within_range(weights: np.ndarray, shift: int) -> tuple[np.ndarray, int]:
+    """`weights [operands, results]` and their shift, made coarser until a program may hold them."""
+    while abs(weights).sum(axis=0).max() > MOST_WEIGHT or abs(weights).max(initial=0) > LARGEST:
+        weights, shift = np.rint(weights / 2), shift - 1
+    return weights, shift
