@@ -34,6 +34,8 @@ class LiftingRecipe(Recipe):
 
     module: LiftingCodec
     domains: tuple[str, ...] = ("sensor", "display")
+    reports_all = True
+    """Whether a report shows the kernels, and the module's estimate of the validation rate."""
 
     def __init__(
         self,
@@ -89,10 +91,10 @@ class LiftingRecipe(Recipe):
             writer.add_histogram(name, parameter.detach().cpu(), step)
         if isinstance(codec.graph, LearnedGraphs):
             writer.add_figure("graphs", figures.draw_graphs(codec.graph), step, close=False)
-        if codec.predictor is not None:
+        if codec.predictor is not None and self.reports_all:
             writer.add_figure("kernels", figures.draw_kernels(codec.predictor), step, close=False)
         writer.add_figure("filters", figures.draw_filters(codec), step, close=False)
-        for name, value in self.validation.measure(codec).items():
+        for name, value in self.validation.measure(codec, self.reports_all).items():
             writer.add_scalar(f"validation/{name}", value, step)
 
     def export(self) -> Tables:
@@ -101,7 +103,16 @@ class LiftingRecipe(Recipe):
 
 
 class Likelihood(LiftingRecipe):
-    """The paper's training: the graphs alone, by descent on the GMRF's likelihood."""
+    """The paper's training: the graphs alone, by descent on the GMRF's likelihood.
+
+    Its kernels never change and its loss is no rate, so only the last report shows those.
+    """
+
+    reports_all = False
+
+    def export(self) -> Tables:
+        self.reports_all = True
+        return super().export()
 
     def refresh(self, progress: float, random: np.random.Generator) -> None:
         super().refresh(progress, random)

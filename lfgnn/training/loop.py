@@ -132,7 +132,13 @@ def _tables_in_range(step: int) -> Iterator[None]:
 
 def _seed(run: Run, step: int) -> np.random.Generator:
     random = np.random.default_rng([run.seed, step])
-    torch.manual_seed(int(random.integers(1 << 62)))
+    # Seeding devices that are not there would take as long as a small step.
+    seed = (
+        torch.manual_seed
+        if torch.accelerator.is_available()
+        else torch.default_generator.manual_seed
+    )
+    seed(int(random.integers(1 << 62)))
     return random
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfgnn.codec.engine import quantiser_step
-from lfgnn.codec.lifting.encoder import encode
 from lfgnn.codec.lifting.preface import START_BITS
 from lfgnn.codec.model import Model
 from lfgnn.codec.pipeline.encoding import encode_frame
 from lfgnn.codec.pipeline.settings import Settings
+from lfgnn.codec.stream.reader import Reader
 from lfgnn.nn.codec import LiftingCodec
 from lfgnn.optics.rendering.tone import to_display
 from lfgnn.optics.simulation.simulator import Design, simulate
@@ -27,8 +27,8 @@ class Validation:
     shape: tuple[int, int] = (384, 512)
     qp: float = 16
 
-    def measure(self, codec: LiftingCodec) -> dict[str, float]:
-        """The real file's bps and PSNR, and its estimated bps.
+    def measure(self, codec: LiftingCodec, estimates: bool = True) -> dict[str, float]:
+        """The real file's bps and PSNR, and with `estimates` its estimated bps.
 
         The estimate is the module's own closed loop, plus the starts, the header and the index.
         """
@@ -36,16 +36,20 @@ class Validation:
         frame, tables = to_display(capture.frame, capture.grid, capture.white), codec.tables()
         model = Model("validation", tables)
         real = encode_frame(frame, Settings(model=model, qp=self.qp, grid=capture.grid), 1)
+        figures = {"real_bps": real.bps, "real_psnr": real.psnr}
+        if not estimates:
+            return figures
         mosaic = mosaic_of(frame, None, capture.grid, "sensor")
         step, lattice = quantiser_step(self.qp, frame.bits), mosaic.sensor.lattice
         assert lattice is not None
-        chunks = encode(mosaic.samples, mosaic.sensor, model, step, 1).chunks
         examples = list(MosaicPictures(mosaic, tables).at(step, lattice.views))
         module = copy.deepcopy(codec)
         module.snapshot()
         module.integer_filters = True
         blocks = block_batch(examples, tables, coded=False)
         bits = module.closed_loop(blocks)[2] + START_BITS * int(blocks.start.count_nonzero())
-        bits += 8 * (len(real.data) - sum(map(len, chunks)))
-        estimate = bits / np.size(mosaic.samples)
-        return {"real_bps": real.bps, "real_psnr": real.psnr, "estimated_bps": estimate}
+        with Reader(real.data) as reader:
+            group = reader.frame_track.group(0)
+            coded = sum(len(group.read(chunk)) for chunk in range(group.decoder.chunk_count))
+        bits += 8 * (len(real.data) - coded)
+        return figures | {"estimated_bps": bits / np.size(mosaic.samples)}

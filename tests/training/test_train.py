@@ -61,6 +61,7 @@ def test_the_default_run_learns_graphs_and_shows_them(cli, shot):
     assert {"graphs", "kernels", "filters"} <= set(events.Tags()["images"])
     assert "graph.log_links" in events.Tags()["histograms"]
     assert events.Scalars("validation/real_psnr")[0].value > 40
+    assert events.Scalars("validation/estimated_bps")[-1].step == 40
     frame = lfgnn.read(shot)
     stream = lfgnn.encode(frame, model="runs/intra_lglt")
     assert (lfgnn.decode(stream).samples == frame.samples).all()
