@@ -105,7 +105,7 @@ class SteeringKernel(Module):
         places = targets.positions.take_along_dim(own[..., None], 1)
 
         form = self.quadratic_form(targets.shape, targets.greens, targets.turn)
-        exponent = _between(places, sources, form) + 1e6 * ~used[:, None]
+        exponent = _between(places, sources, form, 1e6 * ~used)
         exponent = exponent - exponent.amin(-1, keepdim=True).detach()
         weights = num.exp2(-num.floor(exponent, 8).clamp(max=60), 9)
         means = (weights @ values) * num.floor(1 / weights.sum(-1, keepdim=True), 27)
@@ -123,8 +123,12 @@ class SteeringKernel(Module):
         }
 
 
-def _between(targets: Tensor, sources: Tensor, form: Tensor) -> Tensor:
-    """(r − t)ᵀ·C·(r − t), less tᵀ·C·t, which normalising cancels: `[B, targets, sources]`."""
+def _between(targets: Tensor, sources: Tensor, form: Tensor, extra: Tensor) -> Tensor:
+    """(r − t)ᵀ·C·(r − t), less tᵀ·C·t, which normalising cancels: `[B, targets, sources]`.
+
+    Each source's `extra [B, sources]` is added.
+    """
     (x, y), (xx, xy, yy) = sources.unbind(-1), form[..., None].unbind(1)
     slopes = torch.stack([2 * xx * x + xy * y, 2 * yy * y + xy * x], 1)
-    return torch.baddbmm((xx * x * x + xy * x * y + yy * y * y)[:, None], targets, slopes, alpha=-1)
+    own = xx * x * x + xy * x * y + yy * y * y + extra
+    return torch.baddbmm(own[:, None], targets, slopes, alpha=-1)

@@ -77,7 +77,7 @@ class LiftingRecipe(Recipe):
         like = self.module.transform.tap_gains
         statistics = PlugInCovariance(MODES, SITES, like)
         stride = -(-len(self.filled) // (most_blocks or len(self.filled)))
-        for chosen in self.filled[::stride].split(512):
+        for chosen in self.filled[::stride].split(256):
             outcome = self.module(self.pool, chosen)
             residuals = outcome.residuals * upload(2.0 ** (8 - self.pool.depth[chosen, None]), like)
             for turn, modes in enumerate(outcome.modes):
