@@ -17,13 +17,13 @@ from torch import Tensor
 from lfgnn.codec.engine import quantiser_step
 from lfgnn.codec.lifting.layout import MODES, SITES
 from lfgnn.codec.model import shipped_model
-from lfgnn.nn.codec import LiftingCodec
+from lfgnn.nn.exact.codec import LiftingCodec
+from lfgnn.nn.exact.graphs import LearnedGraphs
+from lfgnn.nn.exact.lifting import GraphLifting
+from lfgnn.nn.exact.rate import AmplitudeGroups
+from lfgnn.nn.exact.steering import SteeringKernel
 from lfgnn.nn.export.searches import Exported
 from lfgnn.nn.gmrf import PlugInCovariance
-from lfgnn.nn.graphs import LearnedGraphs
-from lfgnn.nn.lifting import GraphLifting
-from lfgnn.nn.rate import AmplitudeGroups
-from lfgnn.nn.steering import SteeringKernel
 from lfgnn.training.loop import load_weights
 from lfgnn.training.mosaics import Mosaics
 from lfgnn.training.pictures import MosaicPictures, block_batch, filled_blocks

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lfgnn.codec.core.program.steps import KNOTS, Kind, Program, Step, write_program
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.model import Model, shipped_model
-from lfgnn.codec.program.steps import KNOTS, Kind, Program, Step, write_program
 from lfgnn.optics.simulation.simulator import Capture, Design, simulate
 
 

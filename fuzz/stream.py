@@ -18,13 +18,13 @@ import numpy as np
 
 import lfgnn
 from fuzz.samples import capture, lifting_model, random_program
-from lfgnn.codec.layered import correction as sector_correction
-from lfgnn.codec.layered.encoder import PROGRAM_IN_MODEL
+from lfgnn.codec.core.program.steps import write_program
 from lfgnn.codec.model import Model
 from lfgnn.codec.pipeline.restoring import Restorer, write_files
 from lfgnn.codec.pipeline.sinks import Nowhere
-from lfgnn.codec.program.steps import write_program
 from lfgnn.codec.registry import codec_names
+from lfgnn.codec.sectors import correction as sector_correction
+from lfgnn.codec.sectors.encoder import PROGRAM_IN_MODEL
 from lfgnn.codec.stream import packing
 from lfgnn.codec.stream.labels import Label
 from lfgnn.codec.stream.layout import assemble

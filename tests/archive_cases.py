@@ -9,9 +9,9 @@ from lfgnn.codec.archive.fit.efforts import SIZES
 from lfgnn.codec.archive.fit.quality import Quality
 from lfgnn.codec.archive.fit.start import starting_header, starting_refiner
 from lfgnn.codec.archive.header import BANDS, GRADES, Quantiser
-from lfgnn.codec.archive.predictor.dense_layers import Networks, layer_spans
-from lfgnn.codec.archive.predictor.sample_levels import find_levels
-from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.core.dense_layers import Networks, layer_spans
+from lfgnn.codec.core.levels import find_levels
+from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.model import shipped_model
 from lfgnn.codec.stream.packing import pack

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Options, Sensor
 from lfgnn.codec.live.chunks import TileWriter
 from lfgnn.codec.live.header import Filter, Header, write_header

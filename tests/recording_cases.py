@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from lfgnn.codec.archive.fit.noise import Noise
 from lfgnn.codec.archive.fit.quality import Quality
 from lfgnn.codec.archive.fit.start import starting_refiner
-from lfgnn.codec.archive.predictor.dense_layers import Networks
-from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.archive.recording.plan import read_plan, write_plan
+from lfgnn.codec.core.dense_layers import Networks
+from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Options, Sensor
-from lfgnn.codec.recording.plan import read_plan, write_plan
+from lfgnn.codec.fit.noise import Noise
 from lfgnn.codec.registry import ENGINES
 from lfgnn.codec.stream.packing import pack
 

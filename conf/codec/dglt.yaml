@@ -4,13 +4,13 @@ steps: 0
 recipe:
   _target_: lfgnn.training.lifting.Likelihood
   module:
-    _target_: lfgnn.nn.codec.LiftingCodec
+    _target_: lfgnn.nn.exact.codec.LiftingCodec
     predictor: null
     graph:
-      _target_: lfgnn.nn.graphs.DistanceGraph
+      _target_: lfgnn.nn.exact.graphs.DistanceGraph
     transform:
-      _target_: lfgnn.nn.lifting.GraphLifting
+      _target_: lfgnn.nn.exact.lifting.GraphLifting
       levels: 2
     rate:
-      _target_: lfgnn.nn.rate.AmplitudeGroups
+      _target_: lfgnn.nn.exact.rate.AmplitudeGroups
       rounding: 0.45

@@ -9,4 +9,4 @@ recipe:
   qps: [10, 28]
   module:
     graph:
-      _target_: lfgnn.nn.graphs.LearnedGraphs
+      _target_: lfgnn.nn.exact.graphs.LearnedGraphs

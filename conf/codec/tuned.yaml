@@ -11,19 +11,19 @@ recipe:
   replays: 8  # steps of the network alone, on recent blocks, before each full step
   likelihood_steps: 150
   module:
-    _target_: lfgnn.nn.codec.LiftingCodec
+    _target_: lfgnn.nn.exact.codec.LiftingCodec
     predictor:
-      _target_: lfgnn.nn.steering.SteeringKernel
+      _target_: lfgnn.nn.exact.steering.SteeringKernel
       sigma: 1.6
       delta: 0.9
       powers: [0, 0.5, 0]
       reach: 3
       own_tensor: true
     graph:
-      _target_: lfgnn.nn.graphs.LearnedGraphs
+      _target_: lfgnn.nn.exact.graphs.LearnedGraphs
       precision: 4
     transform:
-      _target_: lfgnn.nn.lifting.GraphLifting
+      _target_: lfgnn.nn.exact.lifting.GraphLifting
       levels: 3
     rate:
       _target_: lfgnn.nn.context.ContextModel

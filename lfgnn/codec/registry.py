@@ -15,8 +15,8 @@ _ARCHIVE = Engine(
 )
 _RECORDING = Engine(
     name="recording",
-    encoder="lfgnn.codec.recording.encoder:encode_group",
-    decoder="lfgnn.codec.recording.decoder:RecordingDecoder",
+    encoder="lfgnn.codec.archive.recording.encoder:encode_group",
+    decoder="lfgnn.codec.archive.recording.decoder:RecordingDecoder",
     bounds_errors=True,
     fits=True,
     records=True,
@@ -30,8 +30,8 @@ _LIFTING = Engine(
 )
 _LAYERED = Engine(
     name="layered",
-    encoder="lfgnn.codec.layered.encoder:encode_group",
-    decoder="lfgnn.codec.layered.decoder:LayeredDecoder",
+    encoder="lfgnn.codec.sectors.encoder:encode_group",
+    decoder="lfgnn.codec.sectors.decoder:LayeredDecoder",
     finest_step=0.25,
     by_views=True,
     fits=True,

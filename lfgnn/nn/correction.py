@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lfgnn.codec.program.steps import RESULTS
+from lfgnn.codec.core.program.steps import RESULTS
 
 OUT_CHANNELS = 16
 """What the network gives at each node. A last linear layer makes the two results of node 0's."""

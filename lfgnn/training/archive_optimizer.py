@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lfgnn.codec.archive.fit.soap import MEMORY, MOMENTUM
+from lfgnn.codec.fit.soap import MEMORY, MOMENTUM
 
 
 class SoapOptimizer(torch.optim.Optimizer):

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import use_fixed_point
-from lfgnn.nn.codec import LiftingCodec
 from lfgnn.nn.context.model import ContextModel, Evidence
-from lfgnn.nn.graphs import LearnedGraphs
+from lfgnn.nn.exact.codec import LiftingCodec
+from lfgnn.nn.exact.graphs import LearnedGraphs
 from lfgnn.nn.host import upload
 from lfgnn.training.descent import descend
 from lfgnn.training.lifting import LiftingRecipe, graph_optimizer

@@ -9,7 +9,7 @@ from lfgnn.codec.engine import quantiser_step
 from lfgnn.codec.lifting.layout import LEVEL_BITS, MIDDLE
 from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import use_fixed_point
-from lfgnn.nn.codec import LiftingCodec
+from lfgnn.nn.exact.codec import LiftingCodec
 from lfgnn.nn.host import host_copy
 from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.training.mosaics import mosaic_of

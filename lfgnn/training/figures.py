@@ -6,10 +6,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from lfgnn.codec.lifting.layout import DC, LINKS, MODES, OWN, SITES, positions
-from lfgnn.nn.codec import LiftingCodec
-from lfgnn.nn.graphs import LearnedGraphs
-from lfgnn.nn.steering import SteeringKernel, Targets
-from lfgnn.nn.structure import Shape
+from lfgnn.nn.exact.codec import LiftingCodec
+from lfgnn.nn.exact.graphs import LearnedGraphs
+from lfgnn.nn.exact.steering import SteeringKernel, Targets
+from lfgnn.nn.exact.structure import Shape
 
 _PLACES = positions(hexagonal=True).T / 8
 _TITLES = [*(f"{22.5 * mode:g}°" for mode in range(DC)), "DC"]

@@ -10,9 +10,9 @@ from torch.utils.tensorboard import SummaryWriter
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import MODES, SITES
 from lfgnn.errors import StreamError, UsageError
-from lfgnn.nn.codec import LiftingCodec
+from lfgnn.nn.exact.codec import LiftingCodec
+from lfgnn.nn.exact.graphs import LearnedGraphs
 from lfgnn.nn.gmrf import PlugInCovariance
-from lfgnn.nn.graphs import LearnedGraphs
 from lfgnn.nn.host import upload
 from lfgnn.training import figures
 from lfgnn.training.export_check import check_export

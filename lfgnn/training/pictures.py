@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch_geometric.data import Batch
 
+from lfgnn.codec.core.rangecoder import Channel
 from lfgnn.codec.engine import Tables, quantiser_step
 from lfgnn.codec.lifting.base.disparity import estimate_parallax
 from lfgnn.codec.lifting.encoder import mosaic_tables
 from lfgnn.codec.lifting.picture import Picture, PictureCoder
-from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.sparse import ranked
 from lfgnn.codec.lifting.views import Offset, Parallax, Views
 from lfgnn.errors import InputError
-from lfgnn.nn.blocks import block_graph
+from lfgnn.nn.exact.blocks import block_graph
 from lfgnn.optics.geometry.viewmap import EMPTY, gather_view
 from lfgnn.training.recipe import Mosaic
 

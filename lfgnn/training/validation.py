@@ -11,7 +11,7 @@ from lfgnn.codec.model import Model
 from lfgnn.codec.pipeline.encoding import encode_frame
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.stream.reader import Reader
-from lfgnn.nn.codec import LiftingCodec
+from lfgnn.nn.exact.codec import LiftingCodec
 from lfgnn.optics.rendering.tone import to_display
 from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.training.mosaics import mosaic_of

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lfgnn.codec.table_checks import checked
+from lfgnn.codec.core.table_checks import checked
 from lfgnn.errors import StreamError
 
 

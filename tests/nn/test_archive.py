@@ -6,14 +6,14 @@ import torch
 from torch_geometric.data import Batch
 
 from lfgnn.codec.archive.entropy.rans import Tape
-from lfgnn.codec.archive.fit.examples import predictor_examples
-from lfgnn.codec.archive.fit.gradient import joined, new_work
-from lfgnn.codec.archive.fit.soap import descend, new_bases, new_moments
 from lfgnn.codec.archive.predictor.fronts import OWN_PLANES, Fronts
 from lfgnn.codec.archive.predictor.recorder import MEAN, RECORD_TAIL, SCALE, SHAPE, Recorder
 from lfgnn.codec.archive.predictor.refining import refine
-from lfgnn.codec.archive.predictor.sample_levels import rank_table, root_table
 from lfgnn.codec.archive.predictor.sweep import Sweeper, Tile, most_vectors
+from lfgnn.codec.core.levels import rank_table, root_table
+from lfgnn.codec.fit.examples import predictor_examples
+from lfgnn.codec.fit.gradient import joined, new_work
+from lfgnn.codec.fit.soap import descend, new_bases, new_moments
 from lfgnn.nn.archive.layers import ArchiveNetwork
 from lfgnn.nn.archive.predictor import ArchivePredictor, tile_graph
 from lfgnn.nn.archive.refiner import ArchiveRefiner, refiner_graph

@@ -7,9 +7,9 @@ from torch.func import functional_call
 from lfgnn.codec.lifting.layout import OWN, positions
 from lfgnn.nn.context.density import Density
 from lfgnn.nn.context.model import ContextModel, Evidence
-from lfgnn.nn.graphs import LearnedGraphs
-from lfgnn.nn.lifting import GraphLifting
-from lfgnn.nn.steering import SteeringKernel, Targets
+from lfgnn.nn.exact.graphs import LearnedGraphs
+from lfgnn.nn.exact.lifting import GraphLifting
+from lfgnn.nn.exact.steering import SteeringKernel, Targets
 
 PLACES = torch.as_tensor(positions(True).T / 8).expand(2, -1, -1)
 

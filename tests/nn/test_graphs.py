@@ -5,13 +5,13 @@ from torch_geometric.utils import to_dense_adj
 
 from lfgnn.codec.lifting.layout import LINKS, OWN, positions
 from lfgnn.codec.lifting.model_tables import graph_weights
+from lfgnn.nn.exact.graphs import DistanceGraph, LearnedGraphs
 from lfgnn.nn.gmrf import (
     PlugInCovariance,
     generalized_laplacian,
     log_determinant_by_halves,
     schur_complement,
 )
-from lfgnn.nn.graphs import DistanceGraph, LearnedGraphs
 from lfgnn.training.lifting import Likelihood, graph_optimizer
 
 PLACES = torch.as_tensor(positions(False).T[OWN:] / 8)[None]

@@ -6,8 +6,8 @@ import torch
 
 from lfgnn.codec.lifting.layout import OWN, positions
 from lfgnn.nn.arithmetic import Arithmetic
-from lfgnn.nn.steering import SteeringKernel, Targets
-from lfgnn.nn.structure import classify, decompose, estimate_tensor, structure_tensor
+from lfgnn.nn.exact.steering import SteeringKernel, Targets
+from lfgnn.nn.exact.structure import classify, decompose, estimate_tensor, structure_tensor
 
 REAL = Arithmetic()
 PLACES = torch.as_tensor(positions(True).T / 8)[None]

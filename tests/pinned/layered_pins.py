@@ -2,10 +2,10 @@
 
 from fuzz.samples import hearing_all, random_program
 from lfgnn import Frame
-from lfgnn.codec.layered import correction
-from lfgnn.codec.layered.encoder import PROGRAM_IN_MODEL
+from lfgnn.codec.core.program.steps import write_program
 from lfgnn.codec.model import Model
-from lfgnn.codec.program.steps import write_program
+from lfgnn.codec.sectors import correction
+from lfgnn.codec.sectors.encoder import PROGRAM_IN_MODEL
 from lfgnn.optics.simulation.simulator import Design, simulate
 
 

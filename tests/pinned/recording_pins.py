@@ -5,8 +5,8 @@ import numpy as np
 import lfgnn
 from fuzz.samples import random_program
 from lfgnn.codec.archive.predictor.correction import INPUTS
+from lfgnn.codec.core.program.steps import write_program
 from lfgnn.codec.model import Model, shipped_model
-from lfgnn.codec.program.steps import write_program
 
 
 def recording_cases(bayer, grid):

@@ -11,10 +11,10 @@ import pytest
 
 import lfgnn
 from fuzz.samples import hearing_all
+from lfgnn.codec.core.program.steps import write_program
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.model import Model, shipped_model
-from lfgnn.codec.program.steps import write_program
 from lfgnn.optics.simulation.simulator import Design, simulate
 from tests.second_decoder.container import read_stream
 from tests.second_decoder.page import Page

@@ -26,7 +26,7 @@ QUICK += ["codec.recipe.replays=1", "checkpoint_every=6", "codec.recipe.fixed=0.
 MODELS = Path(lfgnn.__file__).parent / "models"
 BIASED = """
 import torch
-from lfgnn.nn.steering import SteeringKernel
+from lfgnn.nn.exact.steering import SteeringKernel
 
 class Biased(SteeringKernel):
     def __init__(self, **keys):

@@ -6,7 +6,7 @@ import numpy as np
 
 from lfgnn.codec.archive.entropy.chunks import TileCoder
 from lfgnn.codec.archive.header_tables import read_header
-from lfgnn.codec.archive.tiled_decoder import TiledDecoder
+from lfgnn.codec.core.tiled_decoder import TiledDecoder
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
 from lfgnn.support.parallel import Progress, thread_map
 

@@ -11,15 +11,15 @@ from threadpoolctl import threadpool_limits
 from lfgnn.codec.archive.entropy.chunks import PREDICTED, TileCoder
 from lfgnn.codec.archive.fit.efforts import choose_size, find_effort
 from lfgnn.codec.archive.fit.fitting import fit_predictor, fit_refiner
-from lfgnn.codec.archive.fit.noise import estimate_noise
 from lfgnn.codec.archive.fit.quality import Quality, check_quality, choose_quality, levels_with_room
 from lfgnn.codec.archive.fit.start import starting_header
 from lfgnn.codec.archive.header import Header, Quantiser
 from lfgnn.codec.archive.header_tables import read_header, write_header
 from lfgnn.codec.archive.predictor import correction
-from lfgnn.codec.archive.predictor.sample_levels import find_levels
-from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.core.levels import find_levels
+from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
+from lfgnn.codec.fit.noise import estimate_noise
 from lfgnn.codec.model import Model, program_of, shipped_model
 from lfgnn.errors import UsageError
 from lfgnn.support.parallel import Progress, thread_map

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgnn.codec.archive.predictor.causal_graph import Graph
-from lfgnn.codec.archive.predictor.dense_layers import Networks
-from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS
-from lfgnn.codec.archive.tiles import Tiling
-from lfgnn.codec.program.steps import Program
+from lfgnn.codec.core.dense_layers import Networks
+from lfgnn.codec.core.levels import ROOT_BITS
+from lfgnn.codec.core.program.steps import Program
+from lfgnn.codec.core.tiles import Tiling
 
 BAND_SHIFT = 12
 BANDS = 1 << (ROOT_BITS - BAND_SHIFT)

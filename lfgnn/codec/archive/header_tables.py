@@ -16,13 +16,13 @@ from lfgnn.codec.archive.header import (
 )
 from lfgnn.codec.archive.predictor import correction
 from lfgnn.codec.archive.predictor.causal_graph import LAG, LONGEST_EDGE, PROBES, WAVES, Graph
-from lfgnn.codec.archive.predictor.dense_layers import CONTEXT, PHASES, Networks, layer_spans
-from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS
-from lfgnn.codec.archive.predictor.sample_network import BLOCK
-from lfgnn.codec.archive.tiles import LONGEST_SIDE, Tiling
+from lfgnn.codec.core.dense_layers import CONTEXT, PHASES, Networks, layer_spans
+from lfgnn.codec.core.levels import ROOT_BITS
+from lfgnn.codec.core.network import BLOCK
+from lfgnn.codec.core.program.steps import read_program, write_program
+from lfgnn.codec.core.table_checks import checked, require, scalar
+from lfgnn.codec.core.tiles import LONGEST_SIDE, Tiling
 from lfgnn.codec.engine import Sensor, Tables
-from lfgnn.codec.program.steps import read_program, write_program
-from lfgnn.codec.table_checks import checked, require, scalar
 
 MOST_NEIGHBOURS = 256
 MOST_HIDDEN_LAYERS = 6

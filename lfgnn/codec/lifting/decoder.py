@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lfgnn.codec.core.rangecoder import Channel
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
 from lfgnn.codec.lifting.base.layer import lenslet_colours
 from lfgnn.codec.lifting.layout import LEVEL_BITS
-from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.sparse import read_values, restored
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
 from lfgnn.errors import UsageError

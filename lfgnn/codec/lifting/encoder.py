@@ -6,17 +6,17 @@ from importlib import resources
 
 import numpy as np
 
+from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.program.steps import TABLE
+from lfgnn.codec.core.rangecoder import Channel
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.lifting.fit.rehearsal import Rehearsal, spread_views
 from lfgnn.codec.lifting.picture import LARGEST_STEP
-from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.sparse import Ranked, ranked, restored
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
 from lfgnn.codec.model import Model, load_model, program_of, shipped_model
-from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.program.steps import TABLE
 from lfgnn.errors import InputError, StreamError
 from lfgnn.optics.geometry.viewmap import gather_view, scatter_view
 from lfgnn.support.parallel import Progress, thread_map

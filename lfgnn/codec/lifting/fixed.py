@@ -2,7 +2,7 @@
 
 from typing import Any, TypeAlias
 
-from lfgnn.codec.logarithms import bent, octaves
+from lfgnn.codec.core.logarithms import bent, octaves
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import bit_length
 

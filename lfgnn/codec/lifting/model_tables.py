@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.table_checks import checked, scalar
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.context.density import DEAD_SCALES, TAIL_KNOTS, distributions, symbol_costs
 from lfgnn.codec.lifting.context.trellis import MOST_STATES
@@ -23,7 +24,6 @@ from lfgnn.codec.lifting.layout import (
     within_reach,
 )
 from lfgnn.codec.lifting.state import NETWORK, SETTINGS, STAGES, WIDEST
-from lfgnn.codec.table_checks import checked, scalar
 from lfgnn.errors import StreamError
 
 HEAVIEST = 108

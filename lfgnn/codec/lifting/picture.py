@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.rangecoder import Channel
+from lfgnn.codec.core.table_checks import scalar
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.context.correction import INPUTS, Correction
 from lfgnn.codec.lifting.context.modelled import Context
@@ -14,11 +17,8 @@ from lfgnn.codec.lifting.model_tables import unpack
 from lfgnn.codec.lifting.paper.agp import starting_models
 from lfgnn.codec.lifting.paper.bank import bank_for
 from lfgnn.codec.lifting.preface import choose_preface, code_preface, flat_distributions
-from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.state import BLOCK, GUIDED, JOB, PATCH, WORK
 from lfgnn.codec.lifting.wavefront import code_picture
-from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.table_checks import scalar
 from lfgnn.support.jit import kernel
 from lfgnn.support.simd import load, store
 

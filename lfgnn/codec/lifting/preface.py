@@ -6,9 +6,7 @@ reference block has the colour, a *start* near the samples' mean stands in for t
 
 import numpy as np
 
-from lfgnn.codec.lifting.fixed import clip, exp2, log2
-from lfgnn.codec.lifting.layout import LEFT, LEVEL_BITS, MIDDLE, REFERENCES, SITES, TOP
-from lfgnn.codec.lifting.rangecoder import (
+from lfgnn.codec.core.rangecoder import (
     TOTAL,
     Bytes,
     Coder,
@@ -17,6 +15,8 @@ from lfgnn.codec.lifting.rangecoder import (
     code_bits,
     code_symbol,
 )
+from lfgnn.codec.lifting.fixed import clip, exp2, log2
+from lfgnn.codec.lifting.layout import LEFT, LEVEL_BITS, MIDDLE, REFERENCES, SITES, TOP
 from lfgnn.codec.lifting.state import SYMBOLS, Block, Blocks, Job
 from lfgnn.support.jit import inner, kernel
 from lfgnn.support.simd import convert, largest, load, mask_bits, select, total

@@ -8,15 +8,15 @@ Inputs are Q8. A length x, in 16ths of a step, is *squashed* to ±log₂(1 + |x|
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor.lanes import inlined, octaves
+from lfgnn.codec.core.lanes import inlined, octaves
+from lfgnn.codec.core.logarithms import bent
+from lfgnn.codec.core.program.corrector import Corrector, correct, is_active, open_note
+from lfgnn.codec.core.program.machine import LANES, Machine, put_input
 from lfgnn.codec.lifting.context.magnitudes import step_in_levels
 from lfgnn.codec.lifting.fixed import Lanes, clip, exp2
 from lfgnn.codec.lifting.layout import BANDS, BASE, GUIDES, MIDDLE, NEAR, SIDE, WINDOW_OFFSETS
 from lfgnn.codec.lifting.picture import Canvas
 from lfgnn.codec.lifting.state import Job
-from lfgnn.codec.logarithms import bent
-from lfgnn.codec.program.corrector import Corrector, correct, is_active, open_note
-from lfgnn.codec.program.machine import LANES, Machine, put_input
 from lfgnn.support.jit import inner, kernel
 from lfgnn.support.simd import convert, gather, load, ramp, select, splat, store
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor.sample_levels import find_levels, rank_table
+from lfgnn.codec.core.levels import find_levels, rank_table
+from lfgnn.codec.core.table_checks import checked, require
 from lfgnn.codec.engine import Tables
-from lfgnn.codec.table_checks import checked, require
 
 _LEAST_SPACING = 1.5
 

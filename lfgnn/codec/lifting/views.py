@@ -5,6 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.program.steps import TABLE, read_program
+from lfgnn.codec.core.rangecoder import Channel
+from lfgnn.codec.core.table_checks import checked, require, scalar
 from lfgnn.codec.engine import Sensor, Tables
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.base.layer import base_index, code_strip, lenslet_colours, strips
@@ -12,10 +16,6 @@ from lfgnn.codec.lifting.base.warp import base_planes, warp
 from lfgnn.codec.lifting.context import correction
 from lfgnn.codec.lifting.layout import GUIDES
 from lfgnn.codec.lifting.picture import LARGEST_STEP, Picture, PictureCoder
-from lfgnn.codec.lifting.rangecoder import Channel
-from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.program.steps import TABLE, read_program
-from lfgnn.codec.table_checks import checked, require, scalar
 from lfgnn.errors import StreamError
 from lfgnn.optics.geometry.lattice import Lattice
 from lfgnn.optics.geometry.viewmap import EMPTY, Sites, view_sites

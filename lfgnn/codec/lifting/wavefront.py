@@ -6,6 +6,7 @@ A wave is coded colour by colour. The canvas has a border of empty blocks above 
 
 import numpy as np
 
+from lfgnn.codec.core.rangecoder import Bytes, Coder, Distributions
 from lfgnn.codec.lifting.context.guides import (
     complete_guides,
     copy_surround,
@@ -23,7 +24,6 @@ from lfgnn.codec.lifting.paper.steering import find_references, predict
 from lfgnn.codec.lifting.paper.tensor import adopt_tensor, estimate_tensor, measure_tensor
 from lfgnn.codec.lifting.paper.transform import analyse, synthesise
 from lfgnn.codec.lifting.preface import coded_count, find_nodes
-from lfgnn.codec.lifting.rangecoder import Bytes, Coder, Distributions
 from lfgnn.codec.lifting.state import (
     BAND,
     SITE,

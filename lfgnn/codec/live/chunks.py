@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.plain import store, stored_size, unstore
+from lfgnn.codec.core.plain import store, stored_size, unstore
 from lfgnn.codec.live import distributions
 from lfgnn.codec.live.header import MOST_FILTERS, Header
 from lfgnn.codec.live.lanes import LANES

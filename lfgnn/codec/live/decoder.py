@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lfgnn.codec.archive.tiled_decoder import TiledDecoder
+from lfgnn.codec.core.tiled_decoder import TiledDecoder
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
 from lfgnn.codec.live.chunks import TileReader
 from lfgnn.codec.live.header import read_header

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.core.table_checks import checked, require
+from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Sensor, Tables
 from lfgnn.codec.live.distributions import ESCAPE
 from lfgnn.codec.live.planes import (
@@ -22,7 +23,6 @@ from lfgnn.codec.live.planes import (
 )
 from lfgnn.codec.live.prediction import CONTEXTS, KNEES, TERMS, WEIGHT_BITS, Rule
 from lfgnn.codec.live.ranks import Ranking
-from lfgnn.codec.table_checks import checked, require
 
 LARGEST_TILE = (512, 4096)
 LONGEST_PERIOD = 32

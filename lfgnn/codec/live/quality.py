@@ -38,7 +38,7 @@ def choose_quantiser(
     """The quantiser, and the tables that tell a reader about it."""
     used = _sparse_levels(samples)
     if options.noise is not None:
-        from lfgnn.codec.recording.noise import estimate_group_noise
+        from lfgnn.codec.archive.recording.noise import estimate_group_noise
 
         noise = estimate_group_noise(samples, sensor, options.previous)
         limits = (options.noise * noise.deviation(_VALUES[: int(samples.max()) + 1])).astype(int)

@@ -13,7 +13,7 @@ def summarise(reader: Reader) -> dict[str, Any]:
     header, size, (height, width) = reader.header, reader.size, reader.shape
     track, source, noise = header.frame, header.source, None
     if "noise" in header.quality:
-        from lfgnn.codec.archive.fit.noise import Noise
+        from lfgnn.codec.fit.noise import Noise
 
         noise = Noise.from_tables(reader.frame_track.group(0).tables)
     lossless = not header.quality and track.domain == "sensor"

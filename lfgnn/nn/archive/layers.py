@@ -3,21 +3,21 @@
 import torch
 from torch import Tensor, nn
 
-from lfgnn.codec.archive.entropy.distribution import (
-    CELLS,
-    CELLS_A_SCALE,
-    PRECISION,
-    SHAPES,
-    cumulative_table,
-)
-from lfgnn.codec.archive.fit.losses import LEAST_PROBABILITY, WIDEST
-from lfgnn.codec.archive.predictor.dense_layers import (
+from lfgnn.codec.core.dense_layers import (
     PHASES,
     VALUE_BITS,
     WEIGHT_BITS,
     Networks,
     layer_spans,
 )
+from lfgnn.codec.core.distribution import (
+    CELLS,
+    CELLS_A_SCALE,
+    PRECISION,
+    SHAPES,
+    cumulative_table,
+)
+from lfgnn.codec.fit.losses import LEAST_PROBABILITY, WIDEST
 from lfgnn.nn.arithmetic import Arithmetic, Module
 
 _LARGEST = 32767

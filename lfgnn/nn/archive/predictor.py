@@ -16,12 +16,12 @@ from torch_geometric.data import Data
 from torch_geometric.nn import MessagePassing
 from torch_geometric.utils import scatter
 
-from lfgnn.codec.archive.entropy.distribution import LARGEST_SCALE, SHAPES, SMALLEST_SCALE
 from lfgnn.codec.archive.header import Predictor
 from lfgnn.codec.archive.predictor.causal_graph import Graph
-from lfgnn.codec.archive.predictor.dense_layers import UNIT, VALUE_BITS, WEIGHT_BITS
 from lfgnn.codec.archive.predictor.sample_inputs import ABSENT, LARGEST_ROOT, RECIPROCAL_BITS
-from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS, root_shift, root_table
+from lfgnn.codec.core.dense_layers import UNIT, VALUE_BITS, WEIGHT_BITS
+from lfgnn.codec.core.distribution import LARGEST_SCALE, SHAPES, SMALLEST_SCALE
+from lfgnn.codec.core.levels import ROOT_BITS, root_shift, root_table
 from lfgnn.nn.archive.layers import ArchiveNetwork, phase_of, shifted, wrapped
 from lfgnn.nn.arithmetic import Module, use_fixed_point
 

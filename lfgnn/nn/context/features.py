@@ -10,9 +10,9 @@ from torch import Tensor
 
 from lfgnn.codec.lifting.layout import GUIDES, LEFT, LEVEL_BITS, MIDDLE, TOP
 from lfgnn.nn.arithmetic import Arithmetic
-from lfgnn.nn.blocks import Memory
 from lfgnn.nn.context.stages import Stage
-from lfgnn.nn.rate import Colour, Guides
+from lfgnn.nn.exact.blocks import Memory
+from lfgnn.nn.exact.rate import Colour, Guides
 
 _LEFT_AND_TOP = slice(LEFT, None, TOP - LEFT)
 

@@ -7,9 +7,9 @@ from torch import Tensor
 from lfgnn.codec.lifting.context.guides import LIMIT, MEAN_SQUARED_TILT, RIM
 from lfgnn.codec.lifting.layout import BASE, MIDDLE, MODES, OWN, WINDOW, WINDOW_OFFSETS
 from lfgnn.nn.arithmetic import Arithmetic, Module
-from lfgnn.nn.blocks import Memory
+from lfgnn.nn.exact.blocks import Memory
+from lfgnn.nn.exact.rate import Colour, Guides
 from lfgnn.nn.host import upload
-from lfgnn.nn.rate import Colour, Guides
 
 
 class CrossColour(Module):

@@ -12,14 +12,14 @@ from lfgnn.codec.lifting.context.density import ODD
 from lfgnn.codec.lifting.layout import BANDS, GUIDES, SCALES
 from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import integers, with_gradient_of
-from lfgnn.nn.blocks import Memory, Surround
 from lfgnn.nn.context.density import Density
 from lfgnn.nn.context.features import Background, background, describe
 from lfgnn.nn.context.guides import CrossColour, complete_guides
 from lfgnn.nn.context.network import Messages, Perceptron
 from lfgnn.nn.context.regression import Regression, inherit, observe, refine
 from lfgnn.nn.context.stages import Stage, stages_of
-from lfgnn.nn.rate import Coefficients, Colour, Guides, Quantised, RateModel, Search
+from lfgnn.nn.exact.blocks import Memory, Surround
+from lfgnn.nn.exact.rate import Coefficients, Colour, Guides, Quantised, RateModel, Search
 
 _FEEDBACK = {1: (0, 0), 4: (2, 1), 8: (5, 2), 16: (9, 2), 32: (18, 4), 64: (33, 10)}
 """The taps of Ungerboeck's codes for each number of states."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lfgnn.codec.lifting.layout import GUIDES
 from lfgnn.nn.arithmetic import Arithmetic
-from lfgnn.nn.blocks import Surround
+from lfgnn.nn.exact.blocks import Surround
 
 
 class Regression(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from lfgnn.codec.lifting.layout import WINDOW
+from lfgnn.nn.exact.rate import Colour
 from lfgnn.nn.host import upload
-from lfgnn.nn.rate import Colour
 
 
 class Stage(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, fx
 
-from lfgnn.codec.program.steps import RESULTS, Kind
+from lfgnn.codec.core.program.steps import RESULTS, Kind
 from lfgnn.nn.export.plan import Planned, Planner
 from lfgnn.nn.export.tracing import Known, Trace, name_of, refusal
 from lfgnn.nn.host import upload

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lfgnn.codec.program.steps import Kind
+from lfgnn.codec.core.program.steps import Kind
 from lfgnn.nn.export.tracing import Known
 from lfgnn.nn.host import upload
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from lfgnn.codec.program.steps import FRACTION, LARGEST, MOST_SHIFT, MOST_WEIGHT, Kind
+from lfgnn.codec.core.program.steps import FRACTION, LARGEST, MOST_SHIFT, MOST_WEIGHT, Kind
 from lfgnn.nn.export.plan import Planned
 from lfgnn.nn.export.tracing import ExportError
 

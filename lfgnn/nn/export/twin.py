@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lfgnn.codec.program import steps as format
-from lfgnn.codec.program.steps import FRACTION, KNOTS, LARGEST, RESULTS, Kind, Program, Step
+from lfgnn.codec.core.program import steps as format
+from lfgnn.codec.core.program.steps import FRACTION, KNOTS, LARGEST, RESULTS, Kind, Program, Step
 from lfgnn.nn.export.lowering import lower
 from lfgnn.nn.export.plan import Planned
 from lfgnn.nn.export.scales import Scale, choose_scales

@@ -6,16 +6,16 @@ import numpy as np
 
 from lfgnn.codec.archive.encoder import encode
 from lfgnn.codec.archive.entropy.chunks import TileCoder
-from lfgnn.codec.archive.entropy.distribution import CELLS, CELLS_A_SCALE, cumulative_table
 from lfgnn.codec.archive.header_tables import read_header
 from lfgnn.codec.archive.predictor import correction as inputs
 from lfgnn.codec.archive.predictor.causal_graph import build_graph
-from lfgnn.codec.archive.predictor.sample_levels import to_ranks, to_values
+from lfgnn.codec.core.distribution import CELLS, CELLS_A_SCALE, cumulative_table
+from lfgnn.codec.core.levels import to_ranks, to_values
+from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.program.examples import Examples
+from lfgnn.codec.core.program.steps import Program
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.model import Model
-from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.program.examples import Examples
-from lfgnn.codec.program.steps import Program
 from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.nn.correction import Neighbourhood, Node, Role
 from lfgnn.training.network.ground import Ground, Observed, no_examples

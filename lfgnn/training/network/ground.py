@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lfgnn.codec.core.program.examples import Examples
+from lfgnn.codec.core.program.steps import TABLE, Program
 from lfgnn.codec.engine import Coded, Tables
-from lfgnn.codec.program.examples import Examples
-from lfgnn.codec.program.steps import TABLE, Program
 from lfgnn.nn.correction import Neighbourhood
 from lfgnn.training.recipe import Mosaic
 

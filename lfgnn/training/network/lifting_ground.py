@@ -1,7 +1,8 @@
 """The lifting engine as a ground: a network corrects the context model's means and scales."""
 
+from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.program.steps import Program
 from lfgnn.codec.engine import Tables
-from lfgnn.codec.layered.encoder import suits as suits_sectors
 from lfgnn.codec.lifting.context import correction as inputs
 from lfgnn.codec.lifting.encoder import encode
 from lfgnn.codec.lifting.fit.lessons import examples_of
@@ -14,8 +15,7 @@ from lfgnn.codec.lifting.layout import (
     WINDOW_OFFSETS,
 )
 from lfgnn.codec.model import Model
-from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.program.steps import Program
+from lfgnn.codec.sectors.encoder import suits as suits_sectors
 from lfgnn.nn.correction import Neighbourhood, Node, Role
 from lfgnn.training.network.ground import Ground, Observed
 from lfgnn.training.recipe import Mosaic

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lfgnn.codec.archive.fit.losses import COARSE_FREEDOM
+from lfgnn.codec.fit.losses import COARSE_FREEDOM
 
 _WIDEST_CHANGE = 6.0
 _LEAST_PROBABILITY = 2.0**-30

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
+from lfgnn.codec.core.program.steps import TABLE, write_program
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.model import ESTIMATE, Model
 from lfgnn.codec.pipeline.preparation import lattice_for
-from lfgnn.codec.program.steps import TABLE, write_program
 from lfgnn.errors import InputError, UsageError
 from lfgnn.nn.export.tracing import ExportError
 from lfgnn.optics.geometry.grid import Grid

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor.sample_levels import find_levels
+from lfgnn.codec.core.levels import find_levels
+from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.program.steps import Program
 from lfgnn.codec.engine import Options, Tables
-from lfgnn.codec.layered import correction as inputs
-from lfgnn.codec.layered.encoder import PROGRAM_IN_MODEL, suits
-from lfgnn.codec.layered.fit.program import examples_of
-from lfgnn.codec.layered.fit.rounds import Rounds
-from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.program.steps import Program
+from lfgnn.codec.sectors import correction as inputs
+from lfgnn.codec.sectors.encoder import PROGRAM_IN_MODEL, suits
+from lfgnn.codec.sectors.fit.program import examples_of
+from lfgnn.codec.sectors.fit.rounds import Rounds
 from lfgnn.nn.correction import Neighbourhood, Node, Role
 from lfgnn.training.network.archive_ground import ArchiveGround
 from lfgnn.training.network.ground import Ground, Observed

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lfgnn.codec.core.program.examples import Examples
+from lfgnn.codec.core.program.machine import run_program
+from lfgnn.codec.core.program.steps import FRACTION, Program, read_program, write_program
 from lfgnn.codec.engine import quantiser_step
-from lfgnn.codec.program.examples import Examples
-from lfgnn.codec.program.machine import run_program
-from lfgnn.codec.program.steps import FRACTION, Program, read_program, write_program
 from lfgnn.errors import UsageError
 from lfgnn.nn.correction import OUT_CHANNELS, Correction
 from lfgnn.nn.export.tracing import ExportError

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lfgnn.codec.archive.encoder import encode
 from lfgnn.codec.archive.fit import efforts
-from lfgnn.codec.archive.fit.noise import Noise
+from lfgnn.codec.fit.noise import Noise
 from lfgnn.codec.model import Model
 from lfgnn.errors import UsageError
 from tests.archive_cases import bps, light_field, plain_sensor

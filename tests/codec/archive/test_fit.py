@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from lfgnn.codec.archive.fit import efforts
-from lfgnn.codec.archive.fit.examples import Examples, predictor_examples
-from lfgnn.codec.archive.fit.learner import Learners
 from lfgnn.codec.archive.fit.quality import Quality
-from lfgnn.codec.archive.fit.schedule import Schedule, follow
 from lfgnn.codec.archive.fit.start import model_weights, starting_header
-from lfgnn.codec.archive.predictor.dense_layers import UNIT, Networks, layer_spans
-from lfgnn.codec.archive.predictor.sample_levels import find_levels
+from lfgnn.codec.core.dense_layers import UNIT, Networks, layer_spans
+from lfgnn.codec.core.levels import find_levels
+from lfgnn.codec.fit.examples import Examples, predictor_examples
+from lfgnn.codec.fit.learner import Learners
+from lfgnn.codec.fit.schedule import Schedule, follow
 from lfgnn.codec.model import shipped_model
 from tests.archive_cases import light_field, unfitted
 

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lfgnn.codec.archive.entropy.distribution import FREEDOMS, cumulative_table
-from lfgnn.codec.archive.fit.least_squares import fit_taps
-from lfgnn.codec.archive.fit.noise import estimate_noise
-from lfgnn.codec.archive.fit.rounding import round_thriftily, round_to
 from lfgnn.codec.archive.predictor.causal_graph import build_graph, lenslet_offsets
-from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.core.distribution import FREEDOMS, cumulative_table
+from lfgnn.codec.core.tiles import Tiling
+from lfgnn.codec.fit.least_squares import fit_taps
+from lfgnn.codec.fit.noise import estimate_noise
+from lfgnn.codec.fit.rounding import round_thriftily, round_to
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.lattice import Lattice
 from tests.archive_cases import plain_sensor

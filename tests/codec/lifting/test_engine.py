@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fuzz.samples import lifting_model, random_program
+from lfgnn.codec.core.program.steps import write_program
 from lfgnn.codec.engine import Options, Sensor
 from lfgnn.codec.lifting import encoder
 from lfgnn.codec.lifting.context.correction import INPUTS
@@ -13,7 +14,6 @@ from lfgnn.codec.lifting.decoder import LiftingDecoder
 from lfgnn.codec.lifting.encoder import encode
 from lfgnn.codec.lifting.sparse import ranked
 from lfgnn.codec.model import Model, shipped_model
-from lfgnn.codec.program.steps import write_program
 from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.io.frame import BAYER_PHASES, colour_tile
 from lfgnn.optics.geometry.grid import Grid

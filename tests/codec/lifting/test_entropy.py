@@ -5,10 +5,10 @@ import numba
 import numpy as np
 import pytest
 
+from lfgnn.codec.core.rangecoder import TOTAL, Channel, code_bits, code_symbol
 from lfgnn.codec.lifting import fixed
 from lfgnn.codec.lifting.context.trellis import empty_search, quantise_sequence
 from lfgnn.codec.lifting.model_tables import unpack
-from lfgnn.codec.lifting.rangecoder import TOTAL, Channel, code_bits, code_symbol
 from lfgnn.codec.model import shipped_model
 
 

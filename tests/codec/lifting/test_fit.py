@@ -6,18 +6,18 @@ import torch
 
 import lfgnn
 from fuzz.samples import hearing_all
-from lfgnn.codec.archive.fit.gradient import joined, new_work
-from lfgnn.codec.archive.fit.soap import descend, new_bases, new_moments
+from lfgnn.codec.core.program.examples import Examples
+from lfgnn.codec.core.program.machine import run_program
+from lfgnn.codec.core.program.steps import read_program, write_program
 from lfgnn.codec.engine import BITS_A_SQUARED_STEP
+from lfgnn.codec.fit.gradient import joined, new_work
+from lfgnn.codec.fit.soap import descend, new_bases, new_moments
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.lifting.fit import dense
 from lfgnn.codec.lifting.fit.descent import targets_of
 from lfgnn.codec.lifting.fit.lessons import probabilities_of
 from lfgnn.codec.model import Model, program_of, shipped_model
-from lfgnn.codec.program.examples import Examples
-from lfgnn.codec.program.machine import run_program
-from lfgnn.codec.program.steps import read_program, write_program
 from lfgnn.errors import InputError
 from lfgnn.optics.geometry.viewmap import gather_view, view_sites
 from lfgnn.optics.simulation.simulator import Design, simulate

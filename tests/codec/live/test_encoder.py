@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lfgnn
-from lfgnn.codec.archive.fit.noise import Noise
+from lfgnn.codec.fit.noise import Noise
 from lfgnn.codec.live.quality import dithered_cells
 from lfgnn.codec.stream.packing import pack
 from tests.live_cases import decode, encode, recording, specimen

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from fuzz.samples import random_program
-from lfgnn.codec.program.machine import run_program
-from lfgnn.codec.program.steps import Kind, Program, Step, read_program, write_program
+from lfgnn.codec.core.program.machine import run_program
+from lfgnn.codec.core.program.steps import Kind, Program, Step, read_program, write_program
 from lfgnn.errors import StreamError
 from tests.second_decoder.program import Program as SecondProgram
 

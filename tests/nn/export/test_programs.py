@@ -4,8 +4,8 @@ import torch
 from torch import nn
 from torch_geometric.nn import MessagePassing, models
 
-from lfgnn.codec.program.machine import run_program
-from lfgnn.codec.program.steps import read_program, write_program
+from lfgnn.codec.core.program.machine import run_program
+from lfgnn.codec.core.program.steps import read_program, write_program
 from lfgnn.nn.correction import OUT_CHANNELS, Correction, Neighbourhood
 from lfgnn.nn.export.tracing import ExportError
 from lfgnn.nn.export.twin import Twin

@@ -6,7 +6,7 @@ import numpy as np
 
 from lfgnn.codec.archive.header import BAND_SHIFT, GRADE_SHIFT, Quantiser
 from lfgnn.codec.archive.predictor.causal_graph import LAG
-from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, inlined
+from lfgnn.codec.core.lanes import LANES, Lanes, inlined
 from lfgnn.support.simd import convert, gather, ramp, select
 
 GRADE_BITS = 6

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy import plain
 from lfgnn.codec.archive.entropy.rans import EMPTY
 from lfgnn.codec.archive.header import Header
-from lfgnn.codec.archive.predictor.lanes import LANES
 from lfgnn.codec.archive.predictor.refining import refine
-from lfgnn.codec.archive.predictor.sample_levels import to_ranks, to_values
 from lfgnn.codec.archive.predictor.sweep import Sweeper
-from lfgnn.codec.archive.tiles import Box
-from lfgnn.codec.program.corrector import Corrector
+from lfgnn.codec.core import plain
+from lfgnn.codec.core.lanes import LANES
+from lfgnn.codec.core.levels import to_ranks, to_values
+from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.tiles import Box
 from lfgnn.errors import StreamError
 
 STORED, PREDICTED, DEFLATED = b"\0", b"\1", b"\2"

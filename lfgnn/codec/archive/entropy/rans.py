@@ -9,15 +9,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from lfgnn.codec.archive.entropy.cells import Cells, find_cells
-from lfgnn.codec.archive.entropy.distribution import (
+from lfgnn.codec.archive.header import Quantiser
+from lfgnn.codec.core.distribution import (
     CELLS,
     PRECISION,
     QUANTILES,
     RESERVE,
     Distributions,
 )
-from lfgnn.codec.archive.header import Quantiser
-from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, log2, widen
+from lfgnn.codec.core.lanes import LANES, Lanes, Mask, inlined, log2, widen
 from lfgnn.support.jit import bare_kernel
 from lfgnn.support.simd import (
     convert,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfgnn.codec.archive.predictor.causal_graph import OTHER_INPUTS
-from lfgnn.codec.archive.predictor.dense_layers import PHASES, Span, layer_spans
+from lfgnn.codec.core.dense_layers import PHASES, Span, layer_spans
 from lfgnn.errors import UsageError
 
 

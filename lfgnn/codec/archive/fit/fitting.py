@@ -7,19 +7,19 @@ from typing import Protocol
 import numpy as np
 
 from lfgnn.codec.archive.fit.efforts import Effort
-from lfgnn.codec.archive.fit.examples import (
+from lfgnn.codec.archive.fit.places import choose_places
+from lfgnn.codec.archive.fit.start import starting_refiner
+from lfgnn.codec.archive.header import BAND_SHIFT, BANDS, Header, Predictor, Quantiser
+from lfgnn.codec.core.dense_layers import OUTPUTS, Networks
+from lfgnn.codec.core.levels import root_shift
+from lfgnn.codec.core.tiles import Box
+from lfgnn.codec.fit.examples import (
     Examples,
     predictor_examples,
     refiner_examples,
 )
-from lfgnn.codec.archive.fit.learner import Learners, calibrate
-from lfgnn.codec.archive.fit.places import choose_places
-from lfgnn.codec.archive.fit.schedule import Schedule, falling_rates, follow
-from lfgnn.codec.archive.fit.start import starting_refiner
-from lfgnn.codec.archive.header import BAND_SHIFT, BANDS, Header, Predictor, Quantiser
-from lfgnn.codec.archive.predictor.dense_layers import OUTPUTS, Networks
-from lfgnn.codec.archive.predictor.sample_levels import root_shift
-from lfgnn.codec.archive.tiles import Box
+from lfgnn.codec.fit.learner import Learners, calibrate
+from lfgnn.codec.fit.schedule import Schedule, falling_rates, follow
 
 _SHRINK = 0.35
 """Starting weights are shrunk, which keeps what they know but lets another camera overrule it."""

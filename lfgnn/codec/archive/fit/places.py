@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lfgnn.codec.archive.fit.examples import choose_patches
-from lfgnn.codec.archive.tiles import Box, Tiling
+from lfgnn.codec.core.tiles import Box, Tiling
+from lfgnn.codec.fit.examples import choose_patches
 
 _THINNING = 2
 """The samples swept for each example, so that the examples come from more of the frame."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfgnn.codec.archive.fit.noise import Noise
 from lfgnn.codec.archive.header import BAND_SHIFT, BANDS, GRADE_SHIFT, GRADES, Quantiser
-from lfgnn.codec.archive.predictor.sample_levels import root_table
+from lfgnn.codec.core.levels import root_table
 from lfgnn.codec.engine import Options
+from lfgnn.codec.fit.noise import Noise
 from lfgnn.errors import UsageError
 
 _WIDEST = 65535

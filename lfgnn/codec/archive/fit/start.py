@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 
 from lfgnn.codec.archive.fit.efforts import Size, network_count
-from lfgnn.codec.archive.fit.least_squares import around, fit_taps, inner_sites
 from lfgnn.codec.archive.fit.quality import Quality
-from lfgnn.codec.archive.fit.rounding import round_finely
 from lfgnn.codec.archive.header import REFINER_OTHER_INPUTS, Header, Predictor, Refiner
 from lfgnn.codec.archive.predictor.causal_graph import OTHER_INPUTS, Graph, build_graph
-from lfgnn.codec.archive.predictor.dense_layers import PHASES, Networks, layer_spans
-from lfgnn.codec.archive.predictor.sample_levels import find_black, rank_table, root_table
-from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.core.dense_layers import PHASES, Networks, layer_spans
+from lfgnn.codec.core.levels import find_black, rank_table, root_table
+from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Sensor
+from lfgnn.codec.fit.least_squares import around, fit_taps, inner_sites
+from lfgnn.codec.fit.rounding import round_finely
 from lfgnn.codec.model import Model
 from lfgnn.errors import UsageError
 

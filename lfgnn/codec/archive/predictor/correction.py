@@ -3,11 +3,11 @@
 import numpy as np
 
 from lfgnn.codec.archive.predictor.causal_graph import OTHER_INPUTS
-from lfgnn.codec.archive.predictor.dense_layers import UNIT
-from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, log2
 from lfgnn.codec.archive.predictor.sample_inputs import Features
-from lfgnn.codec.program.corrector import Corrector, correct, open_note
-from lfgnn.codec.program.machine import put_input
+from lfgnn.codec.core.dense_layers import UNIT
+from lfgnn.codec.core.lanes import LANES, Lanes, Mask, inlined, log2
+from lfgnn.codec.core.program.corrector import Corrector, correct, open_note
+from lfgnn.codec.core.program.machine import put_input
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import load, splat
 

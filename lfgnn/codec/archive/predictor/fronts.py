@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgnn.codec.archive.predictor.causal_graph import LAG, Graph
-from lfgnn.codec.archive.predictor.lanes import LANES, inlined
 from lfgnn.codec.archive.predictor.sample_inputs import ABSENT
+from lfgnn.codec.core.lanes import LANES, inlined
 from lfgnn.support.jit import bare_kernel
 from lfgnn.support.simd import prefetch
 

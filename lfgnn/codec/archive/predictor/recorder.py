@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor.lanes import LANES
+from lfgnn.codec.core.lanes import LANES
 from lfgnn.support.jit import inner
 
 CENTRE, SPREAD, RANK, LOW, HIGH, MEAN, SCALE, SHAPE = range(-8, 0)

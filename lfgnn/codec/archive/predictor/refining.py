@@ -10,10 +10,10 @@ import numpy as np
 
 from lfgnn.codec.archive.entropy.cells import GRADE_BITS
 from lfgnn.codec.archive.header import Refiner
-from lfgnn.codec.archive.predictor.dense_layers import UNIT
-from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, inlined, work_space
 from lfgnn.codec.archive.predictor.recorder import NO_RECORDER, Recorder, record_inputs
-from lfgnn.codec.archive.predictor.sample_network import (
+from lfgnn.codec.core.dense_layers import UNIT
+from lfgnn.codec.core.lanes import LANES, Lanes, inlined, work_space
+from lfgnn.codec.core.network import (
     Network,
     pack_networks,
     run_network,

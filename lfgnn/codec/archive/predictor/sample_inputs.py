@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.distribution import LARGEST_SCALE, SHAPES, SMALLEST_SCALE
 from lfgnn.codec.archive.header import Predictor
 from lfgnn.codec.archive.predictor.causal_graph import LAG, PROBES, WAVES
-from lfgnn.codec.archive.predictor.dense_layers import PHASES, UNIT, VALUE_BITS, WEIGHT_BITS
-from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, log2, octaves, widen
-from lfgnn.codec.archive.predictor.sample_levels import ROOT_BITS, root_shift, root_table
-from lfgnn.codec.archive.predictor.sample_network import store_pair
+from lfgnn.codec.core.dense_layers import PHASES, UNIT, VALUE_BITS, WEIGHT_BITS
+from lfgnn.codec.core.distribution import LARGEST_SCALE, SHAPES, SMALLEST_SCALE
+from lfgnn.codec.core.lanes import LANES, Lanes, Mask, inlined, log2, octaves, widen
+from lfgnn.codec.core.levels import ROOT_BITS, root_shift, root_table
+from lfgnn.codec.core.network import store_pair
 from lfgnn.support.simd import convert, load, mask_bits, ramp, select, splat, store
 
 ABSENT = -1

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgnn.codec.archive.entropy.cells import lay_cells, mark
-from lfgnn.codec.archive.entropy.distribution import distributions
 from lfgnn.codec.archive.entropy.rans import Coder, Tape, note_ranks, read_ranks
 from lfgnn.codec.archive.header import BAND_SHIFT, Header
 from lfgnn.codec.archive.predictor.causal_graph import LAG
@@ -21,7 +20,6 @@ from lfgnn.codec.archive.predictor.fronts import (
     find_routes,
     own_place,
 )
-from lfgnn.codec.archive.predictor.lanes import LANES, Lanes, Mask, inlined, log2, work_space
 from lfgnn.codec.archive.predictor.recorder import NO_RECORDER, RECORD_TAIL, Recorder, record_inputs
 from lfgnn.codec.archive.predictor.sample_inputs import (
     ABSENT,
@@ -30,8 +28,10 @@ from lfgnn.codec.archive.predictor.sample_inputs import (
     pack_features,
     store_inputs,
 )
-from lfgnn.codec.archive.predictor.sample_network import Network, pack_networks, run_network
-from lfgnn.codec.program.corrector import Corrector, is_active
+from lfgnn.codec.core.distribution import distributions
+from lfgnn.codec.core.lanes import LANES, Lanes, Mask, inlined, log2, work_space
+from lfgnn.codec.core.network import Network, pack_networks, run_network
+from lfgnn.codec.core.program.corrector import Corrector, is_active
 from lfgnn.support.jit import bare_kernel, inner
 from lfgnn.support.simd import convert, gather, mask_bits, ramp, select, splat, store
 

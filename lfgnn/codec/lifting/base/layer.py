@@ -6,12 +6,12 @@ before it as its guide. Strips of lenslet rows are coded apart, so that threads 
 
 import numpy as np
 
+from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.rangecoder import Channel
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.lifting.base.warp import base_planes, warp
 from lfgnn.codec.lifting.layout import GUIDES, LEVEL_BITS
 from lfgnn.codec.lifting.picture import Picture, PictureCoder
-from lfgnn.codec.lifting.rangecoder import Channel
-from lfgnn.codec.program.corrector import Corrector
 from lfgnn.io.frame import BLUE, GREEN, RED, colour_tile
 from lfgnn.optics.geometry.lattice import FRACTION, Lattice
 from lfgnn.optics.geometry.viewmap import EMPTY, site_on_sensor

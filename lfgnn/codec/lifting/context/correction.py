@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.program.corrector import Corrector, correct, open_note
+from lfgnn.codec.core.program.machine import LANES, put_input
 from lfgnn.codec.lifting.context import inputs as magnitudes
 from lfgnn.codec.lifting.context.magnitudes import guide_coefficients
 from lfgnn.codec.lifting.context.scale_network import CLASS_0, outputs, scale_class
@@ -40,8 +42,6 @@ from lfgnn.codec.lifting.state import (
     Record,
     Work,
 )
-from lfgnn.codec.program.corrector import Corrector, correct, open_note
-from lfgnn.codec.program.machine import LANES, put_input
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import load
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.program.corrector import is_active
+from lfgnn.codec.core.rangecoder import Bytes, Coder
 from lfgnn.codec.lifting.context.correction import (
     CODED_INDEX,
     CODED_QUANTISER,
@@ -18,7 +20,6 @@ from lfgnn.codec.lifting.context.scale_network import model_nodes
 from lfgnn.codec.lifting.context.trellis import Search, half_steps, next_state, search_path
 from lfgnn.codec.lifting.fixed import clip, exp2
 from lfgnn.codec.lifting.layout import LEVEL_BITS, OWN, SCALES
-from lfgnn.codec.lifting.rangecoder import Bytes, Coder
 from lfgnn.codec.lifting.state import (
     SITE,
     Block,
@@ -30,7 +31,6 @@ from lfgnn.codec.lifting.state import (
     Patches,
     Work,
 )
-from lfgnn.codec.program.corrector import is_active
 from lfgnn.support.jit import inner
 
 

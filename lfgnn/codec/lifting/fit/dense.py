@@ -6,9 +6,7 @@ first where that makes their count even.
 
 import numpy as np
 
-from lfgnn.codec.archive.fit.examples import Examples
-from lfgnn.codec.archive.fit.rounding import Rounded
-from lfgnn.codec.archive.predictor.dense_layers import (
+from lfgnn.codec.core.dense_layers import (
     OUTPUTS,
     PHASES,
     UNIT,
@@ -16,7 +14,9 @@ from lfgnn.codec.archive.predictor.dense_layers import (
     Span,
     layer_spans,
 )
-from lfgnn.codec.program.steps import LARGEST, MOST_WEIGHT, RESULTS, Kind, Program, Step
+from lfgnn.codec.core.program.steps import LARGEST, MOST_WEIGHT, RESULTS, Kind, Program, Step
+from lfgnn.codec.fit.examples import Examples
+from lfgnn.codec.fit.rounding import Rounded
 
 _ONE_SET = np.zeros(1, np.int64)
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from lfgnn.codec.archive.fit.learner import Learners
-from lfgnn.codec.archive.fit.products import ROWS
-from lfgnn.codec.archive.fit.rounding import round_finely
-from lfgnn.codec.archive.fit.schedule import falling_rates
-from lfgnn.codec.archive.predictor.dense_layers import WEIGHT_BITS, Networks
+from lfgnn.codec.core.dense_layers import WEIGHT_BITS, Networks
+from lfgnn.codec.core.program.examples import Examples
+from lfgnn.codec.core.program.steps import RESULTS, Program, write_program
+from lfgnn.codec.fit.learner import Learners
+from lfgnn.codec.fit.products import ROWS
+from lfgnn.codec.fit.rounding import round_finely
+from lfgnn.codec.fit.schedule import falling_rates
 from lfgnn.codec.lifting.fit import dense
-from lfgnn.codec.program.examples import Examples
-from lfgnn.codec.program.steps import RESULTS, Program, write_program
 from lfgnn.codec.stream.packing import pack
 
 EXAMPLES, FEWEST_EXAMPLES = 700_000, 2000

@@ -6,6 +6,8 @@ Each is kept only if it saves more than its own bytes.
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lfgnn.codec.core.program.machine import run_program
+from lfgnn.codec.core.program.steps import Program, read_program, write_program
 from lfgnn.codec.engine import BITS_A_SQUARED_STEP, Tables
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context import correction
@@ -22,8 +24,6 @@ from lfgnn.codec.lifting.fit.descent import (
 from lfgnn.codec.lifting.fit.lessons import examples_of, probabilities_of
 from lfgnn.codec.lifting.fit.rehearsal import Outcome, Rehearsal, spread_views
 from lfgnn.codec.lifting.views import Offset
-from lfgnn.codec.program.machine import run_program
-from lfgnn.codec.program.steps import Program, read_program, write_program
 
 _LESSONS = 3
 _FEWEST_VIEWS = 24

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.distribution import CELLS, CELLS_A_SCALE, SHAPES
+from lfgnn.codec.core.distribution import CELLS, CELLS_A_SCALE, SHAPES
+from lfgnn.codec.core.program.examples import Examples
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.context.density import DEAD_SCALES, ODD, TAIL_KNOTS
 from lfgnn.codec.lifting.layout import SCALES
-from lfgnn.codec.program.examples import Examples
 
 
 def examples_of(tables: Tables, seen: np.ndarray, notes: np.ndarray) -> Examples:

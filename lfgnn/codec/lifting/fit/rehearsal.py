@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.program.steps import Program
+from lfgnn.codec.core.rangecoder import Channel
 from lfgnn.codec.engine import BITS_A_SQUARED_STEP
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context import correction
-from lfgnn.codec.lifting.rangecoder import Channel
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
-from lfgnn.codec.program.corrector import Corrector
-from lfgnn.codec.program.steps import Program
 from lfgnn.optics.geometry.viewmap import EMPTY, gather_view
 from lfgnn.support.parallel import thread_map
 

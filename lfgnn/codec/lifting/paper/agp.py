@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from lfgnn.codec.lifting.rangecoder import (
+from lfgnn.codec.core.rangecoder import (
     TOTAL,
     Bytes,
     Coder,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lfgnn.codec.archive.tiles import Tiling
+from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.live.distributions import ESCAPE
 from lfgnn.codec.live.fit.filters import plain_filter

@@ -1,0 +1,52 @@
+"""Codes a group of pages: plan which pages hear which, fit predictors, then run the tiles."""
+
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from lfgnn.codec.archive.encoder import requantised
+from lfgnn.codec.archive.fit.quality import check_quality, choose_quality
+from lfgnn.codec.archive.recording.blocks import sort_blocks
+from lfgnn.codec.archive.recording.chunks import ChunkWriter
+from lfgnn.codec.archive.recording.fit.planning import Planner
+from lfgnn.codec.archive.recording.memory import Lines
+from lfgnn.codec.archive.recording.noise import estimate_group_noise
+from lfgnn.codec.archive.recording.plan import MOST_PAGES, read_plan, write_plan
+from lfgnn.codec.engine import Coded, Options, Sensor
+from lfgnn.errors import UsageError
+from lfgnn.support.parallel import thread_map
+
+
+def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
+    """Code `samples [pages, height, width]`."""
+    check_quality(max_error=options.max_error, noise=options.noise, step=options.step)
+    if not 0 < len(samples) <= MOST_PAGES:
+        raise UsageError(f"a group holds 1 to {MOST_PAGES} pages, not {len(samples)}")
+    sensor, noise = replace(sensor, pages=len(samples)), None
+    # The matrices are small: BLAS's own threads would only get in the way of ours.
+    with threadpool_limits(1, "blas"):
+        if options.noise is not None:
+            noise = estimate_group_noise(samples, sensor, options.previous)
+        if options.fitted is None:
+            plan = Planner(samples, sensor, options, noise).plan()
+        else:
+            plan = read_plan(sensor, options.fitted)
+    qualities = [choose_quality(samples, fit.header.levels, options, noise) for fit in plan.fits]
+    fits = [
+        replace(fit, header=requantised(fit.header, quality))
+        for fit, quality in zip(plan.fits, qualities, strict=True)
+    ]
+    lines, limits = Lines(replace(plan, fits=fits)), [quality.limits for quality in qualities]
+    parents = (None if page.parent is None else samples[page.parent] for page in plan.pages)
+    blocks = np.stack([sort_blocks(*pair) for pair in zip(samples, parents, strict=True)])
+    lossless = all(quality.lossless for quality in qualities)
+    out = samples if lossless else np.empty(samples.shape, np.uint16)
+    chunks = thread_map(
+        lambda tile: ChunkWriter(lines, tile, samples, out).write(blocks, limits),
+        range(len(plan.tiling)),
+        lines.threads(options.threads),
+        options.progress,
+    )
+    tables = write_plan(lines.plan) | (noise.to_tables() if noise else {})
+    return Coded(tables, chunks, out.astype(np.uint16, copy=False))

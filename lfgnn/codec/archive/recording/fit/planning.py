@@ -1,0 +1,248 @@
+"""Decides how each page of a group is coded, and fits what no earlier fit still serves.
+
+A scene's first page hears nothing, and is coded as a single frame is. Its followers carry on
+their parents' means. Its newcomers, such as the depths of a first volume, hear a parent that is
+less like them, and start means of their own. Each of the three has its own fit.
+"""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from lfgnn.codec.archive.encoder import finish_header, start_header
+from lfgnn.codec.archive.fit.efforts import find_effort
+from lfgnn.codec.archive.fit.fitting import fit_predictor
+from lfgnn.codec.archive.fit.quality import choose_quality, levels_with_room
+from lfgnn.codec.archive.header import Header, Quantiser
+from lfgnn.codec.archive.recording.blocks import BLOCK, CODED, sort_blocks
+from lfgnn.codec.archive.recording.fit.filters import (
+    choose_size,
+    excess_bits,
+    rim_bits,
+    starting_fit,
+    with_own_taps,
+)
+from lfgnn.codec.archive.recording.fit.footage import Footage
+from lfgnn.codec.archive.recording.fit.lineage import split_scenes, trace_lineage
+from lfgnn.codec.archive.recording.fit.rehearsal import Rehearsal
+from lfgnn.codec.archive.recording.fit.scenes import Scene, choose_black
+from lfgnn.codec.archive.recording.plan import Fit, Page, Plan, read_plan, write_plan
+from lfgnn.codec.core.levels import choose_levels, count_values
+from lfgnn.codec.core.tiles import Tiling
+from lfgnn.codec.engine import Options, Sensor
+from lfgnn.codec.fit.noise import Noise
+from lfgnn.support.parallel import thread_map
+
+_FEW = 4
+"""Fewer pages than this cannot pay for a fit of their own kind."""
+_CANDIDATES = 6
+"""How many of the latest fits are tried on a new scene."""
+_TOLERANCE = 0.015
+"""The bits a sample that an old fit may waste on a recording, since a new one takes time."""
+_TINY_PAGE = 10_000
+"""On fewer samples, a fit's tables cost more than it gains from being the page's own."""
+_CLEAR_SAVING = 0.15
+"""The bits a sample beyond which one page is proof enough that hearing pays."""
+_OWN_GAIN = 1.5
+"""What a whole fit gains from being a page's own, over what its filters gain."""
+_TILES = {(512, 512): 8, (256, 512): 4, (256, 256): 4, (128, 256): 4, (128, 128): 1}
+"""The largest tiles, each with the fewest that a page must have of them."""
+
+
+class Planner:
+    """Plans one group."""
+
+    def __init__(
+        self, samples: np.ndarray, sensor: Sensor, options: Options, noise: Noise | None
+    ) -> None:
+        self._samples, self._sensor, self._options, self._noise = samples, sensor, options, noise
+        self._effort, self._fits = find_effort(options.effort), list[Fit]()
+        self._pages, self._copies = trace_lineage(samples)
+        newcomers = self._kinds(list(range(len(samples))))[0]
+        self._cut(newcomers if len(newcomers) < _FEW else [])
+        self._earlier: list[Fit] = []
+        if options.previous is not None and "pages" in options.previous:
+            before = replace(sensor, pages=options.previous["pages"].shape[1])
+            self._earlier = read_plan(before, options.previous).fits[::-1]
+
+        def coded(number: int) -> np.ndarray:
+            parent = self._pages[number].parent
+            return (
+                sort_blocks(samples[number], None if parent is None else samples[parent]) == CODED
+            )
+
+        blocks = np.stack(thread_map(coded, range(len(samples)), options.threads))
+        self._footage = Footage(samples, self._pages, blocks)
+        self._counts = thread_map(count_values, list(samples), options.threads)
+        self._tiling = _small_tiles(sensor.shape, len(newcomers))
+        self._large_tiling = _in_blocks(Tiling.even(sensor.shape))
+
+    def plan(self) -> Plan:
+        """The plan, with all its fits."""
+        done: set[int] = set()
+        while waiting := [pages for pages in split_scenes(self._pages) if pages[0] not in done]:
+            if self._plan_scene(waiting[0]):
+                done.update(waiting[0])
+        used = sorted({page.fit for page in self._pages})
+        pages = [page._replace(fit=used.index(page.fit)) for page in self._pages]
+        fits, tiling = [self._fits[number] for number in used], self._tiling
+        if not any(fit.hears for fit in fits) and len(pages) < max(2 * len(fits), _FEW):
+            tiling = self._large_tiling
+        return Plan(tiling, fits, pages)
+
+    def _plan_scene(self, pages: list[int]) -> bool:
+        """Give each of a scene's pages its fit, or cut the scene up and say False."""
+        levels = choose_levels(np.sum([self._counts[page] for page in pages], axis=0))
+        if len(levels) == 1:
+            self._cut(pages)
+            self._assign(pages, Fit(Header(self._tiling, levels, Quantiser.lossless())))
+            return True
+        levels = levels_with_room(levels, self._sensor.bits, self._options, self._noise)
+        quality = choose_quality(self._samples, levels, self._options, self._noise)
+        black = choose_black([self._samples[page] for page in pages], levels, self._latest())
+        scene = Scene(pages, quality, black)
+        first = self._first_fit(scene)
+        self._assign(pages, first)
+        for kind in self._kinds(pages):
+            if (
+                kind
+                and self._footage.coded_samples(kind)
+                and not self._plan_kind(scene, kind, first)
+            ):
+                self._cut(kind)
+                return False
+        return True
+
+    def _first_fit(self, scene: Scene) -> Fit:
+        page, count = scene.pages[0], len(scene.pages)
+        fresh, fit = self._alone(scene, page), None
+        # Few followers cannot make up for a fit that serves their first page less than its own.
+        if count >= _FEW or self._footage.coded_samples([page]) < _TINY_PAGE:
+            fit = self._still_serving(scene, [page], fresh, _TOLERANCE * (count - 1))
+        if fit is None:
+            fit = Fit(
+                finish_header(self._samples[page], fresh.header, scene.quality, self._options)
+            )
+            self._earlier.insert(0, fit)
+        return fit
+
+    def _plan_kind(self, scene: Scene, pages: list[int], first: Fit) -> bool:
+        """Let these pages hear their parents if that pays. False if they need fits of their own."""
+        count, threads = self._footage.coded_samples(pages), self._options.threads
+        size = choose_size(self._options.effort, count)
+        fit = starting_fit(
+            self._footage, pages, self._sensor, self._tiling, scene.quality, scene.black, size
+        )
+        # Where little is coded, a new fit takes much of the time and saves few bytes.
+        tolerance = _TOLERANCE * (len(pages) * self._samples[0].size / count) ** 0.5
+        if old := self._still_serving(scene, pages, fit, tolerance):
+            self._assign(pages, with_own_taps(self._footage, pages, old, scene.quality))
+            return True
+        fit = with_own_taps(self._footage, pages, fit, scene.quality)
+        self._assign(pages, fit)
+        rehearsal = Rehearsal(self._footage, self._plan_of(scene), pages, threads)
+        served, examples = np.broadcast_to(0, count), rehearsal.examples
+        header = fit_predictor(
+            served, fit.header, self._effort, threads, lambda: None, examples, True
+        )
+        fit = replace(fit, header=header)
+        tables = _table_bits(fit) / count
+        best = fit if rehearsal.bits(fit) + tables < rehearsal.bits(first) else first
+        self._assign(pages, best)
+        savings = []
+        for page in dict.fromkeys([pages[len(pages) // 2], pages[0], pages[-1]]):
+            savings.append(self._saving(scene, page, first, best) - tables * best.hears)
+            if np.mean(savings) > _CLEAR_SAVING:
+                break
+        if sum(savings) >= 0 and best.hears:
+            self._earlier.insert(0, best)
+        return sum(savings) >= 0
+
+    def _saving(self, scene: Scene, page: int, first: Fit, best: Fit) -> float:
+        """The bits a sample that `best` saves on a page, against coding it as a single frame."""
+        own, count = self._alone(scene, page), max(self._footage.coded_samples([page]), 1)
+        if excess_bits(self._footage, [page], first, own) < _TOLERANCE:
+            own = first
+        else:
+            own = Fit(finish_header(self._samples[page], own.header, scene.quality, self._options))
+        rehearsal = Rehearsal(self._footage, self._plan_of(scene), [page], self._options.threads)
+        # Small tiles cost the pages that hear nothing too.
+        heirs = sum(map(len, self._kinds(list(range(len(self._pages))))))
+        rims = rim_bits(self._footage, page, own, self._tiling, self._large_tiling)
+        rims *= _OWN_GAIN * len(self._pages) / heirs * best.hears
+        return rehearsal.bits(own) + _table_bits(own) / count - rims - rehearsal.bits(best)
+
+    def _alone(self, scene: Scene, page: int) -> Fit:
+        """The start of a fit to one page alone."""
+        samples = self._samples[page]
+        return Fit(start_header(samples, self._sensor, scene.quality, self._options, scene.black))
+
+    def _still_serving(
+        self, scene: Scene, pages: list[int], fresh: Fit, tolerance: float
+    ) -> Fit | None:
+        """An earlier fit whose filters do as well as the `fresh` ones, on like errors."""
+        for fit in filter(None, map(scene.carry_over, self._latest())):
+            old, new = fit.header.predictor, fresh.header.predictor
+            assert old is not None and new is not None
+            alike = fit.hears == fresh.hears and len(old.networks.hidden) >= len(
+                new.networks.hidden
+            )
+            if alike and abs(np.log2(old.usual_activity / new.usual_activity)) < 0.5:
+                # A fit of this group is stored already, and costs no bits a second time.
+                stored = any(
+                    own.header.predictor and own.header.predictor.networks is old.networks
+                    for own in self._fits
+                )
+                saved = stored * _table_bits(fit) / max(self._footage.coded_samples(pages), 1)
+                excess = excess_bits(self._footage, pages, fit, fresh)
+                if _OWN_GAIN * excess <= saved + tolerance:
+                    return fit
+        return None
+
+    def _latest(self) -> list[Fit]:
+        return self._earlier[:_CANDIDATES]
+
+    def _kinds(self, pages: list[int]) -> tuple[list[int], list[int]]:
+        """The newcomers and the followers among `pages`."""
+        heirs = [p for p in pages if self._pages[p].parent is not None and p not in self._copies]
+        ages = [self._pages[page].age for page in heirs]
+        return [p for p, age in zip(heirs, ages, strict=True) if age == 1], [
+            p for p, age in zip(heirs, ages, strict=True) if age > 1
+        ]
+
+    def _cut(self, pages: list[int]) -> None:
+        """Make each of `pages` the first of a scene."""
+        for page in pages:
+            self._pages[page] = Page(0)
+
+    def _assign(self, pages: list[int], fit: Fit) -> None:
+        if fit not in self._fits:
+            self._fits.append(fit)
+        for page in pages:
+            self._pages[page] = self._pages[page]._replace(fit=self._fits.index(fit))
+
+    def _plan_of(self, scene: Scene) -> Plan:
+        """The plan so far, in which no page outside `scene` has a parent."""
+        idle = Page(self._pages[scene.pages[0]].fit)
+        pages = [page if n in scene.pages else idle for n, page in enumerate(self._pages)]
+        return Plan(self._tiling, list(self._fits), pages)
+
+
+def _table_bits(fit: Fit) -> int:
+    tables = write_plan(Plan(fit.header.tiling, [fit], [Page(0)]))
+    return 8 * len(zlib.compress(b"".join(table.tobytes() for table in tables.values()), 1))
+
+
+def _small_tiles(shape: tuple[int, int], lines: int) -> Tiling:
+    """Tiles that keep many cores busy, and whose planes fit in memory for so many `lines`."""
+    for largest, fewest in list(_TILES.items())[lines > 2 * _FEW :]:
+        tiling = _in_blocks(Tiling.even(shape, largest))
+        if len(tiling) >= fewest:
+            break
+    return tiling
+
+
+def _in_blocks(tiling: Tiling) -> Tiling:
+    height, width = (-(-side // BLOCK) * BLOCK for side in tiling.tile)
+    return Tiling(tiling.shape, (height, width))

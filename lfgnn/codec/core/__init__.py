@@ -1,0 +1,1 @@
+"""What several engines decode with: tiles, levels, distributions, coders and programs."""

@@ -1,0 +1,86 @@
+"""The network on `LANES` samples at once.
+
+Values are int16, two to an int32, so that one instruction does two multiply-adds in every lane.
+`values[pair · LANES + lane]` holds value `2·pair` in its low half and the next in its high half.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.core.dense_layers import PHASES, WEIGHT_BITS, Networks
+from lfgnn.codec.core.lanes import LANES, Lanes, inlined
+from lfgnn.support.simd import dot_pairs, load, reinterpret, splat, store
+
+BLOCK = 4
+"""Outputs that are summed together. Hidden widths are multiples of it."""
+
+
+class Network(NamedTuple):
+    """Layers in the order in which `run_network` reads them."""
+
+    spans: np.ndarray
+    """`[layers, 3]`: start, stop and width, all counted in pairs."""
+    weights: np.ndarray
+    """int32 `[PHASES, count]`: for each layer, block and pair of inputs, `BLOCK` pairs."""
+
+
+def pack_networks(networks: Networks) -> Network:
+    """The kernels' view of `networks`."""
+    packed = []
+    for layer in networks.weights:
+        weights = np.pad(layer, [(0, 0), (0, 0), (0, -layer.shape[2] % BLOCK)])
+        count, inputs, outputs = weights.shape
+        blocks = weights.reshape(count, inputs // 2, 2, outputs // BLOCK, BLOCK)
+        packed.append(blocks.transpose(0, 3, 1, 4, 2).reshape(count, -1))
+    halves = np.ascontiguousarray(np.concatenate(packed, axis=1))
+    spans = np.array(networks.spans, np.int64)
+    return Network(spans // 2, np.tile(halves.view(np.int32), (PHASES // len(halves), 1)))
+
+
+@inlined
+def store_pair(values: np.ndarray, pair: int, low: Lanes, high: Lanes) -> None:
+    """Store two vectors whose lanes fit int16."""
+    store(values, pair * LANES, (low & 0xFFFF) | (high << 16))
+
+
+@inlined
+def _times(pairs: Lanes, weight: int) -> Lanes:
+    return dot_pairs(pairs, reinterpret(splat(weight, LANES), np.int16))
+
+
+@inlined
+def _block(
+    values: np.ndarray, start: int, stop: int, weights: np.ndarray, at: int
+) -> tuple[Lanes, ...]:
+    """The sums of four outputs over the pairs `start:stop`, without the weights' fraction."""
+    first = second = third = fourth = splat(np.int32(0), LANES)
+    for pair in range(start, stop):
+        pairs = reinterpret(load(values, pair * LANES, LANES), np.int16)
+        first += _times(pairs, load(weights, at, 1)[0])
+        second += _times(pairs, load(weights, at + 1, 1)[0])
+        third += _times(pairs, load(weights, at + 2, 1)[0])
+        fourth += _times(pairs, load(weights, at + 3, 1)[0])
+        at += BLOCK
+    return first >> WEIGHT_BITS, second >> WEIGHT_BITS, third >> WEIGHT_BITS, fourth >> WEIGHT_BITS
+
+
+@inlined
+def _rectify(total: Lanes) -> Lanes:
+    return min(max(total, 0), 32767)
+
+
+@inlined
+def run_network(network: Network, phase: int, values: np.ndarray) -> tuple[Lanes, ...]:
+    """Append the hidden values to the inputs in `values`, and give the three outputs."""
+    spans, weights = network
+    at, last = phase * weights.shape[1], len(spans) - 1
+    for layer in range(last):
+        start, stop = spans[layer, 0], spans[layer, 1]
+        for block in range(spans[layer, 2] // 2):
+            first, second, third, fourth = _block(values, start, stop, weights, at)
+            store_pair(values, stop + 2 * block, _rectify(first), _rectify(second))
+            store_pair(values, stop + 2 * block + 1, _rectify(third), _rectify(fourth))
+            at += (stop - start) * BLOCK
+    first, second, third, _ = _block(values, 0, spans[last, 1], weights, at)
+    return first, second, third

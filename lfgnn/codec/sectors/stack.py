@@ -1,0 +1,115 @@
+"""The pictures that are known while a chunk is coded.
+
+A chunk is `height × width` planes, each with one value for each block: `[rows, columns]`. In a
+lossless sector plane (i, j) holds sample (i, j) of every block, and in a lossy one coefficient
+(i, j). Before them in the stack come the guides, which are known from the start.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgnn.codec.core.lanes import LANES, inlined
+from lfgnn.codec.sectors.sectors import Blocks
+
+STEP_BITS = 6
+STEP = 1 << STEP_BITS
+"""A quantiser's step, or one rank of a lossless sector, in the units of a plane."""
+LARGEST_VALUE = 1 << 28
+LARGEST_MAGNITUDE = 1 << 19
+MARGIN = 3
+"""Sites around each picture, so that no neighbour is out of bounds."""
+
+ZERO, CONSTANT, ONE, DOWN, ACROSS = range(5)
+SLIP_DOWN, SLIP_RIGHT, SLIP_DOWN_SQUARED, SLIP_RIGHT_SQUARED, SLIP_BOTH, TALLER, WIDER = range(
+    5, 12
+)
+BASE = 12
+GUIDES = BASE + 1
+"""From ONE to WIDER they are factors, in 256ths: a block's place in the picture, its slip, and how
+much larger than the others it is."""
+
+RUNNING, BASE_MAGNITUDES, FIRST_MAGNITUDES = range(3)
+
+
+class Stack(NamedTuple):
+    """Arrays whose last two axes are a picture with its margin. All but `present` are int32."""
+
+    values: np.ndarray
+    """The guides, then the planes."""
+    magnitudes: np.ndarray
+    """How far each plane's values were from their means. RUNNING is an average over the latest
+    planes, in 256ths of each one's usual magnitude."""
+    errors: np.ndarray
+    """Each plane's values less their means, and zero where none is coded. Kept for a program."""
+    usual: np.ndarray
+    """int64: the mean of each picture of `magnitudes`."""
+    present: np.ndarray
+    """bool `[planes, rows, columns]`, with no margin: whether a block has this value."""
+    trend: np.ndarray
+    """Of the plane at hand: what the guides and the earlier planes say of it."""
+    rest: np.ndarray
+    """Of the plane at hand: its values less `trend`, as far as they are known, and else zero."""
+    width: int
+    """Plane (i, j) has the number `i · width + j`."""
+    staggered: int
+    """1 if odd rows lie half a site to the right, else 0."""
+
+
+def new_stack(present: np.ndarray, staggered: bool) -> Stack:
+    """The stack for planes `present [height, width, rows, columns]`, with no base and no slips."""
+    height, width, rows, columns = present.shape
+    picture = (rows + 2 * MARGIN, columns + 2 * MARGIN + LANES)
+    values = np.zeros((GUIDES + height * width, *picture), np.int32)
+    magnitudes = np.zeros((FIRST_MAGNITUDES + height * width, *picture), np.int32)
+    errors = np.zeros((height * width, *picture), np.int32)
+    usual = np.zeros(len(magnitudes), np.int64)
+    values[CONSTANT], values[ONE], magnitudes[RUNNING], usual[RUNNING] = 1 << 20, 256, 256, 256
+    flat = np.ascontiguousarray(present.reshape(-1, rows, columns))
+    trend, rest = np.zeros((2, *picture), np.int32)
+    stack = Stack(values, magnitudes, errors, usual, flat, trend, rest, width, int(staggered))
+    guides = inside(stack, values)
+    guides[DOWN] = (512 * np.arange(rows) // rows - 256)[:, None]
+    guides[ACROSS] = 512 * np.arange(columns) // columns - 256
+    return stack
+
+
+def sector_stack(
+    blocks: Blocks, present: np.ndarray, base: Stack, cuts: tuple[int, int], staggered: bool
+) -> Stack:
+    """The stack for a sector, with the guides from its blocks and from the coded `base`."""
+    stack = new_stack(present, staggered)
+    guides, (down, right) = inside(stack, stack.values), np.moveaxis(blocks.slips, -1, 0)
+    guides[SLIP_DOWN], guides[SLIP_RIGHT], guides[SLIP_BOTH] = down, right, down * right >> 8
+    guides[SLIP_DOWN_SQUARED], guides[SLIP_RIGHT_SQUARED] = down**2 >> 8, right**2 >> 8
+    for guide, sides in ((TALLER, blocks.boxes[..., 2]), (WIDER, blocks.boxes[..., 3])):
+        mean = 256 * int(sides.sum()) // max(int(np.count_nonzero(sides)), 1)
+        guides[guide] = (256 * sides - mean).clip(-256, 256)
+    rows, columns = (
+        ((np.arange(size) - MARGIN) // cut).clip(0, count - 1) + MARGIN
+        for size, cut, count in zip(stack.trend.shape, cuts, base.present.shape[1:], strict=True)
+    )
+    stack.values[BASE] = base.values[GUIDES][rows][:, columns]
+    stack.magnitudes[BASE_MAGNITUDES] = base.magnitudes[FIRST_MAGNITUDES][rows][:, columns]
+    stack.usual[BASE_MAGNITUDES] = base.usual[FIRST_MAGNITUDES]
+    return stack
+
+
+def inside(stack: Stack, pictures: np.ndarray) -> np.ndarray:
+    """`pictures` of the stack without their margins."""
+    rows, columns = stack.present.shape[1:]
+    return pictures[..., MARGIN : MARGIN + rows, MARGIN : MARGIN + columns]
+
+
+@inlined
+def place(stack: Stack, picture: int, row: int, down: int, right: int) -> int:
+    """The flat index of the neighbour at (down, right) of the first site in a picture's `row`."""
+    height, width = stack.trend.shape
+    right += stack.staggered & row & down
+    return (picture * height + MARGIN + row + down) * width + MARGIN + right
+
+
+@inlined
+def limited(value: int) -> int:
+    """`value`, within the range of a plane."""
+    return min(max(value, -LARGEST_VALUE), LARGEST_VALUE)

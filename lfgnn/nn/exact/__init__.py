@@ -1,0 +1,1 @@
+"""The twins of the lifting kernels: torch modules whose fixed-point mode equals them."""

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import tifffile
+
+from lfgnn.codec.archive import encoder as single
+from lfgnn.codec.archive.recording.noise import estimate_group_noise
+from lfgnn.codec.fit.noise import Noise, estimate_noise
+from tests.recording_cases import encode, filmed, round_trip, sensor_of, texture
+
+
+def test_the_fixed_pattern_flashes_and_motion_are_not_taken_for_noise():
+    light = np.stack([texture(0, (128, 192)) * np.linspace(0.2, 2, 192)] * 8)
+    light[1::2] = light[1::2, ::-1]
+    light[4:, :30] *= 1.5
+    light[:, 90:] = [np.roll(page[90:], n, 1) for n, page in enumerate(light)]
+    pages, levels = filmed(light, 8), np.array([120, 500])
+    noise = estimate_group_noise(pages, sensor_of(pages))
+    np.testing.assert_allclose(noise.deviation(levels), np.sqrt(levels), rtol=0.1)
+    assert estimate_noise(pages[0], sensor_of(pages)).deviation(300) > 1.5 * 300**0.5
+
+
+def test_the_noise_of_the_group_before_is_kept_only_while_it_holds():
+    pages = filmed(texture(0), 4)
+    for floor, kept in ((300, True), (400, False)):
+        before = Noise(floor - 150, 1, 150)
+        assert (estimate_group_noise(pages, sensor_of(pages), before.to_tables()) == before) == kept
+    assert estimate_group_noise(pages[:1], sensor_of(pages), before.to_tables()) == before
+
+
+def test_a_real_camera_s_noise_is_that_of_its_differences(data):
+    pages = tifffile.imread(data / "real/stacks/eye.tif")
+    found = estimate_group_noise(pages, sensor_of(pages)).deviation(pages[0]).mean()
+    assert found == pytest.approx(np.diff(pages.astype(float), axis=0).std() / 2**0.5, rel=0.08)
+
+
+def faint(sigma, level, pages, seed=0):
+    """Pages with a pattern of 0.2 σ that is new in each, and that no neighbour predicts."""
+    random = np.random.default_rng(seed)
+    pattern = random.choice([-1.0, 1.0], (pages, 96, 128))
+    light = level + 0.2 * sigma * pattern + random.normal(0, sigma, pattern.shape)
+    return light.round().clip(0).astype(np.uint16), pattern
+
+
+@pytest.mark.parametrize(
+    ("deviations", "sigma", "level"), [(1, 1.3, 50.3), (2, 1.3, 50.3), (2, 20, 900), (2, 8, 12)]
+)
+def test_a_faint_pattern_keeps_its_amplitude(deviations, sigma, level):
+    pages, pattern = faint(sigma, level, 16)
+    coded = round_trip(pages, noise=deviations)
+    errors = coded.reconstruction - pages.astype(float)
+    assert np.all(np.abs(errors) <= deviations * Noise.from_tables(coded.tables).deviation(pages))
+    assert abs(np.mean(errors * pattern)) < 0.05 * 0.2 * sigma
+    assert abs(errors.mean()) < 0.01 * sigma
+    assert errors.std() > 0.4 * deviations * sigma or level < 3 * sigma
+
+
+def test_a_single_frame_keeps_it_too():
+    pages, pattern = faint(20, 900, 16)
+    frame = pages.reshape(384, -1)
+    decoded = single.encode(frame, sensor_of(frame[None]), effort="fast", noise=2).reconstruction
+    errors = decoded.reshape(pages.shape) - pages.astype(float)
+    assert abs(np.mean(errors * pattern)) < 0.05 * 0.2 * 20 and errors.std() > 16
+
+
+def test_no_two_pages_or_groups_share_their_errors():
+    """The pages differ by far less than a cell, so the same dither would give the same errors."""
+    pages = filmed(texture(0), 4)
+    fitted = encode(pages, noise=6).tables
+    groups = (encode(pages, noise=6, fitted=fitted, first_page=first) for first in (0, 64))
+    errors = np.concatenate([coded.reconstruction - pages.astype(float) for coded in groups])
+    assert np.abs(np.corrcoef(errors.reshape(8, -1)) - np.eye(8)).max() < 0.06
