@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from lfgnn.errors import CalibrationError, InputError, LfgnnError, StreamError, UsageError
 from lfgnn.support import moved as _moved
+from lfgnn.support.kernels import imported as _imported
 
 if TYPE_CHECKING:
     from lfgnn.api import create, decode, encode, open, read, restore
@@ -46,6 +47,7 @@ _HOMES = {
     "View": "optics.geometry.viewmap",
 }
 
+_imported.watch()
 _moved.install()
 
 

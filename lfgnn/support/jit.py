@@ -3,8 +3,10 @@
 import os
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+from lfgnn.support.kernels import imported
 from lfgnn.support.kernels.later import Later
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
@@ -33,11 +35,12 @@ def bare_kernel(function: Callable[..., Any]) -> Any:
     Only Python calls it. It takes numbers, arrays of numbers and tuples of those, allocates no
     array, and returns an int64, a float64 or None. Whatever it raises becomes a RuntimeError.
 
-    It is an ordinary `kernel` outside Linux, and where the environment sets numba's options, such
-    as its bounds checks.
+    It is an ordinary `kernel` outside Linux, and where the environment or a
+    `.numba_config.yaml` sets numba's options, such as its bounds checks.
     """
     settings = {name for name in os.environ if name.startswith("NUMBA_")}
-    if sys.platform != "linux" or settings - {"NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS"}:
+    settings -= {"NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS"}
+    if sys.platform != "linux" or settings or os.access(".numba_config.yaml", os.F_OK):
         return kernel(function)
     from lfgnn.support.kernels.bare import BareKernel
 
@@ -50,6 +53,8 @@ def _later(function: Callable[..., Any], cached: bool, options: dict[str, Any]) 
 
         return compiled(function, cached, options)
 
+    if not function.__module__.startswith("lfgnn."):
+        imported.note(Path(function.__code__.co_filename))
     later = Later(make)
     vars(later).update(py_func=function, __doc__=function.__doc__)
     return later

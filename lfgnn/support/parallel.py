@@ -1,10 +1,11 @@
 """Threads for compiled kernels, which release the GIL, and progress reports from them."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -13,6 +14,10 @@ Progress = Callable[[int, int], None]
 """Called with the units of work that are done, and their total."""
 
 _defaults: list[int] = []
+_caps: list[tuple[int, str | None]] = []
+_pools: dict[str, tuple[Any, int]] = {}
+"""The thread pools of numerical libraries, each with its size from before the first cap."""
+_CAPPING = threading.Lock()
 
 
 @contextmanager
@@ -24,16 +29,44 @@ def limited(threads: int | None) -> Iterator[None]:
     if threads is None:
         yield
         return
-    from threadpoolctl import ThreadpoolController
-
-    pools = ThreadpoolController()
-    larger = [pool["filepath"] for pool in pools.info() if pool["num_threads"] > threads]
     _defaults.append(threads)
     try:
-        with pools.select(filepath=larger).limit(limits=threads):
+        with _capped(threads, None):
             yield
     finally:
-        _defaults.pop()
+        _defaults.remove(threads)
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    """Within the block, BLAS leaves the cores to our own threads."""
+    return _capped(1, "blas")
+
+
+@contextmanager
+def _capped(threads: int, api: str | None) -> Iterator[None]:
+    """Cap the pools of `api`, or all. Blocks may overlap in any order, on any threads."""
+    from threadpoolctl import ThreadpoolController
+
+    with _CAPPING:
+        for pool in ThreadpoolController().lib_controllers:
+            if api in (None, pool.user_api):
+                _pools.setdefault(pool.filepath, (pool, pool.num_threads))
+        _caps.append((threads, api))
+        _resize_pools()
+    try:
+        yield
+    finally:
+        with _CAPPING:
+            _caps.remove((threads, api))
+            _resize_pools()
+
+
+def _resize_pools() -> None:
+    for name, (pool, size) in list(_pools.items()):
+        caps = [threads for threads, api in _caps if api in (None, pool.user_api)]
+        pool.set_num_threads(min([size, *caps]))
+        if not caps:
+            del _pools[name]
 
 
 def thread_count(threads: int | None) -> int:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lfgnn.codec.archive.entropy.chunks import PREDICTED, TileCoder
 from lfgnn.codec.archive.fit.efforts import choose_size, find_effort
@@ -22,7 +21,7 @@ from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.fit.noise import estimate_noise
 from lfgnn.codec.model import Model, program_of, shipped_model
 from lfgnn.errors import UsageError
-from lfgnn.support.parallel import Progress, thread_map
+from lfgnn.support.parallel import Progress, one_blas_thread, thread_map
 
 
 def encode(
@@ -67,7 +66,7 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
     check_quality(max_error=options.max_error, noise=options.noise, step=options.step)
     effort, threads, done = find_effort(options.effort), options.threads, itertools.count(1)
     # The matrices are small: BLAS's own threads would only get in the way of ours.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         noise = None if options.noise is None else estimate_noise(samples, sensor)
         used = find_levels(samples)
         levels = levels_with_room(used, sensor.bits, options, noise)

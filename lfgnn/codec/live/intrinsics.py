@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from lfgnn.support.kernels.intrinsics import _call
+from lfgnn.support.kernels.intrinsics import _call, vector_address
 from lfgnn.support.vectors import INT32, Vector, as_vector, shuffle
 
 
@@ -114,9 +114,7 @@ def transpose(
         def row(kind: Any, given: Any, number: int, lanes: int) -> Any:
             array, first, step = given
             index = builder.add(first, builder.mul(step, step.type(number)))
-            address = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
-            vector = context.get_value_type(Vector(types.uint16, lanes))
-            return builder.bitcast(address, vector.as_pointer())
+            return vector_address(context, builder, kind, array, index, Vector(types.uint16, lanes))
 
         rows = [builder.load(row(source, values[:3], i, 8), align=1) for i in range(16)]
         rows = [shuffle(builder, rows[i], rows[i + 8], range(16)) for i in range(8)]

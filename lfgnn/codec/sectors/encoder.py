@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lfgnn.codec.core.levels import find_levels
 from lfgnn.codec.core.program.steps import read_program
@@ -15,6 +14,7 @@ from lfgnn.codec.sectors.fit.program import fit_program
 from lfgnn.codec.sectors.fit.rounds import Rounds
 from lfgnn.codec.sectors.sectors import Cells
 from lfgnn.errors import StreamError
+from lfgnn.support.parallel import one_blas_thread
 
 PROGRAM_IN_MODEL = "sector_program"
 """A model of `layered` may hold a program for each of its engines. This one's has this name."""
@@ -35,7 +35,7 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
             options = replace(options, model=replace(model, tables=tables))
         return replace(lifting.encode_group(samples, sensor, options), engine="lifting")
     # The matrices are small: BLAS's own threads would only get in the way of ours.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         return _smallest(np.ascontiguousarray(samples, np.uint16), sensor, options)
 
 

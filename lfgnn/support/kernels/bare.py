@@ -7,6 +7,8 @@ parameters have been seen to be those that `_flatten` gives.
 
 import ctypes
 import functools
+import importlib.util
+import logging
 import threading
 from collections.abc import Hashable
 from pathlib import Path
@@ -14,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.support.kernels import kernel_sources
+from lfgnn.support.kernels import imported, kernel_sources
 from lfgnn.support.kernels.kernel_files import cache_folder, read_checked, short_hash, write_checked
 
 _POINTER, _SIZE = ctypes.c_void_p, ctypes.c_int64
@@ -53,7 +55,7 @@ class BareKernel:
         if kinds not in self._entries:
             with _LOADING:
                 if kinds not in self._entries:
-                    self._entries[kinds] = self._load(kinds, arguments)
+                    self._entries[kinds] = self._try_loading(kinds, arguments)
         entry = self._entries[kinds]
         if entry is None:
             return self._ordinary(*arguments)
@@ -61,6 +63,13 @@ class BareKernel:
         if entry.call(ctypes.byref(result), ctypes.byref(exception), *fields) not in _DONE:
             raise RuntimeError(f"the kernel {self.py_func.__name__} failed")
         return result.value if entry.result_type else None
+
+    def _try_loading(self, kinds: Hashable, arguments: tuple[Any, ...]) -> _Entry | None:
+        try:
+            return self._load(kinds, arguments)
+        except Exception as error:  # numba then runs the kernel, or says why it cannot.
+            logging.getLogger(__name__).debug("%s is left to numba: %r", self.py_func, error)
+            return None
 
     def _load(self, kinds: Hashable, arguments: tuple[Any, ...]) -> _Entry | None:
         import llvmlite.binding as llvm
@@ -77,18 +86,29 @@ class BareKernel:
         engine.finalize_object()
         address = engine.get_function_address(name.decode())
         call = ctypes.CFUNCTYPE(ctypes.c_int32, *parameters)(address)
-        return _Entry(call, _RESULTS[result], engine)
+        return _Entry(call, _RESULTS[result], engine) if address else None
 
     def _file(self, kinds: Hashable) -> Path | None:
         """Named after all that the code depends on. None where no source file says all of that."""
         code = self.py_func.__code__
         try:
             sources = kernel_sources.digest(self.py_func.__module__, Path(code.co_filename))
-            folder = cache_folder(sources, kernel_sources.digest(__name__, Path(__file__)))
+            own = kernel_sources.digest(__name__, Path(__file__))
+            folder = cache_folder(sources, own, _compiler_versions())
         except OSError:
             return None
         name = f"{code.co_name}-{code.co_firstlineno}-{short_hash(kinds, _host())}.bare"
         return None if code.co_freevars else folder / name
+
+
+@functools.cache
+def _compiler_versions() -> tuple[str, bytes]:
+    """llvmlite's version, and the file that holds numba's, which is quicker read than imported."""
+    import llvmlite
+
+    numba = importlib.util.find_spec("numba")
+    file = Path((numba and numba.origin) or "numba/__init__.py").with_name("_version.py")
+    return llvmlite.__version__, imported.source(file)
 
 
 def _flatten(value: Any, fields: list[Any]) -> Hashable:

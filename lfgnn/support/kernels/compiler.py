@@ -2,11 +2,12 @@
 
 import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 # numba must know the vectors' operators before a compilation begins, and not only during it.
@@ -16,11 +17,22 @@ from lfgnn.support.kernels import kernel_cache
 
 def compiled(function: Callable[..., Any], cached: bool, options: dict[str, Any]) -> Any:
     """`function` as numba's, which compiles it for each kind of arguments that it is given."""
-    dispatcher = numba.njit(**options)(function)
-    if cached and dispatcher is not function:  # NUMBA_DISABLE_JIT leaves it as it is.
+    with global_compiler_lock, _jit_on():
+        dispatcher = numba.njit(**options)(function)
+    if cached:
         with contextlib.suppress(OSError):  # It has no source file, or no folder is writable.
             kernel_cache.attach(dispatcher)
     return dispatcher
+
+
+@contextlib.contextmanager
+def _jit_on() -> Iterator[None]:
+    """Vectors exist only in compiled code, so our kernels compile even where the JIT is off."""
+    theirs, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = theirs
 
 
 def type_of(value: Any) -> Any:
@@ -31,19 +43,24 @@ def type_of(value: Any) -> Any:
     return cpu_target.typing_context.resolve_value_type(value)
 
 
-class _CompileNotice(event.Listener):
-    """Says once why the first run is slow."""
+class _Compilations(event.Listener):
+    """Keeps the JIT on while a kernel compiles, and says once why the first run is slow."""
 
-    said = False
+    def __init__(self) -> None:
+        self._said, self._under_way = False, list[contextlib.ExitStack]()
 
     def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].__module__.startswith("lfgnn."):
-            self.said = True
-            log = logging.getLogger("lfgnn.support.jit")
-            log.info("compiling for this machine; later runs skip this")
+        self._under_way.append(compilation := contextlib.ExitStack())
+        if started.data["dispatcher"].__module__.startswith("lfgnn."):
+            compilation.enter_context(_jit_on())
+            if not self._said:
+                self._said = True
+                log = logging.getLogger("lfgnn.support.jit")
+                log.info("compiling for this machine; later runs skip this")
 
     def on_end(self, ended: Any) -> None:
-        """Nothing to say."""
+        if self._under_way:  # It is empty if this module was imported during the compilation.
+            self._under_way.pop().close()
 
 
-event.register("numba:compile", _CompileNotice())
+event.register("numba:compile", _Compilations())

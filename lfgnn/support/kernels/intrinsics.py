@@ -1,6 +1,7 @@
 """The functions that `simd` offers to kernels.
 
-`vectors` has their type and operators. Arrays are C-contiguous, and are indexed as if flat.
+`vectors` has their type and operators. Arrays are C-contiguous, and are indexed as if flat. Under
+`NUMBA_BOUNDSCHECK`, a lane outside its array raises IndexError, and so does a negative index.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,23 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Vector) -> Any:
-    first = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+def element_address(
+    context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int = 1
+) -> Any:
+    """The address of the first of `count` elements, which every access to memory goes through."""
+    fields = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        size = fields.nitems
+        first = index if index.type == size.type else builder.sext(index, size.type)
+        for end in (first, builder.add(first, size.type(count - 1))):
+            cgutils.do_boundscheck(context, builder, end, size)
+    return builder.gep(fields.data, [index])
+
+
+def vector_address(
+    context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Vector
+) -> Any:
+    first = element_address(context, builder, kind, array, index, vector.lanes)
     return builder.bitcast(first, context.get_value_type(vector).as_pointer())
 
 
@@ -38,7 +54,7 @@ def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(
-            _address(context, builder, array, values[0], values[1], vector), align=1
+            vector_address(context, builder, array, values[0], values[1], vector), align=1
         )
 
     return vector(array, types.intp, lanes), emit
@@ -50,7 +66,9 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(
-            values[2], _address(context, builder, array, values[0], values[1], vector), align=1
+            values[2],
+            vector_address(context, builder, array, values[0], values[1], vector),
+            align=1,
         )
 
     return (types.none(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
@@ -63,7 +81,9 @@ def row(typing: Any, table: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         start = builder.mul(values[1], values[1].type(vector.lanes))
-        return builder.load(_address(context, builder, table, values[0], start, vector), align=1)
+        return builder.load(
+            vector_address(context, builder, table, values[0], start, vector), align=1
+        )
 
     return vector(table, types.intp), emit
 
@@ -74,7 +94,7 @@ def set_row(typing: Any, table: Any, index: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         start = builder.mul(values[1], values[1].type(vector.lanes))
-        address = _address(context, builder, table, values[0], start, vector)
+        address = vector_address(context, builder, table, values[0], start, vector)
         builder.store(values[2], address, align=1)
 
     fits = vector == Vector(table.dtype, table.shape[1])
@@ -94,10 +114,10 @@ def gather(typing: Any, array: Any, indices: Any) -> Any:
     vector = Vector(array.dtype, indices.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
         result = context.get_value_type(vector)(ir.Undefined)
         for lane in map(INT32, range(vector.lanes)):
-            item = builder.load(builder.gep(data, [builder.extract_element(values[1], lane)]))
+            index = builder.extract_element(values[1], lane)
+            item = builder.load(element_address(context, builder, array, values[0], index))
             result = builder.insert_element(result, item, lane)
         return result
 
@@ -284,7 +304,8 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for `array.flat[index]` to be brought into the cache. Any index is safe."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, array, values[0], values[1], Vector(types.int8, 1))
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.gep(data, [values[1]])
         hints = (builder.bitcast(address, cgutils.voidptr_t), INT32(0), INT32(2), INT32(1))
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), *hints)
 

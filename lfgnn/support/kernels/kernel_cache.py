@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import llvmlite
 import numba
 
-from lfgnn.support.kernels import kernel_sources
+from lfgnn.support.kernels import imported, kernel_sources
 from lfgnn.support.kernels.kernel_files import cache_folder, read_checked, short_hash, write_checked
 
 
@@ -42,6 +42,8 @@ def attach(compiled: Any) -> None:
     internals = _internals()
     if internals and hasattr(getattr(compiled, "_cache", None), "load_overload"):
         compiled._cache = _Cache(function, folder, internals)
+        return
+    if not imported.is_consistent():
         return
     # numba picks a function's cache folder once, here; other users of numba keep their own.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)

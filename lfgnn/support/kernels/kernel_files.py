@@ -1,4 +1,7 @@
-"""The files of the kernel cache. A damaged or unwritable one only costs a compilation."""
+"""The files of the kernel cache. A damaged or unwritable one only costs a compilation.
+
+A process whose code no longer matches its own hashes neither reads nor writes them.
+"""
 
 import contextlib
 import hashlib
@@ -6,6 +9,8 @@ import os
 from pathlib import Path
 
 import platformdirs
+
+from lfgnn.support.kernels import imported
 
 
 def short_hash(*values: object) -> str:
@@ -21,6 +26,8 @@ def cache_folder(*key: object) -> Path:
 
 def read_checked(file: Path) -> bytes | None:
     """What `write_checked` wrote, if it is there and whole."""
+    if not imported.is_consistent():
+        return None
     try:
         stored = file.read_bytes()
     except OSError:
@@ -30,6 +37,8 @@ def read_checked(file: Path) -> bytes | None:
 
 def write_checked(file: Path, data: bytes) -> None:
     """Write `data` behind its hash, if possible. Processes may race to do so."""
+    if not imported.is_consistent():
+        return
     partial = file.with_suffix(f".{os.urandom(16).hex()}")
     with contextlib.suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)

@@ -12,12 +12,13 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from lfgnn.support.kernels import imported
 from lfgnn.support.moved import MOVED
 
 _ROOT = Path(__file__).parents[3]
 _NO_MACHINE_CODE = {
-    f"lfgnn.support.{name}"
-    for name in ("kernels.kernel_cache", "kernels.kernel_files", "kernels.later", "moved")
+    "lfgnn.support.moved",
+    *(f"lfgnn.support.kernels.{name}" for name in ("kernel_cache", "kernel_files", "later")),
 }
 
 # Parsing whole files would slow every start, so only their import statements are parsed.
@@ -35,22 +36,22 @@ _FOR_TYPES = re.compile(rf"^if TYPE_CHECKING:{_BODY}", re.MULTILINE)
 def digest(module: str, path: Path) -> str:
     """A hash of the module at `path`, and of all of lfgnn that it imports, however indirectly.
 
-    Where the files lie and when they were written plays no part.
+    The files count as they were imported. Where they lie and when they were written plays no part.
     """
     hashes: dict[str, bytes] = {}
     pending = [(module, path)]
     while pending:
         name, file = pending.pop()
         if name not in hashes and name not in _NO_MACHINE_CODE:
-            hashes[name], imported = _read(name, file)
-            pending += imported
+            hashes[name], files = _read(name, file)
+            pending += files
     return hashlib.sha256(repr(sorted(hashes.items())).encode()).hexdigest()
 
 
 @functools.cache
 def _read(module: str, path: Path) -> tuple[bytes, list[tuple[str, Path]]]:
     """A module's own hash, and the name and file of each module that it imports as it loads."""
-    source = path.read_text(encoding="utf-8")
+    source = imported.source(path).decode().replace("\r\n", "\n")
     is_package = path.name == "__init__.py"
     loaded = _DEFINITION.sub("", source)
     if not is_package:  # A package lists there the names that it imports on first use.

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lfgnn.codec.archive.encoder import requantised
 from lfgnn.codec.archive.fit.quality import check_quality, choose_quality
@@ -15,7 +14,7 @@ from lfgnn.codec.archive.recording.noise import estimate_group_noise
 from lfgnn.codec.archive.recording.plan import MOST_PAGES, read_plan, write_plan
 from lfgnn.codec.engine import Coded, Options, Sensor
 from lfgnn.errors import UsageError
-from lfgnn.support.parallel import thread_map
+from lfgnn.support.parallel import one_blas_thread, thread_map
 
 
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
@@ -25,7 +24,7 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
         raise UsageError(f"a group holds 1 to {MOST_PAGES} pages, not {len(samples)}")
     sensor, noise = replace(sensor, pages=len(samples)), None
     # The matrices are small: BLAS's own threads would only get in the way of ours.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         if options.noise is not None:
             noise = estimate_group_noise(samples, sensor, options.previous)
         if options.fitted is None:

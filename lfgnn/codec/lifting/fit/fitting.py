@@ -4,7 +4,6 @@ Each is kept only if it saves more than its own bytes.
 """
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lfgnn.codec.core.program.machine import run_program
 from lfgnn.codec.core.program.steps import Program, read_program, write_program
@@ -24,6 +23,7 @@ from lfgnn.codec.lifting.fit.descent import (
 from lfgnn.codec.lifting.fit.lessons import examples_of, probabilities_of
 from lfgnn.codec.lifting.fit.rehearsal import Outcome, Rehearsal, spread_views
 from lfgnn.codec.lifting.views import Offset
+from lfgnn.support.parallel import one_blas_thread
 
 _LESSONS = 3
 _FEWEST_VIEWS = 24
@@ -35,7 +35,7 @@ _ROOM_FOR_LARGE = 8 * 300_000
 def fit_programs(rehearsal: Rehearsal, tables: Tables, start: Program) -> Tables:
     """The tables to add to `tables`. A program that they hold already stays as it is."""
     # The matrices are small: BLAS's own threads would only get in the way of ours.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         program = read_program(tables, correction.INPUTS) or _fit_program(rehearsal, tables, start)
         refiner = _fit_refiner(rehearsal, program) if rehearsal.views.step else None
     added = write_program(program) if program else {}

@@ -16,6 +16,7 @@ from lfgnn.codec.lifting.paper.filters import derive_filters
 from lfgnn.codec.lifting.paper.tensor import derive_stencil
 from lfgnn.codec.lifting.state import NODE_COUNT, Patch, Settings, Work
 from lfgnn.support.jit import inner, kernel
+from lfgnn.support.kernels.intrinsics import element_address
 from lfgnn.support.simd import load, prefetch, reinterpret, row, set_row, splat, store
 
 STENCIL = MODES
@@ -51,30 +52,24 @@ def bank_for(key: bytes) -> Bank:
     return bank
 
 
-def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.gep(
-        context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]]
-    )
-
-
 @intrinsic
 def _acquire(typing: Any, array: Any, index: Any) -> Any:
     return types.int64(array, types.int64), lambda c, b, s, v: b.load_atomic(
-        _element(c, b, s, v), "acquire", 8
+        element_address(c, b, s.args[0], v[0], v[1]), "acquire", 8
     )
 
 
 @intrinsic
 def _publish(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.int64(array, types.int64, types.int64), lambda c, b, s, v: b.atomic_rmw(
-        "xchg", _element(c, b, s, v), v[2], "release"
+        "xchg", element_address(c, b, s.args[0], v[0], v[1]), v[2], "release"
     )
 
 
 @intrinsic
 def _claim(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.int64(array, types.int64, types.int64), lambda c, b, s, v: b.atomic_rmw(
-        "add", _element(c, b, s, v), v[2], "monotonic"
+        "add", element_address(c, b, s.args[0], v[0], v[1]), v[2], "monotonic"
     )
 
 
