@@ -215,6 +215,14 @@ MOVED = {
     "parallel": "support.parallel",
     "spelling": "support.spelling",
     "subject": "viewer.subject",
+    "training.archive_check": "training.export_check",
+    "training.archive_optimizer": "training.descent",
+    "training.network.archive_ground": "training.network.archive_adapter",
+    "training.network.ground": "training.network.adapter",
+    "training.network.grounds": "training.network.recipe",
+    "training.network.lifting_ground": "training.network.lifting_adapter",
+    "training.network.sector_ground": "training.network.sector_adapter",
+    "training.network.student": "training.network.trainer",
     "views": "viewer.pictures",
 }
 """Below `lfgnn`: a released path, and the module that has its names now."""

@@ -26,18 +26,18 @@ from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import InputError
 from lfgnn.nn.archive.layers import ArchiveNetwork
 from lfgnn.nn.archive.predictor import ArchivePredictor, tile_graph
-from lfgnn.training.archive_check import check_network
-from lfgnn.training.archive_optimizer import SoapOptimizer
+from lfgnn.training.descent import SoapOptimizer
+from lfgnn.training.export_check import check_network
 from lfgnn.training.recipe import Mosaic, Recipe
 
 _MOST_FRAMES = 64
-_SURVEY = 2048
+_BASIS_EXAMPLES = 2048
 """Examples for each network from which the optimiser's bases are taken."""
 _REPORTED_TILE = (128, 192)
 
-_Lot = tuple[np.ndarray, np.ndarray]
+_FrameExamples = tuple[np.ndarray, np.ndarray]
 """One frame's inputs and bins."""
-_Drawn = dict[tuple[str, int], list[_Lot]]
+_Drawn = dict[tuple[str, int], list[_FrameExamples]]
 """By the name of the size and the number of the network."""
 
 
@@ -91,9 +91,9 @@ class ArchiveRecipe(Recipe):
     def refresh(self, progress: float, random: np.random.Generator) -> None:
         """Turn the optimiser's bases to what each layer reads by now."""
         for name, network in self._networks().items():
-            values = network.values(self._pools[name].batch(_SURVEY)[0])
+            values = network.values(self._pools[name].batch(_BASIS_EXAMPLES)[0])
             for matrix, (start, stop, _) in zip(network.weights, network.spans, strict=True):
-                self._optimizer.turn(matrix, values[..., start:stop])
+                self._optimizer.update_basis(matrix, values[..., start:stop])
 
     def step(self, progress: float, random: np.random.Generator) -> dict[str, torch.Tensor]:
         """The bits a sample of each size, and their mean."""
@@ -147,7 +147,7 @@ class ArchiveRecipe(Recipe):
         return starting_header(mosaic.samples, mosaic.sensor, quality, model, size, sites)
 
     def _draw(self, mosaic: Mosaic, count: int, random: np.random.Generator, drawn: _Drawn) -> None:
-        """Add about `count` examples for each size. A mono frame teaches every phase."""
+        """Add about `count` examples for each size. A mono frame trains every phase."""
         bayer = mosaic.sensor.bayer
         for size in SIZES:
             header = self._header(mosaic, size)
@@ -163,8 +163,8 @@ class ArchiveRecipe(Recipe):
 class _Pool:
     """The examples of one size's networks, on the device."""
 
-    def __init__(self, networks: list[list[_Lot]], device: torch.device) -> None:
-        counts = torch.tensor([[sum(len(bins) for _, bins in lots)] for lots in networks])
+    def __init__(self, networks: list[list[_FrameExamples]], device: torch.device) -> None:
+        counts = torch.tensor([[sum(len(bins) for _, bins in frames)] for frames in networks])
         self._starts, self._counts = (counts.cumsum(0) - counts).to(device), counts.to(device)
         parts = zip(*itertools.chain(*networks), strict=True)
         self._inputs, self._bins = (torch.from_numpy(np.concatenate(p)).to(device) for p in parts)

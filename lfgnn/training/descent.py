@@ -1,13 +1,15 @@
-"""One step of descent that never waits for the device, and the watch for a run that diverges."""
+"""Gradient descent that never waits for the device, and the check for a run that diverges."""
 
 import math
 import statistics
 from collections import deque
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from lfgnn.codec.fit.soap import MEMORY, MOMENTUM
 from lfgnn.errors import LfgnnError
 
 _FIRST_STEPS, _RECENT_STEPS, _MOST_SKIPPED = 3, 20, 5
@@ -45,10 +47,10 @@ def descend(
     return norm
 
 
-class Watch:
+class DivergenceCheck:
     """Raises DivergenceError for losses that stop being finite, or that climb far and stay there.
 
-    A few steps in a row may be senseless, as one odd batch can make them so.
+    A few steps in a row may be invalid, as one odd batch can make them so.
     """
 
     def __init__(self) -> None:
@@ -75,3 +77,40 @@ class Watch:
             if now > limit:
                 first = next(step for step, loss in self._recent if loss > limit)
                 raise DivergenceError(first, f"the loss rose from {start:.3g} to {now:.3g}")
+
+
+class SoapOptimizer(torch.optim.Optimizer):
+    """Adam in the eigenbasis of each layer's inputs, for stacks `[networks, inputs, outputs]`.
+
+    A step stays on the device. Only `update_basis` visits the CPU, as MPS finds no
+    eigenvectors. A decay keeps the weights small, and so cheap to store in every stream.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor], lr: float, decay: float = 0.01) -> None:
+        super().__init__(parameters, {"lr": lr, "decay": decay, "steps": 0})
+        for stack in self.param_groups[0]["params"]:
+            basis = torch.eye(stack.shape[1]).repeat(len(stack), 1, 1).to(stack.device)
+            mean, square = torch.zeros_like(stack), torch.zeros_like(stack)
+            self.state[stack] = {"basis": basis, "mean": mean, "square": square}
+
+    @torch.no_grad()
+    def update_basis(self, stack: Tensor, inputs: Tensor) -> None:
+        """Take the basis of `stack` from some of its `inputs [networks, samples, inputs]`."""
+        state = self.state[stack]
+        basis = torch.linalg.eigh((inputs.mT @ inputs).cpu())[1].contiguous().to(stack.device)
+        change = basis.mT @ state["basis"]
+        state.update(basis=basis, mean=change @ state["mean"], square=change**2 @ state["square"])
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        """Move every stack against its gradient."""
+        group = self.param_groups[0]
+        group["steps"] += 1
+        unbias = (1 - MEMORY ** group["steps"]) ** 0.5 / (1 - MOMENTUM ** group["steps"])
+        for stack in group["params"]:
+            state = self.state[stack]
+            gradient = state["basis"].mT @ stack.grad
+            state["mean"].lerp_(gradient, 1 - MOMENTUM)
+            state["square"].lerp_(gradient**2, 1 - MEMORY)
+            direction = state["basis"] @ (state["mean"] / (state["square"].sqrt() + 1e-10))
+            stack -= group["lr"] * (unbias * direction + group["decay"] * stack)

@@ -18,7 +18,7 @@ from lfgnn.training.descent import descend
 from lfgnn.training.lifting import LiftingRecipe, graph_optimizer
 from lfgnn.training.recipe import Mosaic
 
-_REMEMBERED_STEPS = 64
+_REPLAY_STEPS = 64
 _REPLAYED = 3072
 _PATIENCE = 0.05
 """A phase that is due waits for the next refresh, but no longer than this share of the run."""
@@ -56,7 +56,7 @@ class EndToEnd(LiftingRecipe):
         self.rate, self.distortion_weight = module.rate, 1024 / max(module.rate.rate_weight, 1)
         self.batch, self.learning_rate, self.joint, self.fixed = batch, learning_rate, joint, fixed
         self.replays, self.likelihood_steps = replays, likelihood_steps
-        self._recent: deque[Evidence] = deque(maxlen=_REMEMBERED_STEPS)
+        self._recent: deque[Evidence] = deque(maxlen=_REPLAY_STEPS)
 
     def prepare(self, mosaics: Sequence[Mosaic], device: torch.device, seed: int) -> None:
         super().prepare(mosaics, device, seed)
@@ -108,7 +108,7 @@ class EndToEnd(LiftingRecipe):
         alike = self.filled[self._dense == dense]
         chosen = alike[torch.as_tensor(random.integers(len(alike), size=size))]
         outcome, samples = self.module(self.pool, chosen), int((self.pool.turns[chosen] >= 0).sum())
-        self._remember(outcome.evidence)
+        self._keep_for_replay(outcome.evidence)
 
         rate, distortion = outcome.relaxed_bits / samples, outcome.distortion / samples
         bits = outcome.bits / samples
@@ -117,7 +117,7 @@ class EndToEnd(LiftingRecipe):
         return {"loss": loss, "rate/relaxed": rate, "rate/indices": bits, "distortion": distortion}
 
     @torch.no_grad()
-    def _remember(self, stages: Sequence[Evidence]) -> None:
+    def _keep_for_replay(self, stages: Sequence[Evidence]) -> None:
         columns = [torch.cat(column) for column in zip(*stages, strict=True)]
         order = upload(torch.randperm(len(columns[0])), columns[0])
         self._recent.append(Evidence(*(column[order] for column in columns)))

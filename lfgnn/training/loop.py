@@ -19,7 +19,7 @@ from lfgnn.codec.model import Model, add_tables
 from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.support.output import write_bytes
 from lfgnn.support.parallel import Progress
-from lfgnn.training.descent import DivergenceError, Watch, descend
+from lfgnn.training.descent import DivergenceCheck, DivergenceError, descend
 from lfgnn.training.recipe import Mosaic, Recipe
 
 MODEL, CHECKPOINT = "model.pt", "checkpoint.pt"
@@ -158,7 +158,7 @@ class _Log:
     """Writes the means of scalars over some steps. They wait on the device until then."""
 
     def __init__(self, writer: SummaryWriter, steps: int) -> None:
-        self.writer, self.steps, self.watch = writer, steps, Watch()
+        self.writer, self.steps, self.check = writer, steps, DivergenceCheck()
         self.last: dict[str, float] = {}
         self._waiting: list[tuple[int, list[str], torch.Tensor]] = []
         self._values: dict[str, list[float]] = defaultdict(list)
@@ -182,7 +182,7 @@ class _Log:
         numbers = iter(torch.cat([row for _, _, row in self._waiting]).cpu().tolist())
         for step, names, _ in self._waiting:
             norm, scalars = next(numbers), {name: next(numbers) for name in names}
-            self.watch.see(step, scalars["loss"], norm, last=step == self.steps)
+            self.check.add(step, scalars["loss"], norm, last=step == self.steps)
             for name, value in scalars.items():
                 self._values[name].append(value)
         self._waiting.clear()

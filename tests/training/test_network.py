@@ -17,7 +17,7 @@ from lfgnn.codec.model import Model, load_model, shipped_model
 from lfgnn.training.loop import Run, train
 from lfgnn.training.mosaics import Mosaics
 from lfgnn.training.network.likelihood import corrected_bits
-from lfgnn.training.network.recipe import Lessons, NetworkRecipe, crop
+from lfgnn.training.network.recipe import NetworkRecipe, NetworkSettings, crop
 from tests.training.pretend import DEVICE, pretend_device
 
 CODECS = ["archive", "tuned", "layered"]
@@ -107,12 +107,12 @@ def mosaics():
 @pytest.mark.parametrize("codec", CODECS)
 def test_training_begins_from_the_codec_as_it_was(codec, mosaics):
     sage = partial(models.GraphSAGE, hidden_channels=4, num_layers=2)
-    recipe = NetworkRecipe(shipped_model(codec), sage, Lessons(examples=5000))
+    recipe = NetworkRecipe(shipped_model(codec), sage, NetworkSettings(examples=5000))
     recipe.prepare(mosaics, torch.device("cpu"), 0)
-    for student in recipe.students:
-        mosaic = next(filter(student.ground.suits, mosaics))
+    for trainer in recipe.trainers:
+        mosaic = next(filter(trainer.adapter.suits, mosaics))
         before, after = (
-            student.ground.observe(mosaic, 6, p, 10) for p in (None, student.program())
+            trainer.adapter.capture(mosaic, 6, p, 10) for p in (None, trainer.program())
         )
         assert before.size == after.size
         assert np.array_equal(before.reconstruction, after.reconstruction)
@@ -132,23 +132,25 @@ def test_the_real_rate_is_the_float_estimate(kind, codec, mosaics):
     """With a correction that is far from nothing, so that one left out would show."""
     torch.manual_seed(0)
     network = partial(kind, hidden_channels=8, num_layers=2)
-    recipe = NetworkRecipe(shipped_model(codec), network, Lessons(examples=5000))
+    recipe = NetworkRecipe(shipped_model(codec), network, NetworkSettings(examples=5000))
     recipe.prepare(mosaics, torch.device("cpu"), 0)
-    for student in recipe.students:
-        torch.nn.init.normal_(student.correction.head.weight, std=0.05)
-        torch.nn.init.constant_(student.correction.head.bias, 1.5)
-        mosaic = next(filter(student.ground.suits, mosaics))
-        before, real, estimate = student.rates(mosaic, student.program())
+    for trainer in recipe.trainers:
+        torch.nn.init.normal_(trainer.correction.head.weight, std=0.05)
+        torch.nn.init.constant_(trainer.correction.head.bias, 1.5)
+        mosaic = next(filter(trainer.adapter.suits, mosaics))
+        before, real, estimate = trainer.rates(mosaic, trainer.program())
         assert real > 1.03 * before and real == pytest.approx(estimate, rel=0.01)
 
 
 def test_an_export_that_the_codec_does_not_follow_is_an_error(mosaics, monkeypatch):
-    recipe = NetworkRecipe(shipped_model("archive"), partial(models.MLP, num_layers=1), Lessons())
+    recipe = NetworkRecipe(
+        shipped_model("archive"), partial(models.MLP, num_layers=1), NetworkSettings()
+    )
     recipe.prepare(mosaics, torch.device("cpu"), 0)
-    (student,) = recipe.students
-    idle = student.program()
-    torch.nn.init.constant_(student.correction.head.bias, 1)
-    monkeypatch.setattr(student, "program", lambda: idle)
+    (trainer,) = recipe.trainers
+    idle = trainer.program()
+    torch.nn.init.constant_(trainer.correction.head.bias, 1)
+    monkeypatch.setattr(trainer, "program", lambda: idle)
     with pytest.raises(lfgnn.UsageError, match="the network promises"):
         recipe.export()
 
@@ -161,7 +163,7 @@ def test_a_damaged_program_in_a_model_is_refused(small_capture):
 
 def test_it_trains_on_a_device_without_waiting(mosaics, tmp_path):
     sage = partial(models.GraphSAGE, hidden_channels=4, num_layers=2, act="gelu")
-    recipe = NetworkRecipe(shipped_model("archive"), sage, Lessons(4000, 32, fixed=0.5))
+    recipe = NetworkRecipe(shipped_model("archive"), sage, NetworkSettings(4000, 32, fixed=0.5))
     recipe.report, counts = lambda *_: None, []
     with pretend_device() as waits:
         train(

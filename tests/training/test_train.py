@@ -14,7 +14,7 @@ from lfgnn.cli.compose import compose_hydra
 from lfgnn.codec.model import load_model
 from lfgnn.errors import InputError
 from lfgnn.optics.simulation.simulator import Design, simulate
-from lfgnn.training.descent import DivergenceError, Watch
+from lfgnn.training.descent import DivergenceCheck, DivergenceError
 from lfgnn.training.lifting import LiftingRecipe
 from lfgnn.training.loop import load_weights
 from lfgnn.training.mosaics import Mosaics
@@ -120,10 +120,10 @@ def test_a_run_that_diverges_says_so_and_writes_no_model(cli, no_reports):
     ],
 )
 def test_the_watch_names_the_first_bad_step(losses, message):
-    watch = Watch()
+    watch = DivergenceCheck()
     with pytest.raises(DivergenceError, match=message) if message else contextlib.nullcontext():
         for step, loss in enumerate(losses, 1):
-            watch.see(step, loss, 1, last=step == len(losses))
+            watch.add(step, loss, 1, last=step == len(losses))
 
 
 def test_a_part_that_learns_beyond_its_tables_is_refused_at_the_export(cli, no_reports):

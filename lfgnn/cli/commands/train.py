@@ -83,12 +83,12 @@ def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: i
     device, files = pick_device(keys.device), find_frames(paths, keys.white)
     torch.set_num_threads(thread_count(keys.threads))
     torch.manual_seed(keys.seed)
-    recipe, taught = _recipe(keys)
+    recipe, config = _recipe(keys)
     if keys.overwrite:
         forget_run(output)
     data = {"files": [file.name for file in files], "simulated": [simulated, *keys.simulated_shape]}
     data["microscopes"] = [keys.microscopes]
-    description = json.dumps({**taught, **data})
+    description = json.dumps({**config, **data})
     this = Run(keys.codec["name"], steps, keys.seed, keys.checkpoint_every, description)
     console.say(f"training {this.codec}; files: {len(files)}, simulated frames: {simulated}")
     with console.progress(f"train ({device})") as progress:
@@ -128,7 +128,7 @@ def _recipe(keys: Keys) -> tuple[Any, dict[str, Any]]:
 
 def _network_recipe(keys: Keys) -> Any:
     from lfgnn.nn.export.tracing import ExportError
-    from lfgnn.training.network.recipe import Lessons, NetworkRecipe
+    from lfgnn.training.network.recipe import NetworkRecipe, NetworkSettings
 
     name = keys.codec["name"]
     base = load_model(keys.model) if keys.model else shipped_model(name)
@@ -137,8 +137,8 @@ def _network_recipe(keys: Keys) -> Any:
     console.say(
         f"note: only the network learns; {keys.model or 'the shipped model'} stays as it is"
     )
-    plan = build(Lessons, keys.network_recipe)
-    recipe = NetworkRecipe(base, partial(instantiated, keys.network), plan)
+    settings = build(NetworkSettings, keys.network_recipe)
+    recipe = NetworkRecipe(base, partial(instantiated, keys.network), settings)
     try:
         recipe.check_exportable()
     except ExportError as error:

@@ -16,7 +16,7 @@ from lfgnn.evaluation.points import ESTIMATED
 from lfgnn.evaluation.scene import Scene
 
 if TYPE_CHECKING:
-    from lfgnn.training.network.student import Network
+    from lfgnn.training.network.trainer import Network
 
 _EXAMPLES = 400_000
 
@@ -59,19 +59,19 @@ class EstimatedCodec:
         import torch
 
         from lfgnn.training.mosaics import mosaic_of
-        from lfgnn.training.network.recipe import Lessons, NetworkRecipe
+        from lfgnn.training.network.recipe import NetworkRecipe, NetworkSettings
 
         assert self.network is not None
-        recipe = NetworkRecipe(self.model, self.network, Lessons(), exports=False)
+        recipe = NetworkRecipe(self.model, self.network, NetworkSettings(), exports=False)
         try:
             weights = torch.load(io.BytesIO(self.saved), "cpu", weights_only=True)["module"]
             recipe.module.load_state_dict(weights)
         except (RuntimeError, KeyError) as error:
             raise InputError("the model's weights do not fit the network that was given") from error
         mosaic = mosaic_of(scene.frame, None, scene.raster.grid, "sensor")
-        student = next((each for each in recipe.students if each.ground.suits(mosaic)), None)
-        if student is None:
+        trainer = next((each for each in recipe.trainers if each.adapter.suits(mosaic)), None)
+        if trainer is None:
             raise NotRun("the frame gives the network nothing to correct")
         step = None if qp is None else quantiser_step(qp, scene.frame.bits)
-        seen = student.ground.observe(mosaic, step, None, _EXAMPLES)
-        return student.estimate(seen, with_network=False) - student.estimate(seen)
+        trial = trainer.adapter.capture(mosaic, step, None, _EXAMPLES)
+        return trainer.estimate(trial, with_network=False) - trainer.estimate(trial)

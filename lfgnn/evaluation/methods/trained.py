@@ -9,7 +9,7 @@ from lfgnn.evaluation.methods.estimated import EstimatedCodec
 from lfgnn.evaluation.methods.ours import OurCodec
 
 if TYPE_CHECKING:
-    from lfgnn.training.network.student import Network
+    from lfgnn.training.network.trainer import Network
 
 
 def trained_codecs(path: Path, network: "Network | None" = None) -> list[OurCodec | EstimatedCodec]:

@@ -20,7 +20,7 @@ def corrected_cost(
     tails: Tensor,
     step: float,
 ) -> Tensor:
-    """What each of some `ground.Examples` costs, in bits: `[count]`.
+    """Return what each of some `Examples` costs, in bits: `[count]`.
 
     Where cells are narrow or lossless, that is `corrected_bits`. A coarse cell moves with its mean,
     so there a better mean mostly lowers the error, and hardly the bits. Such a value costs the bits
@@ -42,7 +42,7 @@ def corrected_cost(
 def corrected_bits(
     results: Tensor, ends: Tensor, log_scales: Tensor, shapes: Tensor, tails: Tensor, step: float
 ) -> Tensor:
-    """−log₂ P(low < X < high), where (X − shift) / 2^(log_scale + change) has the given tail.
+    """Return −log₂ P(low < X < high), where (X − shift) / 2^(log_scale + change) has `tails`.
 
     Shapes:
         results: `[count, 2]`, the shift and the change. ends: `[count, 2]`, low and high.
@@ -59,7 +59,7 @@ def corrected_bits(
 
 
 def _log_tail(z: Tensor, tails: Tensor, shapes: Tensor, step: float) -> Tensor:
-    """Straight lines between the knots. Beyond the last, the tail falls as a power of z."""
+    """Interpolate between the knots. Beyond the last, the tail falls as a power of z."""
     last = tails.shape[1] - 1
     place = z / step
     knot = place.detach().floor().clamp(max=last - 1)

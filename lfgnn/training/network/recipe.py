@@ -11,12 +11,16 @@ from lfgnn.codec.core.program.steps import TABLE, write_program
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.model import ESTIMATE, Model
 from lfgnn.codec.pipeline.preparation import lattice_for
+from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.errors import InputError, UsageError
 from lfgnn.nn.export.tracing import ExportError
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.lattice import ONE, Lattice
-from lfgnn.training.network.grounds import grounds_of
-from lfgnn.training.network.student import RATE_TOLERANCE, Network, Student
+from lfgnn.training.network.adapter import EngineAdapter
+from lfgnn.training.network.archive_adapter import ArchiveAdapter
+from lfgnn.training.network.lifting_adapter import LiftingAdapter
+from lfgnn.training.network.sector_adapter import SectorAdapter
+from lfgnn.training.network.trainer import RATE_TOLERANCE, Network, NetworkTrainer
 from lfgnn.training.recipe import Mosaic, Recipe
 
 _LARGEST_CROP, _CHECKED_CROP = 768, 384
@@ -24,8 +28,8 @@ _MOST_CROPS = 48
 
 
 @dataclass(frozen=True)
-class Lessons:
-    """The keys under `network_recipe` in conf/train.yaml."""
+class NetworkSettings:
+    """These are the keys under `network_recipe` in conf/train.yaml."""
 
     examples: int = 2_000_000
     batch: int = 512
@@ -52,86 +56,109 @@ class NetworkRecipe(Recipe):
 
     domains = ("sensor", "display")
 
-    def __init__(self, base: Model, network: Network, plan: Lessons, exports: bool = True) -> None:
+    def __init__(
+        self, base: Model, network: Network, settings: NetworkSettings, exports: bool = True
+    ) -> None:
         self._tables = {
             name: table
             for name, table in base.tables.items()
             if not name.endswith(TABLE) and name != ESTIMATE
         }
-        self.students = [
-            Student(g, network) for g in grounds_of(replace(base, tables=self._tables))
+        self.trainers = [
+            NetworkTrainer(adapter, network)
+            for adapter in adapters_of(replace(base, tables=self._tables))
         ]
-        self.module = torch.nn.ModuleDict({s.ground.table: s.correction for s in self.students})
-        self._plan = plan
+        self.module = torch.nn.ModuleDict(
+            {each.adapter.table: each.correction for each in self.trainers}
+        )
+        self._settings = settings
         self.exports = exports
         self._crops: list[list[Mosaic]] = []
         self._seed, self._closed_loop = 0, False
 
     def check_exportable(self) -> None:
         """Raise ExportError unless the network can become a program. It needs no frames."""
-        for student in self.students:
-            student.check_exportable()
+        for trainer in self.trainers:
+            trainer.check_exportable()
 
     def prepare(self, mosaics: Sequence[Mosaic], device: torch.device, seed: int) -> None:
         order = np.random.default_rng(seed).permutation(len(mosaics))[:_MOST_CROPS]
         crops = [crop(mosaics[number], _LARGEST_CROP) for number in sorted(order)]
-        self._crops = [list(filter(student.ground.suits, crops)) for student in self.students]
+        self._crops = [list(filter(trainer.adapter.suits, crops)) for trainer in self.trainers]
         if not any(self._crops):
             raise InputError("none of the frames suits this codec; it needs a lenslet grid")
         self._seed = seed
-        for student, own in self._taught():
-            student.gather(own, self._plan.examples, None, seed)
+        for trainer, crops in self._active():
+            trainer.draw_examples(crops, self._settings.examples, None, seed)
 
     def refresh(self, progress: float, random: np.random.Generator) -> None:
         """A corrected mean changes what later values see. So halfway, examples are drawn anew."""
         if progress >= 0.5 and self.exports and not self._closed_loop:
             self._closed_loop = True
-            for student, own in self._taught():
-                student.gather(own, self._plan.examples, student.program(), self._seed + 1)
+            for trainer, crops in self._active():
+                trainer.draw_examples(
+                    crops, self._settings.examples, trainer.program(), self._seed + 1
+                )
 
     def optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(
-            self.module.parameters(), self._plan.learning_rate, betas=(0.9, 0.99)
+            self.module.parameters(), self._settings.learning_rate, betas=(0.9, 0.99)
         )
 
     def step(self, progress: float, random: np.random.Generator) -> dict[str, torch.Tensor]:
         """The loss is the bits that a value costs, less what it cost before: below 0 is a gain."""
-        fixed = self.exports and progress >= 1 - self._plan.fixed
+        fixed = self.exports and progress >= 1 - self._settings.fixed
         gains = {
-            f"bits/{student.ground.table}": student.gain(self._plan.batch, fixed, random)
-            for student, _ in self._taught()
+            f"bits/{trainer.adapter.table}": trainer.gain(self._settings.batch, fixed, random)
+            for trainer, _ in self._active()
         }
         return {"loss": torch.stack(list(gains.values())).mean(), **gains}
 
     def report(self, writer: SummaryWriter, step: int) -> None:
-        for student, own in self._taught() if self.exports else ():
-            before, after, estimate = student.rates(crop(own[0], _CHECKED_CROP), student.program())
-            writer.add_scalar(f"real/{student.ground.table}", after / before, step)
-            writer.add_scalar(f"estimate/{student.ground.table}", estimate / before, step)
+        for trainer, crops in self._active() if self.exports else ():
+            before, after, estimate = trainer.rates(
+                crop(crops[0], _CHECKED_CROP), trainer.program()
+            )
+            writer.add_scalar(f"real/{trainer.adapter.table}", after / before, step)
+            writer.add_scalar(f"estimate/{trainer.adapter.table}", estimate / before, step)
 
     def export(self) -> Tables:
-        """The base model's tables and the programs, each checked through the real codec."""
+        """Return the base model's tables and the programs, each checked through the real codec."""
         if not self.exports:
             return self._tables | {ESTIMATE: np.array(1)}
         tables = dict(self._tables)
-        for student, own in self._taught():
-            program = student.program()
-            _, real, estimate = student.rates(crop(own[0], _CHECKED_CROP), program)
+        for trainer, crops in self._active():
+            program = trainer.program()
+            _, real, estimate = trainer.rates(crop(crops[0], _CHECKED_CROP), program)
             if abs(real - estimate) > RATE_TOLERANCE * real + 16:
                 raise ExportError(
                     f"on a crop the codec takes {real:,} bytes with the program, and the network "
                     f"promises {estimate:,.0f}; it may need more precision than 16 bits give"
                 )
-            tables |= write_program(program, student.ground.table)
+            tables |= write_program(program, trainer.adapter.table)
         return tables
 
-    def _taught(self) -> list[tuple[Student, list[Mosaic]]]:
-        """The students that have frames to learn from. The others get no program."""
-        return [pair for pair in zip(self.students, self._crops, strict=True) if pair[1]]
+    def _active(self) -> list[tuple[NetworkTrainer, list[Mosaic]]]:
+        """List the trainers that have frames to learn from. The others get no program."""
+        return [pair for pair in zip(self.trainers, self._crops, strict=True) if pair[1]]
+
+
+def adapters_of(base: Model) -> list[EngineAdapter]:
+    """Return an adapter for each engine that may run the model `base`."""
+    if base.codec == DEFAULT_CODEC:
+        return [ArchiveAdapter(base.tables)]
+    if base.codec == "layered":
+        return [SectorAdapter(base.tables), LiftingAdapter(base.tables, base.codec)]
+    if "weights0" in base.tables:
+        return [LiftingAdapter(base.tables, base.codec)]
+    raise UsageError(
+        f"codec={base.codec} has no mean and scale for a network to correct; "
+        "use tuned, layered or archive"
+    )
 
 
 def crop(mosaic: Mosaic, side: int) -> Mosaic:
-    """The middle of a mosaic, with its lattice and its Bayer phase."""
+    """Cut out the middle of a mosaic, with its lattice and its Bayer phase."""
     height, width = (min(side, each) for each in mosaic.sensor.shape)
     top, left = (
         (mosaic.sensor.shape[0] - height) // 4 * 2,
@@ -147,7 +174,7 @@ def crop(mosaic: Mosaic, side: int) -> Mosaic:
 
 
 def _grid(lattice: Lattice, top: int, left: int) -> Grid:
-    """The grid that `lattice` was made from, seen from the corner (top, left)."""
+    """Recover the grid that `lattice` was made from, seen from the corner (top, left)."""
     matrix = np.reshape(lattice.matrix, (2, 2)) / ONE
     x, y = np.linalg.solve(matrix, 0.5 - np.divide(lattice.offset, ONE)) - (left, top)
     pitch, row_pitch = np.divide((lattice.width, lattice.height), np.hypot(*matrix.T)).tolist()

@@ -21,7 +21,7 @@ from lfgnn.codec.model import Model, program_of, shipped_model
 from lfgnn.errors import InputError
 from lfgnn.optics.geometry.viewmap import gather_view, view_sites
 from lfgnn.optics.simulation.simulator import Design, simulate
-from lfgnn.training.network.lifting_ground import LiftingGround
+from lfgnn.training.network.lifting_adapter import LiftingAdapter
 from lfgnn.training.network.likelihood import corrected_cost
 
 
@@ -79,7 +79,7 @@ def test_the_fits_loss_is_the_one_that_torch_trains_by():
     examples = Examples.of(seen, ends, cells, np.zeros(368), np.zeros(368))
     layers, spans = [random.normal(0, 0.15, (16, 3))], dense.spans_for(15, ())
     results = torch.tensor(forward(layers, seen) / 256, dtype=torch.float32, requires_grad=True)
-    tails = torch.tensor(LiftingGround(tables, "tuned").tails, dtype=torch.float32)
+    tails = torch.tensor(LiftingAdapter(tables, "tuned").tails, dtype=torch.float32)
     bits = corrected_cost(results, *map(torch.from_numpy, examples[1:]), tails, 1 / 4).sum()
     (slopes,) = torch.autograd.grad(bits * np.log(2), results)
 

@@ -1,4 +1,4 @@
-"""The lifting engine as a ground: a network corrects the context model's means and scales."""
+"""Lets a network correct the means and scales of the lifting engine's context model."""
 
 from lfgnn.codec.core.program.corrector import Corrector
 from lfgnn.codec.core.program.steps import Program
@@ -17,7 +17,7 @@ from lfgnn.codec.lifting.layout import (
 from lfgnn.codec.model import Model
 from lfgnn.codec.sectors.encoder import suits as suits_sectors
 from lfgnn.nn.correction import Neighbourhood, Node, Role
-from lfgnn.training.network.ground import Ground, Observed
+from lfgnn.training.network.adapter import EngineAdapter, TrialEncode
 from lfgnn.training.recipe import Mosaic
 
 _GUIDE_PLACES = ((0, 0), (-2, 0), (0, 2), (2, 0), (0, -2), (0, -0.5), (0, 0.5), (2, 2))
@@ -46,7 +46,7 @@ def _neighbourhood() -> Neighbourhood:
     return Neighbourhood.of(inputs.INPUTS, nodes)
 
 
-class LiftingGround(Ground):
+class LiftingAdapter(EngineAdapter):
     """Its unit of length is the scale before the correction, but at least half a step."""
 
     graph = _neighbourhood()
@@ -63,12 +63,12 @@ class LiftingGround(Ground):
         varied = bool(mosaic.samples.min() < mosaic.samples.max())
         return varied and mosaic.sensor.lattice is not None
 
-    def observe(
+    def capture(
         self, mosaic: Mosaic, step: float | None, program: Program | None, count: int
-    ) -> Observed:
+    ) -> TrialEncode:
         samples, model = mosaic.samples, Model(self._codec, self.tables)
         corrector = Corrector.of(program, inputs.INPUTS).noting(count, inputs.NOTED, samples.size)
         coded = encode(samples, mosaic.sensor, model, step, threads=1, corrector=corrector)
         examples = examples_of(coded.tables, *corrector.written())
         size = sum(map(len, coded.chunks))
-        return Observed(examples, corrector.offered, size, coded.reconstruction)
+        return TrialEncode(examples, corrector.offered, size, coded.reconstruction)

@@ -1,4 +1,4 @@
-"""The layered engine as a ground: a network corrects the filters that are fitted to each plane."""
+"""Lets a network correct the sectors engine's filters, which are fitted to each plane."""
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from lfgnn.codec.sectors.encoder import PROGRAM_IN_MODEL, suits
 from lfgnn.codec.sectors.fit.program import examples_of
 from lfgnn.codec.sectors.fit.rounds import Rounds
 from lfgnn.nn.correction import Neighbourhood, Node, Role
-from lfgnn.training.network.archive_ground import ArchiveGround
-from lfgnn.training.network.ground import Ground, Observed
+from lfgnn.training.network.adapter import EngineAdapter, TrialEncode
+from lfgnn.training.network.archive_adapter import ArchiveAdapter
 from lfgnn.training.recipe import Mosaic
 
 _PLANES = ((0, 0), (0, -1), (-1, 0), (0, -2), (-1, -1), (-2, 0), (-1, 1))
-"""Where each heard plane lies from the target's."""
+"""Where each reference plane lies from the target's."""
 _PLANES_APART = 3
 """Sites between the pictures of neighbouring planes, for the graph's geometry alone."""
 
@@ -37,30 +37,30 @@ def _neighbourhood() -> Neighbourhood:
     return Neighbourhood.of(inputs.INPUTS, nodes)
 
 
-class SectorGround(Ground):
+class SectorAdapter(EngineAdapter):
     """Its unit of length is the scale before the correction. Its tails are the archive engine's."""
 
     table = PROGRAM_IN_MODEL
     graph = _neighbourhood()
-    tail_step = ArchiveGround.tail_step
+    tail_step = ArchiveAdapter.tail_step
     qps = (-30, 16)
 
     def __init__(self, tables: Tables) -> None:
         super().__init__(tables)
-        self.tails = ArchiveGround(tables).tails
+        self.tails = ArchiveAdapter(tables).tails
 
     def suits(self, mosaic: Mosaic) -> bool:
         return suits(mosaic.sensor) and bool(mosaic.samples.min() < mosaic.samples.max())
 
-    def observe(
+    def capture(
         self, mosaic: Mosaic, step: float | None, program: Program | None, count: int
-    ) -> Observed:
+    ) -> TrialEncode:
         samples = np.ascontiguousarray(mosaic.samples, np.uint16)
         options = Options(codec="layered", step=step)
         rounds = Rounds(samples, mosaic.sensor, options, None if step else find_levels(samples))
         rounds.encode()
         corrector = Corrector.of(program, inputs.INPUTS).noting(count, inputs.NOTED, samples.size)
         size, out = rounds.observe(corrector)
-        return Observed(
+        return TrialEncode(
             examples_of(*corrector.written(), step is None), corrector.offered, size, out
         )

@@ -1,4 +1,4 @@
-"""One copy of the network on one ground: its examples, its loss, and its export."""
+"""Trains one copy of the network for one engine, and exports it."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,7 +14,7 @@ from lfgnn.errors import UsageError
 from lfgnn.nn.correction import OUT_CHANNELS, Correction
 from lfgnn.nn.export.tracing import ExportError
 from lfgnn.nn.export.twin import Twin
-from lfgnn.training.network.ground import Ground, Observed
+from lfgnn.training.network.adapter import EngineAdapter, TrialEncode
 from lfgnn.training.network.likelihood import corrected_cost
 from lfgnn.training.recipe import Mosaic
 
@@ -24,44 +24,44 @@ RATE_TOLERANCE = 0.01
 _CALIBRATION, _CHECKED, _PIECE = 4096, 64, 4096
 
 
-class Student:
-    """`correction` is all that it learns."""
+class NetworkTrainer:
+    """Holds the examples, the loss and the export of `correction`, the module that learns."""
 
-    def __init__(self, ground: Ground, network: Network) -> None:
-        self.ground, graph = ground, ground.graph
+    def __init__(self, adapter: EngineAdapter, network: Network) -> None:
+        self.adapter, graph = adapter, adapter.graph
         made = network(in_channels=graph.in_channels, out_channels=OUT_CHANNELS)
         if not isinstance(made, torch.nn.Module):
             raise UsageError(f"network._target_ gives a {type(made).__name__}, not a torch module")
         self.correction = Correction(made, graph)
         self._examples: list[Tensor] = []
-        self._tails = torch.tensor(ground.tails, dtype=torch.float32)
+        self._tails = torch.tensor(adapter.tails, dtype=torch.float32)
         self._twin: Twin | None = None
-        self._try_out()
+        self._check_forward()
 
     def check_exportable(self) -> None:
         """Raise ExportError unless the network can become a program. It needs no examples."""
-        head, inputs = self.correction.head.weight, self._made_up()
+        head, inputs = self.correction.head.weight, self._random_inputs()
         with torch.no_grad():
             saved = head.clone()
             head.copy_(torch.linspace(-1, 1, head.numel()).view_as(head))  # So that all shows.
             try:
-                self._faithful_twin(inputs)
+                self._checked_twin(inputs)
             finally:
                 head.copy_(saved)
 
-    def gather(
+    def draw_examples(
         self, mosaics: Sequence[Mosaic], count: int, program: Program | None, seed: int
     ) -> None:
         """Draw about `count` examples from the real codec, each mosaic at a quality of its own."""
-        random, (finest, coarsest) = np.random.default_rng(seed), self.ground.qps
+        random, (finest, coarsest) = np.random.default_rng(seed), self.adapter.qps
         shares = (random.permutation(len(mosaics)) + 0.5) / len(mosaics)
         drawn = []
         for mosaic, qp in zip(mosaics, finest + shares * (coarsest - finest), strict=True):
             step = quantiser_step(qp, mosaic.sensor.bits)
-            seen = self.ground.observe(
+            trial = self.adapter.capture(
                 mosaic, step if step > 1 else None, program, count // len(mosaics)
             )
-            drawn.append(seen.examples)
+            drawn.append(trial.examples)
         columns = [np.concatenate(column) for column in zip(*drawn, strict=True)]
         order, device = random.permutation(len(columns[0])), self.correction.head.weight.device
         if len(order) < _CHECKED:
@@ -70,7 +70,7 @@ class Student:
         self._tails = self._tails.to(device)
 
     def gain(self, batch: int, fixed: bool, random: np.random.Generator) -> Tensor:
-        """The bits that a value of one batch costs, less what it cost without the network."""
+        """Return the mean bits of a value in one batch, less its bits without the network."""
         count = len(self._examples[0])
         first = int(random.integers(max(count - batch, 0) + 1))  # They are in random order.
         inputs, *rest = (column[first : first + batch] for column in self._examples)
@@ -81,9 +81,9 @@ class Student:
         return (self._bits(results, *rest) - self._bits(torch.zeros_like(results), *rest)).mean()
 
     def program(self) -> Program:
-        """The network as it is now. The kernel's results are checked against the module's."""
+        """Export the network as it is now, and check the kernel's results against the module's."""
         twin, inputs = self._calibrated(), self._examples[0][:_CALIBRATION].cpu()
-        program = read_program(write_program(twin.program()), self.ground.graph.inputs)
+        program = read_program(write_program(twin.program()), self.adapter.graph.inputs)
         assert program is not None
         with torch.no_grad():
             wanted = twin.in_fixed_point(inputs.double() / 2**FRACTION) * 2**FRACTION
@@ -92,44 +92,45 @@ class Student:
         return program
 
     @torch.no_grad()
-    def estimate(self, seen: Observed, with_network: bool = True) -> float:
-        """The bytes that the values of a lossless `seen` cost by the float network, or none."""
+    def estimate(self, trial: TrialEncode, with_network: bool = True) -> float:
+        """Estimate the bytes of a lossless `trial`'s values, with the float network or without."""
         device, training = self.correction.head.weight.device, self.correction.training
         self.correction.eval()
-        total, count = 0.0, len(seen.examples.inputs)
+        total, count = 0.0, len(trial.examples.inputs)
         for first in range(0, count, _PIECE):
-            piece = Examples(*(column[first : first + _PIECE] for column in seen.examples))
+            piece = Examples(*(column[first : first + _PIECE] for column in trial.examples))
             inputs, *rest = (torch.from_numpy(column).to(device) for column in piece)
             floats = _as_floats(inputs)
             results = self.correction(floats) if with_network else torch.zeros_like(floats[:, :2])
             total += float(self._bits(results, *rest).sum())
         self.correction.train(training)
-        return total / 8 * seen.values / max(count, 1)
+        return total / 8 * trial.values / max(count, 1)
 
     def rates(self, mosaic: Mosaic, program: Program) -> tuple[int, int, float]:
-        """Lossless bytes of `mosaic`: without `program`, with it, and by the float network.
+        """Return `mosaic`'s lossless bytes without `program`, with it, and by the float network.
 
         What the codec spends on other things than values counts in the estimate as it was.
         """
         before, after = (
-            self.ground.observe(mosaic, None, each, mosaic.samples.size) for each in (None, program)
+            self.adapter.capture(mosaic, None, each, mosaic.samples.size)
+            for each in (None, program)
         )
         others = before.size - self.estimate(before, with_network=False)
         return before.size, after.size, self.estimate(after) + others
 
     def _bits(self, results: Tensor, *columns: Tensor) -> Tensor:
         ends, cells, log_scales, shapes = columns
-        tails, step = self._tails.to(results.device), self.ground.tail_step
+        tails, step = self._tails.to(results.device), self.adapter.tail_step
         return corrected_cost(results, ends, cells, log_scales, shapes, tails, step)
 
     def _calibrated(self) -> Twin:
         inputs = _as_floats(self._examples[0][:_CALIBRATION])
-        twin = self._faithful_twin(inputs)
+        twin = self._checked_twin(inputs)
         twin.calibrate(inputs)
         return twin
 
     @torch.no_grad()
-    def _faithful_twin(self, inputs: Tensor) -> Twin:
+    def _checked_twin(self, inputs: Tensor) -> Twin:
         """The trace saw one neighbourhood. It must hold for others, and for many side by side."""
         twin, training = Twin(self.correction, inputs), self.correction.training
         some = inputs[1 : 1 + _CHECKED]
@@ -143,18 +144,18 @@ class Student:
             )
         return twin
 
-    def _made_up(self) -> Tensor:
+    def _random_inputs(self) -> Tensor:
         random = np.random.default_rng(0)
-        inputs = random.normal(size=(1 + _CHECKED, self.ground.graph.inputs))
+        inputs = random.normal(size=(1 + _CHECKED, self.adapter.graph.inputs))
         return torch.tensor(inputs, dtype=torch.float32)
 
     @torch.no_grad()
-    def _try_out(self) -> None:
+    def _check_forward(self) -> None:
         """Lazy layers find their sizes here, and a network that does not fit the graph says so."""
         try:
-            self.correction.eval()(self._made_up())
+            self.correction.eval()(self._random_inputs())
         except Exception as error:
-            graph, cause = self.ground.graph, " ".join(str(error).split())[:300]
+            graph, cause = self.adapter.graph, " ".join(str(error).split())[:300]
             raise UsageError(
                 f"the network fails on a graph with {graph.in_channels} features a node and "
                 f"{graph.marks.shape[1]} an edge: {type(error).__name__}: {cause}"

@@ -1,4 +1,4 @@
-"""What an engine offers a network to stand on: a graph, and examples from the real codec."""
+"""The interface between a network and an engine: a graph, and examples from the real codec."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from lfgnn.training.recipe import Mosaic
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
-    """One mosaic through the real codec."""
+class TrialEncode:
+    """The result of coding one mosaic with the real codec, with the features that it captured."""
 
     examples: Examples
     values: int
@@ -24,14 +24,14 @@ class Observed:
     reconstruction: np.ndarray
 
 
-def no_examples(inputs: int, coded: Coded) -> Observed:
-    """Of a mosaic that was coded with no mean or scale, such as a flat one."""
+def no_examples(inputs: int, coded: Coded) -> TrialEncode:
+    """Describe a mosaic that was coded with no mean or scale, such as a flat one."""
     nothing = Examples.of(np.zeros((0, inputs)), *np.zeros((2, 0, 2)), *np.zeros((2, 0)))
-    return Observed(nothing, 0, sum(map(len, coded.chunks)), coded.reconstruction)
+    return TrialEncode(nothing, 0, sum(map(len, coded.chunks)), coded.reconstruction)
 
 
-class Ground(ABC):
-    """One engine, with the tables of the model that the network is added to."""
+class EngineAdapter(ABC):
+    """Connects a network to one engine, which runs the `tables` of the base model."""
 
     table = TABLE
     """The program's name among a model's tables."""
@@ -47,10 +47,10 @@ class Ground(ABC):
 
     @abstractmethod
     def suits(self, mosaic: Mosaic) -> bool:
-        """Whether this engine can code `mosaic`, and so learn from it."""
+        """Tell whether this engine can code `mosaic`, and so learn from it."""
 
     @abstractmethod
-    def observe(
+    def capture(
         self, mosaic: Mosaic, step: float | None, program: Program | None, count: int
-    ) -> Observed:
-        """Code `mosaic` with `program`, and note about `count` of its values, or all if fewer."""
+    ) -> TrialEncode:
+        """Code `mosaic` with `program`, and capture up to about `count` of its values."""

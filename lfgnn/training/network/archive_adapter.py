@@ -1,4 +1,4 @@
-"""The archive engine as a ground: a network corrects the predictor that is fitted to each frame."""
+"""Lets a network correct the archive engine's predictor, which is fitted to each frame."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ from lfgnn.codec.engine import Tables
 from lfgnn.codec.model import Model
 from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.nn.correction import Neighbourhood, Node, Role
-from lfgnn.training.network.ground import Ground, Observed, no_examples
+from lfgnn.training.network.adapter import EngineAdapter, TrialEncode, no_examples
 from lfgnn.training.recipe import Mosaic
 
 _FAR = 1e4
@@ -44,7 +44,7 @@ def _neighbourhood() -> Neighbourhood:
     return Neighbourhood.of(inputs.INPUTS, nodes)
 
 
-class ArchiveGround(Ground):
+class ArchiveAdapter(EngineAdapter):
     """Its unit of length is the spread: the usual error of the filter around a sample."""
 
     graph = _neighbourhood()
@@ -59,9 +59,9 @@ class ArchiveGround(Ground):
     def suits(self, mosaic: Mosaic) -> bool:
         return bool(mosaic.samples.min() < mosaic.samples.max())
 
-    def observe(
+    def capture(
         self, mosaic: Mosaic, step: float | None, program: Program | None, count: int
-    ) -> Observed:
+    ) -> TrialEncode:
         samples, model = mosaic.samples, Model(DEFAULT_CODEC, self.tables)
         coded = encode(samples, mosaic.sensor, model, step=step)
         header = replace(read_header(mosaic.sensor, coded.tables), refiner=None, program=program)
@@ -74,7 +74,7 @@ class ArchiveGround(Ground):
             size, out[box.slices] = size + len(chunk), to_values(header.levels, ranks)
         seen, notes = corrector.written()
         examples = _examples(seen, notes, len(header.levels), header.quantiser.lossy)
-        return Observed(examples, corrector.offered, size, out)
+        return TrialEncode(examples, corrector.offered, size, out)
 
 
 def _examples(seen: np.ndarray, notes: np.ndarray, levels: int, lossy: bool) -> Examples:
