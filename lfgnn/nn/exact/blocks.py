@@ -90,5 +90,7 @@ class Surround:
 
     def _field(self, name: str) -> Tensor:
         if name not in self._fields:
-            self._fields[name] = upload(on_host(self._blocks[name])[self._five], self._like, True)
+            field = self._blocks[name]
+            rows = (field if field.requires_grad else on_host(field))[self._five]
+            self._fields[name] = upload(rows, self._like, as_float=True)
         return self._fields[name]

@@ -9,7 +9,7 @@ from torch_geometric.data import Data
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import LEVEL_BITS, MIDDLE, OWN, SITES, UNKNOWN
-from lfgnn.nn.arithmetic import Module
+from lfgnn.nn.arithmetic import Module, with_gradient_of
 from lfgnn.nn.exact.blocks import Memory, Surround
 from lfgnn.nn.exact.graphs import BlockGraph
 from lfgnn.nn.exact.lifting import Filters, GraphLifting
@@ -28,7 +28,8 @@ class Outcome(NamedTuple):
     samples: Tensor
     indices: Tensor
     residuals: Tensor
-    """Decoded samples, their nodes' indices, and true samples less their prediction."""
+    """These are the decoded samples, with gradients straight through the rounding, their nodes'
+    indices, and the true samples less their prediction."""
     bits: Tensor
     relaxed_bits: Tensor
     distortion: Tensor
@@ -209,20 +210,21 @@ class LiftingCodec(Module):
         residuals, coded = prediction.residuals[:, 0], coefficients.coded
         errors = (decoded - residuals) / surround.step[batch] * (coded & ~coefficients.lossless)
 
+        sites, unit = (batch, colour.filters.site), surround.unit[batch]
+        samples = (decoded + prediction.units) / unit
+        samples = with_gradient_of(samples, torch.floor(samples.detach() + 0.5))
+        samples = samples.clamp(min=0).minimum(surround.own("peak")[batch])
+        samples = samples.where(coded, surround.own("samples")[sites])
         with torch.no_grad():
-            sites, unit = (batch, colour.filters.site), surround.unit[batch]
-            samples = torch.floor((decoded + prediction.units) / unit + 0.5)
-            samples = samples.clamp(min=0).minimum(surround.own("peak")[batch])
-            samples = samples.where(coded, surround.own("samples")[sites])
             levels = torch.floor(samples * torch.exp2(LEVEL_BITS - surround.depth[batch])) - MIDDLE
             memory = so_far.memory | (quantised.memory or {})
             memory["levels"] = memory["levels"].index_put(sites, levels)
             so_far = so_far._replace(
-                samples=so_far.samples.index_put(sites, samples),
                 indices=so_far.indices.index_put(sites, quantised.indices * coded),
                 residuals=so_far.residuals.index_put(sites, residuals / unit),
             )
         return so_far._replace(
+            samples=so_far.samples.index_put(sites, samples),
             bits=so_far.bits + quantised.bits,
             relaxed_bits=so_far.relaxed_bits + quantised.relaxed_bits,
             distortion=so_far.distortion + errors.square().sum(),
