@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
 FUZZ_SECONDS ?= 1200
 
-.PHONY: install demo test lint wheel-check bench fuzz pins
+.PHONY: install demo test test-slow lint wheel-check bench fuzz pins
 
 install: $(READY)
 
@@ -26,7 +27,10 @@ demo: $(READY)
 	@echo "Open demo/shot.html in a browser: drag to look around, and click to focus."
 
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) --dist loadfile --no-loadscope-reorder -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) --dist loadfile --no-loadscope-reorder -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,8 +1,11 @@
 import ast
+import graphlib
 import importlib
 import sys
 from collections import Counter
 from pathlib import Path
+
+import pytest
 
 import lfgnn
 
@@ -41,12 +44,33 @@ def test_imports_point_one_way():
     assert wrong == []
 
 
+def test_no_imports_form_a_circle():
+    """Imports inside functions and for types count too. The package's own lazy names do not."""
+    paths = {
+        path.relative_to(PACKAGE.parent).with_suffix("").parts: path
+        for path in PACKAGE.rglob("*.py")
+    }
+
+    def module(name):
+        candidates = (*name, "__init__"), (*name,), (*name[:-1], "__init__"), (*name[:-1],)
+        return next((found for found in candidates if found in paths), None)
+
+    graph = {
+        name: {module(imported) for imported in imports(path)} - {None, name}
+        for name, path in paths.items()
+        if name != ("lfgnn", "__init__")
+    }
+    assert graph["lfgnn", "api"]
+    graphlib.TopologicalSorter(graph).prepare()  # Its error names a circle.
+
+
 def test_every_public_name_resolves():
     assert all(getattr(lfgnn, name).__name__ == name for name in lfgnn.__all__)
 
 
-def test_every_released_module_path_imports():
-    for name in (Path(__file__).parent / "released_modules.txt").read_text().split():
+@pytest.mark.parametrize("listing", ["released_modules.txt", "pinned/f1cf27c/modules.txt"])
+def test_every_released_module_path_imports(listing):
+    for name in (Path(__file__).parent / listing).read_text().split():
         module = importlib.import_module(name)
         assert module.__spec__.name == module.__name__
         assert sys.modules[module.__name__] is module  # One module, under both its names.

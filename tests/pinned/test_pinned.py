@@ -30,7 +30,11 @@ sys.exit(main(["verify", sys.argv[1]]) or "torch" in sys.modules)
 GENERIC = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
 
 
-@pytest.mark.parametrize("build", [{}, GENERIC], ids=["native", "generic CPU with bounds checks"])
+@pytest.mark.parametrize(
+    "build",
+    [{}, pytest.param(GENERIC, marks=pytest.mark.slow)],
+    ids=["native", "generic CPU with bounds checks"],
+)
 def test_the_pinned_streams_decode_to_their_hashes(build):
     command = [sys.executable, "-c", DECODE_ALL, HERE]
     done = subprocess.run(command, env=os.environ | build, capture_output=True, text=True)

@@ -1,7 +1,8 @@
-"""What the first release offered besides its streams: Python names, configs and trained models.
+"""What the releases offered besides their streams: Python names, configs and trained models.
 
-`released_names.txt` has each documented name with its arguments, where `=` marks one that had a
-default. `conf/` and `models/` are copies of what that release shipped. None of them may change.
+Release 0360760 has `released_names.txt`, `conf/` and `models/`, and `f1cf27c/` has what that
+release added or changed. A name stands with its arguments, where `=` marks one that had a default.
+Configs and models are copies of what a release shipped or trained. None of them may change.
 """
 
 import inspect
@@ -11,15 +12,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
 
 import lfgnn
+from lfgnn.support.moved import CONF
 from lfgnn.training.loop import load_weights
 
 HERE = Path(__file__).parent
-NAMES = [line.split() for line in (HERE / "released_names.txt").read_text().splitlines()]
+SECOND = HERE / "f1cf27c"
+LISTS = (HERE / "released_names.txt", SECOND / "names.txt")
+NAMES = [line.split() for file in LISTS for line in file.read_text().splitlines()]
+MODELS = sorted([*HERE.glob("models/*.pt"), *SECOND.glob("models/*.pt")])
 CODECS = ["archive", "dglt", "intra_dglt", "intra_lglt", "layered", "tuned"]
+
+
+def label(path):
+    return str(path.relative_to(HERE))
 
 
 @pytest.mark.parametrize("words", NAMES, ids=lambda words: words[0])
@@ -36,17 +46,34 @@ def test_a_documented_name_takes_the_arguments_that_it_did(words):
 
 
 def test_a_reader_has_the_facts_that_it_did():
-    names = "views codec shape pages bits bayer camera domain grid bytes_read"
+    names = "views codec shape pages bits bayer camera domain grid bytes_read array"
     with lfgnn.open(HERE / "layered-qp16.lfg") as reader:
         assert [name for name in names.split() if not hasattr(reader, name)] == []
 
 
 @pytest.mark.parametrize("codec", CODECS)
-def test_a_copy_of_a_released_config_builds_the_module_of_its_model(codec):
-    with initialize_config_dir(str(HERE / "conf"), version_base="1.3"):
+@pytest.mark.parametrize("release", [HERE, SECOND], ids=["0360760", "f1cf27c"])
+def test_a_copy_of_a_released_config_builds_the_module_of_its_model(release, codec):
+    with initialize_config_dir(str(release / "conf"), version_base="1.3"):
         config = compose(overrides=[f"+codec={codec}"])
     recipe = instantiate(config.codec.recipe, _convert_="all")
-    assert load_weights(HERE / f"models/{codec}.pt", recipe.module)["run"]["codec"] == codec
+    model = release / f"models/{codec}.pt"
+    model = model if model.exists() else HERE / "models" / model.name
+    assert load_weights(model, recipe.module)["run"]["codec"] == codec
+
+
+def keys(config, prefix=""):
+    for key, value in config.items():
+        yield prefix + key
+        if isinstance(value, dict):
+            yield from keys(value, f"{prefix}{key}.")
+
+
+@pytest.mark.parametrize("config", sorted(SECOND.glob("conf/**/*.yaml")), ids=label)
+def test_a_config_has_the_keys_that_it_did(config):
+    files = config, CONF / config.relative_to(SECOND / "conf")
+    released, present = (set(keys(yaml.safe_load(file.read_text()))) for file in files)
+    assert released - present == set()
 
 
 def test_a_users_config_finds_ours_in_the_package(tmp_path):
@@ -57,16 +84,16 @@ def test_a_users_config_finds_ours_in_the_package(tmp_path):
     assert (config.qp, config.effort) == (12, "default")
 
 
-@pytest.mark.parametrize("codec", CODECS)
-def test_encode_takes_a_released_model(codec, cli, shot):
-    cli("encode", shot, f"model={HERE}/models/{codec}.pt", "effort=fast", "output=x.lfg")
+@pytest.mark.parametrize("model", MODELS, ids=label)
+def test_encode_takes_a_released_model(model, cli, shot):
+    cli("encode", shot, f"model={model}", "effort=fast", "output=x.lfg")
     with lfgnn.open("x.lfg") as reader:
-        assert reader.codec == codec
+        assert reader.codec == model.stem.removesuffix("-network")
         assert np.array_equal(reader.frame().samples, lfgnn.read(shot).samples)
 
 
-@pytest.mark.parametrize("codec", CODECS)
-def test_train_starts_from_a_released_model(codec, cli, tmp_path, monkeypatch):
+@pytest.mark.parametrize("model", [model for model in MODELS if model.stem in CODECS], ids=label)
+def test_train_starts_from_a_released_model(model, cli, tmp_path, monkeypatch):
     started = {}
 
     def train(recipe, *_):
@@ -74,7 +101,6 @@ def test_train_starts_from_a_released_model(codec, cli, tmp_path, monkeypatch):
         return {}
 
     monkeypatch.setattr("lfgnn.training.loop.train", train)
-    model = HERE / f"models/{codec}.pt"
-    cli("train", f"codec={codec}", f"model={model}", f"output={tmp_path}")
+    cli("train", f"codec={model.stem}", f"model={model}", f"output={tmp_path}")
     released = torch.load(model, weights_only=True)["module"]
     assert [name for name in released if not torch.equal(started[name], released[name])] == []

@@ -5,7 +5,14 @@ import os
 import subprocess
 import sys
 
+import llvmlite.binding
+import numba
+import numpy as np
 import pytest
+
+from lfgnn.support.jit import inner, kernel
+from lfgnn.support.kernels import bare
+from lfgnn.support.simd import load, total
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere numba runs them")
 
@@ -63,7 +70,7 @@ def test_a_second_process_gets_the_same_results_without_numba(tmp_path):
         (tmp_path / "kernels.py").write_text(MODULE.format(step=step))
         env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} | settings
         command = [sys.executable, tmp_path / "kernels.py", *words]
-        done = subprocess.run(command, env=env, capture_output=True, text=True)
+        done = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)
 
@@ -72,6 +79,32 @@ def test_a_second_process_gets_the_same_results_without_numba(tmp_path):
     assert run(0) == [[*results, "RuntimeError"], False]
     assert run(1)[0][0] == results[0] + 1
     assert run(0, NUMBA_BOUNDSCHECK="1") == [[*results, "ValueError"], True]
+    (tmp_path / ".numba_config.yaml").write_text("disable_jit: 1")
+    assert run(0) == [[*results, "ValueError"], True]
+
+
+def first_four(numbers):
+    return np.int64(total(load(numbers, 0, 4)))
+
+
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    return lambda: bare.BareKernel(inner(first_four), kernel(first_four))
+
+
+def test_another_compiler_does_not_get_this_ones_code(fresh, tmp_path, monkeypatch):
+    ours, numbas = bare._compiler_versions()
+    assert ours == llvmlite.__version__ and numba.__version__.encode() in numbas
+    for versions in (ours, numbas), ("0.1", numbas), (ours, b"0.1"):
+        monkeypatch.setattr(bare, "_compiler_versions", lambda versions=versions: versions)
+        assert fresh()(np.arange(9)) == 6
+    assert len(list(tmp_path.rglob("*.bare"))) == 3
+
+
+def test_numba_takes_over_where_the_loader_fails(fresh, monkeypatch):
+    monkeypatch.delattr(llvmlite.binding, "ObjectFileRef")
+    assert fresh()(np.arange(9)) == 6
 
 
 def test_an_archive_stream_is_written_and_read_without_numba(tmp_path):

@@ -7,7 +7,8 @@ from pathlib import Path
 import numba
 import pytest
 
-from lfgnn.support.kernels import kernel_cache, kernel_sources
+import lfgnn.support
+from lfgnn.support.kernels import imported, kernel_cache, kernel_sources
 
 KERNEL = "from lfgnn.support.jit import kernel\n\n@kernel\ndef add(x):\n    return x + {}\n"
 
@@ -16,11 +17,15 @@ def forget():
     for cached in (kernel_sources.digest, kernel_sources._read, kernel_sources._file):
         cached.cache_clear()
     kernel_cache._internals.cache_clear()
+    imported._sources.clear()
+    imported._changed.clear()
 
 
 @pytest.fixture(autouse=True)
 def fresh(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(imported, "_sources", {})
+    monkeypatch.setattr(imported, "_changed", set())
     forget()
     yield
     forget()
@@ -82,7 +87,7 @@ def test_the_key_ignores_what_no_kernel_can_see(statement, tmp_path, monkeypatch
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    def run(checkout, step=1, value=1):
+    def run(checkout, step=1, value=1, pulled=None):
         """Load a kernel afresh and call it. Gives its result, and whether it was in the cache."""
         path = tmp_path / checkout / "adding.py"
         if not path.exists():
@@ -92,6 +97,8 @@ def run(tmp_path, monkeypatch):
         module = importlib.util.module_from_spec(spec)
         monkeypatch.setitem(sys.modules, "adding", module)
         spec.loader.exec_module(module)
+        if pulled:
+            path.write_text(KERNEL.format(pulled))
         return module.add(value), bool(module.add.stats.cache_hits)
 
     return run
@@ -103,6 +110,28 @@ def test_checkouts_of_the_same_source_share_their_machine_code(run):
     assert run("two", value=0.5) == (1.5, False)
     assert run("other", step=5) == (6, False)
     assert run("one") == (2, True)
+
+
+def test_a_file_that_changes_after_its_import_does_not_poison_the_cache(run):
+    assert run("one", pulled=50) == (2, False)
+    forget()  # As a new process would.
+    assert run("one") == (51, False)
+
+
+def test_a_module_that_is_loaded_again_after_a_change_is_compiled_again(run):
+    assert run("one", pulled=50) == (2, False)
+    assert run("one") == (51, False)
+    forget()
+    assert run("two") == (2, True)
+
+
+def test_our_own_modules_are_remembered_as_they_were_imported(tmp_path, monkeypatch):
+    (path := tmp_path / "pulled.py").write_text("STEP = 1")
+    monkeypatch.setattr(lfgnn.support, "__path__", [*lfgnn.support.__path__, str(tmp_path)])
+    importlib.import_module("lfgnn.support.pulled")
+    del sys.modules["lfgnn.support.pulled"]
+    path.write_text("STEP = 2")
+    assert imported.source(path) == b"STEP = 1"
 
 
 def test_a_damaged_cache_costs_one_compilation(run, tmp_path):

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,11 +15,14 @@ from numba.core.registry import cpu_target
 from lfgnn.support import vectors  # noqa: F401
 from lfgnn.support.kernels import kernel_cache
 
+_ours = weakref.WeakSet[Any]()
+
 
 def compiled(function: Callable[..., Any], cached: bool, options: dict[str, Any]) -> Any:
     """`function` as numba's, which compiles it for each kind of arguments that it is given."""
     with global_compiler_lock, _jit_on():
         dispatcher = numba.njit(**options)(function)
+    _ours.add(dispatcher)
     if cached:
         with contextlib.suppress(OSError):  # It has no source file, or no folder is writable.
             kernel_cache.attach(dispatcher)
@@ -51,7 +55,7 @@ class _Compilations(event.Listener):
 
     def on_start(self, started: Any) -> None:
         self._under_way.append(compilation := contextlib.ExitStack())
-        if started.data["dispatcher"].__module__.startswith("lfgnn."):
+        if started.data["dispatcher"] in _ours:
             compilation.enter_context(_jit_on())
             if not self._said:
                 self._said = True

@@ -1,0 +1,10 @@
+output: null       # a file or a folder; a name that ends in .npy, .tif or .png gets the mosaic
+view: null         # [down,right] from the central view: only that view's raw samples
+region: null       # [top,left,height,width] in sensor pixels: only that part of the mosaic
+page: null         # only that page of a recording, counted from 0
+salvage: false     # recover every undamaged view or tile, and list the rest
+others: skip       # or copy: in a folder, carry along all that is no stream
+overwrite: false   # replace outputs that exist
+threads: null      # by default, one for each core
+cluster: null      # the address of a Dask scheduler, whose workers see the same files
+json: false        # print one JSON object for each input
