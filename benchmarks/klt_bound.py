@@ -21,8 +21,8 @@ from lfgnn.nn.exact.codec import LiftingCodec
 from lfgnn.nn.exact.graphs import LearnedGraphs
 from lfgnn.nn.exact.lifting import GraphLifting
 from lfgnn.nn.exact.rate import AmplitudeGroups
+from lfgnn.nn.exact.searches import Exported
 from lfgnn.nn.exact.steering import SteeringKernel
-from lfgnn.nn.export.searches import Exported
 from lfgnn.nn.gmrf import PlugInCovariance
 from lfgnn.training.loop import load_weights
 from lfgnn.training.mosaics import Mosaics

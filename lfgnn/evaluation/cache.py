@@ -9,7 +9,7 @@ import numpy as np
 
 
 def digest(*parts: object) -> str:
-    """A short name for arrays, bytes and values with a steady `repr`."""
+    """Return a short name for arrays, bytes and values with a steady `repr`."""
     whole = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
@@ -20,7 +20,7 @@ def digest(*parts: object) -> str:
     return whole.hexdigest()[:24]
 
 
-def keep(path: Path, data: bytes) -> None:
+def write_shared(path: Path, data: bytes) -> None:
     """Write `path` whole. Unlike an output, it may be written by several jobs at once."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{secrets.token_hex(8)}")

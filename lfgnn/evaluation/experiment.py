@@ -31,16 +31,16 @@ class Anchor(Qualities):
     source: Literal["mosaic", "lenslet", "views"]
     colour: Literal["rgb", "yuv420"] = "rgb"
     gop: int = 1
-    """The distance between intra pictures: 1 for all-intra."""
+    """Intra pictures lie this far apart, so 1 is all-intra."""
     preset: str = "medium"
-    """Of x265 and VVenC."""
+    """Only x265 and VVenC have presets."""
     configs: list[str] = field(default_factory=list)
-    """Of VTM and HM: files in the program's `cfg` folder."""
+    """VTM and HM read these files in their `cfg` folder."""
     loop_filters: bool = False
     balanced: bool = False
     """White-balance the mosaic first, and undo that after decoding."""
     views: int | None = None
-    """Code only so many typical views, and scale the size. For all-intra only."""
+    """An all-intra anchor codes only so many typical views, and its size is scaled."""
 
     def __post_init__(self) -> None:
         if self.gop not in (1, 8, 16) or (self.gop > 1 and self.source != "views"):
@@ -64,7 +64,7 @@ class Experiment(Qualities):
     jpeg_xl_effort: int | list[int]
     anchors: dict[str, Anchor]
     domain: Literal["display", "sensor"] = "display"
-    """Of the lossy points, unless the command says otherwise."""
+    """Lossy points are in this domain, unless the command says otherwise."""
     crop: int | None = None
     """Lossy points take the central square of this side."""
     depth: int | None = None

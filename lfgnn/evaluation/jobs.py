@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from lfgnn.errors import InputError
-from lfgnn.evaluation.cache import keep
+from lfgnn.evaluation.cache import write_shared
 from lfgnn.evaluation.methods.method import Method, NotRun, Outcome
 from lfgnn.evaluation.metrics import mean_psnr, psnr
 from lfgnn.evaluation.scene import Scene, StoredScene
 from lfgnn.io.view_layouts import png_bytes
 
 Record = dict[str, Any]
-"""The measured fields of a `Point` and its `crop`, or only the `cause` for which it was not run."""
+"""It holds a `Point`'s measured fields and its `crop`, or only the `cause` of not being run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Job:
         return f"{self.image}, {self.method.name}, {quality}"
 
     def cached(self) -> Record | None:
-        """The record of an earlier run, if it is whole."""
+        """Return the record of an earlier run, if it is whole."""
         try:
             return dict(json.loads(self.file.read_bytes()))
         except (OSError, ValueError, TypeError):
@@ -50,12 +50,12 @@ def run_job(job: Job, threads: int) -> Record:
         return {"cause": str(error)}
     record = _cost(scene, outcome) | _quality(scene, outcome, job.qp is None)
     record |= {"threads": threads, "domain": scene.frame.domain}
-    keep(job.file, json.dumps(record).encode())
+    write_shared(job.file, json.dumps(record).encode())
     return record
 
 
 def crop_text(scene: Scene, central: np.ndarray) -> str:
-    """The crop of a central view, as a PNG in base 64."""
+    """Return the crop of a central view, as a PNG in base 64."""
     return base64.b64encode(png_bytes(scene.crop(central))).decode()
 
 
@@ -97,4 +97,4 @@ def _decoded_views(scene: Scene, outcome: Outcome) -> np.ndarray:
     if outcome.image is not None:
         return scene.views_of(outcome.image, scene.order)
     assert outcome.mosaic is not None
-    return scene.views_of(scene.lenslet_image(outcome.mosaic), scene.order)
+    return scene.render(outcome.mosaic, scene.order)

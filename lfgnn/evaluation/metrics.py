@@ -7,11 +7,11 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 Curve = Sequence[tuple[float, float]]
-"""Points (rate, PSNR in dB), in any order."""
+"""A curve lists its points as (rate, PSNR in dB), in any order."""
 
 
 def psnr(reference: np.ndarray, decoded: np.ndarray, bits: int) -> float:
-    """10·log10((2^bits − 1)² / mean squared error). Infinite where the two are equal."""
+    """Return 10·log10((2^bits − 1)² / mean squared error), or infinity if the two are equal."""
     squared = sum(
         float(np.square(ours.astype(np.float64) - theirs).sum())
         for ours, theirs in zip(
@@ -22,7 +22,7 @@ def psnr(reference: np.ndarray, decoded: np.ndarray, bits: int) -> float:
 
 
 def mean_psnr(reference: Sequence[np.ndarray], decoded: np.ndarray, bits: int) -> float:
-    """The mean of each view's PSNR over all its colours, for arrays `[views, ...]`.
+    """Return the mean of each view's PSNR over all its colours, for arrays `[views, ...]`.
 
     Unless all are exact, an exact view counts as one with a single error of one level.
     """
@@ -32,22 +32,22 @@ def mean_psnr(reference: Sequence[np.ndarray], decoded: np.ndarray, bits: int) -
 
 
 def bd_psnr(anchor: Curve, test: Curve, rates: tuple[float, float] | None = None) -> float | None:
-    """The mean dB by which `test` lies above `anchor`, over the rates that both reach.
+    """Return the mean dB by which `test` lies above `anchor`, over the rates that both reach.
 
-    `rates` narrows those further. None where no rate is left.
+    `rates` narrows those further. The result is None where no rate is left.
     """
-    within = np.log10(rates) if rates else (-math.inf, math.inf)
-    return _mean_gap(_logged(anchor), _logged(test), *within)
+    low, high = np.log10(rates) if rates else (-math.inf, math.inf)
+    return _mean_gap(_logged(anchor), _logged(test), low, high)
 
 
 def bd_rate(anchor: Curve, test: Curve) -> float | None:
-    """The mean per cent by which `test` is larger than `anchor`, at the PSNRs that both reach."""
+    """Return the mean per cent by which `test` is larger than `anchor` at equal PSNR."""
     gap = _mean_gap(_logged(anchor)[:, ::-1], _logged(test)[:, ::-1], -math.inf, math.inf)
     return None if gap is None else 100 * (10**gap - 1)
 
 
 def best_of(curves: Sequence[Curve]) -> Curve:
-    """The least rate at which any of `curves` reaches each PSNR, sampled every quarter of a dB."""
+    """Return the least rate at which any of `curves` reaches each PSNR, every quarter of a dB."""
     splines = []
     for curve in curves:
         decibels, first = np.unique(_logged(curve)[:, 1], return_index=True)
@@ -67,7 +67,7 @@ def _logged(curve: Curve) -> np.ndarray:
 
 
 def _mean_gap(anchor: np.ndarray, test: np.ndarray, low: float, high: float) -> float | None:
-    """The mean of test − anchor over their shared x, each interpolated by monotone cubics."""
+    """Return the mean of test − anchor over their shared x, interpolating by monotone cubics."""
     splines = []
     for points in (anchor, test):
         x, first = np.unique(points[:, 0], return_index=True)

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 _FORMULA = re.compile(r"^(?='*\s*[=+\-@])")
-"""Where a spreadsheet would start to compute. An apostrophe there keeps the cell as text."""
+"""A spreadsheet would start to compute here. An apostrophe there keeps the cell as text."""
 ESTIMATED = "estimate"
-"""The note of a point whose size is not that of a real file. Its label says so too."""
+"""This note marks a point whose size is not that of a real file. Its label says so too."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +21,7 @@ class Point:
     image: str
     codec: str
     qp: float | None
-    """None for lossless coding."""
+    """Lossless coding has None."""
     bytes: int
     bps: float
     bpp: float
@@ -40,7 +40,7 @@ class Point:
 
     @property
     def title(self) -> str:
-        """The label, with a warning where a lossy point is scaled from a subset."""
+        """Return the label, with a warning where a lossy point is scaled from a subset."""
         is_subset = self.note not in ("", ESTIMATED) and self.qp is not None
         return f"{self.label}, some views" if is_subset else self.label
 
@@ -57,12 +57,12 @@ class Gap:
 
 
 def printable(name: str) -> str:
-    """`name` with its control characters and undecodable bytes spelled out."""
+    """Spell out the control characters and undecodable bytes in `name`."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
 
 
 def write_csv(points: Iterable[Point], path: Path) -> None:
-    """The table, in UTF-8. No cell of text is one that a spreadsheet would run."""
+    """Write the table in UTF-8. No cell of text is one that a spreadsheet would run."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(field.name for field in dataclasses.fields(Point))
@@ -70,7 +70,7 @@ def write_csv(points: Iterable[Point], path: Path) -> None:
 
 
 def read_csv(path: Path) -> list[Point]:
-    """What `write_csv` wrote."""
+    """Read what `write_csv` wrote."""
     fields = dataclasses.fields(Point)
     with path.open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))

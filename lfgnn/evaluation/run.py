@@ -22,7 +22,7 @@ from lfgnn.support.parallel import Progress
 from lfgnn.viewer.subject import Hints
 
 CACHE = "cache"
-"""The folder, inside the output, that keeps scenes and finished points."""
+"""This folder, inside the output, keeps scenes and finished points."""
 _log = logging.getLogger(__name__)
 
 
@@ -35,12 +35,12 @@ class Entry:
     lossless: bool = False
 
     def qps(self, bits: int) -> list[float | None]:
-        """On a frame of this depth. None is lossless."""
+        """Return the QPs for a frame of this depth. None stands for lossless coding."""
         return [*dict.fromkeys(map(float, self.lossy.at(bits))), *[None] * self.lossless]
 
 
 _Present = tuple[Entry, str]
-"""An entry whose codec can run, and that codec's identity."""
+"""This pairs an entry whose codec can run with that codec's identity."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Input:
     name: str
     path: Path
     found: bool = False
-    """Whether it was found in a folder, and so is skipped if it is no light field."""
+    """A file that was found in a folder is skipped if it is no light field."""
 
     def __str__(self) -> str:
         return self.name
@@ -64,17 +64,17 @@ class Results:
     gaps: list[Gap] = field(default_factory=list)
     crops: dict[Point, str] = field(default_factory=dict)
     originals: dict[str, str] = field(default_factory=dict)
-    """Each image's uncoded crop."""
+    """Each image has one uncoded crop."""
     unusable: dict[Input, str] = field(default_factory=dict)
-    """The inputs that failed as a whole, with the cause."""
+    """These inputs failed as a whole, each for the cause given."""
     measured: int = 0
-    """How many of the points are new."""
+    """So many of the points are new."""
 
 
 def entries(
     experiment: Experiment, ours: Sequence[Method], programs: Mapping[str, Path | None]
 ) -> list[Entry]:
-    """Every codec of the comparison. `programs` tells where VVenC, VTM and HM are."""
+    """Return every codec of the comparison. `programs` tells where VVenC, VTM and HM are."""
     listed = [Entry(codec, experiment, experiment.lossless) for codec in ours]
     for name, anchor in experiment.anchors.items():
         listed.append(Entry(AnchorCodec(name, anchor, programs.get(anchor.program)), anchor))
@@ -98,7 +98,7 @@ def evaluate(
     results, cache = Results(), output.absolute() / CACHE
     store = partial(_store, hints, [form, Form()], cache / "scenes")
     stored = dict(run_jobs(store, inputs, threads, cluster))
-    present, absent = _sort_out(codecs)
+    present, absent = _by_availability(codecs)
     jobs: list[Job] = []
     for one in inputs:
         scenes = stored[one]
@@ -106,7 +106,7 @@ def evaluate(
             results.unusable[one] = scenes.cause
         elif scenes:
             scene = scenes[form].load()
-            central = scene.views_of(scene.lenslet_image(scene.frame.samples), [(0, 0)])[0]
+            central = scene.render(scene.frame.samples, [(0, 0)])[0]
             results.originals[one.name] = crop_text(scene, central)
             results.gaps += [dataclasses.replace(gap, image=one.name) for gap in absent]
             jobs += _jobs(one.name, scenes[form], scenes[Form()], present, cache / "points")
@@ -146,8 +146,8 @@ def _store(
     return {}
 
 
-def _sort_out(codecs: Sequence[Entry]) -> tuple[list[_Present], list[Gap]]:
-    """The codecs that can run, with their identities, and a gap for each of the others."""
+def _by_availability(codecs: Sequence[Entry]) -> tuple[list[_Present], list[Gap]]:
+    """Return the codecs that can run, with their identities, and a gap for each of the others."""
     present, absent = [], []
     for entry in codecs:
         method = entry.method

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lfgnn.evaluation.cache import digest, keep
+from lfgnn.evaluation.cache import digest, write_shared
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.raster import Direction, Raster
@@ -23,7 +23,7 @@ from lfgnn.optics.rendering.tone import to_display
 from lfgnn.viewer.subject import Hints, Subject, load_subject
 
 CROP = 64
-"""The side of the crops that the report shows."""
+"""The report shows crops of this side."""
 _LOADING = threading.Lock()
 
 
@@ -36,38 +36,42 @@ class Scene:
 
     @cached_property
     def order(self) -> list[Direction]:
-        """The lit views in serpentine order, from the top left."""
+        """Return the lit views in serpentine order, from the top left."""
         rows = [row[:: -1 if at % 2 else 1] for at, row in enumerate(self.raster.directions())]
         return [view for row in rows for view in row if self.raster.is_lit(view)]
 
     @property
     def view_pixels(self) -> int:
-        """The denominator of bpp: the pixels of the whole square of views."""
+        """Return the denominator of bpp: the pixels of the whole square of views."""
         return (2 * self.raster.reach + 1) ** 2 * self.raster.size[0] * self.raster.size[1]
 
     @cached_property
     def reference(self) -> np.ndarray:
-        """The views of the uncoded mosaic, in `order`: `[views, height, width, colours]`."""
-        return self.views_of(self.lenslet_image(self.frame.samples), self.order)
+        """Return the views of the uncoded mosaic, in `order`: `[views, height, width, colours]`."""
+        return self.render(self.frame.samples, self.order)
+
+    def render(self, mosaic: np.ndarray, views: Sequence[Direction]) -> np.ndarray:
+        """Demosaic `mosaic` and return its `views`, in whole levels."""
+        return self.views_of(self.lenslet_image(mosaic), views)
 
     def lenslet_image(self, mosaic: np.ndarray) -> np.ndarray:
-        """`mosaic` demosaicked: float32 `[height, width, colours]`."""
+        """Demosaic `mosaic` into float32 `[height, width, colours]`."""
         image = malvar(mosaic, self.frame.bayer, threads=1)
         return np.clip(image, 0, 2**self.frame.bits - 1, out=image)
 
     def views_of(self, image: np.ndarray, views: Sequence[Direction]) -> np.ndarray:
-        """`views` of a demosaicked image, in whole levels."""
+        """Slice `views` out of a demosaicked image, in whole levels."""
         image, count = np.ascontiguousarray(image, np.float32), 2 * self.raster.reach + 1
         groups = (views[first : first + count] for first in range(0, len(views), count))
         return np.concatenate([self.levels(slice_views(image, self.raster, g)) for g in groups])
 
     def levels(self, values: np.ndarray) -> np.ndarray:
-        """`values` rounded to the mosaic's levels."""
+        """Round `values` to the mosaic's levels."""
         kind = np.uint8 if self.frame.bits <= 8 else np.uint16
         return np.rint(values).clip(0, 2**self.frame.bits - 1).astype(kind)
 
     def crop(self, central: np.ndarray) -> np.ndarray:
-        """The middle of a central view, in 8 bits."""
+        """Return the middle of a central view, in 8 bits."""
         top, left = (max((side - CROP) // 2, 0) for side in central.shape[:2])
         part = central[top : top + CROP, left : left + CROP]
         return np.rint(part * (255 / (2**self.frame.bits - 1))).astype(np.uint8)
@@ -79,7 +83,7 @@ class StoredScene:
 
     path: Path
     digest: str
-    """Changes with the mosaic, the grid, or the way that views are rendered."""
+    """This changes with the mosaic, the grid, or the way that views are rendered."""
     bits: int
 
     def load(self) -> Scene:
@@ -93,15 +97,15 @@ class Form:
 
     domain: str = "sensor"
     crop: int | None = None
-    """The side of the central square to keep."""
+    """Only a central square of this side is kept."""
     depth: int | None = None
-    """The most bits to keep."""
+    """At most this many bits are kept."""
 
 
 def store_scenes(
     source: Path, hints: Hints, forms: Sequence[Form], folder: Path, threads: int
 ) -> dict[Form, StoredScene]:
-    """The light field in `source`, in each of `forms`. What `folder` already holds is kept."""
+    """Store the light field of `source` in each of `forms`, unless `folder` holds it already."""
     subject = load_subject(source, hints, threads=threads)
     frame, white = subject.frame, subject.flat if isinstance(subject.flat, Frame) else None
     given = digest(
@@ -116,10 +120,11 @@ def store_scenes(
     for form in dict.fromkeys(forms):
         path = folder / f"{given}-{form.domain}-{form.crop}-{form.depth}.npz"
         if not path.is_file():
-            whole = _shallower(_in_domain(subject, white, form.domain), form.depth)
-            _save(*_central(whole, subject.raster.grid, form.crop), path)
+            whole = _truncated(_in_domain(subject, white, form.domain), form.depth)
+            cropped, grid = _centre_crop(whole, subject.raster.grid, form.crop)
+            _save(cropped, grid, path)
         scene = StoredScene(path, "", 0).load()
-        probe = scene.views_of(scene.lenslet_image(scene.frame.samples), [(0, 0), (1, -1)])
+        probe = scene.render(scene.frame.samples, [(0, 0), (1, -1)])
         name = digest(path.name, scene.frame.samples, probe)
         scenes[form] = StoredScene(path, name, scene.frame.bits)
     return scenes
@@ -132,8 +137,8 @@ def _in_domain(subject: Subject, white: Frame | None, domain: str) -> Frame:
     return to_display(frame, subject.raster.grid, white)
 
 
-def _shallower(frame: Frame, depth: int | None) -> Frame:
-    """`frame` without the low bits that make it deeper than `depth`."""
+def _truncated(frame: Frame, depth: int | None) -> Frame:
+    """Drop the low bits that make `frame` deeper than `depth`."""
     if depth is None or frame.bits <= depth:
         return frame
     shift, camera = frame.bits - depth, frame.camera
@@ -142,8 +147,8 @@ def _shallower(frame: Frame, depth: int | None) -> Frame:
     return Frame(frame.samples >> shift, depth, frame.bayer, camera, frame.domain)
 
 
-def _central(frame: Frame, grid: Grid, side: int | None) -> tuple[Frame, Grid]:
-    """The central square, and the grid on it. It starts at even places, to keep a Bayer phase."""
+def _centre_crop(frame: Frame, grid: Grid, side: int | None) -> tuple[Frame, Grid]:
+    """Cut out the central square with its grid, at even places so as to keep the Bayer phase."""
     if side is None:
         return frame, grid
     top, left = (max(length - side, 0) // 4 * 2 for length in frame.shape)
@@ -157,7 +162,7 @@ def _save(frame: Frame, grid: Grid, path: Path) -> None:
     facts |= {"camera": frame.camera.to_dict(), "grid": dataclasses.asdict(grid)}
     data = io.BytesIO()
     np.savez(data, samples=frame.samples, facts=json.dumps(facts))
-    keep(path, data.getvalue())
+    write_shared(path, data.getvalue())
 
 
 @functools.lru_cache(maxsize=3)

@@ -11,8 +11,8 @@ from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import use_fixed_point
 from lfgnn.nn.context.model import ContextModel, Estimate
 from lfgnn.nn.exact.graphs import LearnedGraphs
+from lfgnn.nn.exact.searches import Exported
 from lfgnn.nn.exact.steering import SteeringKernel
-from lfgnn.nn.export.searches import Exported
 from lfgnn.training.export_check import check_export
 from lfgnn.training.loop import load_weights
 from lfgnn.training.pictures import block_batch, filled_blocks

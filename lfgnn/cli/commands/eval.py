@@ -74,7 +74,7 @@ def run(paths: list[Path], keys: Keys) -> int:
 
 
 def output_folder(keys: Keys) -> Path:
-    """Where the table and the report go."""
+    """Return where the table and the report go."""
     return keys.output or Path("results")
 
 
@@ -91,7 +91,7 @@ def _counting_points(output: Path) -> Iterator[None]:
 
 
 def _codecs(keys: Keys, experiment: Experiment) -> list[Entry]:
-    """The codecs to compare: all that `conf/` holds, the user's models, and the anchors."""
+    """Return the codecs to compare: all that `conf/` holds, the user's models, and the anchors."""
     names = sorted({*codec_names(), *(file.stem for file in (CONF / "codec").glob("*.yaml"))})
     network = partial(instantiated, keys.network) if keys.network.get("_target_") else None
     trained = trained_codecs(keys.model, network) if keys.model else []
@@ -121,7 +121,7 @@ def _absolute(path: Path | None) -> Path | None:
 
 
 def _inputs(paths: list[Path], output: Path, white: Path | None) -> list[Input]:
-    """The files, each named as briefly as tells it from the others."""
+    """Return the files, each named as briefly as tells it from the others."""
     jobs = plan(paths, output, into_folder=True, rename=str)
     names = [job.target.relative_to(output).as_posix() for job in jobs]
     return [
@@ -132,7 +132,7 @@ def _inputs(paths: list[Path], output: Path, white: Path | None) -> list[Input]:
 
 
 def _is_within(file: Path, white: Path, paths: list[Path]) -> bool:
-    """Whether `file` is among the white images, unless those are where the inputs are."""
+    """Tell whether `file` is among the white images, unless those are where the inputs are."""
     return file.is_relative_to(white) and not any(p.absolute().is_relative_to(white) for p in paths)
 
 

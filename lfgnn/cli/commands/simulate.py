@@ -86,7 +86,7 @@ def run(paths: list[Path], keys: Keys) -> int:
 
 
 def _outputs(keys: Keys) -> dict[str, Path]:
-    """Each file to write, by its role. An output of no known ending is a folder."""
+    """Return each file to write, by its role. An output of no known ending is a folder."""
     endings = (*_CONTAINERS, ".raw", *MOSAIC_SUFFIXES)
     keys.into_folder |= bool(keys.output and keys.output.suffix.lower() not in endings)
     is_microscope, is_recording = keys.scene in SPECIMENS, keys.frames != 1

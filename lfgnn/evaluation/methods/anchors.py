@@ -9,12 +9,17 @@ import numpy as np
 
 from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.experiment import Anchor
-from lfgnn.evaluation.methods import balancing
 from lfgnn.evaluation.methods.clip import Clip, pictures_needed
 from lfgnn.evaluation.methods.ffmpeg import X265
 from lfgnn.evaluation.methods.method import NotRun, Outcome, timed
 from lfgnn.evaluation.methods.programs import ReferenceSoftware, VVenC
 from lfgnn.evaluation.scene import Scene
+from lfgnn.io.frame import Frame
+from lfgnn.optics.rendering.tone import balance
+from lfgnn.optics.statistics import colour_map
+
+_BALANCED_BITS = 12
+"""A balanced mosaic is deeper than its frame, so that the gains do not round it."""
 
 
 @dataclass(frozen=True)
@@ -53,20 +58,21 @@ class AnchorCodec:
             return self._code_mosaic(scene, int(qp), threads)
         image = scene.levels(scene.lenslet_image(scene.frame.samples))
         whole = self._code(image[None], scene, qp, threads)
-        return Outcome(size=whole.size, seconds=whole.seconds, image=_views(whole)[0])
+        assert whole.views is not None
+        return Outcome(size=whole.size, seconds=whole.seconds, image=whole.views[0])
 
     def _code_mosaic(self, scene: Scene, qp: int, threads: int) -> Outcome:
         samples, bits = scene.levels(scene.frame.samples), scene.frame.bits
-        if balance := balancing.Balance(scene.frame) if self.anchor.balanced else None:
-            samples, bits = balance.apply(samples), balancing.BITS
+        if gains := _WhiteBalance(scene.frame) if self.anchor.balanced else None:
+            samples, bits = gains.apply(samples), _BALANCED_BITS
         clip = Clip.of(samples[None, ..., None], bits, subsample=False)
         coded = self._program.code(clip, self.anchor, qp, threads)
         decoded = coded.decoded.pictures(*samples.shape)[0, ..., 0]
-        mosaic = scene.levels(balance.undo(decoded) if balance else decoded)
+        mosaic = scene.levels(gains.undo(decoded) if gains else decoded)
         return Outcome(size=coded.size, seconds=coded.seconds, mosaic=mosaic)
 
     def _code_views(self, scene: Scene, qp: int, threads: int) -> Outcome:
-        coded = _typical(scene.reference, self.anchor.views)
+        coded = _representative_views(scene.reference, self.anchor.views)
         count, total = len(coded), len(scene.order)
         outcome = self._code(scene.reference[coded], scene, qp, threads)
         return dataclasses.replace(
@@ -78,7 +84,7 @@ class AnchorCodec:
         )
 
     def _code(self, pictures: np.ndarray, scene: Scene, qp: float, threads: int) -> Outcome:
-        """`pictures`, `[count, height, width, colours]`, coded and given back as `views`."""
+        """Code `pictures [count, height, width, colours]`. They come back as `Outcome.views`."""
         subsample = self.anchor.colour == "yuv420"
         if self.kind == "jpeg":
             return _jpeg(pictures, int(qp), subsample)
@@ -103,8 +109,34 @@ class AnchorCodec:
         return ReferenceSoftware(self.anchor.program, self.path)
 
 
-def _typical(views: np.ndarray, count: int | None) -> list[int]:
-    """The places of `count` views that stand for all: evenly spread quantiles of their roughness.
+class _WhiteBalance:
+    """Balances a Bayer mosaic for a codec that takes it as a grey picture, and undoes that.
+
+    To such a codec the colours' unequal responses are a chequered pattern, which costs bits. So it
+    gets y = 2^(12 − bits) · (black + (x − black) · gain / largest gain), in which nothing clips.
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        gains = np.array(balance(frame), np.float32)
+        if np.ptp(gains) == 0:
+            raise NotRun("the frame is mono or balanced already")
+        height, width = frame.shape
+        scale = 2.0 ** (_BALANCED_BITS - frame.bits)
+        self._gain = (scale * gains / gains.max())[colour_map(frame.bayer, range(height), width)]
+        self._offset = frame.camera.black * (scale - self._gain)
+
+    def apply(self, samples: np.ndarray) -> np.ndarray:
+        """Return the balanced mosaic: uint16 `[height, width]`."""
+        balanced = np.rint(samples * self._gain + self._offset)
+        return balanced.clip(0, 2**_BALANCED_BITS - 1).astype(np.uint16)
+
+    def undo(self, balanced: np.ndarray) -> np.ndarray:
+        """Return the mosaic in the frame's own levels, where errors are measured."""
+        return (balanced - self._offset) / self._gain
+
+
+def _representative_views(views: np.ndarray, count: int | None) -> list[int]:
+    """Pick `count` views that stand for all, at evenly spread quantiles of their roughness.
 
     Outer views are far noisier than inner ones, so every n-th view would be a biased sample.
     """
@@ -113,11 +145,6 @@ def _typical(views: np.ndarray, count: int | None) -> list[int]:
     roughness = [np.abs(np.diff(view.astype(np.int32), axis=0)).mean() for view in views]
     ranks = (2 * np.arange(count) + 1) * len(views) // (2 * count)
     return sorted(np.argsort(roughness, kind="stable")[ranks].tolist())
-
-
-def _views(outcome: Outcome) -> np.ndarray:
-    assert outcome.views is not None
-    return outcome.views
 
 
 def _jpeg(pictures: np.ndarray, quality: int, subsample: bool) -> Outcome:

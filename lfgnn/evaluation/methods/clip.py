@@ -9,7 +9,7 @@ _TO_YUV = np.array(
     [[0.2126, 0.7152, 0.0722], [-0.2126, -0.7152, 0.9278], [0.7874, -0.7152, -0.0722]]
 )
 _TO_YUV = (_TO_YUV / [[1], [1.8556], [1.5748]]).astype(np.float32)
-"""BT.709, at full range."""
+"""This is BT.709 at full range."""
 _SMALLEST = 16
 
 
@@ -18,15 +18,15 @@ class Clip:
     """A sequence of pictures."""
 
     planes: Sequence[np.ndarray]
-    """Each `[pictures, height, width]`."""
+    """Each plane is `[pictures, height, width]`."""
     chroma: str
-    """`400`, `444` or `420`."""
+    """The format is `400`, `444` or `420`."""
     bits: int
-    """8, 10 or 12."""
+    """The depth is 8, 10 or 12."""
 
     @classmethod
     def of(cls, pictures: np.ndarray, bits: int, subsample: bool) -> "Clip":
-        """From `[pictures, height, width, colours]`. Edges repeat where a codec needs more."""
+        """Convert `[pictures, height, width, colours]`. Edges repeat where a codec needs more."""
         bits = max(bits + bits % 2, 8)
         more = [max(side % 2 * subsample, _SMALLEST - side) for side in pictures.shape[1:3]]
         pictures = np.pad(pictures, ((0, 0), (0, more[0]), (0, more[1]), (0, 0)), "edge")
@@ -42,11 +42,11 @@ class Clip:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(pictures, height, width)."""
+        """Return (pictures, height, width)."""
         return self.planes[0].shape
 
     def pictures(self, height: int, width: int) -> np.ndarray:
-        """Back to `[pictures, height, width, colours]`, with chroma from its nearest neighbour."""
+        """Return `[pictures, height, width, colours]`, with chroma from its nearest neighbour."""
         if self.chroma != "420":
             planes = [self.planes[at] for at in ((2, 0, 1) if self.chroma == "444" else (0,))]
             return np.stack(planes, -1)[:, :height, :width]
@@ -56,13 +56,13 @@ class Clip:
         return yuv @ np.linalg.inv(_TO_YUV).T
 
     def to_bytes(self, order: Sequence[int] | None = None) -> bytes:
-        """A raw planar file, with each picture's planes in `order`."""
+        """Return a raw planar file, with each picture's planes in `order`."""
         planes = self.planes if order is None else [self.planes[at] for at in order]
         rows = [plane.reshape(len(plane), -1) for plane in planes]
         return np.concatenate(rows, 1).astype(self._dtype, copy=False).tobytes()
 
     def like(self, data: bytes) -> "Clip":
-        """The clip of this form that a raw planar file holds."""
+        """Return the clip of this form that a raw planar file holds."""
         rows = np.frombuffer(data, self._dtype).reshape(self.shape[0], -1)
         parts = np.split(rows, np.cumsum([plane[0].size for plane in self.planes]), 1)
         planes = [
@@ -83,11 +83,11 @@ class CodedClip:
     decoded: Clip
     seconds: tuple[float, float]
     references: Mapping[int, set[int]]
-    """The pictures in each picture's reference lists, as the encoder logged them."""
+    """The encoder logged these pictures in each picture's reference lists."""
 
 
 def pictures_needed(references: Mapping[int, set[int]], count: int) -> list[int]:
-    """For each picture, how many others must be decoded before it."""
+    """Count, for each picture, the others that must be decoded before it."""
     needed = []
     for picture in range(count):
         seen, pending = {picture}, [picture]

@@ -44,7 +44,7 @@ class X265:
 
 
 def pyav(codec: str) -> ModuleType:
-    """PyAV, if it is installed and has `codec`."""
+    """Import PyAV, if it is installed and has `codec`."""
     try:
         import av
     except ImportError as error:
@@ -55,7 +55,7 @@ def pyav(codec: str) -> ModuleType:
 
 
 def decode(data: bytes, codec: str, like: Clip, threads: int) -> Clip:
-    """The pictures of a raw HEVC or VVC stream that has the form of `like`."""
+    """Decode a raw HEVC or VVC stream that has the form of `like`."""
     context = pyav(codec).CodecContext.create(codec, "r")
     context.thread_count = threads
     packets = [*context.parse(data), *context.parse(None), None]

@@ -24,7 +24,7 @@ class LosslessPeer:
     effort: int
     kind: str = "mosaic"
     further: bool = False
-    """Whether it is JPEG XL at an effort beyond the first, and so has the effort in its name."""
+    """JPEG XL at an effort beyond the first has that effort in its name."""
 
     @property
     def name(self) -> str:
@@ -73,7 +73,7 @@ class LosslessPeer:
 
 
 def layouts(mosaic: np.ndarray, bayer: str) -> Iterator[tuple[str, np.ndarray, Restore]]:
-    """Each way to hand a mosaic to an image codec: its name, the picture, and the way back."""
+    """Yield each layout of a mosaic for an image codec: its name, the picture, the way back."""
     yield "the mosaic", mosaic, lambda picture: picture
     if bayer == "none":
         return
@@ -84,10 +84,10 @@ def layouts(mosaic: np.ndarray, bayer: str) -> Iterator[tuple[str, np.ndarray, R
         ("its four planes as channels", (0, 2, 1, 3), (*cells.shape[::2], 4)),
     ):
         moved = cells.transpose(order)
-        restore = partial(_untangle, moved.shape, order)
+        restore = partial(_interleave, moved.shape, order)
         yield name, np.ascontiguousarray(moved).reshape(shape), restore
 
 
-def _untangle(shape: tuple[int, ...], order: tuple[int, ...], picture: np.ndarray) -> np.ndarray:
+def _interleave(shape: tuple[int, ...], order: tuple[int, ...], picture: np.ndarray) -> np.ndarray:
     cells = picture.reshape(shape).transpose(np.argsort(order))
     return cells.reshape(2 * len(cells), -1)

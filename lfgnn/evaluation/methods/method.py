@@ -23,17 +23,17 @@ class Outcome:
 
     size: int
     seconds: tuple[float, float]
-    """For encoding and for decoding."""
+    """Encoding and decoding took this long."""
     mosaic: np.ndarray | None = None
     image: np.ndarray | None = None
-    """The demosaicked lenslet image."""
+    """This is the demosaicked lenslet image."""
     views: np.ndarray | None = None
     coded: Sequence[int] | None = None
-    """The places of `views` in `Scene.order`."""
+    """These are the places of `views` in `Scene.order`."""
     needs: Sequence[int] | None = None
-    """For each view, how many others must be decoded first. None means all of them."""
+    """Each view needs so many others to be decoded first. None means all of them."""
     malvar_needs: int | None = None
-    """How many stored views the central one is demosaicked from, besides itself."""
+    """The central view is demosaicked from so many stored views, besides itself."""
     note: str = ""
 
 
@@ -42,24 +42,24 @@ class Method(Protocol):
 
     @property
     def name(self) -> str:
-        """Its word in the `codec` column."""
+        """Return its word in the `codec` column."""
 
     @property
     def label(self) -> str:
-        """Its name in the report."""
+        """Return its name in the report."""
 
     @property
     def kind(self) -> str:
-        """`ours`, or what an anchor codes: `mosaic`, `lenslet`, `views`, or `jpeg` for the band."""
+        """Return `ours`, `jpeg`, or what another anchor codes: `mosaic`, `lenslet` or `views`."""
 
     def identity(self) -> str:
-        """Changes whenever its output might. Raises NotRun if it is absent."""
+        """Return a text that changes whenever its output might. Raise NotRun if it is absent."""
 
     def code(self, scene: Scene, qp: float | None, threads: int) -> Outcome:
         """Encode and decode `scene`; with no `qp`, losslessly."""
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:
-    """The result of `work`, and the seconds that it took."""
+    """Return the result of `work`, and the seconds that it took."""
     start = time.perf_counter()
     return work(), time.perf_counter() - start

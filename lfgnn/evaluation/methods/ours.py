@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _PACKAGE = Path(__file__).parents[2]
 _SOURCES = ("codec/**/*.py", "optics/geometry/*.py", "optics/rendering/shading.py", "models/*/*.pt")
-"""The code, and the further models that it may pick, that decide what a stream holds."""
+"""This code, and the further models that it may pick, decide what a stream holds."""
 _WARM_UP = 96
 _warm: set[tuple[str, bool, int]] = set()
 
@@ -37,7 +37,7 @@ class OurCodec:
     model: Model | None = None
     kind: str = "ours"
     effort: str = "default"
-    """At any other, the name ends in it, as `tuned_max` does."""
+    """Any other effort ends the name, as in `tuned_max`."""
 
     @property
     def codec(self) -> str:
@@ -78,7 +78,7 @@ class OurCodec:
 
 
 def _needs(data: bytes, scene: Scene) -> tuple[list[int] | None, int | None]:
-    """What each view needs besides itself, as the decoder tells. A base layer counts once."""
+    """Count the other views that each view depends on. A base layer counts once."""
     with api.open(data) as reader:
         if not engine_of(reader.codec).by_views:
             return None, None

@@ -59,7 +59,7 @@ class ReferenceSoftware:
     """A built checkout of VTM or HM: its encoder, its decoder and its `cfg` folder."""
 
     key: str
-    """`vtm` or `hm`."""
+    """This is `vtm` or `hm`."""
     path: Path | None
 
     def identity(self, anchor: Anchor) -> str:
@@ -97,7 +97,7 @@ class ReferenceSoftware:
 
     @property
     def _deblocking_key(self) -> str:
-        """The option was renamed after VTM 11."""
+        """Name the option, which was renamed after VTM 11."""
         renamed = b"DeblockingFilterDisable" in self._program("Encoder").read_bytes()
         return "DeblockingFilterDisable" if renamed else "LoopFilterDisable"
 
@@ -122,7 +122,7 @@ class ReferenceSoftware:
 
 
 def _common(clip: Clip, anchor: Anchor, qp: int) -> dict[str, object]:
-    """The options that all three programs share."""
+    """Return the options that all three programs share."""
     count, height, width = clip.shape
     return {
         "InputFile": _SOURCE,
@@ -140,7 +140,7 @@ def _common(clip: Clip, anchor: Anchor, qp: int) -> dict[str, object]:
 
 
 def _run(command: list[str], options: dict[str, object], folder: Path) -> str:
-    """What the program printed."""
+    """Run a program, and return what it printed."""
     words = [*command, *(f"--{key}={value}" for key, value in options.items())]
     done = subprocess.run(
         words,
@@ -168,7 +168,7 @@ def _references(log: str, clip: Clip, anchor: Anchor) -> dict[int, set[int]]:
 
 @functools.cache
 def _find(folder: Path, name: str) -> Path:
-    """The program `name` under `folder`. Builds add `Static` to it, or `.exe`."""
+    """Find the program `name` under `folder`. Builds add `Static` to it, or `.exe`."""
     for ending in ("Static", "", ".exe"):
         for file in sorted(folder.rglob(name + ending)):
             if file.is_file() and os.access(file, os.X_OK):

@@ -44,7 +44,7 @@ PANELS = (
 
 
 def plot(points: Sequence[Point], image: str, panel: Panel) -> str | None:
-    """`panel` for `image` as SVG, or None if it would be empty."""
+    """Draw `panel` for `image` as SVG, or return None if it would be empty."""
     lossy = [point for point in points if point.qp is not None]
     shown = {p.codec: p for p in lossy if p.image == image and panel.shows(p)}
     if not any(curve(lossy, image, codec, panel.measure) for codec in shown):
@@ -67,7 +67,7 @@ def plot(points: Sequence[Point], image: str, panel: Panel) -> str | None:
 
 
 def _line(axes: Axes, points: Sequence[Point], one: Point, measure: Measure) -> Artist:
-    """A codec's curve. It keeps its colour and marker in every plot."""
+    """Draw a codec's curve, which keeps its colour and marker in every plot."""
     is_ours = one.kind == "ours"
     place = distinct(p.codec for p in points if (p.kind == "ours") == is_ours).index(one.codec)
     colours = _OUR_COLOURS if is_ours else _ANCHOR_COLOURS

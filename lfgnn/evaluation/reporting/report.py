@@ -30,7 +30,7 @@ class _Crop:
 
 
 def report_html(results: Results) -> str:
-    """The whole page. Every name in it is escaped."""
+    """Return the whole page. Every name in it is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -66,7 +66,7 @@ def _image(results: Results, name: str) -> dict[str, object]:
 
 
 def _distances(points: Sequence[Point]) -> list[tuple[str, str, tables.Table]]:
-    """Tables against the paper's scheme and HEVC on the mosaic, or else against the first codec."""
+    """Make tables against the paper's scheme and HEVC on the mosaic, or else the first codec."""
     labels = {point.codec: point.label for point in points}
     if set(tables.HEVC_MOSAICS) <= labels.keys():
         labels["hevc_mosaic"] += ", as it is or balanced, whichever is better"
@@ -78,7 +78,7 @@ def _distances(points: Sequence[Point]) -> list[tuple[str, str, tables.Table]]:
 
 
 def _crops(results: Results, image: str) -> list[_Crop]:
-    """Each codec's point nearest to one low rate, where differences show."""
+    """Return each codec's point nearest to one low rate, where differences show."""
     points = [point for point in results.crops if point.image == image]
     by_codec = [
         [p for p in points if p.codec == c] for c in tables.distinct(p.codec for p in points)

@@ -10,10 +10,10 @@ from lfgnn.evaluation.metrics import Curve, bd_psnr, bd_rate, best_of
 from lfgnn.evaluation.points import Point
 
 Measure = Literal["views", "mosaic"]
-"""Views' PSNR against bpp, or the mosaic's PSNR against bps."""
+"""A curve shows the views' PSNR against bpp, or the mosaic's PSNR against bps."""
 
 HEVC_MOSAICS = ("hevc_mosaic", "hevc_balanced")
-"""HEVC on the mosaic as it is and white-balanced. As an anchor, the better of them counts."""
+"""HEVC codes the mosaic as it is and white-balanced. As an anchor, the better of them counts."""
 
 _MOST_COLUMNS = 6
 """With more images than this, a table gives only their mean."""
@@ -25,7 +25,7 @@ _CLAIMS = (
     ("3 dB over VVC all-intra", 3, "intra_lglt", "vvc_intra", True),
     ("Ahead of HEVC on the mosaic", 0, "intra_lglt", "hevc_mosaic", True),
 )
-"""What the paper says, its dB, the codec that gains, the baseline, and if at JPEG's rates only."""
+"""A claim has its words, its dB, the codec, the baseline, and whether only JPEG's rates count."""
 
 
 @dataclass(frozen=True)
@@ -38,31 +38,31 @@ class Table:
 
 
 def distinct(values: Iterable[str]) -> list[str]:
-    """Each value once, in order of appearance."""
+    """Return each value once, in order of appearance."""
     return list(dict.fromkeys(values))
 
 
 def curve(points: Sequence[Point], image: str, codec: str, measure: Measure) -> Curve:
-    """One codec's lossy points on one image, by rate."""
+    """Return one codec's lossy points on one image, by rate."""
     mine = [p for p in points if (p.image, p.codec) == (image, codec) and p.qp is not None]
     pairs = [(p.bpp, p.psnr) if measure == "views" else (p.bps, p.mosaic_psnr) for p in mine]
     return sorted((rate, db) for rate, db in pairs if db is not None and math.isfinite(db))
 
 
 def anchor_curve(points: Sequence[Point], image: str, codec: str, measure: Measure) -> Curve:
-    """The curve that others are measured against, for the anchor `codec`."""
+    """Return the curve that others are measured against, for the anchor `codec`."""
     variants = HEVC_MOSAICS if codec == HEVC_MOSAICS[0] else (codec,)
     return best_of([curve(points, image, name, measure) for name in variants])
 
 
 def archival_band(points: Sequence[Point], image: str) -> tuple[float, float] | None:
-    """The least and the most bpp of JPEG on `image`."""
+    """Return the least and the most bpp of JPEG on `image`."""
     rates = [point.bpp for point in points if point.image == image and point.kind == "jpeg"]
     return (min(rates), max(rates)) if len(rates) > 1 else None
 
 
 def claims(points: Sequence[Point]) -> Table:
-    """Each gain that the paper states, beside the measured BD-PSNR of the views."""
+    """Return each gain that the paper states, beside the measured BD-PSNR of the views."""
     images, rows = _images(points), []
     for claim, stated, test, anchor, archival in _CLAIMS:
         gains = []
@@ -81,7 +81,7 @@ def claims(points: Sequence[Point]) -> Table:
 
 
 def bjontegaard(points: Sequence[Point], anchor: str, measure: Measure) -> Table:
-    """Every codec's BD-PSNR and BD-rate against `anchor`."""
+    """Return every codec's BD-PSNR and BD-rate against `anchor`."""
     images, rows = _images(points), []
     bases = {image: anchor_curve(points, image, anchor, measure) for image in images}
     own = HEVC_MOSAICS if anchor == HEVC_MOSAICS[0] else (anchor,)
@@ -95,7 +95,7 @@ def bjontegaard(points: Sequence[Point], anchor: str, measure: Measure) -> Table
 
 
 def lossless(points: Sequence[Point]) -> Table:
-    """The bps of lossless coding, smallest first."""
+    """Return the bps of lossless coding, smallest first."""
     exact = [point for point in points if point.qp is None]
     images, rows = _images(exact), []
     means = {c: fmean(p.bps for p in exact if p.codec == c) for c, _ in _labels(exact)}
@@ -108,7 +108,7 @@ def lossless(points: Sequence[Point]) -> Table:
 
 
 def random_access(points: Sequence[Point]) -> Table:
-    """How many other views must be decoded to reach one."""
+    """Return how many other views must be decoded to reach one."""
     lossy, rows = [point for point in points if point.qp is not None], []
     for codec, label in _labels(lossy):
         mine = [point for point in lossy if point.codec == codec]
@@ -119,7 +119,7 @@ def random_access(points: Sequence[Point]) -> Table:
 
 
 def timings(points: Sequence[Point]) -> Table:
-    """The mean seconds of a point."""
+    """Return the mean seconds of a point."""
     rows = []
     for is_lossless in (False, True):
         chosen = [point for point in points if (point.qp is None) == is_lossless]
@@ -146,7 +146,7 @@ def _heads(images: list[str]) -> list[str]:
 
 
 def _cells(values: Sequence[float | None], show: Callable[[float], str]) -> list[str]:
-    """One cell under each of `_heads`. A mean over only some of the images says so."""
+    """Return one cell under each of `_heads`. A mean over only some of the images says so."""
     each = ["–" if value is None else show(value) for value in values]
     known = [value for value in values if value is not None]
     mean = show(fmean(known)) if known else "–"

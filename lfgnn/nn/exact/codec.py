@@ -14,9 +14,9 @@ from lfgnn.nn.exact.blocks import Memory, Surround
 from lfgnn.nn.exact.graphs import BlockGraph
 from lfgnn.nn.exact.lifting import Filters, GraphLifting
 from lfgnn.nn.exact.rate import Coefficients, Colour, Guides, RateModel, Search
+from lfgnn.nn.exact.searches import Exported
 from lfgnn.nn.exact.steering import SteeringKernel, Targets
 from lfgnn.nn.exact.structure import Shape, classify, decompose, structure_tensor
-from lfgnn.nn.export.searches import Exported
 from lfgnn.nn.host import host_copy, on_host, upload
 
 _OWN_SLOTS = slice(OWN, UNKNOWN)

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, fx
 
 from lfgnn.codec.core.program.steps import RESULTS, Kind
-from lfgnn.nn.export.plan import Planned, Planner
-from lfgnn.nn.export.tracing import Known, Trace, name_of, refusal
+from lfgnn.nn.export.plan import FloatStep, Planner
+from lfgnn.nn.export.tracing import ConstantFolder, Trace, name_of, refusal
 from lfgnn.nn.host import upload
 
 Value = fx.Node | float
-"""A node of the trace, or a number."""
+"""An argument is a node of the trace, or a number."""
 
-_MOVES = """alias cat clone constant_pad_nd copy detach diagonal expand flip gather index
+_INDEXING = """alias cat clone constant_pad_nd copy detach diagonal expand flip gather index
     index_copy index_select lift_fresh_copy permute repeat roll select select_scatter slice
     slice_scatter split split_with_sizes squeeze stack t transpose unbind unfold unsqueeze view
     _unsafe_view where"""
@@ -28,15 +28,15 @@ _CURVES = """abs asinh atan celu clamp clamp_max clamp_min cos elu erf exp exp2 
 _REDUCTIONS = {"sum": Kind.SUMS, "mean": Kind.SUMS, "amax": Kind.GREATEST, "amin": Kind.LEAST}
 
 
-def lower(trace: Trace, inputs: int) -> list[Planned]:
-    """The steps of a trace whose result is `RESULTS` numbers, which the last step gives."""
+def lower(trace: Trace, inputs: int) -> list[FloatStep]:
+    """Lower a trace whose result is `RESULTS` numbers, which the last step gives."""
     lowering = _Lowering(trace, inputs)
     source, *nodes, output = trace.graph.nodes
     lowering.cells[source] = torch.arange(1, 1 + inputs).view(trace.values[source].shape)
     for node in _needed(nodes, output):
         if node in trace.varying:
             lowering.cells[node] = lowering.lower(node)
-    results = lowering.lift(output.all_input_nodes[0]).reshape(RESULTS)
+    results = lowering.cells_of(output.all_input_nodes[0]).reshape(RESULTS)
     return lowering.planner.pruned(results)
 
 
@@ -53,19 +53,19 @@ class _Lowering:
     def __init__(self, trace: Trace, inputs: int) -> None:
         self.trace, self.planner = trace, Planner(inputs)
         self.cells: dict[fx.Node, Any] = {}
-        self._layers: dict[Any, Planned] = {}
-        """The nodes that are the results of a linear layer, `[rows, width]`."""
+        self._layers: dict[Any, FloatStep] = {}
+        """These nodes are the results of a linear layer, `[rows, width]`."""
         self._node: fx.Node
 
     def lower(self, node: fx.Node) -> Any:
-        """The cells of what `node` gives."""
+        """Return the cells of what `node` gives."""
         self._node, name = node, name_of(node)
         if node.target is operator.getitem:
             return self._pick(*node.args)
         if method := getattr(self, f"_on_{name.lstrip('_')}", None):
             return method(*node.args, **node.kwargs)
-        if name in _MOVES.split():
-            return self._move(node)
+        if name in _INDEXING.split():
+            return self._index(node)
         if (
             name in _CURVES.split()
             and len(node.all_input_nodes) == 1
@@ -75,31 +75,31 @@ class _Lowering:
             return self._curve(lambda x: function(x, *node.args[1:], **node.kwargs), node.args[0])
         raise refusal(name)
 
-    def lift(self, value: Any) -> Tensor:
-        """The cells of `value`. One that does not vary gets cells that hold only a bias."""
+    def cells_of(self, value: Any) -> Tensor:
+        """Return the cells of `value`. One that does not vary gets cells that hold only a bias."""
         if self._varies(value):
             return self.cells[value]
         fixed = self._fixed(value)
         if value not in self.trace.learned:
             numbers, places = fixed.float().unique(return_inverse=True)
             cells = self._constants(
-                len(numbers), lambda known: upload(numbers, known.like, as_float=True)
+                len(numbers), lambda fold: upload(numbers, fold.like, as_float=True)
             )
             return cells[places] * (fixed != 0)
-        return self._constants(fixed.numel(), lambda known: known(value)).view(fixed.shape)
+        return self._constants(fixed.numel(), lambda fold: fold(value)).view(fixed.shape)
 
-    def _constants(self, count: int, numbers: Callable[[Known], Tensor]) -> Tensor:
-        def weights(known: Known) -> Tensor:
-            return numbers(known).reshape(1, count, 1)
+    def _constants(self, count: int, numbers: Callable[[ConstantFolder], Tensor]) -> Tensor:
+        def weights(fold: ConstantFolder) -> Tensor:
+            return numbers(fold).reshape(1, count, 1)
 
         nothing, first = np.zeros((1, 0), np.int64), np.zeros(1, np.int64)
-        return self.planner.add(Planned(Kind.SUMS, nothing, count, weights, first))[0]
+        return self.planner.add(FloatStep(Kind.SUMS, nothing, count, weights, first))[0]
 
     def _varies(self, value: Any) -> bool:
         return isinstance(value, fx.Node) and value in self.trace.varying
 
     def _fixed(self, value: Any) -> Tensor:
-        """What an argument that may not vary, such as an index, held in the trace."""
+        """Return what an argument that may not vary, such as an index, held in the trace."""
         if self._varies(value):
             raise refusal(name_of(self._node), "picks by the data, and a program's graph is fixed")
         return self.trace.values[value] if isinstance(value, fx.Node) else torch.tensor(value)
@@ -109,10 +109,10 @@ class _Lowering:
             raise refusal(name_of(several), "gives places that depend on the data")
         return self.cells[several][number]
 
-    def _move(self, node: fx.Node) -> Any:
+    def _index(self, node: fx.Node) -> Any:
         def argument(each: fx.Node) -> Any:
             return (
-                self.lift(each)
+                self.cells_of(each)
                 if self.trace.values[each].is_floating_point()
                 else self._fixed(each)
             )
@@ -124,8 +124,8 @@ class _Lowering:
         return fx.node.map_aggregate(moved, lambda cells: cast(Tensor, cells).contiguous())
 
     def _affine(self, a: Value, gain: Callable[[Tensor], Tensor], by: Any, bias: float) -> Tensor:
-        """`a · gain(by) + bias · by`, where `by` does not vary."""
-        cells, fixed = self.lift(a), self._fixed(by)
+        """Compute `a · gain(by) + bias · by`, where `by` does not vary."""
+        cells, fixed = self.cells_of(a), self._fixed(by)
         by_column = fixed.shape in ((), (1,), cells.shape[-1:], (1, *cells.shape[-1:]))
         if a in self._layers and by_column:
             return self._rescaled(self._layers[a], gain, by, bias)
@@ -134,8 +134,8 @@ class _Lowering:
             fixed, places = fixed.reshape(-1).unique(return_inverse=True)
             sets = places[sets]
 
-        def weights(known: Known) -> Tensor:
-            numbers = upload(known(by) if learned else fixed, known.like, as_float=True).reshape(-1)
+        def weights(fold: ConstantFolder) -> Tensor:
+            numbers = upload(fold(by) if learned else fixed, fold.like, as_float=True).reshape(-1)
             return torch.stack([gain(numbers), bias * numbers], -1)[:, None]
 
         return self.planner.each(Kind.SUMS, [cells], weights=weights, sets=sets.reshape(-1).numpy())
@@ -143,7 +143,7 @@ class _Lowering:
     def _sum(self, operands: list[Tensor], weights: list[float]) -> Tensor:
         numbers = torch.tensor([[[*weights, 0.0]]], dtype=torch.float64)
         return self.planner.each(
-            Kind.SUMS, operands, weights=lambda known: upload(numbers, known.like, as_float=True)
+            Kind.SUMS, operands, weights=lambda fold: upload(numbers, fold.like, as_float=True)
         )
 
     def _curve(self, function: Callable[[Tensor], Tensor], value: Any) -> Tensor:
@@ -157,10 +157,14 @@ class _Lowering:
         return self.planner.each(kind, operands)
 
     def _plus(self, a: Value, first: float, b: Value, second: float) -> Tensor:
-        if a in self._layers and b in self._layers and self.lift(a).shape == self.lift(b).shape:
+        if (
+            a in self._layers
+            and b in self._layers
+            and self.cells_of(a).shape == self.cells_of(b).shape
+        ):
             return self._joined(self._layers[a], self._layers[b], (first, second))
         if self._varies(a) and self._varies(b):
-            return self._sum([self.lift(a), self.lift(b)], [first, second])
+            return self._sum([self.cells_of(a), self.cells_of(b)], [first, second])
         if self._varies(b):
             return self._plus(b, second, a, first)
         return self._affine(a, lambda x: torch.full_like(x, first), b, second)
@@ -175,11 +179,11 @@ class _Lowering:
         return self._plus(a, -alpha, b, 1)
 
     def _on_neg(self, a: Value) -> Tensor:
-        return self._sum([self.lift(a)], [-1])
+        return self._sum([self.cells_of(a)], [-1])
 
     def _on_mul(self, a: Value, b: Value) -> Tensor:
         if self._varies(a) and self._varies(b):
-            return self.planner.each(Kind.PRODUCT, [self.lift(a), self.lift(b)])
+            return self.planner.each(Kind.PRODUCT, [self.cells_of(a), self.cells_of(b)])
         a, b = (a, b) if self._varies(a) else (b, a)
         return self._affine(a, lambda x: x, b, 0)
 
@@ -188,51 +192,53 @@ class _Lowering:
             raise refusal("div", "with rounding has no gradient to learn by")
         if not self._varies(b):
             return self._affine(a, torch.reciprocal, b, 0)
-        return self.planner.each(Kind.PRODUCT, [self.lift(a), self._curve(torch.reciprocal, b)])
+        return self.planner.each(Kind.PRODUCT, [self.cells_of(a), self._curve(torch.reciprocal, b)])
 
     def _on_relu(self, a: Value) -> Tensor:
         return self._on_maximum(a, 0.0)
 
     def _on_maximum(self, a: Value, b: Value) -> Tensor:
-        return self.planner.each(Kind.GREATEST, [self.lift(a), self.lift(b)])
+        return self.planner.each(Kind.GREATEST, [self.cells_of(a), self.cells_of(b)])
 
     def _on_minimum(self, a: Value, b: Value) -> Tensor:
-        return self.planner.each(Kind.LEAST, [self.lift(a), self.lift(b)])
+        return self.planner.each(Kind.LEAST, [self.cells_of(a), self.cells_of(b)])
 
     def _on_to_copy(self, a: Value, **_: object) -> Tensor:
         if not self.trace.values[self._node].is_floating_point():
             raise refusal("to", "makes whole numbers, which have no gradient to learn by")
-        return self.lift(a)
+        return self.cells_of(a)
 
     def _on_masked_fill(self, a: Value, mask: Value, value: Value) -> Tensor:
-        return torch.where(self._fixed(mask), self.lift(value), self.lift(a))
+        return torch.where(self._fixed(mask), self.cells_of(value), self.cells_of(a))
 
     def _on_mm(self, a: Any, b: Any, bias: Any = None) -> Tensor:
         if self._varies(a) and self._varies(b):
-            terms = self.planner.each(Kind.PRODUCT, [self.lift(a)[:, :, None], self.lift(b)])
+            terms = self.planner.each(
+                Kind.PRODUCT, [self.cells_of(a)[:, :, None], self.cells_of(b)]
+            )
             return self._combine(Kind.SUMS, list(terms.unbind(1)))
-        cells, matrix = (self.lift(a), b) if self._varies(a) else (self.lift(b).T, a)
+        cells, matrix = (self.cells_of(a), b) if self._varies(a) else (self.cells_of(b).T, a)
 
-        def weights(known: Known) -> Tensor:
-            rows = known(matrix).T if matrix is b else known(matrix)
-            biases = rows.new_zeros(len(rows)) if bias is None else known(bias)
+        def weights(fold: ConstantFolder) -> Tensor:
+            rows = fold(matrix).T if matrix is b else fold(matrix)
+            biases = rows.new_zeros(len(rows)) if bias is None else fold(bias)
             return torch.cat([rows, biases[:, None]], 1)[None]
 
         width, sets = self._fixed(matrix).numel() // cells.shape[1], np.zeros(len(cells), np.int64)
         learned = matrix in self.trace.learned
-        step = Planned(Kind.SUMS, cells.numpy(), width, weights, sets, is_layer=learned)
+        step = FloatStep(Kind.SUMS, cells.numpy(), width, weights, sets, is_layer=learned)
         return self._layer(step) if matrix is b else self.planner.add(step).T.contiguous()
 
-    def _layer(self, step: Planned) -> Tensor:
+    def _layer(self, step: FloatStep) -> Tensor:
         self._layers[self._node] = step
         return self.planner.add(step)
 
-    def _joined(self, a: Planned, b: Planned, factors: tuple[float, float]) -> Tensor:
-        """The sum of two linear layers, as one. If nothing else reads them, they are dropped."""
+    def _joined(self, a: FloatStep, b: FloatStep, factors: tuple[float, float]) -> Tensor:
+        """Fuse the sum of two linear layers. If nothing else reads them, they are dropped."""
 
-        def weights(known: Known) -> Tensor:
+        def weights(fold: ConstantFolder) -> Tensor:
             assert a.weights and b.weights
-            first, second = a.weights(known) * factors[0], b.weights(known) * factors[1]
+            first, second = a.weights(fold) * factors[0], b.weights(fold) * factors[1]
             biases = first[..., -1:] + second[..., -1:]
             return torch.cat([first[..., :-1], second[..., :-1], biases], -1)
 
@@ -240,16 +246,16 @@ class _Lowering:
         return self._layer(replace(a, operands=operands, weights=weights, is_layer=True))
 
     def _rescaled(
-        self, layer: Planned, gain: Callable[[Tensor], Tensor], by: Any, bias: float
+        self, layer: FloatStep, gain: Callable[[Tensor], Tensor], by: Any, bias: float
     ) -> Tensor:
-        """`_affine` of a linear layer, folded into its weights."""
+        """Fold `_affine` of a linear layer into its weights."""
 
-        def weights(known: Known) -> Tensor:
+        def weights(fold: ConstantFolder) -> Tensor:
             assert layer.weights
-            numbers = known(by) if isinstance(by, fx.Node) else known.like.new_full((), by)
+            numbers = fold(by) if isinstance(by, fx.Node) else fold.like.new_full((), by)
             numbers, own = (
-                upload(numbers, known.like, as_float=True).reshape(-1, 1),
-                layer.weights(known),
+                upload(numbers, fold.like, as_float=True).reshape(-1, 1),
+                layer.weights(fold),
             )
             own = own * gain(numbers)
             return torch.cat([own[..., :-1], own[..., -1:] + bias * numbers], -1)
@@ -264,10 +270,10 @@ class _Lowering:
             raise refusal("addmm", "is supported only where a factor varies; write a + b @ c")
         product = self._on_mm(a, b)
         self._layers.pop(self._node, None)
-        return self._sum([self.lift(bias), product], [beta, alpha])
+        return self._sum([self.cells_of(bias), product], [beta, alpha])
 
     def _reduce(self, how: str, a: Value, dims: Any, keepdim: bool) -> Tensor:
-        cells = self.lift(a)
+        cells = self.cells_of(a)
         dims = [dims] if isinstance(dims, int) else list(dims or range(cells.ndim))
         shape = cells.sum(dims, keepdim).shape
         rows = cells.movedim(dims, list(range(len(dims)))).reshape(-1, math.prod(shape))
@@ -303,30 +309,30 @@ class _Lowering:
         how: str,
         include_self: bool = True,
     ) -> Tensor:
-        cells, picks = self.lift(into), self._fixed(index)
+        cells, picks = self.cells_of(into), self._fixed(index)
         places = torch.arange(cells.numel()).view(cells.shape).gather(dim, picks)
-        messages = self.lift(source)[tuple(map(slice, picks.shape))]
+        messages = self.cells_of(source)[tuple(map(slice, picks.shape))]
         return self._aggregate(cells, places, messages, how, include_self)
 
     def _on_index_add(self, into: Value, dim: int, index: Value, source: Value) -> Tensor:
-        cells = self.lift(into)
+        cells = self.cells_of(into)
         places = torch.arange(cells.numel()).view(cells.shape).index_select(dim, self._fixed(index))
-        return self._aggregate(cells, places, self.lift(source), "sum", True)
+        return self._aggregate(cells, places, self.cells_of(source), "sum", True)
 
     def _on_index_put(
         self, into: Value, index: Any, source: Value, accumulate: bool = False
     ) -> Tensor:
-        cells = self.lift(into)
+        cells = self.cells_of(into)
         picks = tuple(slice(None) if each is None else self._fixed(each) for each in index)
         places = torch.arange(cells.numel()).view(cells.shape)[picks]
         return self._aggregate(
-            cells, places, self.lift(source).expand_as(places), "sum", accumulate
+            cells, places, self.cells_of(source).expand_as(places), "sum", accumulate
         )
 
     def _aggregate(
         self, cells: Tensor, places: Tensor, messages: Tensor, how: str, include_self: bool
     ) -> Tensor:
-        """`cells`, where each has been joined with the messages for its place."""
+        """Aggregate into each of `cells` the messages for its place."""
         if how not in _REDUCTIONS:
             raise refusal(f"scatter with {how}")
         out, order = cells.reshape(-1).clone(), places.reshape(-1).argsort(stable=True)

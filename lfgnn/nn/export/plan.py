@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from lfgnn.codec.core.program.steps import Kind
-from lfgnn.nn.export.tracing import Known
+from lfgnn.nn.export.tracing import ConstantFolder
 from lfgnn.nn.host import upload
 
-Weights = Callable[[Known], Tensor]
-"""Gives `[sets, results, count + 1]`: each sum's weights, and then its bias."""
+Weights = Callable[[ConstantFolder], Tensor]
+"""It gives `[sets, results, count + 1]`: each sum's weights, and then its bias."""
 
 
 @dataclass(frozen=True, eq=False)
-class Planned:
+class FloatStep:
     """A `Step` in floats."""
 
     kind: Kind
@@ -30,11 +30,11 @@ class Planned:
     sets: np.ndarray | None = None
     curve: Callable[[Tensor], Tensor] | None = None
     is_layer: bool = False
-    """Whether its weights are many and learned, so that the room they take in a stream matters."""
+    """A layer's weights are many and learned, so the room they take in a stream matters."""
 
     @property
     def size(self) -> int:
-        """How many cells it appends."""
+        """Count the cells that it appends."""
         return len(self.operands) * self.width
 
 
@@ -42,10 +42,10 @@ class Planner:
     """Collects steps. Each method gives the numbers of the cells that it has added."""
 
     def __init__(self, inputs: int) -> None:
-        self.inputs, self.steps, self._cells = inputs, list[Planned](), 1 + inputs
+        self.inputs, self.steps, self._cells = inputs, list[FloatStep](), 1 + inputs
 
-    def add(self, step: Planned) -> Tensor:
-        """`[rows, width]`. Rows that are alike, as along edges from one node, share their cells."""
+    def add(self, step: FloatStep) -> Tensor:
+        """Append a step, and return its cells `[rows, width]`. Equal rows share their cells."""
         keys = step.operands if step.sets is None else np.column_stack([step.operands, step.sets])
         _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         kept = np.sort(first)
@@ -57,18 +57,18 @@ class Planner:
         return torch.from_numpy(cells)
 
     def each(self, kind: Kind, operands: list[Tensor], **more: object) -> Tensor:
-        """One result for each element of `operands`, which are broadcast together."""
+        """Add one result for each element of `operands`, which are broadcast together."""
         stacked = torch.stack(torch.broadcast_tensors(*operands), -1)
-        step = Planned(kind, stacked.reshape(-1, len(operands)).numpy(), **more)  # type: ignore[arg-type]
+        step = FloatStep(kind, stacked.reshape(-1, len(operands)).numpy(), **more)  # type: ignore[arg-type]
         if kind == Kind.SUMS and step.sets is None:
             step = replace(step, sets=np.zeros(len(step.operands), np.int64))
         return self.add(step).reshape(stacked.shape[:-1])
 
-    def pruned(self, results: Tensor) -> list[Planned]:
-        """Only what `results` depend on, with the cells numbered anew."""
+    def pruned(self, results: Tensor) -> list[FloatStep]:
+        """Keep only what `results` depend on, with the cells numbered anew."""
         needed = np.zeros(self._cells, bool)
         needed[: 1 + self.inputs] = needed[results.numpy()] = True
-        kept, end = list[Planned](), self._cells
+        kept, end = list[FloatStep](), self._cells
         for step in reversed(self.steps):
             own = needed[end - step.size : end].reshape(-1, step.width)
             rows, columns = np.flatnonzero(own.any(1)), np.flatnonzero(own.any(0))
@@ -80,14 +80,14 @@ class Planner:
         return [replace(step, operands=numbers[step.operands]) for step in reversed(kept)]
 
 
-def _part(step: Planned, rows: np.ndarray, columns: np.ndarray) -> Planned:
+def _part(step: FloatStep, rows: np.ndarray, columns: np.ndarray) -> FloatStep:
     if step.weights is None or step.sets is None:
         return replace(step, operands=step.operands[rows])
     used, sets = np.unique(step.sets[rows], return_inverse=True)
     whole, picks = step.weights, (torch.from_numpy(used)[:, None], torch.from_numpy(columns))
 
-    def weights(known: Known) -> Tensor:
-        return whole(known)[tuple(upload(pick, known.like) for pick in picks)]
+    def weights(fold: ConstantFolder) -> Tensor:
+        return whole(fold)[tuple(upload(pick, fold.like) for pick in picks)]
 
     return replace(
         step, operands=step.operands[rows], width=len(columns), weights=weights, sets=sets

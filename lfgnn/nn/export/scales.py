@@ -11,7 +11,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from lfgnn.codec.core.program.steps import FRACTION, LARGEST, MOST_SHIFT, MOST_WEIGHT, Kind
-from lfgnn.nn.export.plan import Planned
+from lfgnn.nn.export.plan import FloatStep
 from lfgnn.nn.export.tracing import ExportError
 
 _HEADROOM = 4
@@ -19,9 +19,9 @@ _CONSTANT_HEADROOM = 64
 """A constant is always at its largest. So it would drown the rounding of the weights beside it."""
 _FINEST = 20
 _LAYER_WEIGHT = 255
-"""The largest weight of a learned layer. Each then takes about a byte of every stream."""
+"""No weight of a learned layer is larger, so each takes about a byte of every stream."""
 _DRIFT = 1.25
-"""How far weights may grow, in the steps that train in this arithmetic, before they overflow."""
+"""Weights may grow by this factor while they train in this arithmetic, and not overflow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,48 +29,44 @@ class Scale:
     """The arithmetic of one step."""
 
     operands: np.ndarray
-    """The fractional bits of each column of its operands."""
+    """Each column of its operands has so many fractional bits."""
     result: int
     shift: int = 0
 
     @property
     def gains(self) -> np.ndarray:
-        """What each weight of a sum, and then its bias, is multiplied by before it is rounded."""
+        """Return the factors on the weights of a sum and on its bias, before they are rounded."""
         return 2.0 ** np.append(self.result + self.shift - self.operands, self.result)
 
 
 def choose_scales(
-    steps: list[Planned], inputs: int, largest: list[float], weights: list[np.ndarray | None]
+    steps: list[FloatStep], inputs: int, largest: list[float], weights: list[np.ndarray | None]
 ) -> list[Scale]:
-    """From the `largest` magnitude among each step's results, and its float `weights`."""
-    families, columns = _families(steps, inputs)
-    bits = dict.fromkeys(families, _FINEST)
-    for step, family, size, own in zip(steps, families[1:], largest, weights, strict=True):
+    """Choose from the `largest` magnitude among each step's results, and its float `weights`."""
+    groups, columns = _scale_groups(steps, inputs)
+    bits = dict.fromkeys(groups, _FINEST)
+    for step, group, size, own in zip(steps, groups[1:], largest, weights, strict=True):
         size = max(size, 0 if own is None else np.abs(own[..., -1]).max())
         if not math.isfinite(size):
             raise ExportError("the network cannot be exported: one of its values is not finite")
         room = LARGEST / (_HEADROOM if step.operands.size else _CONSTANT_HEADROOM)
-        bits[family] = min(bits[family], math.floor(math.log2(room / (size + 1e-9))))
-    bits[families[0]] = bits[families[-1]] = FRACTION
+        bits[group] = min(bits[group], math.floor(math.log2(room / (size + 1e-9))))
+    bits[groups[0]] = bits[groups[-1]] = FRACTION
     for _ in range(len(steps) + 1):
         scales = [
-            _scale(step, np.array([bits[c] for c in own], np.int64), bits[family], numbers)
-            for step, own, family, numbers in zip(
-                steps, columns, families[1:], weights, strict=True
-            )
+            _scale(step, np.array([bits[c] for c in own], np.int64), bits[group], numbers)
+            for step, own, group, numbers in zip(steps, columns, groups[1:], weights, strict=True)
         ]
-        short = [
-            (f, scale) for f, scale in zip(families[1:], scales, strict=True) if scale.shift < 0
-        ]
+        short = [(f, scale) for f, scale in zip(groups[1:], scales, strict=True) if scale.shift < 0]
         if not short:
             return scales
-        if {family for family, _ in short} & {families[0], families[-1]}:
+        if {group for group, _ in short} & {groups[0], groups[-1]}:
             break
-        bits |= {family: scale.result + scale.shift for family, scale in short}
+        bits |= {group: scale.result + scale.shift for group, scale in short}
     raise ExportError("the network cannot be exported: its weights are too large for 16 bits")
 
 
-def _scale(step: Planned, operands: np.ndarray, result: int, weights: np.ndarray | None) -> Scale:
+def _scale(step: FloatStep, operands: np.ndarray, result: int, weights: np.ndarray | None) -> Scale:
     if step.kind == Kind.PRODUCT:
         return Scale(operands, result, min(int(operands.sum()) - result, MOST_SHIFT))
     if weights is None:
@@ -85,19 +81,19 @@ def _scale(step: Planned, operands: np.ndarray, result: int, weights: np.ndarray
     return Scale(operands, result, min(coarse, MOST_SHIFT))
 
 
-def _families(steps: list[Planned], inputs: int) -> tuple[list[int], list[list[int]]]:
-    """Cells that one weight or one comparison reads must share their bits: they are a *family*.
+def _scale_groups(steps: list[FloatStep], inputs: int) -> tuple[list[int], list[list[int]]]:
+    """Group the cells that one weight or one comparison reads, since they must share a scale.
 
-    Gives the family of the inputs and of each step, and that of each step's columns.
+    Return the group of the inputs and of each step, and that of each step's columns.
     """
     owners = np.repeat(np.arange(len(steps) + 1), [1 + inputs, *(step.size for step in steps)])
-    families, members = DisjointSet(range(len(steps) + 1)), []
+    groups, members = DisjointSet(range(len(steps) + 1)), []
     for number, step in enumerate(steps, 1):
         columns = [np.unique(owners[column[column > 0]]).tolist() for column in step.operands.T]
         compares = step.kind in (Kind.GREATEST, Kind.LEAST)
         for column in columns:
             for owner in column:
-                families.merge(number if compares else column[0], owner)
+                groups.merge(number if compares else column[0], owner)
         members.append([column[0] if column else number for column in columns])
     numbers = range(len(steps) + 1)
-    return [families[n] for n in numbers], [[families[n] for n in own] for own in members]
+    return [groups[n] for n in numbers], [[groups[n] for n in own] for own in members]

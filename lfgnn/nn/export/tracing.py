@@ -13,7 +13,7 @@ from lfgnn.nn.host import upload
 
 aten = torch.ops.aten
 State = dict[str, Tensor]
-"""A module's parameters and buffers, by name."""
+"""It holds a module's parameters and buffers, by name."""
 _SHAPED_LIKE = {"new_zeros", "new_ones", "new_full", "new_empty", "zeros_like", "ones_like"}
 _SHAPED_LIKE |= {"full_like", "empty_like"}
 """These read only the shape of their argument."""
@@ -24,17 +24,17 @@ class ExportError(UsageError):
 
 
 def refusal(operation: str, why: str = "has no integer form") -> ExportError:
-    """The error for one operation."""
+    """Return the error for one operation."""
     return ExportError(f"the network cannot be exported: `{operation}` {why}")
 
 
 def state_of(module: torch.nn.Module) -> State:
-    """The module's own tensors, not copies."""
+    """Return the module's own tensors, not copies."""
     return dict(module.named_parameters()) | dict(module.named_buffers())
 
 
 def name_of(node: fx.Node) -> str:
-    """The operation's name, such as `add`."""
+    """Return the operation's name, such as `add`."""
     return str(getattr(node.target, "__name__", node.target)).partition(".")[0]
 
 
@@ -44,21 +44,20 @@ class Trace:
 
     graph: fx.Graph
     values: dict[fx.Node, Any]
-    """What each node held then."""
+    """Each node held this value then."""
     varying: set[fx.Node]
-    """The nodes that depend on the input."""
+    """These nodes depend on the input."""
     learned: set[fx.Node]
-    """Those that depend on the state alone. All others are constants, such as the edges."""
+    """These depend on the state alone. All others are constants, such as the edges."""
     names: dict[fx.Node, str]
-    """The nodes that stand for the state itself."""
-
-    def known(self, state: State, like: Tensor) -> "Known":
-        """The value of any node that does not vary, under `state`, and with its gradient."""
-        return Known(self, state, like)
+    """These stand for the state itself."""
 
 
-class Known:
-    """Works out nodes on demand, on the device and in the type of float of `like`."""
+class ConstantFolder:
+    """Evaluates the nodes that do not depend on the input, with gradients to `state`.
+
+    Values are on the device of `like`, and have its type of float.
+    """
 
     def __init__(self, trace: Trace, state: State, like: Tensor) -> None:
         self._trace, self._state, self.like = trace, state, like
@@ -66,26 +65,27 @@ class Known:
 
     def __call__(self, node: fx.Node) -> Any:
         if node not in self._values:
-            self._values[node] = self._work_out(node)
+            self._values[node] = self._evaluate(node)
         return self._values[node]
 
-    def _work_out(self, node: fx.Node) -> Any:
+    def _evaluate(self, node: fx.Node) -> Any:
         if node in self._trace.names:
-            return self._here(self._state[self._trace.names[node]])
+            return self._placed(self._state[self._trace.names[node]])
         if node not in self._trace.learned:
-            return fx.node.map_aggregate(self._trace.values[node], self._here)
+            return fx.node.map_aggregate(self._trace.values[node], self._placed)
         args, kwargs = fx.node.map_arg((node.args, node.kwargs), self)
         kwargs = {key: value for key, value in kwargs.items() if key != "device"}
-        return fx.node.map_aggregate(_call(node, args, kwargs), self._here)
+        assert callable(node.target)
+        return fx.node.map_aggregate(node.target(*args, **kwargs), self._placed)
 
-    def _here(self, value: Any) -> Any:
+    def _placed(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
         return upload(value.cpu() if self.like.device.type == "cpu" else value, self.like)
 
 
 def trace(module: torch.nn.Module, example: Tensor) -> Trace:
-    """The trace of `module(example)` in evaluation mode, on the CPU."""
+    """Return the trace of `module(example)` in evaluation mode, on the CPU."""
     state = {name: value.detach().cpu() for name, value in state_of(module).items()}
 
     def call(inputs: Tensor, *tensors: Tensor) -> Any:
@@ -108,10 +108,10 @@ def trace(module: torch.nn.Module, example: Tensor) -> Trace:
         ) from error
     finally:
         module.train(training)
-    return _sorted_out(traced.graph, interpreter.env, list(state))
+    return _classified(traced.graph, interpreter.env, list(state))
 
 
-def _sorted_out(graph: fx.Graph, values: dict[fx.Node, Any], names: Sequence[str]) -> Trace:
+def _classified(graph: fx.Graph, values: dict[fx.Node, Any], names: Sequence[str]) -> Trace:
     source, *placeholders = (node for node in graph.nodes if node.op == "placeholder")
     varying, learned = {source}, set(placeholders)
     for node in graph.nodes:
@@ -126,11 +126,6 @@ def _sorted_out(graph: fx.Graph, values: dict[fx.Node, Any], names: Sequence[str
         if node in varying and name_of(node) in ("_local_scalar_dense", "is_nonzero", "equal"):
             raise refusal("item", "lets Python branch on the data, which a program cannot")
     return Trace(graph, values, varying, learned, dict(zip(placeholders, names, strict=True)))
-
-
-def _call(node: fx.Node, args: Any, kwargs: Any) -> Any:
-    assert callable(node.target)
-    return node.target(*args, **kwargs)
 
 
 def _batch_norm(

@@ -11,14 +11,14 @@ from torch import Tensor
 from lfgnn.codec.core.program import steps as format
 from lfgnn.codec.core.program.steps import FRACTION, KNOTS, LARGEST, RESULTS, Kind, Program, Step
 from lfgnn.nn.export.lowering import lower
-from lfgnn.nn.export.plan import Planned
+from lfgnn.nn.export.plan import FloatStep
 from lfgnn.nn.export.scales import Scale, choose_scales
-from lfgnn.nn.export.tracing import ExportError, Known, state_of, trace
+from lfgnn.nn.export.tracing import ConstantFolder, ExportError, state_of, trace
 from lfgnn.nn.host import upload
 
 
 class Twin:
-    """Of `module`, which takes `[count, inputs]` and ends in a linear layer of two outputs."""
+    """Follows `module`, which takes `[count, inputs]` and ends in a linear layer of two outputs."""
 
     def __init__(self, module: torch.nn.Module, example: Tensor) -> None:
         self._module, self._inputs = module, example.shape[1]
@@ -29,11 +29,11 @@ class Twin:
         self._scales: list[Scale] = []
 
     def in_floats(self, inputs: Tensor) -> Tensor:
-        """What the steps give with no rounding, which should be what the module gives."""
+        """Return what the steps give with no rounding, which should be what the module gives."""
         return self._run(inputs, None)[-1][-RESULTS:].T
 
     def in_fixed_point(self, inputs: Tensor) -> Tensor:
-        """What the program gives, over 2^FRACTION. `calibrate` comes first."""
+        """Return what the program gives, over 2^FRACTION. `calibrate` comes first."""
         whole = _round(inputs * 2**FRACTION).clamp(-LARGEST, LARGEST)
         return self._run(whole, self._scales)[-1][-RESULTS:].T / 2**FRACTION
 
@@ -42,33 +42,37 @@ class Twin:
         """Choose the scales, from the module's present weights and what it makes of `inputs`."""
         inputs = inputs.cpu()
         largest = [float(cells.abs().max()) for cells in self._run(inputs, None)[1:]]
-        known = self._known(inputs)
-        weights = [step.weights(known).numpy() if step.weights else None for step in self._steps]
+        fold = self._folder(inputs)
+        weights = [step.weights(fold).numpy() if step.weights else None for step in self._steps]
         self._scales = choose_scales(self._steps, self._inputs, largest, weights)
 
     @torch.no_grad()
     def program(self) -> Program:
-        """The module's present weights, in the scales that were chosen."""
-        known, steps = self._known(torch.zeros((), dtype=torch.float64)), []
+        """Return the module's present weights, in the scales that were chosen."""
+        fold, steps = self._folder(torch.zeros((), dtype=torch.float64)), []
         for step, scale in zip(self._steps, self._scales, strict=True):
-            numbers = _numbers(step, scale, known).long().numpy()
+            numbers = _quantised(step, scale, fold).long().numpy()
             sets = np.zeros(0, np.int64) if step.sets is None else step.sets
             steps.append(Step(step.kind, step.operands, scale.shift, numbers, sets))
         return Program(self._inputs, steps)
 
-    def _known(self, like: Tensor) -> Known:
-        return self._trace.known(state_of(self._module), like)
+    def _folder(self, like: Tensor) -> ConstantFolder:
+        return ConstantFolder(self._trace, state_of(self._module), like)
 
     def _run(self, inputs: Tensor, scales: list[Scale] | None) -> list[Tensor]:
-        """The inputs after a zero, and then each step's results: `[cells, count]` each."""
-        known, cells = self._known(inputs), [torch.nn.functional.pad(inputs, (1, 0)).T]
+        """Return the inputs after a zero, and then each step's results: `[cells, count]` each."""
+        fold, cells = self._folder(inputs), [torch.nn.functional.pad(inputs, (1, 0)).T]
         for number, (step, (sources, places)) in enumerate(
             zip(self._steps, self._routes, strict=True)
         ):
             read = torch.cat([cells[source] for source in sources])
             x = read.index_select(0, upload(places, read))
             x = x.view(*step.operands.shape, len(inputs))
-            results = _exact(step, x, scales[number], known) if scales else _plain(step, x, known)
+            results = (
+                _integer_step(step, x, scales[number], fold)
+                if scales
+                else _float_step(step, x, fold)
+            )
             cells.append(results.reshape(step.size, -1))
         return cells
 
@@ -93,8 +97,8 @@ class Twin:
                 )
 
 
-def _routes(steps: list[Planned], inputs: int) -> list[tuple[list[int], Tensor]]:
-    """For each step, the earlier ones that it reads, and its operands' places among their cells."""
+def _routes(steps: list[FloatStep], inputs: int) -> list[tuple[list[int], Tensor]]:
+    """List the earlier steps that each one reads, and its operands' places among their cells."""
     sizes = np.array([1 + inputs, *(step.size for step in steps)])
     owners, routes = np.repeat(np.arange(len(sizes)), sizes), []
     for step in steps:
@@ -104,10 +108,10 @@ def _routes(steps: list[Planned], inputs: int) -> list[tuple[list[int], Tensor]]
     return routes
 
 
-def _plain(step: Planned, x: Tensor, known: Known) -> Tensor:
-    """One step on `x [rows, operands, count]`, in floats."""
+def _float_step(step: FloatStep, x: Tensor, fold: ConstantFolder) -> Tensor:
+    """Run one step on `x [rows, operands, count]`, in floats."""
     if step.weights:
-        weights = _of_rows(step, step.weights(known))
+        weights = _row_weights(step, step.weights(fold))
         return weights[..., :-1] @ x + weights[..., -1:]
     if step.curve:
         return step.curve(x)
@@ -116,41 +120,41 @@ def _plain(step: Planned, x: Tensor, known: Known) -> Tensor:
     return x.amax(1) if step.kind == Kind.GREATEST else x.amin(1)
 
 
-def _exact(step: Planned, x: Tensor, scale: Scale, known: Known) -> Tensor:
-    """One step on whole numbers."""
+def _integer_step(step: FloatStep, x: Tensor, scale: Scale, fold: ConstantFolder) -> Tensor:
+    """Run one step on whole numbers."""
     if step.weights:
-        weights = _of_rows(step, _numbers(step, scale, known))
+        weights = _row_weights(step, _quantised(step, scale, fold))
         results = _round(weights[..., :-1] @ x / 2**scale.shift) + weights[..., -1:]
     elif step.curve:
-        results = _along(_numbers(step, scale, known), x)
+        results = _interpolate(_quantised(step, scale, fold), x)
     else:
-        results = _round(_plain(step, x, known) / 2**scale.shift)
+        results = _round(_float_step(step, x, fold) / 2**scale.shift)
     return results.clamp(-LARGEST, LARGEST)
 
 
-def _of_rows(step: Planned, weights: Tensor) -> Tensor:
+def _row_weights(step: FloatStep, weights: Tensor) -> Tensor:
     if len(weights) == 1 or step.sets is None:
         return weights
     return weights[upload(step.sets, weights)]
 
 
-def _numbers(step: Planned, scale: Scale, known: Known) -> Tensor:
-    """The step's whole weights, or the values at its curve's knots."""
+def _quantised(step: FloatStep, scale: Scale, fold: ConstantFolder) -> Tensor:
+    """Return the step's whole weights, or the values at its curve's knots."""
     if step.weights:
-        numbers = step.weights(known) * upload(scale.gains, known.like)
+        numbers = step.weights(fold) * upload(scale.gains, fold.like)
     elif step.curve:
         places = format.knot_places() / 2.0 ** scale.operands[0]
         values = step.curve(torch.from_numpy(np.concatenate([places, -places])))
         numbers = upload(
-            (values.nan_to_num() * 2.0**scale.result).clamp(-LARGEST, LARGEST), known.like
+            (values.nan_to_num() * 2.0**scale.result).clamp(-LARGEST, LARGEST), fold.like
         )
     else:
-        return known.like.new_zeros(0)
+        return fold.like.new_zeros(0)
     return _round(numbers).clamp(-LARGEST, LARGEST)
 
 
-def _along(values: Tensor, x: Tensor) -> Tensor:
-    """The curve with these `values` at its knots."""
+def _interpolate(values: Tensor, x: Tensor) -> Tensor:
+    """Evaluate the curve that has these `values` at its knots."""
     places, size = upload(format.knot_places(), x, as_float=True), x.abs()
     knot = torch.bucketize(size.detach().contiguous(), places, right=True) - 1
     share = (size - places[knot]) / (places[knot + 1] - places[knot])
@@ -160,5 +164,5 @@ def _along(values: Tensor, x: Tensor) -> Tensor:
 
 
 def _round(x: Tensor) -> Tensor:
-    """Halves go up. The gradient passes as if nothing was rounded."""
+    """Round halves up. The gradient passes as if nothing was rounded."""
     return (x.detach() + 0.5).floor() + (x - x.detach())
