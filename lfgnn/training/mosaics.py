@@ -117,4 +117,5 @@ def mosaic_of(frame: Frame, white: Frame | None, grid: Grid | None, domain: str)
     if domain == "display":
         frame = to_display(frame, grid, white)
     sensor = Sensor(frame.shape, frame.bits, frame.bayer, lattice_for(grid, frame.shape))
-    return Mosaic(np.ascontiguousarray(frame.pages[0], np.uint16), sensor, domain)
+    samples = np.ascontiguousarray(frame.pages[0], np.uint16)
+    return Mosaic(samples, sensor, domain, grid, frame.camera.black, white)

@@ -9,6 +9,8 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from lfgnn.codec.engine import Sensor, Tables
+from lfgnn.io.frame import Frame
+from lfgnn.optics.geometry.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +20,9 @@ class Mosaic:
     samples: np.ndarray
     sensor: Sensor
     domain: str
+    grid: Grid | None = None
+    black: int = 0
+    white: Frame | None = None
 
 
 class Recipe(ABC):
