@@ -112,9 +112,9 @@ def scaling(path: str, stream: str, threads: str) -> dict[str, list[float]]:
 
 def _afresh(work: Callable[..., object], *arguments: Any, **keys: Any) -> float:
     """Seconds, without the lifting filters that the run before derived."""
-    from lfgnn.codec.lifting.paper.bank import bank_for
+    from lfgnn.codec.lifting.paper.filter_cache import cache_for
 
-    bank_for(b"none")
+    cache_for(b"none")
     return _seconds(work, *arguments, **keys)
 
 

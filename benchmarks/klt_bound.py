@@ -45,8 +45,8 @@ def residual_statistics(mosaic: Mosaic) -> tuple[Tensor, Tensor, Tensor]:
     masks, modes = [], []
     for number, chosen in enumerate(filled_blocks(blocks).split(_BATCH)):
         outcome = codec(blocks, chosen)
-        for turn, mode in enumerate(outcome.modes):
-            mask = blocks.turns[chosen] == turn
+        for colour_index, mode in enumerate(outcome.modes):
+            mask = blocks.colours[chosen] == colour_index
             power = (outcome.residuals * mask).square().sum(1) / mask.sum(1).clamp(min=1)
             halves[number % 2].add(outcome.residuals / (power[:, None] + 1).sqrt(), mask, mode)
             masks.append(mask[mask.any(1)])

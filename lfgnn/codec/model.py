@@ -33,7 +33,7 @@ class Model:
     tables: Tables
 
     def equals(self, other: "Model") -> bool:
-        """Whether both code alike."""
+        """Return whether both code alike."""
         ours, theirs = self.tables, other.tables
         return ours.keys() == theirs.keys() and all(
             np.array_equal(ours[k], theirs[k]) for k in ours
@@ -41,7 +41,7 @@ class Model:
 
 
 def load_model(path: str | PathLike[str]) -> Model:
-    """The model in a `model.pt`, or in the folder that training wrote."""
+    """Return the model in a `model.pt`, or in the folder that training wrote."""
     path = Path(path) / "model.pt" if Path(path).is_dir() else Path(path)
     try:
         with zipfile.ZipFile(path) as archive:
@@ -60,19 +60,18 @@ def load_model(path: str | PathLike[str]) -> Model:
 
 
 @functools.cache
-def shipped_model(codec: str, effort: str = "default") -> Model:
-    """The default model of `codec`, or the one with a network that it has for `effort`."""
-    with resources.as_file(resources.files("lfgnn") / "models" / effort / f"{codec}.pt") as path:
+def shipped_model(codec: str, variant: str = "") -> Model:
+    """Return the model of `codec`, or its `variant` if it has one: `max` or `microscope`."""
+    with resources.as_file(resources.files("lfgnn") / "models" / variant / f"{codec}.pt") as path:
         if path.is_file():
             return load_model(path)
-    with resources.as_file(resources.files("lfgnn") / "models" / f"{codec}.pt") as path:
-        if not path.is_file():
-            raise UsageError(f"no model ships for codec={codec}; train one and give model=PATH")
-        return load_model(path)
+    if not variant:
+        raise UsageError(f"no model ships for codec={codec}; train one and give model=PATH")
+    return shipped_model(codec)
 
 
 def program_of(model: Model, inputs: int, name: str = TABLE) -> Program | None:
-    """The exported network that `model` holds for an engine, if any."""
+    """Return the exported network that `model` holds for an engine, if any."""
     try:
         return read_program(model.tables, inputs, name)
     except StreamError as error:
@@ -80,7 +79,7 @@ def program_of(model: Model, inputs: int, name: str = TABLE) -> Program | None:
 
 
 def add_tables(archive: bytes, model: Model) -> bytes:
-    """The bytes of `model.pt`: what `torch.save` wrote, with `model` added."""
+    """Return the bytes of `model.pt`: what `torch.save` wrote, with `model` added."""
     record, whole = io.BytesIO(), io.BytesIO(archive)
     named = {"__version__": np.array(VERSION), "__codec__": np.array(model.codec), **model.tables}
     np.savez(record, allow_pickle=False, **named)

@@ -83,7 +83,7 @@ class ArchiveRecipe(Recipe):
         }
 
     def optimizer(self) -> torch.optim.Optimizer:
-        """Much like the one that fits each frame."""
+        """Return an optimizer much like the one that fits each frame."""
         self._optimizer = SoapOptimizer(self.module.parameters(), self.learning_rate)
         return self._optimizer
 
@@ -96,7 +96,7 @@ class ArchiveRecipe(Recipe):
                 self._optimizer.update_basis(matrix, values[..., start:stop])
 
     def step(self, progress: float, random: np.random.Generator) -> dict[str, torch.Tensor]:
-        """The bits a sample of each size, and their mean."""
+        """Return the bits a sample of each size, and their mean."""
         scalars = {}
         for name, network in self._networks().items():
             inputs, bins = self._pools[name].batch(self.batch)
@@ -104,7 +104,7 @@ class ArchiveRecipe(Recipe):
         return {"loss": torch.stack(list(scalars.values())).mean(), **scalars}
 
     def report(self, writer: SummaryWriter, step: int) -> None:
-        """Weight histograms, and one tile's estimated rate beside its real one, with no fit."""
+        """Log weight histograms, and one tile's estimated and real rates, with no fit."""
         for name, matrix in self.module.named_parameters():
             writer.add_histogram(name, matrix.detach().cpu(), step)
         samples, header = (
@@ -125,7 +125,7 @@ class ArchiveRecipe(Recipe):
         writer.add_image("validation/bits", (bits / 12).clamp(0, 1).view(1, *ranks.shape), step)
 
     def export(self) -> Tables:
-        """Each size's layers as int16, once the codec has been seen to run them as trained."""
+        """Return each size's layers as int16, and check that the codec runs them so."""
         model = Model("archive", self._tables())
         for size, network in zip(SIZES, self._networks().values(), strict=True):
             check_network(network, model, size)
@@ -170,7 +170,7 @@ class _Pool:
         self._inputs, self._bins = (torch.from_numpy(np.concatenate(p)).to(device) for p in parts)
 
     def batch(self, count: int) -> tuple[torch.Tensor, torch.Tensor]:
-        """Random inputs `[networks, count, inputs]`, and their bins `[networks, count, 2]`."""
+        """Draw inputs `[networks, count, inputs]`, and their bins `[networks, count, 2]`."""
         draws = torch.randint(1 << 30, (len(self._counts), count), device=self._counts.device)
         rows = self._starts + draws % self._counts
         return self._inputs[rows].float() / UNIT, self._bins[rows]

@@ -75,10 +75,10 @@ class EndToEnd(LiftingRecipe):
         super().refresh(progress, random)
         self._recent.clear()
         # A batch is as slow as its largest graph, so full masks get batches of their own.
-        self._dense = (self.pool.turns[self.filled] == 0).sum(1) > 36
+        self._dense = (self.pool.colours[self.filled] == 0).sum(1) > 36
 
     def _phase_at(self, progress: float) -> tuple[bool, bool]:
-        """Whether the graphs stand still, and whether arithmetic is fixed point."""
+        """Return whether the graphs stand still, and whether arithmetic is fixed point."""
         fixed = progress >= 1 - self.fixed
         return fixed or progress >= self.joint, fixed
 
@@ -107,7 +107,10 @@ class EndToEnd(LiftingRecipe):
         dense = bool(self._dense[random.integers(len(self._dense))])
         alike = self.filled[self._dense == dense]
         chosen = alike[torch.as_tensor(random.integers(len(alike), size=size))]
-        outcome, samples = self.module(self.pool, chosen), int((self.pool.turns[chosen] >= 0).sum())
+        outcome, samples = (
+            self.module(self.pool, chosen),
+            int((self.pool.colours[chosen] >= 0).sum()),
+        )
         self._keep_for_replay(outcome.evidence)
 
         rate, distortion = outcome.relaxed_bits / samples, outcome.distortion / samples
@@ -123,7 +126,7 @@ class EndToEnd(LiftingRecipe):
         self._recent.append(Evidence(*(column[order] for column in columns)))
 
     def _replay(self, random: np.random.Generator) -> None:
-        """One step of the network and the density, on slices of eight recent batches."""
+        """Take one step of the network and the density, on slices of eight recent batches."""
         parts = []
         for number in random.integers(len(self._recent), size=8):
             evidence = self._recent[number]

@@ -62,7 +62,7 @@ def check_export(codec: LiftingCodec) -> None:
     outcome = module(blocks, chosen)
     scale = 2.0 ** (LEVEL_BITS - blocks.depth[chosen, None])
     wrong = torch.floor(outcome.samples * scale) - MIDDLE != blocks.levels[chosen]
-    wrong = (wrong | (outcome.indices != blocks.indices[chosen]))[blocks.turns[chosen] >= 0]
+    wrong = (wrong | (outcome.indices != blocks.indices[chosen]))[blocks.colours[chosen] >= 0]
     if wrong.any():
         raise UsageError(
             f"{_suspects(codec)} computes something that its tables() do not hold, so the codec "
@@ -72,7 +72,7 @@ def check_export(codec: LiftingCodec) -> None:
 
 
 def _suspects(codec: LiftingCodec) -> str:
-    """The outermost parts whose classes are the user's own."""
+    """Return the outermost parts whose classes are the user's own."""
     own = {
         name or "the codec": type(part).__name__
         for name, part in codec.named_modules()

@@ -28,7 +28,7 @@ def _panels(title: str) -> tuple[Figure, np.ndarray]:
 
 @torch.no_grad()
 def draw_graphs(graphs: LearnedGraphs) -> Figure:
-    """Each mode's graph, as in the paper's figure."""
+    """Draw each mode's graph, as in the paper's figure."""
     figure, panels = _panels("Links and self loops of each mode (darker is heavier)")
     places = _PLACES[OWN:]
     for panel, links, loops in zip(
@@ -44,7 +44,7 @@ def draw_graphs(graphs: LearnedGraphs) -> Figure:
 
 @torch.no_grad()
 def draw_kernels(kernel: SteeringKernel) -> Figure:
-    """The weights with which the references predict one green site, for a moderate edge."""
+    """Draw the weights with which the references predict one green site, for a moderate edge."""
     figure, panels = _panels("Prediction weights for the marked site")
     like, site = kernel.exponents, 18
     angle, large = torch.arange(MODES).to(like) * torch.pi / 4, like.new_tensor([60] * DC + [20])
@@ -62,7 +62,7 @@ def draw_kernels(kernel: SteeringKernel) -> Figure:
 
 @torch.no_grad()
 def draw_filters(codec: LiftingCodec) -> Figure:
-    """The finest level's prediction taps on one typical mask."""
+    """Draw the finest level's prediction taps on one typical mask."""
     figure, panels = _panels("Finest prediction taps on one mask (red nodes are predicted)")
     like = codec.transform.tap_gains
     mask = torch.as_tensor(np.random.default_rng(1).random(SITES) < 0.4).to(like.device)

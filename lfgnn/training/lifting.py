@@ -73,15 +73,17 @@ class LiftingRecipe(Recipe):
 
     @torch.no_grad()
     def residual_covariance(self, most_blocks: int | None = None) -> Tensor:
-        """Of each mode's closed-loop residuals, scaled to a mean variance of 1: `[9, 64, 64]`."""
+        """Estimate each mode's covariance, scaled to a mean variance of 1: `[9, 64, 64]`."""
         like = self.module.transform.tap_gains
         statistics = PlugInCovariance(MODES, SITES, like)
         stride = -(-len(self.filled) // (most_blocks or len(self.filled)))
         for chosen in self.filled[::stride].split(256):
             outcome = self.module(self.pool, chosen)
             residuals = outcome.residuals * upload(2.0 ** (8 - self.pool.depth[chosen, None]), like)
-            for turn, modes in enumerate(outcome.modes):
-                statistics.add(residuals, upload(self.pool.turns[chosen] == turn, like), modes)
+            for colour_index, modes in enumerate(outcome.modes):
+                statistics.add(
+                    residuals, upload(self.pool.colours[chosen] == colour_index, like), modes
+                )
         covariance = statistics.paired_covariance()
         return covariance / covariance.diagonal(0, 1, 2).mean(1).clamp(min=1e-6)[:, None, None]
 

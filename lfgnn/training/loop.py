@@ -42,7 +42,7 @@ class Run:
 
 
 def pick_device(name: str) -> torch.device:
-    """`auto` is CUDA, or else MPS, or else the CPU."""
+    """Return the device `name`, where `auto` is CUDA, or else MPS, or else the CPU."""
     present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
     if name == "auto":
         name = next((kind for kind, here in present.items() if here), "cpu")
@@ -145,7 +145,7 @@ def _seed(run: Run, step: int) -> np.random.Generator:
 def _descend(
     recipe: Recipe, optimizer: torch.optim.Optimizer, share: float, random: np.random.Generator
 ) -> tuple[Mapping[str, torch.Tensor], torch.Tensor]:
-    """The recipe's scalars, and the norm of the gradient."""
+    """Take one step, and return the recipe's scalars and the norm of the gradient."""
     optimizer.zero_grad()
     scalars = recipe.step(share, random)
     loss = scalars["loss"]
@@ -208,7 +208,7 @@ def _save_checkpoint(
 
 
 def _resume(path: Path, run: Run, recipe: Recipe, optimizer: torch.optim.Optimizer) -> int:
-    """The steps that a checkpoint has done already."""
+    """Restore a checkpoint, if there is one, and return the steps that it has done."""
     if not path.exists():
         return 0
     saved = load_weights(path, recipe.module)

@@ -28,7 +28,7 @@ _Capture = tuple[Frame, Frame | None, Grid | None]
 
 
 def find_frames(paths: Iterable[Path], white: Path | None = None) -> list[Path]:
-    """The files among `paths`, and the raw frames below the folders, but for white images."""
+    """List the files among `paths`, and the raw frames below the folders, but for white images."""
     found = []
     for path in paths:
         if not path.exists():
@@ -113,7 +113,7 @@ class Mosaics(Sequence[Mosaic]):
 
 
 def mosaic_of(frame: Frame, white: Frame | None, grid: Grid | None, domain: str) -> Mosaic:
-    """A frame's first page, in `domain`."""
+    """Return a frame's first page, in `domain`."""
     if domain == "display":
         frame = to_display(frame, grid, white)
     sensor = Sensor(frame.shape, frame.bits, frame.bayer, lattice_for(grid, frame.shape))

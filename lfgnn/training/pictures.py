@@ -44,7 +44,7 @@ class MosaicPictures:
         self._parallax: Parallax | None = None
 
     def clipped(self, random: np.random.Generator) -> "MosaicPictures":
-        """The same with much of the frame at one value: mostly the lowest, or else the highest."""
+        """Return a copy with much of the frame clipped: mostly below, or else above."""
         samples, dark = self.mosaic.samples, random.random() < 0.7
         share = random.uniform(0.3, 0.95) if dark else random.uniform(0.6, 0.95)
         limit = np.quantile(samples[::7], share, method="lower")
@@ -54,7 +54,7 @@ class MosaicPictures:
         return other
 
     def at(self, step: float | None, offsets: Sequence[Offset]) -> Iterator[Example]:
-        """The base layer's pictures, if there are any, and then the views `offsets`."""
+        """Yield the base layer's pictures, if there are any, and then the views `offsets`."""
         samples, step, _ = ranked(self.mosaic.samples, step)
         views, base = Views(self.mosaic.sensor, self.tables | mosaic_tables(samples, step)), None
         facts = ((views.coder.black, views.coder.peak), views.hexagonal)
@@ -77,7 +77,7 @@ class MosaicPictures:
 def draw_examples(
     mosaics: Sequence[Mosaic], tables: Tables, qps: tuple[float, float], sites: int, seed: int
 ) -> list[Example]:
-    """Crops of random views at random QPs, with about `sites` sites in all at most.
+    """Draw crops of random views at random QPs, with about `sites` sites in all at most.
 
     QPs below 4 stand for lossless coding. They count in the depth that the samples really use.
     """
@@ -119,7 +119,7 @@ def _cropped(example: Example, random: np.random.Generator) -> Example:
 
 
 def block_batch(examples: Sequence[Example], tables: Tables, coded: bool = True) -> Batch:
-    """The examples as one graph of blocks, after the real codec has run on them or before."""
+    """Make one graph of the examples' blocks, after the real codec has run on them or before."""
     coders: dict[tuple[tuple[int, int], bool], PictureCoder] = {}
     graphs = []
     for picture, samples, levels, hexagonal in examples:
@@ -133,6 +133,6 @@ def block_batch(examples: Sequence[Example], tables: Tables, coded: bool = True)
 
 
 def filled_blocks(blocks: Batch) -> torch.Tensor:
-    """The numbers of the blocks that hold samples, and are not flat in all their colours."""
-    present = (blocks.turns[..., None] == torch.arange(3)).any(1)
+    """Return the numbers of the blocks that hold samples, and are not flat in all their colours."""
+    present = (blocks.colours[..., None] == torch.arange(3)).any(1)
     return (present & (blocks.flat == 0)).any(1).nonzero()[:, 0]

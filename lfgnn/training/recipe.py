@@ -46,15 +46,15 @@ class Recipe(ABC):
 
     @abstractmethod
     def optimizer(self) -> torch.optim.Optimizer:
-        """The optimizer, with the highest learning rates that `rate_factor` will scale."""
+        """Return the optimizer, with the highest learning rates that `rate_factor` will scale."""
 
     def rate_factor(self, progress: float) -> float:
-        """The factor on each learning rate, as `progress` goes from 0 to 1."""
+        """Return the factor on each learning rate, as `progress` goes from 0 to 1."""
         return min(1.0, 0.02 + 25 * progress) * (0.51 + 0.49 * float(np.cos(np.pi * progress)))
 
     @abstractmethod
     def step(self, progress: float, random: np.random.Generator) -> dict[str, torch.Tensor]:
-        """Scalars of one batch for TensorBoard. The loop minimises the one named `loss`.
+        """Return scalars of one batch for TensorBoard. The loop minimises the one named `loss`.
 
         `random` and torch's generator are seeded from the run's seed and the step's number.
         Each value that is read from the device makes the host wait: see `lfgnn.nn.host`.
@@ -66,4 +66,4 @@ class Recipe(ABC):
 
     @abstractmethod
     def export(self) -> Tables:
-        """The integer tables that the codec runs, checked against the module."""
+        """Return the integer tables that the codec runs, checked against the module."""

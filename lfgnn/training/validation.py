@@ -28,7 +28,7 @@ class Validation:
     qp: float = 16
 
     def measure(self, codec: LiftingCodec, estimates: bool = True) -> dict[str, float]:
-        """The real file's bps and PSNR, and with `estimates` its estimated bps.
+        """Return the real file's bps and PSNR, and with `estimates` its estimated bps.
 
         The estimate is the module's own closed loop, plus the starts, the header and the index.
         """

@@ -5,7 +5,6 @@ from importlib.resources import files
 import pytest
 import torch
 
-from lfgnn.codec.lifting.encoder import microscope_model
 from lfgnn.codec.model import shipped_model
 from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import use_fixed_point
@@ -30,8 +29,8 @@ def test_fixed_point_equals_the_codec(build, examples_of, name, camera, qp):
     samples, indices, _ = codec.closed_loop(block_batch(examples, tables, coded=False))
     levels = torch.floor(samples * 2.0 ** (14 - real.depth[:, None])) - 8192
     assert (indices == real.indices).all()
-    assert (levels == real.levels)[real.turns >= 0].all()
-    assert real.indices.abs().sum() > real.turns.ge(0).sum() / 4
+    assert (levels == real.levels)[real.colours >= 0].all()
+    assert real.indices.abs().sum() > real.colours.ge(0).sum() / 4
 
 
 @pytest.mark.parametrize("name", CODECS)
@@ -43,7 +42,7 @@ def test_the_shipped_tables_are_the_export_of_the_shipped_weights(build, name):
 
 @pytest.mark.parametrize("name", ["intra_lglt", "tuned"])
 def test_so_are_those_of_the_microscope_models(build, name):
-    codec, shipped = build(name, noise=0), microscope_model(name).tables
+    codec, shipped = build(name, noise=0), shipped_model(name, "microscope").tables
     load_weights(files("lfgnn") / "models" / "microscope" / f"{name}.pt", codec)
     codec.predictor.starts = True
     tables = codec.tables()
@@ -57,7 +56,7 @@ def test_the_integer_codec_is_as_good_as_the_float_one(build, examples_of, name)
     examples, tables = examples_of(codec, views=None), codec.tables()
     real = block_batch(examples, tables)
     samples, indices, _ = codec.closed_loop(block_batch(examples, tables, coded=False))
-    used = real.turns >= 0
+    used = real.colours >= 0
 
     def merit(decoded, indices):
         """dB, less 6.02 for each bit of the indices' magnitudes."""

@@ -44,7 +44,7 @@ def test_a_view_lies_at_its_offset_from_the_lenslet_centres():
     filled = sites.index != EMPTY
     y, x = np.divmod(sites.index[filled], shape[1])
     assert np.array_equal(sites.colours[filled], colour_tile("grbg")[y % 2, x % 2])
-    offset = (np.array([2, -3]) + sites.slip[filled] / 64) * [12.380707 / 14, 14.29115 / 16]
+    offset = (np.array([2, -3]) + sites.subpixel[filled] / 64) * [12.380707 / 14, 14.29115 / 16]
     centres = ILLUM.centres(*np.mgrid[-5:25, -5:25]).reshape(-1, 2)
     gaps = np.stack([x - offset[:, 1], y - offset[:, 0]], -1)[:, None] - centres
     assert np.linalg.norm(gaps, axis=-1).min(1).max() < 0.03

@@ -47,9 +47,9 @@ class Agp:
         while sizes[-1] > 1:
             sizes.append((sizes[-1] + 3) // 4)
         _, left, _, top = part.block.references
-        known = [b.top_entries[part.turn] for b in (left, top) if b.coded([part.turn])]
+        known = [b.top_entries[part.colour] for b in (left, top) if b.coded([part.colour])]
         entries = [self.symbol("root", sum(known) // max(len(known), 1))]
-        part.block.top_entries[part.turn] = entries[0]
+        part.block.top_entries[part.colour] = entries[0]
         for level in reversed(range(len(sizes) - 1)):
             entries = [
                 entry
@@ -59,7 +59,7 @@ class Agp:
         return entries
 
     def read(self, parts):
-        """Sets the coefficients of one turn of a wave."""
+        """Sets the coefficients of one colour of a wave."""
         for part in parts:
             if part.coded:
                 for i, m in zip(part.filters.order, self.sets(part), strict=True):

@@ -35,7 +35,7 @@ class BaseLayer:
         pictures = np.full((4, *shape), -1)
         for n in range(4):
             sites = [
-                Site(r, k, turn=0)
+                Site(r, k, colour=0)
                 for (r, k), four in places.items()
                 if 0 <= four[n][0] < height and 0 <= four[n][1] < width
             ]

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 class Site:
     row: int
     column: int
-    turn: int
-    tilt: int = 0
-    sway: int = 0
+    colour: int
+    subpixel: int = 0
+    tangential: int = 0
     guides: list = field(default_factory=lambda: [0] * 5)
     sample: int | None = None
     level: int | None = None
-    misfit: int | None = None
+    residual: int | None = None
     energy: int | None = None
     error: int | None = None
     kind: int | None = None
@@ -33,8 +33,10 @@ class Block:
     def sites(self):
         return [site for nodes in self.nodes for site in nodes]
 
-    def coded(self, turns=range(3)):
-        return [site for turn in turns if turn not in self.flat for site in self.nodes[turn]]
+    def coded(self, colours=range(3)):
+        return [
+            site for colour in colours if colour not in self.flat for site in self.nodes[colour]
+        ]
 
     def place(self, site):
         return site.row - self.top, site.column - self.left

@@ -24,17 +24,17 @@ class ContextModel:
         self.distributions = {}
 
     def read(self, parts):
-        """Sets the coefficients of one turn of a wave."""
+        """Sets the coefficients of one colour of a wave."""
         for part in parts:
             self.prepare(part)
-        merged = self.tables["merged"][parts[0].turn]
+        merged = self.tables["merged"][parts[0].colour]
         self.stage(parts, range(merged))
         for band in range(merged, self.tables["levels"] + 1):
             self.stage(parts, [band])
 
     def prepare(self, part):
-        regression.inherit(self.tables, part.block, part.turn)
-        part.block.offsets[part.turn] = guides.mean_misfit(part.sources)
+        regression.inherit(self.tables, part.block, part.colour)
+        part.block.offsets[part.colour] = guides.mean_residual(part.sources)
         if part.nodes:
             part.windows = guides.windows(part)
             part.supports = [
@@ -43,14 +43,14 @@ class ContextModel:
             ]
             part.analysed = guides.analysed_guides(part)
             for node, band in zip(part.nodes, part.filters.band, strict=True):
-                node.kind = part.turn * (self.tables["levels"] + 1) + band
+                node.kind = part.colour * (self.tables["levels"] + 1) + band
 
     def stage(self, parts, bands):
         picture, waiting, state = self.picture, [], 0
         for part in parts:
             chosen = part.coded and [i for i in part.filters.order if part.filters.band[i] in bands]
             if chosen:
-                regression.refine(self.tables, part.block, part.turn)
+                regression.refine(self.tables, part.block, part.colour)
                 outputs = network.evaluate(picture, part, chosen)
                 waiting += [(part, i, *output) for i, output in zip(chosen, outputs, strict=True)]
         _, by_state, by_index = self.tables["trellis"].tolist()
@@ -64,7 +64,7 @@ class ContextModel:
             part.nodes[i].error = clip(halves, 32767)
             target = clip(coefficient << 14 >> (picture.depth + picture.fraction), 32767)
             y = np.append(part.analysed[i], target)
-            regression.observe(part.block.sums[part.turn], y, scale, picture.sigma)
+            regression.observe(part.block.sums[part.colour], y, scale, picture.sigma)
 
     def index(self, q, scale):
         k = max((scale - 23) >> 2, 0)

@@ -22,24 +22,27 @@ def windows(part):
     return [window(node.row, node.column) for node in part.nodes]
 
 
-def mean_misfit(sites):
-    return sum(site.misfit for site in sites) // max(len(sites), 1)
+def mean_residual(sites):
+    return sum(site.residual for site in sites) // max(len(sites), 1)
 
 
 def add_guides(picture, part, node, window):
     """Completes the node's guides, and returns its supports."""
     tables, supports, m = picture.tables, [1, 1], [0, 0]
-    if part.turn:
-        for i, turn in enumerate((0, part.turn - 1)):
+    if part.colour:
+        for i, colour in enumerate((0, part.colour - 1)):
             weights = tables["cross"][i, part.shape.mode].tolist()
-            heard = [(weights[n], site.misfit) for n, site in window if site.turn == turn]
+            heard = [(weights[n], site.residual) for n, site in window if site.colour == colour]
             supports[i] = 1 + sum(w for w, _ in heard)
-            m[i] = (part.block.offsets[turn] + sum(w * x for w, x in heard)) // supports[i]
-    light = node.guides[0] + part.block.offsets[part.turn] - picture.level(tables["black"])
+            m[i] = (part.block.offsets[colour] + sum(w * x for w, x in heard)) // supports[i]
+    light = node.guides[0] + part.block.offsets[part.colour] - picture.level(tables["black"])
     light = clip(light, 0, 16383)
-    node.guides = [*node.guides, m[0], clip(m[1] - m[0], 16383), light * node.tilt >> 8]
+    node.guides = [*node.guides, m[0], clip(m[1] - m[0], 16383), light * node.subpixel >> 8]
     if picture.radius >= 112:
-        node.guides[1], node.guides[4] = light * node.sway >> 8, light * (node.tilt**2 - 341) >> 14
+        node.guides[1], node.guides[4] = (
+            light * node.tangential >> 8,
+            light * (node.subpixel**2 - 341) >> 14,
+        )
     return supports
 
 

@@ -26,17 +26,17 @@ def evaluate(picture, part, chosen):
     _, left, _, top = part.block.references
     own = [site for site in part.block.sites() if site.energy is not None]
     x = mean_energy(2 * own + left.coded() + top.coded())
-    means = mean_energy(left.coded([part.turn]) + top.coded([part.turn])), mean_energy(own)
+    means = mean_energy(left.coded([part.colour]) + top.coded([part.colour])), mean_energy(own)
     floor = exp(clip(sigma - 512, 0, 3584))
     for i in chosen:
         node, h, p = part.nodes[i], part.analysed[i], part.predicted[i]
-        fit = clip(h @ part.block.weights[part.turn] >> 10, 32767)
+        fit = clip(h @ part.block.weights[part.colour] >> 10, 32767)
         levels = [*h, node.guides[0] + 8192, *node.guides[1:], fit, fit - h[0]]
         levels += [max(p + 8192, 0), max(picture.level(tables["peak"]) - p, 0)]
         levels += [2 * exp(log(value + 1) >> 1) for value in part.shape[:2]]
         heard = messages(tables, part.windows[i])
         rest = [*heard[4:], (part.filters.degree[i] >> 3) + 1, (part.filters.spread[i] >> 6) + 1]
-        rest += [*part.supports[i], exp(1536 + 8 * node.tilt), picture.radius]
+        rest += [*part.supports[i], exp(1536 + 8 * node.subpixel), picture.radius]
         rest += [exp(clip(sigma, 0, 3584)), x]
         v = [log(abs(m) + floor) - log(x) - sigma + 1280 for m in levels]
         v += [log(m) - log(x) for m in (*means, *heard[:4])]

@@ -26,17 +26,19 @@ class Page:
         lattice, decoded, sites = self.lattice, {}, {}
         length = max(isqrt((down**2 + right**2) << 16), 1)
         dy, dx = (down << 16) // length, (right << 16) // length
-        for (row, column), (y, x, turn, slip) in lattice.view(down, right).items():
+        for (row, column), (y, x, colour, subpixel) in lattice.view(down, right).items():
             if self.base and abs(down) <= 4 and abs(right) <= 4:
                 four = lattice.base_samples(row, column)
                 if (y, x) in four:
                     decoded[y, x] = self.base.pictures[four.index((y, x)), row, column]
                     continue
-            site = sites[y, x] = Site(row, column, turn, tilt=(slip[0] * dy + slip[1] * dx) >> 8)
-            site.sway = (slip[0] * dx - slip[1] * dy) >> 8
+            site = sites[y, x] = Site(
+                row, column, colour, subpixel=(subpixel[0] * dy + subpixel[1] * dx) >> 8
+            )
+            site.tangential = (subpixel[0] * dx - subpixel[1] * dy) >> 8
             if self.base:
                 gain = int(self.tables["gains"][self.views.index((down, right))])
-                moved = self.displacement(site, 64 * down + slip[0], 64 * right + slip[1])
+                moved = self.displacement(site, 64 * down + subpixel[0], 64 * right + subpixel[1])
                 site.guides = self.base.planes.guides(site, moved, (dy, dx), gain)
 
         far = (256 * down // lattice.height) ** 2 + (256 * right // lattice.width) ** 2

@@ -1,4 +1,4 @@
-"""Pictures: blocks, waves and turns."""
+"""Pictures: blocks, waves and colours."""
 
 import itertools
 
@@ -10,7 +10,7 @@ from .blocks import Block
 from .context import ContextModel
 from .filters import Filters
 from .graphs import distance_graph, learned_graph
-from .guides import mean_misfit
+from .guides import mean_residual
 from .prediction import find_sources, predict, source_weights
 from .preface import read_preface
 from .program import Program
@@ -29,26 +29,26 @@ def cut_into_blocks(sites, shape, hexagonal):
         blocks[r, k] = Block(r, k, hexagonal, [blocks.get(at, outside) for at in around])
         waves.setdefault(k + 2 * r, []).append(blocks[r, k])
     for site in sites:
-        blocks[site.row // 8, site.column // 8].nodes[site.turn].append(site)
+        blocks[site.row // 8, site.column // 8].nodes[site.colour].append(site)
     return [waves[number] for number in sorted(waves)]
 
 
 class Part:
-    """One turn of one block."""
+    """One colour of one block."""
 
-    def __init__(self, picture, block, turn):
+    def __init__(self, picture, block, colour):
         tables = picture.tables
-        self.block, self.turn, self.nodes = block, turn, block.nodes[turn]
-        self.coded = block.coded([turn])
-        self.sources = find_sources(tables, block, turn)
+        self.block, self.colour, self.nodes = block, colour, block.nodes[colour]
+        self.coded = block.coded([colour])
+        self.sources = find_sources(tables, block, colour)
         if not self.nodes:
             return
-        self.shape = block_shape(tables, block, turn)
+        self.shape = block_shape(tables, block, colour)
         self.filters = Filters(tables, *self.graph(tables))
-        self.weights = source_weights(tables, block, turn, self.shape, self.sources)
+        self.weights = source_weights(tables, block, colour, self.shape, self.sources)
         self.predicted = predict(self.weights, [site.level for site in self.sources])
-        self.predicted += block.starts.get(turn, 0)
-        scales = tables["band_steps"][turn, self.filters.band] * self.filters.spread
+        self.predicted += block.starts.get(colour, 0)
+        scales = tables["band_steps"][colour, self.filters.band] * self.filters.spread
         self.steps = [
             max(picture.step * s >> 20, 16) if picture.step else 1 for s in scales.tolist()
         ]
@@ -81,8 +81,8 @@ class Picture:
             blocks = sorted(itertools.chain(*waves), key=lambda block: (block.top, block.left))
             starts = self.tables.get("starts") and "kernel" in self.tables and not guided
             read_preface(self, reader, blocks, starts)
-        for wave, turn in itertools.product(waves, range(3)):
-            parts = [Part(self, block, turn) for block in wave]
+        for wave, colour in itertools.product(waves, range(3)):
+            parts = [Part(self, block, colour) for block in wave]
             coder.read(parts)
             for part in parts:
                 if part.nodes:
@@ -93,9 +93,9 @@ class Picture:
         means = rounded((part.predicted + 8192) << (self.depth + f), 14)
         values = part.filters.synthesise(part.coefficients) + means + (2**f >> 1)
         for node, value in zip(part.nodes, values.tolist(), strict=True):
-            node.sample = part.block.flat.get(part.turn, clip(value >> f, 0, self.tables["peak"]))
+            node.sample = part.block.flat.get(part.colour, clip(value >> f, 0, self.tables["peak"]))
             node.level = self.level(node.sample)
-            node.misfit = clip(node.level - node.guides[0], 16383)
-        part.block.offsets[part.turn] = mean_misfit(part.nodes)
-        if part.turn == 0 and "kernel" in self.tables:
+            node.residual = clip(node.level - node.guides[0], 16383)
+        part.block.offsets[part.colour] = mean_residual(part.nodes)
+        if part.colour == 0 and "kernel" in self.tables:
             part.block.tensor = green_tensor(part.block)

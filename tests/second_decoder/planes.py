@@ -18,7 +18,7 @@ def filled(picture):
 
 
 def colours(greens, others, depth):
-    """[3, rows, columns], in the order of the turns."""
+    """[3, rows, columns], in the order of the colours."""
     green = sum(filled(picture) << 14 >> depth for picture in greens) // len(greens)
     return np.array([green, *(filled(p) << 14 >> depth for p in others), green, green][:3])
 
@@ -61,8 +61,8 @@ class Planes:
                 tap * self.planes[:, MARGIN + r, MARGIN + k - 1 : MARGIN + k + 3] @ cubic(phase)
             )
         planes = rounded(total, 14).tolist()
-        o, (dy, dx) = planes[site.turn], direction
-        itself = int(self.planes[site.turn, MARGIN + site.row, MARGIN + site.column])
+        o, (dy, dx) = planes[site.colour], direction
+        itself = int(self.planes[site.colour, MARGIN + site.row, MARGIN + site.column])
         slope = (planes[6] * dx + planes[7] * dy) >> 8
-        others = planes[3 + site.turn] - o, luma(planes) - o, slope, itself - o
+        others = planes[3 + site.colour] - o, luma(planes) - o, slope, itself - o
         return [clip(o * gain >> 7, 0, 16383) - 8192, *(clip(v * gain >> 7, 16383) for v in others)]

@@ -1,4 +1,4 @@
-"""The preface: flat turns and starts."""
+"""The preface: flat colours and starts."""
 
 from .arithmetic import exp
 
@@ -10,11 +10,11 @@ def read_preface(picture, reader, blocks, starts):
     uses = [0, 0, 0]
     for block in blocks:
         _, left, _, top = block.references
-        for turn in range(3):
-            if not block.nodes[turn]:
+        for colour in range(3):
+            if not block.nodes[colour]:
                 continue
             if any_flat:
-                n = (turn in left.flat) + (turn in top.flat)
+                n = (colour in left.flat) + (colour in top.flat)
                 s = reader.symbol(t := distributions[n])
                 shift = 4 + (min(uses[n], 255).bit_length() >> 1)
                 t[1:] = [t[j] + ((32736 * (j > s) - t[j]) >> shift) for j in range(1, 33)]
@@ -22,8 +22,8 @@ def read_preface(picture, reader, blocks, starts):
                 if s >= 2:
                     last = min(reader.bits(picture.depth), tables["peak"])
                 if s >= 1:
-                    block.flat[turn] = last
-            alone = not any(reference.nodes[turn] for reference in block.references)
-            if starts and alone and turn not in block.flat:
+                    block.flat[colour] = last
+            alone = not any(reference.nodes[colour] for reference in block.references)
+            if starts and alone and colour not in block.flat:
                 level = picture.level(tables["black"]) + exp(14 * reader.bits(8)) - 1
-                block.starts[turn] = min(level, 8191)
+                block.starts[colour] = min(level, 8191)

@@ -1,24 +1,24 @@
-"""The sums G[9, 8] and the weights b[8] of a block's turn."""
+"""The sums G[9, 8] and the weights b[8] of a block's colour."""
 
 import numpy as np
 
 from .arithmetic import clip, exp, rounded
 
 
-def inherit(tables, block, turn):
+def inherit(tables, block, colour):
     inside = [reference for reference in block.references[1:] if reference.references]
     if n := len(inside):
-        block.sums[turn] = sum(b.sums[turn] for b in inside) * (tables["memory"] // n) >> 8
-        block.weights[turn] = sum(b.weights[turn] for b in inside) * (4096 // n) >> 12
+        block.sums[colour] = sum(b.sums[colour] for b in inside) * (tables["memory"] // n) >> 8
+        block.weights[colour] = sum(b.weights[colour] for b in inside) * (4096 // n) >> 12
     else:
-        block.sums[turn] = np.zeros((9, 8), np.int64)
-        block.weights[turn] = tables["prior"][turn].copy()
+        block.sums[colour] = np.zeros((9, 8), np.int64)
+        block.weights[colour] = tables["prior"][colour].copy()
 
 
-def refine(tables, block, turn):
-    g, b, ridge = block.sums[turn], block.weights[turn], tables["ridge"]
+def refine(tables, block, colour):
+    g, b, ridge = block.sums[colour], block.weights[colour], tables["ridge"]
     for j in range(8):
-        pull = 1024 * g[8, j] - g[j] @ b + ridge * (tables["prior"][turn, j] - b[j])
+        pull = 1024 * g[8, j] - g[j] @ b + ridge * (tables["prior"][colour, j] - b[j])
         b[j] = clip(b[j] + pull // (g[j, j] + ridge), 4095)
 
 

@@ -51,10 +51,10 @@ def shape_of(xx, xy, yy):
     return Shape(max(m - rho, 0), m + rho, cos, sin)
 
 
-def block_shape(tables, block, turn):
+def block_shape(tables, block, colour):
     if "kernel" not in tables:
         return shape_of(0, 0, 0)
-    if tables["own_tensor"] and turn and block.nodes[0]:
+    if tables["own_tensor"] and colour and block.nodes[0]:
         return shape_of(*block.tensor)
     weighted = []
     for number, reference in enumerate(block.references):

@@ -8,8 +8,8 @@ import numpy as np
 class Sample(NamedTuple):
     y: int
     x: int
-    turn: int
-    slip: tuple
+    colour: int
+    subpixel: tuple
 
 
 class Lattice:
@@ -25,11 +25,11 @@ class Lattice:
         self.samples = {}
         for y, x in np.ndindex(*self.shape):
             u, v = a * x + b * y + self.tx, c * x + d * y + self.ty
-            slip = (v >> 26) % 64 - 32, (u >> 26) % 64 - 32
+            subpixel = (v >> 26) % 64 - 32, (u >> 26) % 64 - 32
             assert (u >> 32, v >> 32) not in self.samples
-            self.samples[u >> 32, v >> 32] = Sample(y, x, self.turn(y, x), slip)
+            self.samples[u >> 32, v >> 32] = Sample(y, x, self.colour(y, x), subpixel)
 
-    def turn(self, y, x):
+    def colour(self, y, x):
         return 0 if self.bayer == "none" else "grb".index(self.bayer[2 * (y % 2) + x % 2])
 
     def lenslets(self):
@@ -70,4 +70,4 @@ class Lattice:
         u, v = (u << 32) + 2**31 - self.tx, (v << 32) + 2**31 - self.ty
         x, y = (mul(a, u) + mul(b, v)) >> 32, (mul(c, u) + mul(d, v)) >> 32
         square = [(y + i, x + j) for i, j in np.ndindex(2, 2)]
-        return sorted(square, key=lambda at: (self.turn(*at), at[0] % 2, at[1] % 2))
+        return sorted(square, key=lambda at: (self.colour(*at), at[0] % 2, at[1] % 2))

@@ -51,7 +51,7 @@ class LiftingDecoder:
         return [self._strips + number for number, v in enumerate(lattice.views) if v in views]
 
     def chunks_for_view(self, view: Offset) -> list[int]:
-        """All that must be read for one view. Its own chunk comes last."""
+        """List all that must be read for one view. Its own chunk comes last."""
         if view not in self._lattice.views:
             downs, rights = zip(*self._lattice.views, strict=True)
             raise UsageError(
@@ -83,7 +83,7 @@ class LiftingDecoder:
         return View(samples * (sites.colours != EMPTY), sites.colours)
 
     def preview(self, read: ReadChunk, threads: int | None = None) -> np.ndarray:
-        """The base layer's red, green and blue under each lenslet: uint16 `[rows, columns, 3]`."""
+        """Return each lenslet's RGB in the base layer: uint16 `[rows, columns, 3]`."""
         base, depth = self._read_base(read, threads), self._views.coder.depth
         if base is None:
             raise UsageError("this stream has no base layer; codec=layered writes one")
@@ -95,23 +95,13 @@ class LiftingDecoder:
         self, chunk: int, read: ReadChunk, base: Base | None
     ) -> tuple[np.ndarray, Sites]:
         view = self._lattice.views[chunk - self._strips]
-        sites = self._views.sites(view)
-        picture = self._views.picture(view, sites, base, self._parallax)
-        samples = self._views.code(picture, Channel(bytes(read(chunk))))
-        self._views.complete(view, sites, base, samples)
+        channel = Channel(bytes(read(chunk)))
+        samples, sites = self._views.code_view(view, channel, base, self._parallax)
         return restored(samples, self._values), sites
 
     def _read_base(self, read: ReadChunk, threads: int | None) -> Base | None:
         with self._lock:
             if self._strips and self._base is None:
-                views = self._views
-                index, values = views.base_samples()
-
-                def read_strip(chunk: int) -> None:
-                    views.code_strip(
-                        Channel(bytes(read(chunk))), index, values, views.strips[chunk]
-                    )
-
-                thread_map(read_strip, range(self._strips), threads)
-                self._base = views.base(index, values)
+                channels = [Channel(bytes(read(chunk))) for chunk in range(self._strips)]
+                self._base = self._views.code_base(channels, threads)
         return self._base

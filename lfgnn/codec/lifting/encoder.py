@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from importlib import resources
 
 import numpy as np
 
@@ -16,9 +15,9 @@ from lfgnn.codec.lifting.fit.rehearsal import Rehearsal, spread_views
 from lfgnn.codec.lifting.picture import LARGEST_STEP
 from lfgnn.codec.lifting.sparse import Ranked, ranked, restored
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
-from lfgnn.codec.model import Model, load_model, program_of, shipped_model
+from lfgnn.codec.model import Model, program_of, shipped_model
 from lfgnn.errors import InputError, StreamError
-from lfgnn.optics.geometry.viewmap import gather_view, scatter_view
+from lfgnn.optics.geometry.viewmap import scatter_view
 from lfgnn.support.parallel import Progress, thread_map
 
 _VIEWS_A_TRIED_ONE, _FEWEST_TRIED = 32, 8
@@ -68,10 +67,8 @@ def encode(
     reconstruction = np.zeros(sensor.shape, np.uint16)
 
     def encode_view(view: Offset) -> bytes:
-        sites, channel = views.sites(view), Channel(sites=views.lenslets)
-        picture = views.picture(view, sites, base, parallax)
-        decoded = views.code(picture, channel, gather_view(samples, sites).samples)
-        views.complete(view, sites, base, decoded)
+        channel = Channel(sites=views.lenslets)
+        decoded, sites = views.code_view(view, channel, base, parallax, samples)
         scatter_view(restored(decoded, ranks.values), sites, reconstruction)
         return channel.written()
 
@@ -80,21 +77,22 @@ def encode(
 
 
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
-    """`encode`, as the engines' contract calls it. A mono frame takes the better shipped model."""
+    """Code one group, as `Engine.encode` does. A mono frame takes the better shipped model."""
     model, improve = options.model or shipped_model(options.codec), None
-    if not options.model and sensor.bayer == "none" and (other := microscope_model(options.codec)):
+    other = model if options.model else shipped_model(options.codec, "microscope")
+    if sensor.bayer == "none" and other is not model:
         ranks = ranked(np.ascontiguousarray(samples, np.uint16), options.step)
         model = min(model, other, key=lambda tried: _trial_cost(ranks, sensor, tried))
     if options.effort == "max" and "weights0" in model.tables:
         improve = functools.partial(_fitted_programs, options)
         if options.step and np.ravel(model.tables.get("trellis", 1))[0] > 1:
             model = Model(model.codec, model.tables | {"trellis": _LONG_TRELLIS})
-    given = options.step, options.threads, options.progress
-    return encode(samples, sensor, model, *given, improve=improve)
+    step, threads, progress = options.step, options.threads, options.progress
+    return encode(samples, sensor, model, step, threads, progress, improve=improve)
 
 
 def _fitted_programs(options: Options, rehearsal: Rehearsal, tables: Tables) -> Tables:
-    """The programs of `effort=max`. One that the model brings stays as it is."""
+    """Return the programs of `effort=max`. One that the model brings stays as it is."""
     if options.fitted:
         return {name: options.fitted[name] for name in _FITTED if name in options.fitted}
     # This imports the archive's learner, which takes a while.
@@ -105,23 +103,15 @@ def _fitted_programs(options: Options, rehearsal: Rehearsal, tables: Tables) -> 
     return fit_programs(rehearsal, tables, start)
 
 
-@functools.cache
-def microscope_model(codec: str) -> Model | None:
-    """The second model that some codecs ship, for mono sensors and square grids."""
-    file = resources.files("lfgnn") / "models" / "microscope" / f"{codec}.pt"
-    with resources.as_file(file) as path:
-        return load_model(path) if path.is_file() else None
-
-
 def _trial_cost(ranks: Ranked, sensor: Sensor, model: Model) -> float:
-    """The bits of a few views under a model with no base layer, plus their errors' worth."""
+    """Return the bits of a few views under a model with no base layer, plus their errors' worth."""
     views = Views(sensor, model.tables | mosaic_tables(ranks.samples, ranks.step))
     count = max(len(views.lattice.views) // _VIEWS_A_TRIED_ONE, _FEWEST_TRIED)
     return Rehearsal(views, ranks.samples).run(spread_views(views, count), None).cost
 
 
 def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:
-    """The tables that every stream adds to its model's. The gaps between lenslets show black."""
+    """Return the tables that a stream adds to its model's. Gaps between lenslets show black."""
     fixed_step = 0 if step is None else min(max(round(256 * step), 16), LARGEST_STEP)
     some = samples[:: max(len(samples) // 64, 1) | 1]
     return {
@@ -145,12 +135,7 @@ def encode_base(
 def _encode_strips(
     views: Views, samples: np.ndarray, threads: int | None
 ) -> tuple[list[bytes], Base]:
-    index, values = views.base_samples(samples)
-
-    def encode_strip(rows: slice) -> bytes:
-        channel = Channel(sites=values[:, rows].size)
-        views.code_strip(channel, index, values, rows)
-        return channel.written()
-
-    chunks = thread_map(encode_strip, views.strips, threads)
-    return chunks, views.base(index, values)
+    columns = views.lattice.columns
+    channels = [Channel(sites=4 * (rows.stop - rows.start) * columns) for rows in views.strips]
+    base = views.code_base(channels, threads, samples)
+    return [channel.written() for channel in channels], base

@@ -19,20 +19,20 @@ def clip(value: Integers, low: int, high: int) -> Integers:
 
 @inner
 def log2(value: Integers) -> Integers:
-    """256·log₂ of a positive integer: the leading bit's place, and a parabola between."""
+    """Return 256·log₂ of a positive integer: the leading bit's place, and a parabola between."""
     return bent(octaves(value), 89)
 
 
 @inner
 def exp2(value: Integers) -> Integers:
-    """2^(value/256), rounded down, for a value that is not negative."""
+    """Return 2^(value/256), rounded down, for a value that is not negative."""
     part = value & 255
     return ((256 + part - ((part * (256 - part) * 88) >> 16)) << (value >> 8)) >> 8
 
 
 @inner
 def isqrt(value: int) -> int:
-    """The square root, rounded down, by Newton's method from above."""
+    """Return the square root, rounded down, by Newton's method from above."""
     root = 1 << ((bit_length(value) + 1) >> 1)
     while root * root > value:
         root = (root + value // root) >> 1

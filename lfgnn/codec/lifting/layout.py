@@ -17,8 +17,8 @@ OWN = len(REFERENCES) * SITES
 """The first slot of the block's own sites."""
 UNKNOWN = OWN + SITES
 
-TURNS = (GREEN, RED, BLUE)
-"""The colours in the order of their coding. A colour's place here is its *turn*."""
+CODING_ORDER = (GREEN, RED, BLUE)
+"""The colours in the order of their coding. A colour's place here is its *colour index*."""
 MODES, DC = 9, 8
 """Mode j < 8 has an edge at angle j·π/8."""
 _COSINES = np.array([256, 181, 0, -181, -256, -181, 0, 181])
@@ -33,9 +33,9 @@ LEVEL_BITS = 14
 """Prediction works on *levels*: samples scaled to 14 bits, less half their range."""
 MIDDLE = 1 << (LEVEL_BITS - 1)
 GUIDES = 8
-BASE, DETAIL, LUMA, SLOPE, STILL, GREEN_MISFIT, LAST_MISFIT, SHADING = range(GUIDES)
-"""The guides: five from the base layer, two from the colours decoded before, one from the slip."""
-RIM_SWAY, RIM_CURVE = DETAIL, STILL
+BASE, DETAIL, LUMA, SLOPE, UNWARPED, GREEN_RESIDUAL, LAST_RESIDUAL, SHADING = range(GUIDES)
+"""Five guides come from the base layer, two from earlier colours, and one from the shading."""
+RIM_TANGENTIAL, RIM_CURVE = DETAIL, UNWARPED
 """At the lenslet's rim, two more terms of shading take these guides' places."""
 FEATURES = 40
 OUTPUTS = GUIDES + 2
@@ -54,20 +54,20 @@ NEAR = len(_HEX_RINGS[0])
 
 
 def _surround() -> tuple[np.ndarray, np.ndarray]:
-    """The row and the column of each slot, from the block's top-left site: `[320]` each."""
+    """Return the row and the column of each slot, from the block's top-left site: `[320]` each."""
     blocks = SIDE * np.array([*REFERENCES, (0, 0)])
     rows, columns = np.divmod(np.arange(SITES), SIDE)
     return (blocks[:, :1] + rows).ravel(), (blocks[:, 1:] + columns).ravel()
 
 
 def positions(hexagonal: bool) -> np.ndarray:
-    """The x and the y of each slot in eighths of a site: `[2, 320]`."""
+    """Return the x and the y of each slot in eighths of a site: `[2, 320]`."""
     rows, columns = _surround()
     return np.stack([8 * columns + 4 * hexagonal * (rows % 2), (8 - hexagonal) * rows])
 
 
 def within_reach(reach: int) -> np.ndarray:
-    """Which reference sites lie at most `reach` rows and columns outside the block: `[256]`."""
+    """Mark the reference sites at most `reach` rows and columns outside the block: `[256]`."""
     outside = np.maximum(-np.stack(_surround()), np.stack(_surround()) - (SIDE - 1))
     return outside.max(0)[:OWN] <= reach
 

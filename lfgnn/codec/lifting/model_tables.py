@@ -40,7 +40,7 @@ class Unpacked(NamedTuple):
 
 
 def unpack(tables: Tables, hexagonal: bool) -> Unpacked:
-    """Raises StreamError unless the kernels can run the tables safely."""
+    """Raise StreamError unless the kernels can run the tables safely."""
     settings = np.zeros(1, SETTINGS)
     record = settings[0]
     record["positions"] = positions(hexagonal)

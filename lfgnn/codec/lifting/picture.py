@@ -12,17 +12,17 @@ from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.context.correction import INPUTS, Correction
 from lfgnn.codec.lifting.context.modelled import Context
 from lfgnn.codec.lifting.context.trellis import empty_search
-from lfgnn.codec.lifting.layout import LEVEL_BITS, SIDE, SITES, TURNS
+from lfgnn.codec.lifting.layout import CODING_ORDER, LEVEL_BITS, SIDE, SITES
 from lfgnn.codec.lifting.model_tables import unpack
 from lfgnn.codec.lifting.paper.agp import starting_models
-from lfgnn.codec.lifting.paper.bank import bank_for
+from lfgnn.codec.lifting.paper.filter_cache import cache_for
 from lfgnn.codec.lifting.preface import choose_preface, code_preface, flat_distributions
 from lfgnn.codec.lifting.state import BLOCK, GUIDED, JOB, PATCH, WORK
 from lfgnn.codec.lifting.wavefront import code_picture
 from lfgnn.support.jit import kernel
 from lfgnn.support.simd import load, store
 
-_TURN_OF_COLOUR = np.array([*np.argsort(TURNS), -1], np.int8)
+_COLOUR_INDICES = np.array([*np.argsort(CODING_ORDER), -1], np.int8)
 LARGEST_STEP = 1 << 30
 _IDLE = Corrector.of(None, INPUTS)
 
@@ -37,8 +37,8 @@ class Picture:
     """In 256ths of a sample. 0 is lossless."""
     radius: int = 1
     """1 in the base layer, else 32 at the lenslet's centre and 160 half a lenslet from it."""
-    tilt: np.ndarray | None = None
-    """Each sample's slip outwards and sideways, in 64ths of a site: int8 `[rows, columns, 2]`."""
+    subpixel: np.ndarray | None = None
+    """Radial and tangential offsets, in 64ths of a site: int8 `[rows, columns, 2]`."""
     guides: np.ndarray | None = None
     """From the base layer: int16 `[rows, columns, 8]`."""
 
@@ -53,7 +53,7 @@ class Canvas(NamedTuple):
 
     @property
     def samples(self) -> np.ndarray:
-        """The reconstruction: uint16 `[rows, columns]`."""
+        """Return the reconstruction: uint16 `[rows, columns]`."""
         inside = self.blocks["samples"][1:, 1:-1]
         tiles = inside.reshape(*inside.shape[:2], SIDE, SIDE).swapaxes(1, 2)
         return tiles.reshape(len(inside) * SIDE, -1)[: self.shape[0], : self.shape[1]]
@@ -87,6 +87,7 @@ class PictureCoder:
 
     def __init__(self, tables: Tables, hexagonal: bool) -> None:
         self.settings, self.networks = unpack(tables, hexagonal)
+        self.hexagonal = hexagonal
         self.peak = scalar(tables, "peak", 0, 65535)
         self.black = scalar(tables, "black", 0, self.peak)
         self.depth = max(self.peak.bit_length(), 8)
@@ -119,27 +120,29 @@ class PictureCoder:
         if self.prefaced:
             code_preface(blocks, canvas.job, channel.coder, channel.data, flat_distributions())
         code_picture(
-            blocks, context, models, bank_for(self._graphs), records, patches, channel.data
+            blocks, context, models, cache_for(self._graphs), records, patches, channel.data
         )
         return canvas
 
     def lay_out(self, picture: Picture, samples: np.ndarray | None) -> Canvas:
-        """The canvas before any block is coded. Given `samples`, it has its preface too."""
+        """Return the canvas before any block is coded. Given `samples`, it has its preface too."""
         rows, columns = (-(-side // SIDE) for side in picture.colours.shape)
         blocks = np.zeros((rows + 1, columns + 2), BLOCK)
-        blocks["turns"] = -1
-        to_blocks(_TURN_OF_COLOUR.take(picture.colours), blocks["turns"])
+        blocks["colours"] = -1
+        to_blocks(_COLOUR_INDICES.take(picture.colours), blocks["colours"])
         if samples is not None:
             to_blocks(samples, blocks["samples"])
         guided = None if self.networks is None else np.zeros(blocks.shape, GUIDED)
-        for name, plane in (("tilt", picture.tilt), ("guides", picture.guides)):
+        for name, plane in (("subpixel", picture.subpixel), ("guides", picture.guides)):
             if guided is not None and plane is not None:
                 to_blocks(plane, guided[name])
         step, fraction = (picture.step, 8) if picture.step else (256, 0)
-        limits = (self.depth, self.peak, (self.black << LEVEL_BITS) >> self.depth)
-        starts = self.starts and self.settings["predicts"][0] and picture.guides is None
-        kind = picture.radius, self.settings["levels"][0], starts
-        job = np.array([(rows, columns, step, fraction, *limits, *kind, 0)], JOB)
+        job = np.zeros(1, JOB)
+        job["rows"], job["columns"], job["step"], job["fraction"] = rows, columns, step, fraction
+        job["depth"], job["peak"], job["radius"] = self.depth, self.peak, picture.radius
+        job["black"] = (self.black << LEVEL_BITS) >> self.depth
+        job["levels"] = self.settings["levels"]
+        job["starts"] = self.starts and self.settings["predicts"][0] and picture.guides is None
         if self.prefaced and samples is not None:
             choose_preface(blocks.ravel(), job)
         return Canvas(blocks, guided, job, picture.colours.shape)

@@ -29,7 +29,7 @@ _FEWEST_FLAT = 4
 
 
 def flat_distributions() -> Distributions:
-    """Those of the three symbols, for 0, 1 and 2 flat blocks at the left and the top."""
+    """Return the three symbols' distributions, for 0, 1 and 2 flat blocks at the left and top."""
     sixteenths = np.array([[14, 15], [7, 15], [2, 15]])
     rows = np.full((3, SYMBOLS + 2), TOTAL, np.int16)
     rows[:, 0] = rows[:, -1] = 0
@@ -40,15 +40,18 @@ def flat_distributions() -> Distributions:
 @inner
 def find_nodes(block: Block) -> None:
     """Set the masks and the counts of a block's three colours."""
-    for turn in range(3):
-        present = load(block.turns, 0, SITES) == turn
-        block.masks[turn], block.counts[turn] = mask_bits(present), total(convert(present, np.int8))
+    for colour in range(3):
+        present = load(block.colours, 0, SITES) == colour
+        block.masks[colour], block.counts[colour] = (
+            mask_bits(present),
+            total(convert(present, np.int8)),
+        )
 
 
 @inner
-def coded_count(block: Block, turn: int) -> int:
-    """How many coefficients a block has of one colour."""
-    return 0 if block.flat[turn] else block.counts[turn]
+def coded_count(block: Block, colour: int) -> int:
+    """Count a block's coefficients of one colour."""
+    return 0 if block.flat[colour] else block.counts[colour]
 
 
 @inner
@@ -58,11 +61,11 @@ def _reference(blocks: Blocks, job: Job, number: int, which: int) -> Block:
 
 
 @inner
-def _takes_start(blocks: Blocks, job: Job, number: int, turn: int) -> bool:
+def _takes_start(blocks: Blocks, job: Job, number: int, colour: int) -> bool:
     sources = 0
     for which in range(len(REFERENCES)):
-        sources += _reference(blocks, job, number, which).counts[turn]
-    return job.starts and sources == 0 and coded_count(blocks[number], turn) > 0
+        sources += _reference(blocks, job, number, which).counts[colour]
+    return job.starts and sources == 0 and coded_count(blocks[number], colour) > 0
 
 
 @inner
@@ -73,30 +76,30 @@ def _start_level(job: Job, code: int) -> int:
 
 @kernel
 def choose_preface(blocks: Blocks, jobs: np.ndarray) -> None:
-    """The encoder's choice, from the blocks' samples. `jobs` holds one JOB record."""
+    """Choose flat blocks and starts from the blocks' samples. `jobs` holds one JOB record."""
     job, flat_samples, last = jobs[0], 0, np.int64(0)
     for block in blocks:
         find_nodes(block)
         samples = convert(load(block.samples, 0, SITES), np.int32)
-        for turn in range(3):
-            present = load(block.turns, 0, SITES) == turn
-            value, count = np.int64(largest(select(present, samples, 0))), block.counts[turn]
+        for colour in range(3):
+            present = load(block.colours, 0, SITES) == colour
+            value, count = np.int64(largest(select(present, samples, 0))), block.counts[colour]
             equal = count > 0 and total(select(present, samples, 0)) == value * count
             if equal and (count >= _FEWEST_FLAT or value == last):
-                block.flat[turn], block.values[turn], last = True, value, value
+                block.flat[colour], block.values[colour], last = True, value, value
                 flat_samples += count
     job.any_flat = flat_samples > SITES // 4 + len(blocks) // 8
     for number in range(job.columns + 3, len(blocks)):
         block = blocks[number]
-        for turn in range(3):
-            block.flat[turn] = block.flat[turn] != 0 and job.any_flat
-            if _takes_start(blocks, job, number, turn):
+        for colour in range(3):
+            block.flat[colour] = block.flat[colour] != 0 and job.any_flat
+            if _takes_start(blocks, job, number, colour):
                 samples = convert(load(block.samples, 0, SITES), np.int32)
-                mean = np.int64(total(select(load(block.turns, 0, SITES) == turn, samples, 0)))
-                light = (mean << LEVEL_BITS >> job.depth) // block.counts[turn] - job.black
+                mean = np.int64(total(select(load(block.colours, 0, SITES) == colour, samples, 0)))
+                light = (mean << LEVEL_BITS >> job.depth) // block.counts[colour] - job.black
                 code = (log2(max(light, 0) + 1) + LEVEL_BITS // 2) // LEVEL_BITS
-                block.values[turn] = code = clip(code, 0, (1 << START_BITS) - 1)
-                block.start[turn] = _start_level(job, code)
+                block.values[colour] = code = clip(code, 0, (1 << START_BITS) - 1)
+                block.start[colour] = _start_level(job, code)
 
 
 @kernel
@@ -109,14 +112,14 @@ def code_preface(
     for number in range(job.columns + 3, len(blocks)):
         block = blocks[number]
         find_nodes(block)
-        for turn in range(3):
-            if job.any_flat and block.counts[turn]:
-                around = np.int64(_reference(blocks, job, number, np.int64(LEFT)).flat[turn])
-                around += _reference(blocks, job, number, np.int64(TOP)).flat[turn]
-                last = _code_flatness(coder, data, models, around, job, block, turn, last)
-            if _takes_start(blocks, job, number, turn):
-                code = code_bits(coder, data, np.int64(START_BITS), np.int64(block.values[turn]))
-                block.start[turn] = _start_level(job, code)
+        for colour in range(3):
+            if job.any_flat and block.counts[colour]:
+                around = np.int64(_reference(blocks, job, number, np.int64(LEFT)).flat[colour])
+                around += _reference(blocks, job, number, np.int64(TOP)).flat[colour]
+                last = _code_flatness(coder, data, models, around, job, block, colour, last)
+            if _takes_start(blocks, job, number, colour):
+                code = code_bits(coder, data, np.int64(START_BITS), np.int64(block.values[colour]))
+                block.start[colour] = _start_level(job, code)
 
 
 @inner
@@ -127,16 +130,16 @@ def _code_flatness(
     around: int,
     job: Job,
     block: Block,
-    turn: int,
+    colour: int,
     last: int,
 ) -> int:
-    """Gives the last flat value, which was `last` before this block."""
-    value = np.int64(block.values[turn])
-    symbol = (_SAME_VALUE if value == last else _NEW_VALUE) if block.flat[turn] else _CODED
+    """Return the last flat value, which was `last` before this block."""
+    value = np.int64(block.values[colour])
+    symbol = (_SAME_VALUE if value == last else _NEW_VALUE) if block.flat[colour] else _CODED
     symbol = code_symbol(coder, data, models[around], symbol)
     adapt(models[around], symbol)
     if symbol >= _NEW_VALUE:
         last = min(code_bits(coder, data, job.depth, value), job.peak)
     if symbol != _CODED:
-        block.flat[turn], block.values[turn] = True, last
+        block.flat[colour], block.values[colour] = True, last
     return last

@@ -29,16 +29,16 @@ INPUTS = _FIRST_OWN + 10
 SITE, NOTED = INPUTS, 1
 """A note ends with its sample's `row · columns + column`."""
 
-_TURN, _MISFIT, _BUMP, _ERROR, _BAND, _LIGHT, _GUIDES = range(7)
-"""The planes. `_TURN` is 1 + the turn, or 0 where there is no sample. `_BUMP` is the misfit less
-its mean among the samples of that colour around. `_BAND` is −1 in a flat block."""
+_COLOUR, _RESIDUAL, _HIGHPASS, _ERROR, _BAND, _LIGHT, _GUIDES = range(7)
+"""These are the planes. `_COLOUR` is 1 + the colour index, or 0 with no sample. `_HIGHPASS` is the
+residual less its mean nearby in that colour. `_BAND` is −1 in a flat block."""
 _PLANES = _GUIDES + GUIDES - 1
 _MARGIN = 2
 _SHARES = 4096 // np.maximum(np.arange(_WINDOW + 2), 1)
 
 
 def refined(canvas: Canvas, refiner: Corrector) -> np.ndarray:
-    """The canvas's samples, uint16 `[rows, columns]`. Only lossy ones are changed."""
+    """Return the canvas's samples, uint16 `[rows, columns]`. Only lossy ones are changed."""
     samples = np.ascontiguousarray(canvas.samples)
     if is_active.py_func(refiner) and canvas.job["fraction"][0]:
         rows, columns = SIDE * canvas.job["rows"][0], SIDE * canvas.job["columns"][0]
@@ -65,43 +65,43 @@ def _own(planes: np.ndarray, plane: int, row: int, column: int) -> Lanes:
 
 @inlined
 def _around(planes: np.ndarray, plane: int, row: int, column: int, number: int) -> Lanes:
-    """A plane at each site's neighbour `number` of the window."""
+    """Return a plane at each site's neighbour `number` of the window."""
     down, right = WINDOW_OFFSETS[number, 0], WINDOW_OFFSETS[number, 1]
     return _own(planes, plane, row + down, column + ((right + (row & 1)) >> 1))
 
 
 @inner
 def _lay_out(blocks: np.ndarray, guided: np.ndarray, job: Job, planes: np.ndarray) -> None:
-    """Fill all planes but `_BUMP` from the blocks. Lengths are in 16ths of a step."""
+    """Fill all planes but `_HIGHPASS` from the blocks. Lengths are in 16ths of a step."""
     per_level = exp2(20 * 256 - clip(step_in_levels(job), -512, 14 * 256))
     for row in range(SIDE * job.rows):
         for number in range(job.columns):
             block, known = blocks[(row >> 3) + 1, number + 1], guided[(row >> 3) + 1, number + 1]
             for site in range(SIDE * (row & 7), SIDE * (row & 7) + SIDE):
-                turn, level = block.turns[site], np.int64(block.levels[site])
-                if turn < 0:
+                colour, level = block.colours[site], np.int64(block.levels[site])
+                if colour < 0:
                     continue
                 own = planes[:, _MARGIN + row, _MARGIN + SIDE * number + (site & 7)]
-                own[_TURN], own[_BAND] = turn + 1, -1
-                own[_MISFIT] = (level - known.guides[site, BASE]) * per_level >> 16
+                own[_COLOUR], own[_BAND] = colour + 1, -1
+                own[_RESIDUAL] = (level - known.guides[site, BASE]) * per_level >> 16
                 own[_LIGHT] = (level + MIDDLE - job.black) * per_level >> 16
                 for guide in range(1, GUIDES):
                     own[_GUIDES + guide - 1] = known.guides[site, guide] * per_level >> 16
-                if not block.flat[turn]:
+                if not block.flat[colour]:
                     own[_BAND] = (known.stages[site] - 1) % BANDS
                     own[_ERROR] = 16 * known.energy[site] * clip(block.indices[site], -1, 1)
 
 
 @inner
-def _find_bumps(planes: np.ndarray, row: int, column: int) -> None:
-    turn, misfit = _own(planes, _TURN, row, column), _own(planes, _MISFIT, row, column)
-    falls, count = misfit * 0, misfit * 0 + 1
+def _find_highpasss(planes: np.ndarray, row: int, column: int) -> None:
+    colour, residual = _own(planes, _COLOUR, row, column), _own(planes, _RESIDUAL, row, column)
+    falls, count = residual * 0, residual * 0 + 1
     for number in range(_WINDOW):
-        same = _around(planes, _TURN, row, column, number) == turn
-        falls += select(same, misfit - _around(planes, _MISFIT, row, column, number), 0)
-        count += select(same, misfit * 0 + 1, 0)
-    bump = convert(convert(falls, np.int64) * gather(_SHARES, count) >> 12, np.int32)
-    store(planes, _at(planes, _BUMP, row, column), bump)
+        same = _around(planes, _COLOUR, row, column, number) == colour
+        falls += select(same, residual - _around(planes, _RESIDUAL, row, column, number), 0)
+        count += select(same, residual * 0 + 1, 0)
+    highpass = convert(convert(falls, np.int64) * gather(_SHARES, count) >> 12, np.int32)
+    store(planes, _at(planes, _HIGHPASS, row, column), highpass)
 
 
 @inlined
@@ -109,24 +109,26 @@ def _describe_window(
     machine: Machine, planes: np.ndarray, row: int, column: int
 ) -> tuple[Lanes, Lanes]:
     """Set the neighbours' inputs. Gives the summed sizes of the rises, and of the errors."""
-    turn, misfit = _own(planes, _TURN, row, column), _own(planes, _MISFIT, row, column)
-    rises = errors = misfit * 0
+    colour, residual = _own(planes, _COLOUR, row, column), _own(planes, _RESIDUAL, row, column)
+    rises = errors = residual * 0
     for number in range(_WINDOW):
-        same = _around(planes, _TURN, row, column, number) == turn
-        rise = _squashed(select(same, _around(planes, _MISFIT, row, column, number) - misfit, 0))
+        same = _around(planes, _COLOUR, row, column, number) == colour
+        rise = _squashed(
+            select(same, _around(planes, _RESIDUAL, row, column, number) - residual, 0)
+        )
         error = _around(planes, _ERROR, row, column, number)
         rises, errors = rises + abs(rise), errors + abs(error)
         put_input(machine, number, rise)
         if number < NEAR:
-            bump = select(same, 0, _around(planes, _BUMP, row, column, number))
-            put_input(machine, _FIRST_OTHER + number, _squashed(bump))
+            highpass = select(same, 0, _around(planes, _HIGHPASS, row, column, number))
+            put_input(machine, _FIRST_OTHER + number, _squashed(highpass))
             put_input(machine, _FIRST_ERROR + number, _squashed(error))
     return rises, errors
 
 
 @inlined
 def _edge(place: Lanes) -> Lanes:
-    """256 in a block's first row or column, and −256 in its last."""
+    """Return 256 in a block's first row or column, and −256 in its last."""
     return select((place & 7) == 0, 256, select((place & 7) == 7, place * 0 - 256, 0))
 
 
@@ -138,21 +140,21 @@ def _describe(machine: Machine, job: Job, planes: np.ndarray, row: int, column: 
         value = _own(planes, _GUIDES + guide, row, column)
         put_input(machine, _FIRST_GUIDE + guide, _squashed(value))
     rows, columns = splat(np.int32(row), LANES), ramp(LANES) + column
-    turn, error = _own(planes, _TURN, row, column), _own(planes, _ERROR, row, column)
+    colour, error = _own(planes, _COLOUR, row, column), _own(planes, _ERROR, row, column)
     others = (
         _edge(rows),
         _edge(columns),
         (rows * ((1 << 18) // job.rows) >> 12) - 256,
         (columns * ((1 << 18) // job.columns) >> 12) - 256,
-        _squashed(_own(planes, _MISFIT, row, column)) >> 1,
+        _squashed(_own(planes, _RESIDUAL, row, column)) >> 1,
         _squashed(_own(planes, _LIGHT, row, column)) >> 1,
-        _squashed(_own(planes, _BUMP, row, column)),
+        _squashed(_own(planes, _HIGHPASS, row, column)),
         _squashed(error),
         abs(_squashed(error)),
         _squashed(errors >> 2),
         rises >> 4,
         (_own(planes, _BAND, row, column) - 2) * 128,
-        (turn - 2) * 256,
+        (colour - 2) * 256,
         rows * 0 + 4 * (job.radius - 96),
     )
     for number, value in enumerate(others):
@@ -173,14 +175,14 @@ def _refine(
     _lay_out(blocks, guided, job, planes)
     for row in range(rows):
         for column in range(0, columns, LANES):
-            _find_bumps(planes, row, column)
+            _find_highpasss(planes, row, column)
     for row in range(rows):
         for column in range(0, columns, LANES):
             _describe(refiner.machine, job, planes, row, column)
             shifts, _ = correct(refiner)
-            turns, bands = _own(planes, _TURN, row, column), _own(planes, _BAND, row, column)
+            colours, bands = _own(planes, _COLOUR, row, column), _own(planes, _BAND, row, column)
             for lane in range(min(columns - column, LANES)):
-                if turns[lane] and bands[lane] >= 0:
+                if colours[lane] and bands[lane] >= 0:
                     change = (shifts[lane] * job.step + (1 << 15)) >> 16
                     value = samples[row, column + lane] + change
                     samples[row, column + lane] = clip(value, 0, job.peak)

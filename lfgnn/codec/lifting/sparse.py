@@ -27,7 +27,7 @@ class Ranked(NamedTuple):
 
 
 def ranked(samples: np.ndarray, step: float | None) -> Ranked:
-    """`samples` as ranks, with the `step` in ranks too, if that pays.
+    """Return `samples` as ranks, with the `step` in ranks too, if that pays.
 
     Lossy coding takes ranks only if their values are evenly spaced, so that an error weighs the
     same at every rank. A step finer than the spacing then gives way to lossless coding.
@@ -45,7 +45,7 @@ def ranked(samples: np.ndarray, step: float | None) -> Ranked:
 
 
 def _with_gaps_filled(values: np.ndarray) -> np.ndarray:
-    """With more values in each gap that is several times as wide as the usual one."""
+    """Add values in each gap that is several times as wide as the usual one."""
     gaps = np.diff(values.astype(np.int64))
     spacing = gaps[gaps <= 1.5 * np.median(gaps)].mean()
     ranks = np.cumsum([0, *np.maximum(np.rint(gaps / spacing), 1)])
@@ -53,7 +53,7 @@ def _with_gaps_filled(values: np.ndarray) -> np.ndarray:
 
 
 def read_values(tables: Tables, peak: int, bits: int) -> np.ndarray | None:
-    """The value of each rank up to `peak`, or None if the stream codes no ranks."""
+    """Return the value of each rank up to `peak`, or None if the stream codes no ranks."""
     if "gaps" not in tables:
         return None
     values = np.cumsum(checked(tables, "gaps", (peak + 1,), 0, 65535) + 1) - 1
@@ -62,5 +62,5 @@ def read_values(tables: Tables, peak: int, bits: int) -> np.ndarray | None:
 
 
 def restored(samples: np.ndarray, values: np.ndarray | None) -> np.ndarray:
-    """The inverse of `ranked`."""
+    """Turn ranks back into values."""
     return samples if values is None else values.take(samples, mode="clip")

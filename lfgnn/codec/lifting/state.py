@@ -38,7 +38,7 @@ WIDEST = 64
 """The most units that a layer of the context network may have."""
 SYMBOLS = 32
 STAGES = 3 * BANDS + 1
-"""A decoded site is of stage `1 + turn·BANDS + band`. Stage 0 means not yet decoded."""
+"""A decoded site is of stage `1 + colour·BANDS + band`. Stage 0 means not yet decoded."""
 
 # The columns of a node's row in a filter, whose rows are in the order of the coefficients.
 SITE, PARENTS, PREDICT, UPDATE, SPREAD, DEGREE, BAND = 0, 1, 5, 9, 13, 14, 15
@@ -70,7 +70,7 @@ SETTINGS = _record(
 NETWORK = _record(
     cross=("i4", (MODES * WINDOW.shape[1], 8)),
     messages=("i2", (2 * STAGES, 16)),
-    merged=("i8", 3),  # For each turn: how many of the coarsest bands are coded together.
+    merged=("i8", 3),  # For each colour: how many of the coarsest bands are coded together.
     prior=("i4", (3, GUIDES)),
     ridge="i8",
     memory="i8",
@@ -104,13 +104,13 @@ BLOCK = _record(
     counts=("i8", 3),
     tensor=("i8", 3),  # xx, xy, yy: Q10, a mean over the green sites.
     weights=("i8", 4),  # Of its tensor, as each of the four references.
-    activity=("i8", 3),  # For each turn: the sum of `energy`, or the largest set number.
+    activity=("i8", 3),  # For each colour: the sum of `energy`, or the largest set number.
     indices=("i4", SITES),
     levels=("i2", SITES),
     samples=("u2", SITES),
-    turns=("i1", SITES),
-    start=("i2", 3),  # For each turn: the level that is predicted where there are no sources.
-    values=("u2", 3),  # The sample of a flat turn, or the code of a start.
+    colours=("i1", SITES),
+    start=("i2", 3),  # For each colour: the level that is predicted where there are no sources.
+    values=("u2", 3),  # The sample of a flat colour, or the code of a start.
     flat=("u1", 3),
     inside="?",
 )
@@ -121,9 +121,9 @@ GUIDED = _record(
     gram=("i4", (3 * (GUIDES + 1), GUIDES)),
     blend=("i4", (3, GUIDES)),
     energy=("i2", SITES),  # The size of the site's index, in half steps.
-    misfit=("i2", (SITES, 8)),  # See `guides.record_misfit`.
+    residual=("i2", (SITES, 8)),  # See `guides.record_residual`.
     stages=("u1", SITES),
-    tilt=("i1", (SITES, 2)),
+    subpixel=("i1", (SITES, 2)),
 )
 """What the context model keeps about a block."""
 
@@ -147,7 +147,7 @@ PATCH = _record(
     scales=("i8", SITES),
     offsets=("i8", 3),
     energy=("i2", (UNKNOWN + 1, 2)),  # Each beside a 1.
-    misfit=("i2", (UNKNOWN + 1, 8)),
+    residual=("i2", (UNKNOWN + 1, 8)),
     stages=("u1", UNKNOWN + 1),
 )
 """One colour of a block while it is being coded. Arrays of 64 are in the order of its nodes."""
@@ -164,7 +164,7 @@ WORK = _record(
     system=("i8", (SITES, SITES + 1)),
     basis=("i4", (SITES, GUIDES)),
     sums=("i4", (SITES, GUIDES)),
-    sketch=("i8", (SITES, 1)),
+    partial=("i8", (SITES, 1)),
     wide_sums=("i8", (SITES, 1)),
     slots=("u2", OWN),
     values=("i4", OWN),

@@ -18,8 +18,9 @@ from lfgnn.codec.lifting.layout import GUIDES
 from lfgnn.codec.lifting.picture import LARGEST_STEP, Picture, PictureCoder
 from lfgnn.errors import StreamError
 from lfgnn.optics.geometry.lattice import Lattice
-from lfgnn.optics.geometry.viewmap import EMPTY, Sites, view_sites
+from lfgnn.optics.geometry.viewmap import EMPTY, Sites, gather_view, view_sites
 from lfgnn.support.jit import kernel
+from lfgnn.support.parallel import thread_map
 
 Offset = tuple[int, int]
 """A view's (down, right)."""
@@ -87,18 +88,39 @@ class Views:
         require(name not in tables or self.coder.networks is not None, name)
         return Corrector.of(read_program(tables, inputs, name), inputs)
 
-    def code(
-        self, picture: Picture, channel: Channel, samples: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Write or read a view's picture, with the stream's programs. Gives its decoded samples."""
+    def code_view(
+        self,
+        view: Offset,
+        channel: Channel,
+        base: Base | None,
+        parallax: Parallax | None,
+        mosaic: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, Sites]:
+        """Write a view of `mosaic`, or read one. Return its decoded samples and their sites."""
+        sites = self.sites(view)
+        picture = self.picture(view, sites, base, parallax)
+        samples = None if mosaic is None else gather_view(mosaic, sites).samples
         canvas = self.coder.code(picture, channel, samples, self.corrector)
-        return refining.refined(canvas, self.refiner)
+        samples = refining.refined(canvas, self.refiner)
+        if base is not None:
+            for number, shared in enumerate(_shared_with_base(view, sites, base)):
+                samples[shared] = base.values[number][shared]
+        return samples, sites
+
+    def code_base(
+        self, channels: list[Channel], threads: int | None, mosaic: np.ndarray | None = None
+    ) -> Base:
+        """Write the base layer of `mosaic`, or read it. Each strip has one of the `channels`."""
+        index, values = self.base_samples(mosaic)
+        strips = list(zip(channels, self.strips, strict=True))
+        thread_map(lambda pair: self.code_strip(pair[0], index, values, pair[1]), strips, threads)
+        return self.base(index, values)
 
     def sites(self, view: Offset) -> Sites:
         return view_sites(self.lattice, self.sensor.shape, self.sensor.bayer, view)
 
     def base_samples(self, samples: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The base layer's index, and its values in `samples`, or zeros."""
+        """Return the base layer's index, and its values in `samples`, or zeros."""
         index = base_index(self.lattice, self.sensor)
         if samples is None:
             return index, np.zeros(index.shape, np.uint16)
@@ -112,9 +134,8 @@ class Views:
         rows: slice,
         corrector: Corrector | None = None,
     ) -> list[Picture]:
-        present, strip = index[:, rows] != EMPTY, values[:, rows]
-        how = self.base_step, self.hexagonal, corrector or self.corrector
-        return code_strip(self.coder, channel, present, strip, *how)
+        present, corrector = index[:, rows] != EMPTY, corrector or self.corrector
+        return code_strip(self.coder, channel, present, values[:, rows], self.base_step, corrector)
 
     def base(self, index: np.ndarray, values: np.ndarray) -> Base:
         mono = self.sensor.bayer == "none"
@@ -124,51 +145,43 @@ class Views:
     def guides(self, view: Offset, sites: Sites, base: Base, parallax: Parallax) -> np.ndarray:
         guides = np.zeros((*sites.colours.shape, GUIDES), np.int16)
         cell = (self.lattice.width, self.lattice.height, int(self.hexagonal), parallax.coarseness)
-        seen = (*view, *_direction(view), parallax.gains[view])
-        warp(base.planes, parallax.disparity, cell, seen, sites.colours, sites.slip, guides)
+        pose = (*view, *_direction(view), parallax.gains[view])
+        warp(base.planes, parallax.disparity, cell, pose, sites.colours, sites.subpixel, guides)
         return guides
 
     def picture(
         self, view: Offset, sites: Sites, base: Base | None, parallax: Parallax | None
     ) -> Picture:
-        """The sites of a view that are coded in its own chunk, with all that is known of them."""
+        """Lay out the sites that a view's own chunk codes, with all that is known of them."""
         if self.coder.networks is None and base is None:
             return Picture(sites.colours, self.step)
-        tilt = np.empty_like(sites.slip)
-        _turn_slips(sites.slip.reshape(-1), *_direction(view), tilt.reshape(-1))
+        rotated = np.empty_like(sites.subpixel)
+        _rotate_offsets(sites.subpixel.reshape(-1), *_direction(view), rotated.reshape(-1))
         reach = (256 * view[0] // self.lattice.height, 256 * view[1] // self.lattice.width)
         radius = 32 + math.isqrt(reach[0] ** 2 + reach[1] ** 2)
         if base is None or parallax is None:
-            return Picture(sites.colours, self.step, radius, tilt)
+            return Picture(sites.colours, self.step, radius, rotated)
         colours = sites.colours.copy()
         for shared in _shared_with_base(view, sites, base):
             colours[shared] = EMPTY
-        return Picture(colours, self.step, radius, tilt, self.guides(view, sites, base, parallax))
-
-    def complete(self, view: Offset, sites: Sites, base: Base | None, samples: np.ndarray) -> None:
-        """Add a view's samples that the base layer holds."""
-        if base is not None:
-            for shared, values in zip(
-                _shared_with_base(view, sites, base), base.values, strict=False
-            ):
-                samples[shared] = values[shared]
+        return Picture(
+            colours, self.step, radius, rotated, self.guides(view, sites, base, parallax)
+        )
 
 
 def _direction(view: Offset) -> Offset:
-    """The unit vector towards a view, Q8."""
+    """Return the unit vector towards a view, Q8."""
     length = max(math.isqrt((view[0] ** 2 + view[1] ** 2) << 16), 1)
     return (view[0] << 16) // length, (view[1] << 16) // length
 
 
 @kernel
-def _turn_slips(slips: np.ndarray, down: int, right: int, tilts: np.ndarray) -> None:
-    """From pairs of (down, right) to pairs of (outwards, sideways)."""
-    for site in range(len(slips) // 2):
-        y, x = slips[2 * site], slips[2 * site + 1]
-        tilts[2 * site], tilts[2 * site + 1] = (
-            (y * down + x * right) >> 8,
-            (y * right - x * down) >> 8,
-        )
+def _rotate_offsets(offsets: np.ndarray, down: int, right: int, rotated: np.ndarray) -> None:
+    """Turn pairs of (down, right) into pairs of (radial, tangential)."""
+    for site in range(len(offsets) // 2):
+        y, x = offsets[2 * site], offsets[2 * site + 1]
+        rotated[2 * site] = (y * down + x * right) >> 8
+        rotated[2 * site + 1] = (y * right - x * down) >> 8
 
 
 def _shared_with_base(view: Offset, sites: Sites, base: Base) -> list[np.ndarray]:

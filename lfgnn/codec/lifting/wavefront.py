@@ -12,14 +12,19 @@ from lfgnn.codec.lifting.context.guides import (
     copy_surround,
     gather_references,
     predict_guides,
-    record_misfit,
+    record_residual,
 )
 from lfgnn.codec.lifting.context.modelled import Context, code_bands
 from lfgnn.codec.lifting.context.running_fit import inherit
 from lfgnn.codec.lifting.fixed import clip
 from lfgnn.codec.lifting.layout import LEFT, LEVEL_BITS, MIDDLE, REFERENCES, SITES, TOP
 from lfgnn.codec.lifting.paper.agp import code_coefficients
-from lfgnn.codec.lifting.paper.bank import STENCIL, Bank, announce, fetch_filters
+from lfgnn.codec.lifting.paper.filter_cache import (
+    STENCIL,
+    FilterCache,
+    fetch_filters,
+    prefetch_filters,
+)
 from lfgnn.codec.lifting.paper.steering import find_references, predict
 from lfgnn.codec.lifting.paper.tensor import adopt_tensor, estimate_tensor, measure_tensor
 from lfgnn.codec.lifting.paper.transform import analyse, synthesise
@@ -47,7 +52,7 @@ def code_picture(
     canvas: Blocks,
     context: Context | None,
     models: Distributions | None,
-    bank: Bank,
+    cache: FilterCache,
     records: tuple[np.ndarray, ...],
     patches: Patches,
     data: Bytes,
@@ -65,35 +70,41 @@ def code_picture(
             _open_block(canvas, job, row, wave - 2 * row, active[row - first])
             if context is not None:
                 copy_surround(context.guided, active[row - first])
-        for turn in range(3):
+        for colour in range(3):
             for patch in active:
                 block = canvas[patch.block]
-                announce(bank, block.masks[turn], patch.mode * settings.learned, block.counts[turn])
-                if turn == 0:
-                    announce(bank, block.masks[0], np.int64(STENCIL), block.counts[0])
+                prefetch_filters(
+                    cache, block.masks[colour], patch.mode * settings.learned, block.counts[colour]
+                )
+                if colour == 0:
+                    prefetch_filters(cache, block.masks[0], np.int64(STENCIL), block.counts[0])
             for patch in active:
-                references = _prepare(canvas, bank, settings, job, work, patch, turn, coder.writing)
+                references = _prepare(
+                    canvas, cache, settings, job, work, patch, colour, coder.writing
+                )
                 if context is not None:
                     network, guided = context.networks[0], context.guided
                     _prepare_guides(
-                        canvas, guided, network, settings, job, work, patch, turn, references
+                        canvas, guided, network, settings, job, work, patch, colour, references
                     )
-                if canvas[patch.block].flat[turn]:
+                if canvas[patch.block].flat[colour]:
                     store(patch.starts, 0, splat(np.uint8(0), 8))  # No band has a node to code.
                 if models is not None:
-                    _code_plainly(canvas, settings, job, work, patch, turn, coder, data, models)
+                    _code_by_agp(canvas, settings, job, work, patch, colour, coder, data, models)
             if context is not None:
-                merged = context.networks[0].merged[turn]
+                merged = context.networks[0].merged[colour]
                 for end in range(merged, settings.levels + 2):
                     bands = (end - 1 if end > merged else 0, end)
-                    code_bands(canvas, context, job, work, active, coder, data, turn, bands)
+                    code_bands(canvas, context, job, work, active, coder, data, colour, bands)
             for patch in active:
                 if patch.count:
-                    _reconstruct(canvas[patch.block], settings, job, work, patch, turn)
+                    _reconstruct(canvas[patch.block], settings, job, work, patch, colour)
                     if context is not None:
-                        record_misfit(canvas[patch.block], context.guided[patch.block], patch, turn)
-                    if turn == 0 and settings.predicts:
-                        _learn_tensor(canvas[patch.block], bank, settings, work, patch)
+                        record_residual(
+                            canvas[patch.block], context.guided[patch.block], patch, colour
+                        )
+                    if colour == 0 and settings.predicts:
+                        _learn_tensor(canvas[patch.block], cache, settings, work, patch)
 
 
 @inner
@@ -113,7 +124,7 @@ def _open_block(canvas: Blocks, job: Job, row: int, column: int, patch: Patch) -
 
 @inner
 def _predicted(job: Job, patch: Patch, node: int) -> int:
-    """A node's prediction in the units of coefficients."""
+    """Return a node's prediction in the units of coefficients."""
     level = np.int64(patch.prediction[node]) + MIDDLE
     return ((level << (job.depth + job.fraction)) + MIDDLE) >> LEVEL_BITS
 
@@ -121,28 +132,28 @@ def _predicted(job: Job, patch: Patch, node: int) -> int:
 @inner
 def _prepare(
     canvas: Blocks,
-    bank: Bank,
+    cache: FilterCache,
     settings: Settings,
     job: Job,
     work: Work,
     patch: Patch,
-    turn: int,
+    colour: int,
     writing: bool,
 ) -> int:
-    """Filters, prediction and steps; a writer's coefficients too. Gives the count of references."""
+    """Set filters, prediction, steps and a writer's coefficients. Count the references."""
     block = canvas[patch.block]
-    patch.count = block.counts[turn]
-    references = find_references(canvas, settings, work, patch, turn) if settings.predicts else 0
+    patch.count = block.counts[colour]
+    references = find_references(canvas, settings, work, patch, colour) if settings.predicts else 0
     if patch.count == 0:
         store(patch.starts, 0, splat(np.uint8(0), 8))
         return references
-    fetch_filters(bank, settings, work, block.masks[turn], patch.mode * settings.learned, patch)
+    fetch_filters(cache, settings, work, block.masks[colour], patch.mode * settings.learned, patch)
     if references:
-        predict(settings, work, patch, turn, block.counts[0], references)
+        predict(settings, work, patch, colour, block.counts[0], references)
     else:
-        store(patch.prediction, 0, splat(np.int32(block.start[turn]), SITES))
+        store(patch.prediction, 0, splat(np.int32(block.start[colour]), SITES))
     for node in range(patch.count):
-        factor = settings.band_steps[turn, patch.nodes[node, BAND]] * patch.nodes[node, SPREAD]
+        factor = settings.band_steps[colour, patch.nodes[node, BAND]] * patch.nodes[node, SPREAD]
         patch.steps[node] = max((job.step * factor) >> 20, 16) if job.fraction else 1
     if writing:
         for node in range(patch.count):
@@ -161,31 +172,31 @@ def _prepare_guides(
     job: Job,
     work: Work,
     patch: Patch,
-    turn: int,
+    colour: int,
     references: int,
 ) -> None:
     block = guided[patch.block]
-    inherit(canvas, guided, network, patch, turn)
-    patch.offsets[turn] = gather_references(guided, work, patch, references, turn)
-    complete_guides(network, job, block, patch, turn)
+    inherit(canvas, guided, network, patch, colour)
+    patch.offsets[colour] = gather_references(guided, work, patch, references, colour)
+    complete_guides(network, job, block, patch, colour)
     predict_guides(block, work, patch, references)
     analyse(patch, settings.levels, patch.guides, work.sums)
 
 
 @inner
-def _code_plainly(
+def _code_by_agp(
     canvas: Blocks,
     settings: Settings,
     job: Job,
     work: Work,
     patch: Patch,
-    turn: int,
+    colour: int,
     coder: Coder,
     data: Bytes,
     models: Distributions,
 ) -> None:
-    """A uniform quantiser and AGP, as in the paper."""
-    if coded_count(canvas[patch.block], turn) == 0:
+    """Quantise and code by AGP, as in the paper."""
+    if coded_count(canvas[patch.block], colour) == 0:
         return
     if coder.writing and job.fraction:
         for node in range(patch.count):
@@ -193,10 +204,10 @@ def _code_plainly(
             index = (abs(value) + ((settings.rounding * step) >> 8)) // step
             patch.signal[node, 0] = index if value > 0 else -index
     left, top = canvas[patch.references[LEFT]], canvas[patch.references[TOP]]
-    present = np.int64(coded_count(left, turn) > 0) + np.int64(coded_count(top, turn) > 0)
-    expected = (left.activity[turn] + top.activity[turn]) >> (present >> 1)
+    present = np.int64(coded_count(left, colour) > 0) + np.int64(coded_count(top, colour) > 0)
+    expected = (left.activity[colour] + top.activity[colour]) >> (present >> 1)
     top_set = code_coefficients(coder, data, models, work, patch, expected)
-    canvas[patch.block].activity[turn] = top_set
+    canvas[patch.block].activity[colour] = top_set
     for node in range(patch.count):
         canvas[patch.block].indices[np.uint8(patch.nodes[node, SITE])] = patch.signal[node, 0]
         patch.signal[node, 0] *= patch.steps[node]
@@ -204,22 +215,24 @@ def _code_plainly(
 
 @inner
 def _reconstruct(
-    block: Block, settings: Settings, job: Job, work: Work, patch: Patch, turn: int
+    block: Block, settings: Settings, job: Job, work: Work, patch: Patch, colour: int
 ) -> None:
     synthesise(patch, settings.levels, patch.signal, work.wide_sums)
     for node in range(patch.count):
         value = patch.signal[node, 0] + _predicted(job, patch, node) + ((1 << job.fraction) >> 1)
         site, sample = np.uint8(patch.nodes[node, SITE]), clip(value >> job.fraction, 0, job.peak)
-        if block.flat[turn]:
-            sample = np.int64(block.values[turn])
+        if block.flat[colour]:
+            sample = np.int64(block.values[colour])
         block.samples[site] = sample
         block.levels[site] = ((sample << LEVEL_BITS) >> job.depth) - MIDDLE
 
 
 @inner
-def _learn_tensor(block: Block, bank: Bank, settings: Settings, work: Work, patch: Patch) -> None:
+def _learn_tensor(
+    block: Block, cache: FilterCache, settings: Settings, work: Work, patch: Patch
+) -> None:
     """Measure the decoded greens, for later blocks and perhaps for this block's other colours."""
-    fetch_filters(bank, settings, work, block.masks[0], np.int64(STENCIL), patch)
+    fetch_filters(cache, settings, work, block.masks[0], np.int64(STENCIL), patch)
     measure_tensor(settings, patch, block)
     if settings.own_tensor:
         adopt_tensor(patch, block.tensor[0], block.tensor[1], block.tensor[2])

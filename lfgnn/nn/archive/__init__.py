@@ -1,5 +1,5 @@
 """The archive codec's predictor and refiner as torch modules."""
 
-from lfgnn.support.moved import names_of
+from lfgnn.nn.archive.predictor import ArchivePredictor, tile_graph
 
-__getattr__ = names_of(__name__)
+__all__ = ["ArchivePredictor", "tile_graph"]

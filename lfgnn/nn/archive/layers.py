@@ -28,7 +28,7 @@ class ArchiveNetwork(Module):
     """One small densely connected network for each Bayer phase.
 
     Each layer appends `relu(values[start:stop] · W)` to the values; see `layer_spans`. The last,
-    which is linear, gives a shift m, a widening s and a shape. In units of the sample's spread,
+    which is linear, gives a shift m, a log scale s and a shape. In units of the sample's spread,
     its distance from the centre then follows Student's t with mean m and scale 2ˢ.
 
     Args:
@@ -52,21 +52,21 @@ class ArchiveNetwork(Module):
 
     @classmethod
     def of(cls, networks: Networks) -> "ArchiveNetwork":
-        """The module with these integer weights."""
+        """Return the module with these integer weights."""
         module = cls(networks.inputs, networks.hidden, len(networks))
         for matrix, layer in zip(module.weights, networks.weights, strict=True):
             matrix.data = torch.tensor(layer) / (1 << WEIGHT_BITS)
         return module
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """`[networks, samples, inputs]` to `[networks, samples, 3]`.
+        """Map `[networks, samples, inputs]` to `[networks, samples, 3]`.
 
         In fixed point, with float64 inputs, the result is the kernel's divided by 256.
         """
         return self._sums(self.values(inputs), self.weights[-1])
 
     def values(self, inputs: Tensor) -> Tensor:
-        """The inputs, followed by the values of the hidden layers."""
+        """Return the inputs, followed by the values of the hidden layers."""
         values = inputs
         for matrix, (start, _, _) in zip(self.weights, self.spans[:-1], strict=False):
             sums = self._sums(values[..., start:], matrix)
@@ -81,18 +81,18 @@ class ArchiveNetwork(Module):
         return self.num.floor(wrapped(values @ weights * one) / one, VALUE_BITS)
 
     def by_phase(self, inputs: Tensor, places: Tensor) -> Tensor:
-        """`[samples, inputs]` to `[samples, 3]`, each through the network of its place (y, x)."""
+        """Map `[samples, inputs]` to `[samples, 3]`, each by the network of its (y, x)."""
         phase = phase_of(places)
         every = self(inputs[None].expand(len(self.weights[0]), -1, -1))
         return every[phase % len(every), torch.arange(len(phase), device=phase.device)]
 
     def bits(self, outputs: Tensor, bins: Tensor) -> Tensor:
-        """The code length `[...]` of the intervals `bins [..., 2]`, in spreads from the centre.
+        """Return the code lengths of the intervals `bins [..., 2]`, given in spreads.
 
         The shape moves smoothly between the coder's tables, so that it has a gradient.
         """
-        shift, widening, shape = outputs.split(1, dim=-1)
-        z = (bins - shift) * torch.exp2(-widening.clamp(-WIDEST, WIDEST))
+        shift, log_scale, shape = outputs.split(1, dim=-1)
+        z = (bins - shift) * torch.exp2(-log_scale.clamp(-WIDEST, WIDEST))
         # The shapes are symmetric, and floats are finer in the lower tail.
         z = torch.where(z.sum(dim=-1, keepdim=True) > 0, -z.flip(-1), z)
         cell, along = _whole_and_part(z * CELLS_A_SCALE + CELLS // 2, CELLS)
@@ -103,17 +103,17 @@ class ArchiveNetwork(Module):
 
 
 def phase_of(places: Tensor) -> Tensor:
-    """The Bayer phase of each (y, x)."""
+    """Return the Bayer phase of each (y, x)."""
     return 2 * (places[:, 0] % 2) + places[:, 1] % 2
 
 
 def shifted(num: Arithmetic, number: Tensor, bits: int) -> Tensor:
-    """`number >> bits`, which is rounded down only in fixed point."""
+    """Return `number >> bits`, which is rounded down only in fixed point."""
     return num.floor(number / 2**bits)
 
 
 def wrapped(sums: Tensor) -> Tensor:
-    """Whole numbers as an int32 would hold them."""
+    """Return whole numbers as an int32 would hold them."""
     return torch.remainder(sums + 2**31, 2**32) - 2**31
 
 

@@ -10,12 +10,12 @@ from lfgnn.codec.archive.header import Refiner
 from lfgnn.codec.archive.predictor.refining import usual_grade
 from lfgnn.codec.core.dense_layers import UNIT
 from lfgnn.nn.archive.layers import ArchiveNetwork, shifted
-from lfgnn.nn.archive.predictor import Listen
+from lfgnn.nn.archive.predictor import GatherByType
 from lfgnn.nn.arithmetic import Module, use_fixed_point
 
 
 def refiner_graph(ranks: np.ndarray, marks: np.ndarray, refiner: Refiner) -> Data:
-    """A decoded tile as a graph. Nodes have their rank `x`, their `mark` and their place `pos`.
+    """Make a graph of a decoded tile. Nodes have a rank `x`, a `mark` and a place `pos`.
 
     `edge_type` counts through `around`, whose edges are mirrored at the rim, and then `later`.
     """
@@ -41,21 +41,21 @@ class ArchiveRefiner(Module):
     def __init__(self, refiner: Refiner, level_count: int, fixed_point: bool = False) -> None:
         super().__init__()
         self.refiner, self.level_count = refiner, level_count
-        self.listen = Listen(len(refiner.around) + len(refiner.later))
+        self.gather = GatherByType(len(refiner.around) + len(refiner.later))
         self.network = ArchiveNetwork.of(refiner.networks)
         use_fixed_point(self, fixed_point)
 
     def forward(self, data: Data) -> Tensor:
-        """The corrected ranks `[nodes]` of a `refiner_graph`."""
+        """Return the corrected ranks `[nodes]` of a `refiner_graph`."""
         unit, count = self.refiner.unit, len(self.refiner.around)
         dtype = torch.float64 if self.num.fixed else self.network.weights[0].dtype
-        own, surprise = data.x.to(dtype), 4 * (data.mark >> GRADE_BITS).to(dtype)
-        rises = self.listen(own, data.edge_index, data.edge_type, 0)[:, :count] - own[:, None]
+        own, index = data.x.to(dtype), 4 * (data.mark >> GRADE_BITS).to(dtype)
+        rises = self.gather(own, data.edge_index, data.edge_type, 0)[:, :count] - own[:, None]
         inputs = [
             shifted(self.num, rises * ((1 << 18) // unit), 8).clamp(-32767, 32767),
-            self.listen(surprise, data.edge_index, data.edge_type, 0)[:, count:],
-            surprise,
-            surprise.abs(),
+            self.gather(index, data.edge_index, data.edge_type, 0)[:, count:],
+            index,
+            index.abs(),
             64 * (data.mark % (1 << GRADE_BITS) - usual_grade(unit)).to(dtype),
             torch.full_like(own, UNIT),
         ]

@@ -1,5 +1,5 @@
 """The context model of the lifting engine as torch modules."""
 
-from lfgnn.support.moved import names_of
+from lfgnn.nn.context.model import ContextModel
 
-__getattr__ = names_of(__name__)
+__all__ = ["ContextModel"]

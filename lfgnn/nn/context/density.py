@@ -29,13 +29,13 @@ class Density(Module):
         self.dead_zones = torch.nn.Parameter(torch.zeros(2, DEAD_SCALES))
 
     def tail(self, x: Tensor) -> Tensor:
-        """P(|X| > x), which for negative x goes on as 2·P(X > x)."""
+        """Return P(|X| > x), which for negative x goes on as 2·P(X > x)."""
         shares = self.logits.softmax(0)
         widths = (self.log_widths - shares @ self.log_widths).exp()
         return (1 - torch.erf(x[..., None] / (math.sqrt(2) * widths))) @ shares  # MPS lacks erfc.
 
     def relaxed_bits(self, values: Tensor, log_scales: Tensor) -> Tensor:
-        """The bits of `values`, in steps, under a quantiser that adds uniform noise: `[M]`."""
+        """Return the bits of `values`, in steps, with uniform noise for the quantiser: `[M]`."""
         size = (values + torch.rand_like(values) - 0.5).abs()
         inverse = torch.exp2(-log_scales.clamp(-5, 16))
         mass = (self.tail((size - 0.5) * inverse) - self.tail((size + 0.5) * inverse)) / 2
@@ -44,7 +44,7 @@ class Density(Module):
         return -torch.log2(mass.clamp(min=0) + floor)
 
     def index_bits(self, indices: Tensor, quantisers: Tensor, scales: Tensor) -> Tensor:
-        """The bits of real indices under their quantisers and scale classes: `[M]`."""
+        """Return the bits of real indices under their quantisers and scale classes: `[M]`."""
         size = torch.stack([indices.abs(), indices.abs() + 1])
         edges = torch.where(quantisers == ODD, (size - 1).clamp(min=0.25), size - 0.5)
         zones = torch.nn.functional.pad(self.dead_zones, (0, SCALES - DEAD_SCALES, 0, EXACT - 1))

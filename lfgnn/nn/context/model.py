@@ -13,11 +13,10 @@ from lfgnn.codec.lifting.layout import BANDS, GUIDES, SCALES
 from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import integers, with_gradient_of
 from lfgnn.nn.context.density import Density
-from lfgnn.nn.context.features import Background, background, describe
+from lfgnn.nn.context.features import Background, Stage, background, describe, stages_of
 from lfgnn.nn.context.guides import CrossColour, complete_guides
 from lfgnn.nn.context.network import Messages, Perceptron
 from lfgnn.nn.context.regression import Regression, inherit, observe, refine
-from lfgnn.nn.context.stages import Stage, stages_of
 from lfgnn.nn.exact.blocks import Memory, Surround
 from lfgnn.nn.exact.rate import Coefficients, Colour, Guides, Quantised, RateModel, Search
 
@@ -72,7 +71,7 @@ class ContextModel(RateModel):
         states: of the trellis: 4, 8, 16, 32 or 64, or 1 for a plain quantiser.
         rate_weight: squared steps of error that the trellis trades for one bit.
         ridge, memory: of the regression; memory is the share of its sums that a block inherits.
-        prior: the regression's weights before it has seen any data, for green and for the others.
+        prior: the regression's weights before it has inputs any data, for green and for the others.
     """
 
     prior: Tensor
@@ -93,7 +92,10 @@ class ContextModel(RateModel):
         self.trellis, self.rate_weight = (states, *_FEEDBACK[states]), round(1024 * rate_weight)
         self.merged = tuple(merged)
         self.ridge, self.memory = round(64 * ridge), round(256 * memory)
-        rows = [[round(1024 * weight) for weight in prior[min(turn, 1)]] for turn in range(3)]
+        rows = [
+            [round(1024 * weight) for weight in prior[min(colour_index, 1)]]
+            for colour_index in range(3)
+        ]
         self.register_buffer("prior", torch.tensor(rows).float(), persistent=False)
         self.cross, self.messages = CrossColour(), Messages()
         self.network, self.density = Perceptron(width), Density()
@@ -127,21 +129,24 @@ class ContextModel(RateModel):
         memory: Memory,
         search: Search,
     ) -> Quantised:
-        turn, sites = colour.turn, (colour.filters.batch, colour.filters.site)
+        colour_index, sites = colour.number, (colour.filters.batch, colour.filters.site)
         memory = memory | {"guides": memory["guides"].index_put(sites, guides.at_nodes.detach())}
         known = background(colour, guides, coefficients.prediction, self.num)
         grams, blends = list(memory["gram"].chunk(3, 1)), list(memory["blend"].unbind(1))
-        fit, stages = Regression(grams[turn], blends[turn]), stages_of(colour, self.merged[turn])
-        seen, decisions = [], []
+        fit, stages = (
+            Regression(grams[colour_index], blends[colour_index]),
+            stages_of(colour, self.merged[colour_index]),
+        )
+        inputs, decisions = [], []
         for stage in stages:
-            fit = refine(fit, stage.blocks, self.prior[turn], self.ridge, self.num)
+            fit = refine(fit, stage.blocks, self.prior[colour_index], self.ridge, self.num)
             evidence = self._gather(coefficients, colour, stage, known, fit, memory)
             decision = self._decide(evidence, self(evidence), stage, search)
             fit = self._observe(fit, evidence, decision, stage, colour.surround, known)
             memory = memory | _contexts(memory, stage, evidence, decision)
-            seen.append(evidence)
+            inputs.append(evidence)
             decisions.append(decision)
-        grams[turn], blends[turn] = fit
+        grams[colour_index], blends[colour_index] = fit
         memory = memory | {"gram": torch.cat(grams, 1), "blend": torch.stack(blends, 1)}
 
         zeros = torch.zeros_like(coefficients.values)
@@ -155,7 +160,7 @@ class ContextModel(RateModel):
             self.density.index_bits(whole.indices, whole.quantisers, whole.scales).sum(),
             self.density.relaxed_bits(whole.wanted, whole.log_scales).sum(),
             memory,
-            tuple(seen),
+            tuple(inputs),
         )
 
     def _gather(
@@ -178,7 +183,7 @@ class ContextModel(RateModel):
             coefficients.steps.index_select(0, stage.nodes),
             guides * surround.grain[stage.batch, None],
             *describe(known, stage, guides, messages, memory, self.num),
-            stages=1 + colour.turn * BANDS + colour.filters.band[stage.nodes],
+            stages=1 + colour.number * BANDS + colour.filters.band[stage.nodes],
         )
 
     def _decide(
@@ -229,7 +234,7 @@ class ContextModel(RateModel):
 
 
 def _contexts(memory: Memory, stage: Stage, evidence: Evidence, decision: Decision) -> Memory:
-    """The fields in which a decoded stage becomes context for what follows."""
+    """Return the fields in which a decoded stage becomes context for what follows."""
     sites, energy = (stage.batch, stage.site), decision.half_steps.abs().clamp(max=32767)
     return {
         "energy": memory["energy"].index_put(sites, energy),

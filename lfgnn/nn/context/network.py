@@ -21,17 +21,20 @@ class Messages(Module):
 
     def __init__(self) -> None:
         super().__init__()
-        turn, band = np.divmod(np.arange(STAGES - 1), BANDS)
-        kinds = np.stack([turn >= 0, turn >= 0, turn > 0, band > 0], 1) * 0.9 + 0.1
+        colour_index, band = np.divmod(np.arange(STAGES - 1), BANDS)
+        kinds = (
+            np.stack([colour_index >= 0, colour_index >= 0, colour_index > 0, band > 0], 1) * 0.9
+            + 0.1
+        )
         reach = np.array([[32, 16, 32, 32], [4, 16, 12, 12]])
         self.log_weights = torch.nn.Parameter(torch.tensor(reach[:, None] * kinds).float().log())
 
     def weights(self) -> Tensor:
-        """`[near or far, 15, 4]`."""
+        """Return the links' weights: `[near or far, 15, 4]`."""
         return self.log_weights.exp().clamp(max=255)
 
     def forward(self, energies: Tensor, stages: Tensor) -> Tensor:
-        """Shapes: both `[M, 18]`, with stage 0 for a site not yet decoded → `[M, 8]`."""
+        """Map both, `[M, 18]` with stage 0 for a site not yet decoded, to `[M, 8]`."""
         far = STAGES * (torch.arange(WINDOW.shape[1], device=stages.device) >= NEAR)
         table = torch.nn.functional.pad(self.num.round(self.weights()), (0, 0, 1, 0)).flatten(0, 1)
         kinds = energies.new_zeros(2, len(stages), len(table))
@@ -54,7 +57,7 @@ class Perceptron(Module):
         self.biases[2].data[0, GUIDES] = 1  # At first the mean is the regression's.
 
     def forward(self, x: Tensor, stages: Tensor) -> Tensor:
-        """Shapes: x `[M, 40]`, stages `[M]` → `[M, 10]`."""
+        """Map `x [M, 40]` and `stages [M]` to `[M, 10]`."""
         for layer, bits in enumerate(_WEIGHT_BITS):
             limit = LARGEST_WEIGHT / 2**bits
             weight = self.num.round(self.weights[layer].clamp(-limit, limit), bits)

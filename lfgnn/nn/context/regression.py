@@ -20,7 +20,7 @@ class Regression(NamedTuple):
 
 
 def inherit(surround: Surround, prior: Tensor, memory: int, num: Arithmetic) -> Regression:
-    """The mean of the left, top-right and top blocks, faded, for all three colours at once.
+    """Return the mean of the left, top-right and top blocks, faded, for all three colours at once.
 
     Shapes: prior `[3, 8]` → gram `[B, 27, 8]`, blend `[B, 3, 8]`.
     """
@@ -35,7 +35,7 @@ def inherit(surround: Surround, prior: Tensor, memory: int, num: Arithmetic) -> 
 def refine(
     fit: Regression, which: Tensor, prior: Tensor, ridge: int, num: Arithmetic
 ) -> Regression:
-    """One Gauss-Seidel sweep in the blocks `which [B]`, with a ridge that pulls to `prior [8]`."""
+    """Do a Gauss-Seidel sweep in the blocks `which [B]`, with a ridge towards `prior [8]`."""
     gram, blend = fit.gram, fit.blend.clone()
     diagonal = gram[:, :GUIDES].diagonal(0, 1, 2) + ridge
     right = 1024 * gram[:, GUIDES] + ridge * prior

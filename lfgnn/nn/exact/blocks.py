@@ -18,12 +18,12 @@ def block_graph(canvas: Canvas, samples: np.ndarray, hexagonal: bool) -> Data:
     Several of these graphs batch into one.
     """
     shape, count = canvas.blocks.shape, canvas.blocks.size
-    names = ["turns", "levels", "indices", "tensor", "start", "flat"]
+    names = ["colours", "levels", "indices", "tensor", "start", "flat"]
     fields = {name: canvas.blocks[name] for name in names}
     fields["samples"] = np.zeros((*shape, 64), np.int32)
     to_blocks(samples, fields["samples"])
     if canvas.guided is not None:
-        names = ["guides", "gram", "blend", "energy", "stages", "tilt"]
+        names = ["guides", "gram", "blend", "energy", "stages", "subpixel"]
         fields |= {name: canvas.guided[name] for name in names}
     for name in ("step", "fraction", "depth", "peak", "black", "radius"):
         fields[name] = np.full(shape, canvas.job[name][0])
@@ -53,10 +53,10 @@ class Surround:
         own = on_host(chosen)
         self._blocks, self._like, self._fields = blocks, like, Memory()
         self._five = np.column_stack([*on_host(blocks.reference_index)[:, own], own])
-        self.host_turns = on_host(blocks.turns)[self._five].reshape(len(own), UNKNOWN)
-        """The turn of each slot but the last, on the host: `[B, 320]`."""
-        turns = np.pad(self.host_turns, ((0, 0), (0, 1)), constant_values=-1)
-        self.turns = upload(turns, like)
+        self.host_colours = on_host(blocks.colours)[self._five].reshape(len(own), UNKNOWN)
+        """The colour index of each slot but the last, on the host: `[B, 320]`."""
+        colours = np.pad(self.host_colours, ((0, 0), (0, 1)), constant_values=-1)
+        self.colours = upload(colours, like)
         both = np.stack([positions(False).T, positions(True).T]) / 8
         self.positions = upload(both, like)[upload(self.host("hexagonal"), like)]
         self.step, self.depth = self.own("step"), self.own("depth")
@@ -84,9 +84,9 @@ class Surround:
         own = memory[name]
         return torch.cat([self.around(name).flatten(1, 2), own, torch.zeros_like(own[:, :1])], 1)
 
-    def mask(self, turn: int) -> np.ndarray:
+    def mask(self, colour_index: int) -> np.ndarray:
         """The block's own sites of one colour, on the host: `[B, 64]`."""
-        return self.host_turns[:, OWN:] == turn
+        return self.host_colours[:, OWN:] == colour_index
 
     def _field(self, name: str) -> Tensor:
         if name not in self._fields:

@@ -104,23 +104,23 @@ class LiftingCodec(Module):
         """
         like = self.transform.tap_gains
         surround = Surround(blocks, chosen, like)
-        sources = surround.host_turns[:, :OWN] == np.arange(3)[:, None, None]
+        sources = surround.host_colours[:, :OWN] == np.arange(3)[:, None, None]
         sources = sources & False if self.predictor is None else self.predictor.references(sources)
         search, kernels = self._search(blocks, surround), self._filter_kernels()
         sites, total = like.new_zeros(len(surround), SITES), like.new_zeros(())
         memory = self.rate.recall(surround) | {"levels": sites}
         outcome = Outcome(sites, sites, sites, total, total, total, memory)
         shape = self._estimated_shape(surround)
-        for turn in range(3):
-            if turn == 1 and self.predictor is not None and self.predictor.own_tensor:
+        for colour_index in range(3):
+            if colour_index == 1 and self.predictor is not None and self.predictor.own_tensor:
                 own = decompose(self._green_tensor(surround, outcome.memory), self.num)
                 has_green = upload(surround.mask(0).sum(1) > 0, like)
                 shape = Shape(*(a.where(has_green, b) for a, b in zip(own, shape, strict=True)))
             mode = classify(shape, self.num)
             outcome = outcome._replace(modes=(*outcome.modes, mode))
-            if surround.mask(turn).any():
-                filters = self._filters(surround, mode, turn, kernels)
-                colour = Colour(turn, surround, sources, shape, mode, filters)
+            if surround.mask(colour_index).any():
+                filters = self._filters(surround, mode, colour_index, kernels)
+                colour = Colour(colour_index, surround, sources, shape, mode, filters)
                 outcome = self._code_colour(colour, outcome, search)
         return outcome
 
@@ -142,9 +142,9 @@ class LiftingCodec(Module):
         return Exported(self.graph.tables() | self.transform.tables() | {"rounding": np.array(0)})
 
     def _filters(
-        self, surround: Surround, mode: Tensor, turn: int, kernels: Exported | None
+        self, surround: Surround, mode: Tensor, colour_index: int, kernels: Exported | None
     ) -> Filters:
-        mask, pattern = torch.from_numpy(surround.mask(turn)), None
+        mask, pattern = torch.from_numpy(surround.mask(colour_index)), None
         if kernels is not None:
             hexagonal = torch.from_numpy(surround.host("hexagonal"))
             filters = kernels.filters(mask, mode, hexagonal, surround.step)
@@ -158,34 +158,41 @@ class LiftingCodec(Module):
         tensors = surround.around("tensor") / 1024
         if self.predictor is None:
             return decompose(0 * tensors[:, 0], self.num)
-        return self.predictor.estimate(tensors, (surround.around("turns") == 0).any(-1))
+        return self.predictor.estimate(tensors, (surround.around("colours") == 0).any(-1))
 
     def _green_tensor(self, surround: Surround, memory: Memory) -> Tensor:
         if self.training:
             return surround.own("tensor") / 1024
-        greens, positions = surround.own("turns") == 0, surround.positions[:, _OWN_SLOTS]
+        greens, positions = surround.own("colours") == 0, surround.positions[:, _OWN_SLOTS]
         return structure_tensor(memory["levels"] / 64, greens, positions, self.num)
 
     def _predict(self, colour: Colour, guides: Guides) -> _Prediction:
-        surround, turn, filters = colour.surround, colour.turn, colour.filters
+        surround, colour_index, filters = colour.surround, colour.number, colour.filters
         batch, levels = filters.batch, surround.around("levels").flatten(1)
         known = torch.cat([levels[..., None], guides.at_references], -1)
         means = known.new_zeros(len(batch), known.shape[-1])
         if self.predictor is not None:
             nodes = torch.from_numpy(filters.pattern.batch), torch.from_numpy(filters.pattern.site)
             greens = upload(surround.mask(0).sum(1), known, True)
-            targets = Targets(*nodes, surround.positions, colour.shape, greens, turn)
-            means = self.predictor(known, torch.from_numpy(colour.sources[turn]), targets)
-        levels = means[:, 0] + surround.own("start")[batch, turn]
+            targets = Targets(*nodes, surround.positions, colour.shape, greens, colour_index)
+            means = self.predictor(known, torch.from_numpy(colour.sources[colour_index]), targets)
+        levels = means[:, 0] + surround.own("start")[batch, colour_index]
         units = self.num.round((levels + MIDDLE) * surround.grain[batch])
         samples = surround.own("samples")[batch, filters.site] * surround.unit[batch]
         residuals = torch.cat([(samples - units)[:, None], guides.at_nodes - means[:, 1:]], 1)
         return _Prediction(levels, units, residuals)
 
     def _transform(self, colour: Colour, prediction: _Prediction) -> Coefficients:
-        num, surround, filters, turn = self.num, colour.surround, colour.filters, colour.turn
+        num, surround, filters, colour_index = (
+            self.num,
+            colour.surround,
+            colour.filters,
+            colour.number,
+        )
         lifted = self.transform(prediction.residuals, filters)
-        factors = num.round(self.transform.band_steps(), 8)[turn].index_select(0, filters.band)
+        factors = num.round(self.transform.band_steps(), 8)[colour_index].index_select(
+            0, filters.band
+        )
         lossless = surround.unit[filters.batch] == 1
         steps = num.floor(surround.step[filters.batch] * factors * filters.spread).clamp(min=16)
         return Coefficients(
@@ -196,8 +203,8 @@ class LiftingCodec(Module):
             prediction=prediction.levels,
             filters=filters,
             shape=colour.shape,
-            turn=turn,
-            coded=surround.own("flat")[filters.batch, turn] == 0,
+            colour_index=colour_index,
+            coded=surround.own("flat")[filters.batch, colour_index] == 0,
         )
 
     def _code_colour(self, colour: Colour, so_far: Outcome, search: Search) -> Outcome:

@@ -20,7 +20,7 @@ from lfgnn.nn.host import upload
 class Colour(NamedTuple):
     """One colour of a batch of blocks: what the decoder knows of it before its coefficients."""
 
-    turn: int
+    number: int
     surround: Surround
     sources: np.ndarray
     """The slots that predict each of the three colours, on the host: `[3, B, 256]`."""
@@ -50,7 +50,7 @@ class Coefficients(NamedTuple):
     prediction: Tensor
     filters: Filters
     shape: Shape
-    turn: int
+    colour_index: int
     coded: Tensor
     """False in flat blocks, which have no coefficients in the stream."""
 

@@ -10,7 +10,7 @@ from lfgnn.codec.lifting.context.density import EXACT
 from lfgnn.codec.lifting.context.trellis import empty_search, quantise_sequence
 from lfgnn.codec.lifting.layout import TAPS
 from lfgnn.codec.lifting.model_tables import unpack
-from lfgnn.codec.lifting.paper.bank import derive_each
+from lfgnn.codec.lifting.paper.filter_cache import derive_each
 from lfgnn.nn.exact.lifting import Filters
 from lfgnn.nn.exact.pattern import Pattern
 from lfgnn.nn.host import on_host, upload

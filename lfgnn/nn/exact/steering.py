@@ -26,7 +26,7 @@ class Targets(NamedTuple):
     shape: Shape
     greens: Tensor
     """The paper's n: `[B]`."""
-    turn: int
+    colour_index: int
 
 
 class SteeringKernel(Module):
@@ -70,14 +70,14 @@ class SteeringKernel(Module):
             estimate_tensor(tensors, present, self.log_delta.exp(), self.num), self.num
         )
 
-    def quadratic_form(self, shape: Shape, greens: Tensor, turn: int) -> Tensor:
+    def quadratic_form(self, shape: Shape, greens: Tensor, colour_index: int) -> Tensor:
         """The xx, 2·xy and yy of C·log₂e/2σ²: `[B, 3]`."""
         num, (small, large, cos, sin) = self.num, shape
         size = num.floor(num.log2(small * large + stabiliser(small, 20, num)) / 2, 8)
         p = stabiliser(small, 10, num)
         ratio = num.log2(large + p) - num.log2(small + p)
         logs = torch.stack([size, ratio, num.log2(greens.clamp(min=1))], -1)
-        exponents = num.round(self.exponents[min(turn, 1)], 8)
+        exponents = num.round(self.exponents[min(colour_index, 1)], 8)
         logs = exponents[:, 0] + num.floor(logs @ exponents[:, 1:].T, 8)
         excess = (logs.amax(-1, keepdim=True) - 4).clamp(min=0)
         along, across = num.exp2((logs - excess).clamp(min=-10), 10).unbind(-1)
@@ -104,7 +104,7 @@ class SteeringKernel(Module):
         own = upload(OWN + nodes.padded(on_host(targets.site)), values)
         places = targets.positions.take_along_dim(own[..., None], 1)
 
-        form = self.quadratic_form(targets.shape, targets.greens, targets.turn)
+        form = self.quadratic_form(targets.shape, targets.greens, targets.colour_index)
         exponent = _between(places, sources, form, 1e6 * ~used)
         exponent = exponent - exponent.amin(-1, keepdim=True).detach()
         weights = num.exp2(-num.floor(exponent, 8).clamp(max=60), 9)

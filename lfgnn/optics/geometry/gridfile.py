@@ -17,12 +17,12 @@ MIN_PITCH, MAX_PITCH = 2, 4096
 
 
 def grid_json(grid: Grid, **extra: Any) -> str:
-    """The text of a grid file. Readers ignore the `extra` fields."""
+    """Return the text of a grid file. Readers ignore the `extra` fields."""
     return json.dumps({**asdict(grid), **extra}, indent=2) + "\n"
 
 
 def read_grid(path: str | os.PathLike[str]) -> Grid:
-    """The grid in a file of either kind."""
+    """Read the grid in a file of either kind."""
     path = Path(path)
     try:
         if not path.is_file():
@@ -53,7 +53,7 @@ def check_grid(grid: Grid) -> None:
 
 
 def _folded(tree: Any) -> Any:
-    """The tree with its keys in lower case, so that they may be written in any."""
+    """Return the tree with its keys in lower case, so that they may be written in any."""
     if not isinstance(tree, dict):
         return tree
     folded: dict[str, Any] = {}

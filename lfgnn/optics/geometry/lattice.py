@@ -31,7 +31,7 @@ class Lattice:
 
     @classmethod
     def from_grid(cls, grid: Grid, shape: tuple[int, int]) -> "Lattice":
-        """The lattice that covers a sensor of `shape` (height, width)."""
+        """Return the lattice that covers a sensor of `shape` (height, width)."""
         cos, sin = math.cos(grid.rotation), math.sin(grid.rotation)
         # Neighbouring samples must end at least one site apart along some axis.
         stretch = 1 / max(abs(cos), abs(sin))
@@ -63,7 +63,7 @@ class Lattice:
 
     @cached_property
     def inverse(self) -> tuple[int, int, int, int]:
-        """The matrix from sites back to the sensor, rounded down to 32 fractional bits."""
+        """Return the matrix from sites back to the sensor, rounded down to 32 fractional bits."""
         a, b, c, d = self.matrix
         determinant, scale = a * d - b * c, ONE * ONE
         return (
@@ -75,12 +75,12 @@ class Lattice:
 
     @cached_property
     def views(self) -> tuple[tuple[int, int], ...]:
-        """Every view's (down, right), in raster order. There are `width · height` of them."""
+        """List every view's (down, right), in raster order. There are `width · height`."""
         cell = ((down, right) for down in range(self.height) for right in range(self.width))
         return tuple(sorted(self.nearest_view(*site) for site in cell))
 
     def nearest_view(self, down: int, right: int) -> tuple[int, int]:
-        """The view that holds the sites at (down, right): the offset from the nearest lenslet."""
+        """Find the view that holds the sites at (down, right) from some lenslet."""
         a, b, c, d = self.inverse
         offsets = []
         for row in (down // self.height, down // self.height + 1):
@@ -91,7 +91,7 @@ class Lattice:
         )
 
     def is_sound(self, shape: tuple[int, int]) -> bool:
-        """Whether these numbers, read from a stream, are safe to run on a sensor of `shape`."""
+        """Tell whether these numbers from a stream are safe on a sensor of `shape`."""
         a, b, c, d = self.matrix
         sites = self.rows * self.columns * self.width * self.height
         reach = sum(shape) + 8 * max(self.width, self.height)

@@ -9,7 +9,7 @@ from lfgnn.support.jit import inner, kernel
 
 
 def grid_numbers(grid: Grid) -> tuple[float, ...]:
-    """The grid as kernels take it."""
+    """Return the grid as kernels take it."""
     shift = 0.5 if grid.tiling == "hex" else 0.0
     turn = (math.cos(grid.rotation), math.sin(grid.rotation))
     return tuple(map(float, (grid.pitch, grid.row_pitch, shift, *turn, *grid.centre)))
@@ -17,7 +17,7 @@ def grid_numbers(grid: Grid) -> tuple[float, ...]:
 
 @inner
 def offset_in_lenslet(grid: tuple[float, ...], x: float, y: float) -> tuple[float, float]:
-    """(x, y) less the nearest lenslet centre, in pixels along and across the lenslet rows."""
+    """Return (x, y) less the nearest lenslet centre, in pixels along and across the rows."""
     pitch, row_pitch, shift, cos, sin, x0, y0 = grid
     along = (cos * (x - x0) + sin * (y - y0)) * (1 / pitch)
     across = (cos * (y - y0) - sin * (x - x0)) * (1 / row_pitch)
@@ -30,7 +30,7 @@ def offset_in_lenslet(grid: tuple[float, ...], x: float, y: float) -> tuple[floa
 
 
 def sensor_offsets(grid: Grid, rows: range, width: int) -> np.ndarray:
-    """Each sample less its lenslet's centre, as (right, down): float32 `[2, rows, width]`."""
+    """Return each sample's (right, down) from its lenslet: float32 `[2, rows, width]`."""
     offsets = np.empty((2, len(rows), width), np.float32)
     _sensor_offsets(grid_numbers(grid), rows.start, offsets)
     return offsets

@@ -36,7 +36,7 @@ class Raster:
 
     @property
     def turns(self) -> int:
-        """The quarter turns in the grid's rotation."""
+        """Return the quarter turns in the grid's rotation."""
         return round(self.grid.rotation / (math.pi / 2)) % 4
 
     @property
@@ -46,42 +46,42 @@ class Raster:
 
     @property
     def step(self) -> float:
-        """Sensor pixels from one view to the next: the finer of the lattice's two steps."""
+        """Return sensor pixels from one view to the next: the finer of the lattice's two steps."""
         grid, lattice = self.grid, self.lattice
         return min(grid.pitch / lattice.width, grid.row_pitch / lattice.height)
 
     @property
     def is_square(self) -> bool:
-        """Whether the lenslets are the pixels, with no resampling."""
+        """Return whether the lenslets are the pixels, with no resampling."""
         grid = self.grid
         return grid.tiling == "square" and abs(grid.pitch / grid.row_pitch - 1) < 0.02
 
     @property
     def size(self) -> tuple[int, int]:
-        """A finished picture's (height, width)."""
+        """Return a finished picture's (height, width)."""
         height, width = len(self.rows), len(self.along)
         return (width, height) if self.turns % 2 else (height, width)
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """The row of lenslets under each row of pixels."""
+        """Return the row of lenslets under each row of pixels."""
         return self._span(1, self.grid.row_pitch, on_lenslets=True).astype(np.int64)
 
     @cached_property
     def along(self) -> np.ndarray:
-        """The position of each column of pixels."""
+        """Return the position of each column of pixels."""
         spacing = self.grid.pitch if self.is_square else self.grid.row_pitch
         return self._span(0, spacing, on_lenslets=self.is_square) * spacing
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """The columns of lenslets under the picture and its margins."""
+        """Return the columns of lenslets under the picture and its margins."""
         first, last = self.along[[0, -1]] / self.grid.pitch
         return np.arange(math.floor(first) - MARGIN, math.ceil(last) + MARGIN + 1)
 
     @cached_property
     def centres(self) -> np.ndarray:
-        """Sensor (x, y) of the lenslets under the picture and its margins: `[rows, columns, 2]`.
+        """Return the (x, y) of the lenslets under picture and margins: `[rows, columns, 2]`.
 
         The nearest whole lenslet stands in for one that the sensor's edge cuts.
         """
@@ -96,35 +96,35 @@ class Raster:
 
     @property
     def points(self) -> np.ndarray:
-        """Sensor (x, y) of a finished picture's pixels: `[height, width, 2]`."""
+        """Return sensor (x, y) of a finished picture's pixels: `[height, width, 2]`."""
         positions = np.stack(np.meshgrid(self.along, self.rows * self.grid.row_pitch), -1)
         return self.upright(positions @ self._axes + self.grid.centre)
 
     def directions(self, reach: int | None = None) -> list[list[Direction]]:
-        """The square of views around the central one, row by row."""
+        """Return the square of views around the central one, row by row."""
         reach = self.reach if reach is None else reach
         steps = range(-reach, reach + 1)
         return [[(down, right) for right in steps] for down in steps]
 
     def stored(self, view: Direction) -> Direction:
-        """`view` in the lattice's own axes, as streams number it."""
+        """Return `view` in the lattice's own axes, as streams number it."""
         down, right = view
         for _ in range(self.turns):
             down, right = -right, down
         return down, right
 
     def offset(self, view: Direction) -> np.ndarray:
-        """Sensor (x, y) from a lenslet's centre to the place that `view` looks through."""
+        """Return sensor (x, y) from a lenslet's centre to the place that `view` looks through."""
         return np.flip(self.stored(view)) * self.step @ self._axes
 
     def is_lit(self, view: Direction) -> bool:
-        """Whether `view` lies in its own lenslet. The corners of the square lie in a neighbour."""
+        """Tell whether `view` lies in its own lenslet, which the square's corners do not."""
         rows, columns = np.mgrid[-1:2, -1:2]
         around = self.grid.centres(columns, rows) - self.grid.centre
         return int(np.linalg.norm(around - self.offset(view), axis=-1).argmin()) == 4
 
     def from_lattice(self, values: np.ndarray) -> np.ndarray:
-        """Values `[lattice rows, lattice columns, ...]`, picked for the lenslets of `centres`."""
+        """Pick values `[lattice rows, lattice columns, ...]` for the lenslets of `centres`."""
         lattice = self.lattice
         sites = (self.centres @ np.reshape(lattice.matrix, (2, 2)).T + lattice.offset) / ONE - 0.5
         rows = np.rint(sites[..., 1] / lattice.height).astype(np.int64)
@@ -132,17 +132,17 @@ class Raster:
         return values[rows, columns.astype(np.int64)]
 
     def upright(self, pictures: np.ndarray) -> np.ndarray:
-        """Pictures `[..., rows, columns, channels]` turned to stand as the sensor does."""
+        """Turn pictures `[..., rows, columns, channels]` to stand as the sensor does."""
         return np.rot90(pictures, -self.turns, axes=(-3, -2))
 
     @property
     def _axes(self) -> np.ndarray:
-        """The unit vectors along and across the rows, as sensor (x, y)."""
+        """Return the unit vectors along and across the rows, as sensor (x, y)."""
         cos, sin = math.cos(self.grid.rotation), math.sin(self.grid.rotation)
         return np.array([[cos, sin], [-sin, cos]])
 
     def _span(self, axis: int, spacing: float, on_lenslets: bool) -> np.ndarray:
-        """Positions that cover the sensor along (0) or across (1) the rows, over `spacing`."""
+        """Cover the sensor with positions along (0) or across (1) the rows, in `spacing`s."""
         sides = np.flip(self.shape)
         middle = self._axes[axis] @ ((sides - 1) / 2 - self.grid.centre) / spacing
         extent = sides[(axis + self.turns) % 2] / spacing

@@ -13,7 +13,7 @@ _SURE_PITCH, _FEW = 128, 12
 
 
 def is_fourier(grid: Grid, shape: tuple[int, int]) -> bool:
-    """Whether the lenslets are so large and few that they are views, and not pixels of views."""
+    """Tell whether the lenslets are so large and few that each is a view of its own."""
     is_few = max(shape) <= _FEW * grid.pitch
     return grid.pitch > _SURE_PITCH or (grid.pitch >= MIN_PITCH and is_few)
 
@@ -32,7 +32,7 @@ class Subimages:
 
     @cached_property
     def centres(self) -> dict[tuple[int, int], np.ndarray]:
-        """The sensor (x, y) of each view that there is."""
+        """Return the sensor (x, y) of each view that there is."""
         size = np.flip(self.shape)
         points = self.grid.centres_within(np.zeros(2), size - 1)
         if not len(points):
@@ -51,21 +51,21 @@ class Subimages:
 
     @property
     def side(self) -> int:
-        """A view's height and width, in samples."""
+        """Return a view's height and width, in samples."""
         return max(int(self.grid.pitch), 1)
 
     def directions(self, reach: int | None = None) -> list[list[tuple[int, int]]]:
-        """The square of views around the central one, row by row."""
+        """Return the square of views around the central one, row by row."""
         reach = self.reach if reach is None else reach
         steps = range(-reach, reach + 1)
         return [[(down, right) for right in steps] for down in steps]
 
     def is_lit(self, view: tuple[int, int]) -> bool:
-        """Whether the sensor holds `view`."""
+        """Return whether the sensor holds `view`."""
         return view in self.centres
 
     def baseline(self, view: tuple[int, int]) -> np.ndarray:
-        """How far (down, right) of the central view `view` lies, in pitches."""
+        """Return how far (down, right) of the central view `view` lies, in pitches."""
         return (
             np.flip(self.centres.get(view, self.centres[0, 0]) - self.centres[0, 0])
             / self.grid.pitch
@@ -73,7 +73,7 @@ class Subimages:
 
     @cached_property
     def inside(self) -> np.ndarray:
-        """Which pixels of a view are nearer to its centre than to another: bool `[side, side]`."""
+        """Mark the pixels of a view that are nearest to its own centre: `[side, side]`."""
         steps = np.arange(self.side) - (self.side - 1) / 2
         inside = np.ones((self.side, self.side), bool)
         for x, y in (self.grid.centres(*np.mgrid[-1:2, -1:2]) - self.grid.centre).reshape(-1, 2):

@@ -20,7 +20,7 @@ class Sites(NamedTuple):
     """`y · width + x` on the sensor, or EMPTY: int64 `[rows, columns]`."""
     colours: np.ndarray
     """RED, GREEN, BLUE or EMPTY: int8 `[rows, columns]`."""
-    slip: np.ndarray
+    subpixel: np.ndarray
     """The sample's true place less its site's, as (down, right) in 1/64 site: int8 `[..., 2]`."""
 
 
@@ -40,18 +40,18 @@ class View:
 def view_sites(
     lattice: Lattice, shape: tuple[int, int], bayer: str, view: tuple[int, int]
 ) -> Sites:
-    """The sites at offset `view` = (down, right) from every lenslet centre."""
+    """Return the sites at offset `view` = (down, right) from every lenslet centre."""
     size = (lattice.rows, lattice.columns)
     sites = Sites(np.empty(size, np.int64), np.empty(size, np.int8), np.empty((*size, 2), np.int8))
     cell = (lattice.width, lattice.height, lattice.shift)
     forward = (*lattice.matrix, *lattice.offset)
-    planes = (sites.index, sites.colours, sites.slip.reshape(lattice.rows, -1))
+    planes = (sites.index, sites.colours, sites.subpixel.reshape(lattice.rows, -1))
     _find_samples(forward, lattice.inverse, cell, tuple(shape), colour_tile(bayer), view, *planes)
     return sites
 
 
 def gather_view(samples: np.ndarray, sites: Sites) -> View:
-    """The view that `sites` picks from a mosaic `[height, width]`."""
+    """Return the view that `sites` picks from a mosaic `[height, width]`."""
     picked = samples.reshape(-1)[sites.index]
     picked[sites.index == EMPTY] = 0
     return View(picked, sites.colours)
@@ -80,14 +80,14 @@ def _find_samples(
     view: tuple[int, int],
     index: np.ndarray,
     colours: np.ndarray,
-    slip: np.ndarray,
+    subpixel: np.ndarray,
 ) -> None:
     width, height, shift = cell
     packed = tile[0, 0] | tile[0, 1] << 2 | tile[1, 0] << 4 | tile[1, 1] << 6
     for row in range(index.shape[0]):
         first, v = (row & 1) * shift + view[1], row * height + view[0]
         left, top = site_on_sensor(forward, inverse, first, v)
-        indices, kinds, slips = index[row], colours[row], slip[row]
+        indices, kinds, subpixels = index[row], colours[row], subpixel[row]
         for column in range(len(indices)):
             along = column * width
             x, y = left + inverse[0] * along, top + inverse[2] * along
@@ -96,15 +96,15 @@ def _find_samples(
             missing = np.int64(found) - 1  # All ones, which is EMPTY.
             indices[column] = (py * shape[1] + px) | missing
             kinds[column] = packed >> (4 * (py & 1) + 2 * (px & 1)) & 3 | missing
-            slips[2 * column] = ((dv >> (FRACTION - 6)) - 32) & ~missing
-            slips[2 * column + 1] = ((du >> (FRACTION - 6)) - 32) & ~missing
+            subpixels[2 * column] = ((dv >> (FRACTION - 6)) - 32) & ~missing
+            subpixels[2 * column + 1] = ((du >> (FRACTION - 6)) - 32) & ~missing
 
 
 @inner
 def site_on_sensor(
     forward: tuple[int, ...], inverse: tuple[int, ...], u: int, v: int
 ) -> tuple[int, int]:
-    """The sensor's (x, y) under the middle of site (u, v), with 32 fractional bits."""
+    """Return the sensor's (x, y) under the middle of site (u, v), with 32 fractional bits."""
     du, dv = u * ONE + ONE // 2 - forward[4], v * ONE + ONE // 2 - forward[5]
     x = _times(inverse[0], du) + _times(inverse[1], dv)
     return x, _times(inverse[2], du) + _times(inverse[3], dv)
@@ -112,7 +112,7 @@ def site_on_sensor(
 
 @inner
 def _times(factor: int, value: int) -> int:
-    """The product of two numbers with 32 fractional bits, without leaving 64 bits."""
+    """Return the product of two numbers with 32 fractional bits, without leaving 64 bits."""
     return factor * (value >> FRACTION) + ((factor * ((value & (ONE - 1)) >> 16)) >> 16)
 
 
@@ -120,7 +120,7 @@ def _times(factor: int, value: int) -> int:
 def _sample_on_site(
     forward: tuple[int, ...], x: int, y: int, u: int, v: int
 ) -> tuple[bool, int, int, int, int]:
-    """Which of the four samples around (x, y) maps to site (u, v), and where inside the site."""
+    """Find which of the four samples around (x, y) maps to site (u, v), and where in it."""
     a, b, c, d, tx, ty = forward
     left, top = x >> FRACTION, y >> FRACTION
     du, dv = a * left + b * top + tx - u * ONE, c * left + d * top + ty - v * ONE

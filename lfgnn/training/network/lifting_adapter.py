@@ -7,9 +7,9 @@ from lfgnn.codec.lifting.context import correction as inputs
 from lfgnn.codec.lifting.encoder import encode
 from lfgnn.codec.lifting.fit.lessons import examples_of
 from lfgnn.codec.lifting.layout import (
-    GREEN_MISFIT,
+    GREEN_RESIDUAL,
     GUIDES,
-    LAST_MISFIT,
+    LAST_RESIDUAL,
     NEAR,
     TAPS,
     WINDOW_OFFSETS,
@@ -25,22 +25,22 @@ _GUIDE_PLACES = ((0, 0), (-2, 0), (0, 2), (2, 0), (0, -2), (0, -0.5), (0, 0.5), 
 
 
 def _neighbourhood() -> Neighbourhood:
-    """Nodes are the six nearest sites, the sketch, the place, and the guides."""
+    """Nodes are the six nearest sites, the partial reconstruction, the place, and the guides."""
     signed = [inputs.MEAN, inputs.FIT, inputs.SAME_COLOUR, inputs.OTHER_COLOURS]
     kind = [inputs.COARSENESS, inputs.OWN_BAND]
-    nodes = [Node(Role.TARGET, (0, 0), [*signed, *kind, inputs.WIDENING, inputs.TURN])]
+    nodes = [Node(Role.TARGET, (0, 0), [*signed, *kind, inputs.LOG_SCALE_OFFSET, inputs.COLOUR])]
     around = [*kind, inputs.LOSSLESS, inputs.LIGHT]
     for number, (down, right) in enumerate(WINDOW_OFFSETS[:NEAR].tolist()):
         own = range(number * inputs.OF_A_SITE, (number + 1) * inputs.OF_A_SITE)
         nodes.append(Node(Role.NEIGHBOUR, (down, right / 2), [*own, *around]))
     parents = range(inputs.FIRST_PARENT, inputs.FIRST_PARENT + TAPS)
-    sketch = [inputs.SKETCH, inputs.EXCESS, *parents[:2], *kind, *parents[2:]]
-    place = [*range(inputs.TILT, inputs.DEGREE + 1), inputs.NARROWNESS]
-    nodes += [Node(Role.NEIGHBOUR, (0, 0), sketch), Node(Role.VIEW, (-2, -2), place)]
+    partial = [inputs.PARTIAL, inputs.EXCESS, *parents[:2], *kind, *parents[2:]]
+    place = [*range(inputs.RADIAL, inputs.DEGREE + 1), inputs.NARROWNESS]
+    nodes += [Node(Role.NEIGHBOUR, (0, 0), partial), Node(Role.VIEW, (-2, -2), place)]
     for guide in range(GUIDES):
         first = inputs.FIRST_GUIDE + guide * inputs.OF_A_GUIDE
         own = range(first, first + inputs.OF_A_GUIDE)
-        role = Role.COLOUR if guide in (GREEN_MISFIT, LAST_MISFIT) else Role.VIEW
+        role = Role.COLOUR if guide in (GREEN_RESIDUAL, LAST_RESIDUAL) else Role.VIEW
         features = [*own, inputs.BRIGHTNESS, *kind, inputs.RADIUS, inputs.LOG_LIGHT]
         nodes.append(Node(role, _GUIDE_PLACES[guide], features))
     return Neighbourhood.of(inputs.INPUTS, nodes)

@@ -201,11 +201,8 @@ def test_starts_shrink_small_dark_views(mosaic):
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_mono_frame_takes_the_model_that_codes_it_better(mosaic, monkeypatch, order):
     samples, sensor = mosaic
-    good, poor = shipped_model("intra_dglt"), shipped_model("dglt")
-    for name, model in zip(
-        ("shipped_model", "microscope_model"), (good, poor)[::order], strict=True
-    ):
-        monkeypatch.setattr(encoder, name, lambda *_, model=model: model)
+    models = (shipped_model("intra_dglt"), shipped_model("dglt"))[::order]
+    monkeypatch.setattr(encoder, "shipped_model", lambda codec, variant="": models[bool(variant)])
     ramp = (np.indices(samples.shape).sum(0) + samples // 200).astype(np.uint16)
     coded = encoder.encode_group(ramp, replace(sensor, bayer="none"), Options(codec="x", step=2))
     assert "kernel" in coded.tables

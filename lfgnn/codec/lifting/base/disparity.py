@@ -19,7 +19,7 @@ _LARGE = 1 << 25
 
 
 def view_gain(views: Views, samples: np.ndarray, view: Offset, base_mean: float) -> int:
-    """The ratio of a view's mean light to the base layer's, in Q7."""
+    """Return the ratio of a view's mean light to the base layer's, in Q7."""
     picked = gather_view(samples, views.sites(view))
     present = picked.colours != EMPTY
     mean = picked.samples.sum() / max(present.sum(), 1)
@@ -66,13 +66,13 @@ class _Matcher:
             self.probes.append((view, sites, levels, present, coverage))
 
     def best(self, maps: list[np.ndarray], threads: int | None) -> np.ndarray:
-        """The cheapest of `maps` at each place. Earlier ones win unless clearly beaten."""
+        """Return the cheapest of `maps` at each place. Earlier ones win unless clearly beaten."""
         costs = np.stack(thread_map(self._cost, maps, threads))
         costs *= 1 + 0.03 * np.sqrt(np.arange(len(maps)) / len(maps))[:, None, None]
         return np.take_along_axis(np.stack(maps), costs.argmin(0)[None], 0)[0]
 
     def _cost(self, disparity: np.ndarray) -> np.ndarray:
-        """The size of the error, less its local mean, so that shading does not count."""
+        """Return the size of the error, less its local mean, so that shading does not count."""
         parallax, cost = Parallax(disparity, _COARSENESS, self.gains), np.float32(0)
         for view, sites, levels, present, coverage in self.probes:
             guide = self.views.guides(view, sites, self.base, parallax)[..., 0]

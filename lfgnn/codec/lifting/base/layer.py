@@ -22,14 +22,14 @@ STRIP = 112
 
 
 def strips(lattice: Lattice) -> list[slice]:
-    """As few as will do, of about equal size, each starting on a row of blocks."""
+    """Cut the rows into as few strips as will do, of about equal size and whole blocks."""
     count = -(-lattice.rows // STRIP)
     starts = [lattice.rows * strip // count // 8 * 8 for strip in range(count)]
     return list(map(slice, starts, [*starts[1:], lattice.rows]))
 
 
 def base_index(lattice: Lattice, sensor: Sensor) -> np.ndarray:
-    """`y · width + x` of each picture's samples, or EMPTY: int64 `[4, rows, columns]`."""
+    """Return `y · width + x` of each picture's samples, or EMPTY: int64 `[4, rows, columns]`."""
     index = np.empty((4, lattice.rows, lattice.columns), np.int64)
     order = np.array([2, 0, 3])[colour_tile(sensor.bayer).ravel()]
     pictures = np.argsort(np.argsort(order, kind="stable"))
@@ -66,28 +66,19 @@ def code_strip(
     present: np.ndarray,
     values: np.ndarray,
     step: int,
-    hexagonal: bool,
     corrector: Corrector | None = None,
 ) -> list[Picture]:
     """Code `values [4, rows, columns]` where `present`, and leave their reconstruction in them."""
-    pictures = []
+    pictures, hexagonal = [], coder.hexagonal
     for number in range(4):
         colours = np.where(present[number], GREEN, EMPTY).astype(np.int8)
         guides = None
         if number:
             guides = np.zeros((*colours.shape, GUIDES), np.int16)
             known = lenslet_colours(values[:number], present[:number], coder.depth)
-            still, cell = np.zeros((1, 1), np.int8), (1, 1, int(hexagonal), 30)
-            slip = np.zeros((*colours.shape, 2), np.int8)
-            warp(
-                base_planes(known, hexagonal),
-                still,
-                cell,
-                (0, 0, 0, 256, 128),
-                colours,
-                slip,
-                guides,
-            )
+            planes, cell = base_planes(known, hexagonal), (1, 1, int(hexagonal), 30)
+            disparity, subpixel = np.zeros((1, 1), np.int8), np.zeros((*colours.shape, 2), np.int8)
+            warp(planes, disparity, cell, (0, 0, 0, 256, 128), colours, subpixel, guides)
         pictures.append(Picture(colours, step, 1 << number, guides=guides))
         values[number] = coder.code(pictures[-1], channel, values[number], corrector).samples
     return pictures
@@ -96,7 +87,7 @@ def code_strip(
 def lenslet_colours(
     values: np.ndarray, present: np.ndarray, depth: int, mono: bool = False
 ) -> np.ndarray:
-    """Levels from black `[rows, columns, 3]`, from the first few pictures. Green fills in."""
+    """Make levels from black `[rows, columns, 3]` of the first pictures. Green fills in."""
     levels = [
         (_filled(*picture).astype(np.int32) << LEVEL_BITS) >> depth
         for picture in zip(values, present, strict=True)

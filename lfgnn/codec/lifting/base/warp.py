@@ -15,7 +15,7 @@ _BLURRED, _SLOPE_X, _SLOPE_Y = 3, 6, 7
 
 
 def _cubic_taps() -> np.ndarray:
-    """Keys's cubic convolution at each 32nd of a site, in Q7: `[32, 4]`."""
+    """Return keys's cubic convolution at each 32nd of a site, in Q7: `[32, 4]`."""
     t, one = np.arange(_PHASES), _PHASES
     outer = np.stack([-t * (one - t) ** 2, -t * t * (one - t)])
     second = 3 * t**3 - 5 * one * t * t + 2 * one**3
@@ -30,7 +30,7 @@ _ROW_LANES = 4 * GUIDES
 
 
 def base_planes(colours: np.ndarray, hexagonal: bool) -> np.ndarray:
-    """From levels `[rows, columns, 3]`, counted from black, what `warp` interpolates.
+    """Turn levels `[rows, columns, 3]`, counted from black, into what `warp` interpolates.
 
     Red, green and blue; the same blurred; and the gradient of luma. int16, with a margin.
     """
@@ -69,7 +69,7 @@ def _fill_planes(padded: np.ndarray, hexagonal: int, planes: np.ndarray) -> None
 
 @inner
 def _interpolate(planes: np.ndarray, hexagonal: int, y: int, x: int) -> Lanes:
-    """Cubic along each of four rows, and then across them. (y, x) are in 32nds of a site."""
+    """Filter along each of four rows, and then across them. (y, x) are in 32nds of a site."""
     y = clip(y + _MARGIN * _PHASES, _PHASES, (planes.shape[0] - 2) * _PHASES - 1)
     x = clip(x + _MARGIN * _PHASES, 2 * _PHASES, (planes.shape[1] - 2) * _PHASES - 1)
     sums = splat(np.int32(1 << 11), _ROW_LANES)
@@ -86,13 +86,13 @@ def _interpolate(planes: np.ndarray, hexagonal: int, y: int, x: int) -> Lanes:
 
 @inner
 def _fill_site(
-    seen: np.ndarray, colour: int, still: int, view: tuple[int, ...], guides: np.ndarray
+    warped: np.ndarray, colour: int, unwarped: int, view: tuple[int, ...], guides: np.ndarray
 ) -> None:
-    """A site's guides, from the planes as they are `seen` there and its lenslet's own colour."""
+    """Set a site's guides, from the `warped` planes and its lenslet's unwarped colour."""
     towards_y, towards_x, gain = view[2:]
-    own, slope = seen[colour], (seen[_SLOPE_X] * towards_x + seen[_SLOPE_Y] * towards_y) >> 8
+    own, slope = warped[colour], (warped[_SLOPE_X] * towards_x + warped[_SLOPE_Y] * towards_y) >> 8
     guides[BASE] = clip((own * gain) >> 7, 0, LIMIT) - MIDDLE
-    changes = (seen[_BLURRED + colour] - own, _luma(seen) - own, slope, still - own)
+    changes = (warped[_BLURRED + colour] - own, _luma(warped) - own, slope, unwarped - own)
     for lane, change in enumerate(changes):
         guides[DETAIL + lane] = clip((change * gain) >> 7, -LIMIT, LIMIT)
 
@@ -104,7 +104,7 @@ def warp(
     cell: tuple[int, ...],
     view: tuple[int, ...],
     colours: np.ndarray,
-    slip: np.ndarray,
+    subpixel: np.ndarray,
     guides: np.ndarray,
 ) -> None:
     """Fill `guides [rows, columns, 8]` at the sites that have a colour.
@@ -117,19 +117,19 @@ def warp(
     down, right = view[:2]
     per_row, per_column = (1 << 17) // height, (1 << 17) // width
     present = np.empty(colours.shape[1], np.uint32)
-    seen = np.empty((colours.shape[1], GUIDES), np.int32)
+    warped = np.empty((colours.shape[1], GUIDES), np.int32)
     for row in range(colours.shape[0]):
-        count, amounts, slips = 0, disparity[row >> coarseness], slip[row]
+        count, amounts, subpixels = 0, disparity[row >> coarseness], subpixel[row]
         for column in range(colours.shape[1]):
             present[count] = column
             count += colours[row, column] >= 0
         for place, column in enumerate(present[:count]):
             amount = amounts[np.uint32(column >> coarseness)]
-            y = (amount * (64 * down + slips[column, 0]) * per_row + (1 << 19)) >> 20
-            x = (amount * (64 * right + slips[column, 1]) * per_column + (1 << 19)) >> 20
+            y = (amount * (64 * down + subpixels[column, 0]) * per_row + (1 << 19)) >> 20
+            x = (amount * (64 * right + subpixels[column, 1]) * per_column + (1 << 19)) >> 20
             x += column * _PHASES + hexagonal * (row & 1) * (_PHASES // 2)
-            store(seen, place * GUIDES, _interpolate(planes, hexagonal, y + row * _PHASES, x))
+            store(warped, place * GUIDES, _interpolate(planes, hexagonal, y + row * _PHASES, x))
         for place, column in enumerate(present[:count]):
             colour = np.uint8(colours[row, column])
-            still = planes[row + _MARGIN, column + _MARGIN, colour]
-            _fill_site(seen[place], colour, still, view, guides[row, column])
+            unwarped = planes[row + _MARGIN, column + _MARGIN, colour]
+            _fill_site(warped[place], colour, unwarped, view, guides[row, column])

@@ -31,10 +31,10 @@ def symbol_of(magnitude: int, scale: int) -> int:
 
 
 def distributions(tail: np.ndarray, dead_zones: np.ndarray) -> np.ndarray:
-    """The range coder's rows for each quantiser and scale class: int16 `[3 · 80, 34]`.
+    """Return the range coder's rows for each quantiser and scale class: int16 `[3 · 80, 34]`.
 
     `tail[i]` is −256·log₂ P(|x| > i/4) for a unit scale. `dead_zones [2, 24]` moves the thresholds
-    of EVEN and ODD outwards, in 64ths of the scale.
+    of EVEN and ODD radial, in 64ths of the scale.
     """
     scale = np.arange(SCALES)[:, None]
     magnitude = 1 + (np.arange(SYMBOLS - 1) << raw_bits.py_func(scale))
@@ -51,7 +51,7 @@ def distributions(tail: np.ndarray, dead_zones: np.ndarray) -> np.ndarray:
 
 
 def symbol_costs(rows: np.ndarray) -> np.ndarray:
-    """256 times the bits of each symbol, raw ones included. Only an encoder's search needs them."""
+    """Return 256 times each symbol's bits, raw ones included, for the encoder's search."""
     bits = 15 - np.log2(np.diff(rows[:, : SYMBOLS + 1].astype(np.int64)) + 1)
     bits[:, 1:] += 1 + raw_bits.py_func(np.arange(len(rows)) % SCALES)[:, None]
     return np.rint(256 * bits).astype(np.int32)

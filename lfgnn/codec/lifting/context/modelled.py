@@ -54,7 +54,7 @@ def code_bands(
     patches: Patches,
     coder: Coder,
     data: Bytes,
-    turn: int,
+    colour: int,
     bands: tuple[int, int],
 ) -> None:
     """Replace the coefficients of `range(*bands)` in each patch by their decoded values."""
@@ -62,16 +62,16 @@ def code_bands(
     for patch in patches:
         patch.first, patch.last = patch.starts[bands[0]], patch.starts[bands[1]]
         if patch.first < patch.last:
-            refine(network, context.guided[patch.block], turn)
+            refine(network, context.guided[patch.block], colour)
     correction = context.correction
     corrects, notes = is_active(correction.corrector), correction.corrector.notes
     for number, patch in enumerate(patches):
         if patch.first < patch.last:
             block = context.guided[patch.block]
-            expected = model_nodes(canvas, block, network, job, work, patch, turn)
+            expected = model_nodes(canvas, block, network, job, work, patch, colour)
             if corrects:
                 correct_nodes(
-                    canvas, block, network, job, work, patches, number, turn, expected, correction
+                    canvas, block, network, job, work, patches, number, colour, expected, correction
                 )
     if corrects:
         finish_stage(correction, job, patches)
@@ -95,7 +95,7 @@ def code_bands(
             site = np.uint8(patch.nodes[node, SITE])
             canvas[patch.block].indices[site] = index
             patch.energy[OWN + site, 0] = min(abs(halves), 32767)
-        _absorb(canvas[patch.block], context.guided[patch.block], job, patch, turn)
+        _update_contexts(canvas[patch.block], context.guided[patch.block], job, patch, colour)
 
 
 @inner
@@ -111,15 +111,15 @@ def _list_values(
 
 
 @inner
-def _absorb(block: Block, guided: Guided, job: Job, patch: Patch, turn: int) -> None:
+def _update_contexts(block: Block, guided: Guided, job: Job, patch: Patch, colour: int) -> None:
     """Make decoded coefficients context for what follows."""
     step = step_in_levels(job)
     for node in range(patch.first, patch.last):
         site = np.uint8(patch.nodes[node, SITE])
         guided.energy[site] = patch.energy[OWN + site, 0]
-        guided.stages[site] = patch.stages[OWN + site] = stage_of(patch, turn, node)
-        block.activity[turn] += guided.energy[site]
+        guided.stages[site] = patch.stages[OWN + site] = stage_of(patch, colour, node)
+        block.activity[colour] += guided.energy[site]
         value = (patch.signal[node, 0] << LEVEL_BITS) >> (job.depth + job.fraction)
         spread = clip(max(patch.scales[node], 11) * 64 - 1024 + step, 0, 14 * 256)
         guides = guide_coefficients(patch, node)
-        observe(guided, turn, guides, clip(value, -32767, 32767), exp2(14 * 256 - spread))
+        observe(guided, colour, guides, clip(value, -32767, 32767), exp2(14 * 256 - spread))

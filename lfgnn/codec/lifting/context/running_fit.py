@@ -17,7 +17,7 @@ _ROWS = GUIDES + 1
 
 @inner
 def inherit(
-    canvas: Blocks, guided: GuidedBlocks, network: Network, patch: Patch, turn: int
+    canvas: Blocks, guided: GuidedBlocks, network: Network, patch: Patch, colour: int
 ) -> None:
     """Start from the mean of the left, top-right and top blocks, with the sums faded."""
     own, present = guided[patch.block], 0
@@ -25,23 +25,27 @@ def inherit(
     for index in (left, right, top):
         present += canvas[index].inside
     if present == 0:
-        set_row(own.blend, turn, row(network.prior, turn))
+        set_row(own.blend, colour, row(network.prior, colour))
         return
     fading = network.memory // present
-    for line in range(turn * _ROWS, (turn + 1) * _ROWS):
+    for line in range(colour * _ROWS, (colour + 1) * _ROWS):
         sums = splat(0, GUIDES)
         for index in (left, right, top):
             sums += convert(row(guided[index].gram, line), np.int64)
         set_row(own.gram, line, convert((sums * fading) >> 8, np.int32))
-    blends = row(guided[left].blend, turn) + row(guided[right].blend, turn)
-    set_row(own.blend, turn, ((blends + row(guided[top].blend, turn)) * (4096 // present)) >> 12)
+    blends = row(guided[left].blend, colour) + row(guided[right].blend, colour)
+    set_row(
+        own.blend, colour, ((blends + row(guided[top].blend, colour)) * (4096 // present)) >> 12
+    )
 
 
 @inner
-def refine(network: Network, block: Guided, turn: int) -> None:
-    """One Gauss-Seidel sweep, with a ridge that pulls towards the prior."""
-    first, blend = turn * _ROWS, block.blend[turn]
-    errors = convert(row(network.prior, turn) - row(block.blend, turn), np.int64) * network.ridge
+def refine(network: Network, block: Guided, colour: int) -> None:
+    """Do one Gauss-Seidel sweep, with a ridge that pulls towards the prior."""
+    first, blend = colour * _ROWS, block.blend[colour]
+    errors = (
+        convert(row(network.prior, colour) - row(block.blend, colour), np.int64) * network.ridge
+    )
     errors += convert(row(block.gram, first + GUIDES), np.int64) << 10
     for guide in range(GUIDES):
         errors -= convert(row(block.gram, first + guide), np.int64) * blend[guide]
@@ -54,12 +58,12 @@ def refine(network: Network, block: Guided, turn: int) -> None:
 
 
 @inner
-def observe(block: Guided, turn: int, guides: Lanes, value: int, inverse_scale: int) -> None:
+def observe(block: Guided, colour: int, guides: Lanes, value: int, inverse_scale: int) -> None:
     """Add one coefficient. `inverse_scale` is Q14; the quotients are Q3."""
     guides = clip((guides * inverse_scale + (1 << 10)) >> 11, -1023, 1023)
     value = clip((value * inverse_scale + (1 << 10)) >> 11, -1023, 1023)
     for guide in range(GUIDES):
-        line = turn * _ROWS + guide
+        line = colour * _ROWS + guide
         set_row(block.gram, line, row(block.gram, line) + guides * guides[guide])
-    line = turn * _ROWS + GUIDES
+    line = colour * _ROWS + GUIDES
     set_row(block.gram, line, row(block.gram, line) + guides * value)

@@ -20,13 +20,13 @@ CLASS_0 = 224
 
 @inner
 def _inputs(work: Work, node: int, pair: int) -> Lanes:
-    """Two of a node's inputs, repeated for 16 units."""
+    """Return two of a node's inputs, repeated for 16 units."""
     return splat_pair(load(work.units, node * WIDEST + 2 * pair, 2), _PAIRED)
 
 
 @inner
 def _multiply(network: Network, work: Work, patch: Patch, layer: int) -> None:
-    """A layer's weighted sums, four nodes at a time. Weights lie in pairs of inputs.
+    """Compute a layer's weighted sums, four nodes at a time. Weights lie in pairs of inputs.
 
     A block has few nodes in a stage, so the lanes hold 16 units of one node. The archive's kernel
     has long runs of samples, and holds one unit of 16 samples.
@@ -48,10 +48,10 @@ def _multiply(network: Network, work: Work, patch: Patch, layer: int) -> None:
 
 
 @inner
-def _activate(network: Network, work: Work, patch: Patch, turn: int, layer: int) -> None:
+def _activate(network: Network, work: Work, patch: Patch, colour: int, layer: int) -> None:
     for unit in range(0, network.widths[layer + 1], _LANES):
         for node in range(patch.first, patch.last):
-            bias = STAGES if layer else stage_of(patch, turn, node)
+            bias = STAGES if layer else stage_of(patch, colour, node)
             sums = load(work.activations, node * WIDEST + unit, _LANES)
             sums += load(network.biases, bias * WIDEST + unit, _LANES)
             target = ((1 - layer) * SITES + node) * WIDEST + unit
@@ -62,7 +62,7 @@ def _activate(network: Network, work: Work, patch: Patch, turn: int, layer: int)
 def outputs(
     network: Network, work: Work, patch: Patch, node: int, expected: int
 ) -> tuple[Lanes, int, int]:
-    """The guides' gates, the mean in Q10 levels, and 256·log₂ of the scale in 32nds of a step.
+    """Return the gates, the mean in Q10 levels, and 256·log₂ of the scale in 32nds of a step.
 
     The mean is a gated sum of the guides and their fit.
     """
@@ -86,14 +86,14 @@ def model_nodes(
     job: Job,
     work: Work,
     patch: Patch,
-    turn: int,
+    colour: int,
 ) -> int:
     """Set `patch.means` and `patch.scales`. Gives log₂ of the expected energy."""
-    expected = describe(canvas, block, network, job, work, patch, turn)
+    expected = describe(canvas, block, network, job, work, patch, colour)
     for layer in range(3):
         _multiply(network, work, patch, layer)
         if layer < 2:
-            _activate(network, work, patch, turn, layer)
+            _activate(network, work, patch, colour, layer)
     for node in range(patch.first, patch.last):
         _, gated, log_scale = outputs(network, work, patch, node, expected)
         patch.means[node] = ((gated << (job.depth + job.fraction)) + (1 << 23)) >> 24

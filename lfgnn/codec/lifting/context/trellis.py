@@ -44,7 +44,7 @@ def next_state(network: Network, state: int, index: int) -> int:
 
 @inner
 def half_steps(index: int, quantiser: int) -> int:
-    """The value that an index stands for."""
+    """Return the value that an index stands for."""
     return 2 * index - (quantiser & 1) * min(max(index, -1), 1)
 
 
@@ -68,7 +68,7 @@ def _weigh_options(network: Network, search: Search, place: int) -> None:
 
 @inner
 def search_path(network: Network, search: Search, length: int) -> None:
-    """Viterbi's algorithm, from state 0 to whichever state is cheapest."""
+    """Run Viterbi's algorithm, from state 0 to whichever state is cheapest."""
     states = network.trellis[0]
     for state in range(states):
         search.costs[0, state] = 1 << 50 if state else 0
@@ -96,7 +96,7 @@ def search_path(network: Network, search: Search, length: int) -> None:
 
 @kernel
 def quantise_sequence(networks: np.ndarray, search: Search, quantisers: np.ndarray) -> None:
-    """The search by itself, for training. It also gives the quantiser of each index."""
+    """Run the search by itself, for training. It also gives the quantiser of each index."""
     search_path(networks[0], search, len(quantisers))
     state = 0
     for place in range(len(quantisers)):

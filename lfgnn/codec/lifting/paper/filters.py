@@ -83,7 +83,7 @@ def _reconnect(work: Work, predicted: int, kept: int) -> None:
 
 @inner
 def _prediction_taps(work: Work, predicted: int, kept: int, gain: int) -> None:
-    """Pᵢⱼ = aᵢⱼ / (hᵢ + Σ aᵢⱼ) over the four strongest links. Their mean weight orders the band."""
+    """Set Pᵢⱼ = aᵢⱼ / (hᵢ + Σ aᵢⱼ) on the four strongest links. Their mean orders the band."""
     store(work.children, 0, splat(0, SITES))
     while predicted:
         site = lowest_bit(predicted)
@@ -107,7 +107,7 @@ def _prediction_taps(work: Work, predicted: int, kept: int, gain: int) -> None:
 
 @inner
 def _update_taps(work: Work, kept: int, gain: int) -> None:
-    """U[u, N] = (I + P_N·P_Nᵀ)⁻¹·P_N[:, u], with N the nodes that u helps to predict."""
+    """Set U[u, N] = (I + P_N·P_Nᵀ)⁻¹·P_N[:, u], with N the nodes that u helps to predict."""
     while kept:
         parent = lowest_bit(kept)
         kept &= kept - 1
@@ -127,7 +127,7 @@ def _update_taps(work: Work, kept: int, gain: int) -> None:
 
 @inner
 def _fill_system(work: Work, parent: int, size: int) -> None:
-    """The upper triangle of I + P_N·P_Nᵀ, and P_N[:, u] beside it, in Q16."""
+    """Set the upper triangle of I + P_N·P_Nᵀ, and P_N[:, u] beside it, in Q16."""
     for i in range(size):
         node = work.nodes[work.members[i]]
         for j in range(i, size):
@@ -141,7 +141,7 @@ def _fill_system(work: Work, parent: int, size: int) -> None:
 
 @inner
 def _solve(system: np.ndarray, size: int) -> None:
-    """Gaussian elimination of a symmetric system. The solution replaces the right-hand side."""
+    """Solve a symmetric system by elimination. The solution replaces the right-hand side."""
     for i in range(size):
         system[i, i] = (1 << 32) // max(system[i, i], 1 << 15)
         for j in range(i + 1, size):
@@ -157,7 +157,7 @@ def _solve(system: np.ndarray, size: int) -> None:
 
 @inner
 def _put_in_order(work: Work, mask: int, patch: Patch) -> None:
-    """Coarse bands first; within a high band, the weakest links first."""
+    """Put coarse bands first, and within a high band, the weakest links first."""
     keys = load(work.keys, 0, SITES)
     store(work.members, 0, splat(0, SITES))
     store(patch.starts, 0, splat(np.uint8(0), 8))
@@ -179,7 +179,7 @@ def _put_in_order(work: Work, mask: int, patch: Patch) -> None:
 
 @inner
 def _measure_spreads(work: Work, levels: int, patch: Patch) -> None:
-    """1/gₖ in Q12, where gₖ is the norm of coefficient k's synthesis vector."""
+    """Set 1/gₖ in Q12, where gₖ is the norm of coefficient k's synthesis vector."""
     count: int = patch.starts[NODE_COUNT]
     for first in range(0, count, GUIDES):
         for node in range(count):

@@ -30,7 +30,7 @@ FAR = 1 << 14
 
 @inner
 def strongest(weights: Lanes) -> tuple[int, int, Lanes]:
-    """The first site with the largest of 64 weights, that weight, and the weights without it."""
+    """Return the first site with the largest of 64 weights, that weight, and the others."""
     key = largest((weights << 6) | (SITES - 1 - ramp(SITES)))
     site = SITES - 1 - (key & 63)
     return site, key >> 6, select(ramp(SITES) == site, 0, weights)
@@ -38,20 +38,20 @@ def strongest(weights: Lanes) -> tuple[int, int, Lanes]:
 
 @inner
 def links_into(work: Work, site: int, others: int) -> Lanes:
-    """The weights from `site` to each of the set `others`, and zero to the rest."""
+    """Return the weights from `site` to each of the set `others`, and zero to the rest."""
     return select(unpack_bits(others, SITES), row(work.links, site), 0)
 
 
 @inner
 def offsets_from(settings: Settings, site: int) -> tuple[Lanes, Lanes]:
-    """The dx and dy from `site` to every site, in eighths."""
+    """Return the dx and dy from `site` to every site, in eighths."""
     x, y = settings.positions[0], settings.positions[1]
     return load(x, OWN, SITES) - x[OWN + site], load(y, OWN, SITES) - y[OWN + site]
 
 
 @inner
 def eliminate(work: Work, site: int, alive: int, held: int) -> None:
-    """Kron reduction by one node m: aᵢⱼ += aᵢₘ·aₘⱼ/d and hᵢ += aᵢₘ·hₘ/d, with d its degree.
+    """Kron-reduce by node m: aᵢⱼ += aᵢₘ·aₘⱼ/d and hᵢ += aᵢₘ·hₘ/d, with d its degree.
 
     `alive` are the nodes that stay. The rows of `held`, removed earlier, are kept up to date.
     """
@@ -70,7 +70,7 @@ def eliminate(work: Work, site: int, alive: int, held: int) -> None:
 
 @inner
 def learned_graph(settings: Settings, work: Work, mask: int, mode: int) -> None:
-    """The Schur complement of a mode's graph: the sites outside `mask` go, in raster order."""
+    """Take the Schur complement of a mode's graph: sites outside `mask` go, in raster order."""
     for site in range(SITES):
         set_row(work.links, site, row(settings.links, mode * SITES + site))
     store(work.loops, 0, row(settings.loops, mode))
@@ -83,7 +83,7 @@ def learned_graph(settings: Settings, work: Work, mask: int, mode: int) -> None:
 
 @inner
 def distance_graph(settings: Settings, work: Work, mask: int) -> None:
-    """Links to each node's four nearest, of weight exp(−d²/σ²); σ² is the mean of their d²."""
+    """Link each node to its four nearest by exp(−d²/σ²), where σ² is the mean of their d²."""
     for site in range(SITES):
         set_row(work.links, site, splat(np.int32(0), SITES))
     store(work.loops, 0, splat(np.int32(0), SITES))
@@ -106,7 +106,7 @@ def distance_graph(settings: Settings, work: Work, mask: int) -> None:
 
 @inner
 def bipartition(work: Work, alive: int) -> int:
-    """The predict set: the nodes at odd depth in a maximum spanning forest, grown by Prim.
+    """Return the predict set: the nodes at odd depth in a maximum spanning forest, grown by Prim.
 
     A node with no link to the forest starts a new tree.
     """

@@ -12,13 +12,15 @@ _LANES = 16
 
 
 @inner
-def find_references(canvas: Blocks, settings: Settings, work: Work, patch: Patch, turn: int) -> int:
+def find_references(
+    canvas: Blocks, settings: Settings, work: Work, patch: Patch, colour: int
+) -> int:
     """List the slots and levels of this colour within reach, or failing that, beyond it."""
     count = 0
     for beyond in range(2):
         for reference in range(4):
             block = canvas[patch.references[reference]]
-            rest = block.masks[turn] & (settings.reach[reference] | -beyond)
+            rest = block.masks[colour] & (settings.reach[reference] | -beyond)
             while rest:
                 site = lowest_bit(rest)
                 rest &= rest - 1
@@ -30,15 +32,15 @@ def find_references(canvas: Blocks, settings: Settings, work: Work, patch: Patch
 
 
 @inner
-def _quadratic_form(settings: Settings, patch: Patch, turn: int, greens: int) -> tuple[int, ...]:
-    """The xx, 2·xy and yy of C·log₂e/2σ², in Q16 for lengths in eighths of a site.
+def _quadratic_form(settings: Settings, patch: Patch, colour: int, greens: int) -> tuple[int, ...]:
+    """Return the xx, 2·xy and yy of C·log₂e/2σ², in Q16 for lengths in eighths of a site.
 
     The logarithms of its eigenvalues are affine in log(n·φ), log ε and log n.
     """
     small, large, cos, sin = patch.shape[0], patch.shape[1], patch.shape[2], patch.shape[3]
     size = (log2(small * large + 1049) - 20 * 256) >> 1
     ratio, nodes = log2(large + 1) - log2(small + 1), log2(max(greens, 1))
-    a, b = settings.kernel[min(turn, 1), 0], settings.kernel[min(turn, 1), 1]
+    a, b = settings.kernel[min(colour, 1), 0], settings.kernel[min(colour, 1), 1]
     along = a[0] + ((a[1] * size + a[2] * ratio + a[3] * nodes) >> 8)
     across = b[0] + ((b[1] * size + b[2] * ratio + b[3] * nodes) >> 8)
     excess = max(max(along, across) - 4 * 256, 0)
@@ -50,10 +52,10 @@ def _quadratic_form(settings: Settings, patch: Patch, turn: int, greens: int) ->
 
 @inner
 def predict(
-    settings: Settings, work: Work, patch: Patch, turn: int, greens: int, references: int
+    settings: Settings, work: Work, patch: Patch, colour: int, greens: int, references: int
 ) -> None:
-    """The kernel-weighted mean of the references for each node. `work` keeps the weights."""
-    xx, xy, yy = _quadratic_form(settings, patch, turn, greens)
+    """Set the kernel-weighted mean of the references for each node. `work` keeps the weights."""
+    xx, xy, yy = _quadratic_form(settings, patch, colour, greens)
     # (r − t)ᵀ·C·(r − t) is linear in the target t, but for a term that all references share.
     for slot in range(0, OWN, _LANES):
         x = load(settings.positions, slot, _LANES)

@@ -24,7 +24,7 @@ _ALONG_X, _ALONG_Y = PREDICT, UPDATE
 
 @inner
 def derive_stencil(settings: Settings, mask: int, patch: Patch) -> None:
-    """Each site's gradient as taps on its two nearest flat and two nearest steep neighbours."""
+    """Derive each site's gradient taps, on its two nearest flat and steep neighbours."""
     rest, count = mask, 0
     while rest:
         site = lowest_bit(rest)
@@ -65,7 +65,7 @@ def _pseudo_inverse(node: np.ndarray) -> None:
 
 @inner
 def measure_tensor(settings: Settings, stencil: Patch, block: Block) -> None:
-    """H/n = mean of ∇f·∇fᵀ in 8-bit units, and its weight for each block that refers to it."""
+    """Set H/n = mean of ∇f·∇fᵀ in 8-bit units, and its weight as each of the references."""
     xx = xy = yy = 0
     for index in range(block.counts[0]):
         node = stencil.nodes[index]
@@ -85,7 +85,7 @@ def measure_tensor(settings: Settings, stencil: Patch, block: Block) -> None:
 
 @inner
 def _decompose(xx: int, xy: int, yy: int) -> tuple[int, int, int, int]:
-    """λ₁ ≤ λ₂, and cos 2γ and sin 2γ in Q12, for the edge's angle γ."""
+    """Return λ₁ ≤ λ₂, and cos 2γ and sin 2γ in Q12, for the edge's angle γ."""
     mean, half = (xx + yy) >> 1, (yy - xx) >> 1
     radius = isqrt(half * half + xy * xy)
     if radius == 0:

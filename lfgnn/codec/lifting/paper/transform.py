@@ -45,7 +45,7 @@ def analyse(patch: Patch, levels: int, values: np.ndarray, sums: np.ndarray) -> 
 
 @inner
 def synthesise(patch: Patch, levels: int, values: np.ndarray, sums: np.ndarray) -> None:
-    """The inverse of `analyse`."""
+    """Turn coefficients back into their signal, in place."""
     for band in range(1, levels + 1):
         _update(patch, band, np.int64(-1), values, sums)
         _predict(patch, band, np.int64(1), values)

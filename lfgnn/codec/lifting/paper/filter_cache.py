@@ -25,7 +25,7 @@ _SLOTS, _MOST_ROWS = 1 << 19, 1 << 22
 _PROBES = 8
 
 
-class Bank(NamedTuple):
+class FilterCache(NamedTuple):
     slots: np.ndarray
     """int64 `[2ⁿ]`: the header's row, or 0."""
     rows: np.ndarray
@@ -36,20 +36,20 @@ class Bank(NamedTuple):
         return bool(self.rows[0, 0] + SITES + 2 > len(self.rows))
 
 
-_latest: dict[bytes, Bank] = {}
+_latest: dict[bytes, FilterCache] = {}
 
 
-def bank_for(key: bytes) -> Bank:
-    """The bank of the graphs that `key` stands for. Its memory is touched only as it fills.
+def cache_for(key: bytes) -> FilterCache:
+    """Return the cache of the graphs that `key` stands for. Its memory is touched only as it fills.
 
-    The latest bank is kept, for the next frame of that camera or the next view of that stream.
+    The latest cache is kept, for the next frame of that camera or the next view of that stream.
     """
-    bank = _latest.get(key)
-    if bank is None or bank.is_full:
-        bank = Bank(np.zeros(_SLOTS, np.int64), np.zeros((_MOST_ROWS, 4), np.int64))
+    cache = _latest.get(key)
+    if cache is None or cache.is_full:
+        cache = FilterCache(np.zeros(_SLOTS, np.int64), np.zeros((_MOST_ROWS, 4), np.int64))
         _latest.clear()
-        _latest[key] = bank
-    return bank
+        _latest[key] = cache
+    return cache
 
 
 @intrinsic
@@ -80,38 +80,38 @@ def _slot(mask: int, mode: int, probe: int) -> int:
 
 
 @inner
-def announce(bank: Bank, mask: int, mode: int, count: int) -> None:
+def prefetch_filters(cache: FilterCache, mask: int, mode: int, count: int) -> None:
     """Start to bring a filter of `count` nodes into the cache, some time before it is fetched."""
-    first = _acquire(bank.slots, _slot(mask, mode, np.int64(0)))
+    first = _acquire(cache.slots, _slot(mask, mode, np.int64(0)))
     for line in range(0, count + 2, 2):
-        prefetch(bank.rows, 4 * (first + line))
+        prefetch(cache.rows, 4 * (first + line))
 
 
 @inner
 def fetch_filters(
-    bank: Bank, settings: Settings, work: Work, mask: int, mode: int, patch: Patch
+    cache: FilterCache, settings: Settings, work: Work, mask: int, mode: int, patch: Patch
 ) -> None:
-    """Give `patch` the filters of (mask, mode), deriving them if the bank lacks them."""
+    """Give `patch` the filters of (mask, mode), deriving them if the cache lacks them."""
     for probe in range(_PROBES):
         slot = _slot(mask, mode, probe)
-        first = _acquire(bank.slots, slot)
+        first = _acquire(cache.slots, slot)
         if first == 0:
             break
-        if bank.rows[first, 0] == mask and bank.rows[first, 1] == mode:
-            _copy_out(bank.rows, first, patch)
+        if cache.rows[first, 0] == mask and cache.rows[first, 1] == mode:
+            _copy_out(cache.rows, first, patch)
             return
     if mode == STENCIL:
         derive_stencil(settings, mask, patch)
     else:
         derive_filters(settings, work, mask, mode, patch)
     count = np.int64(patch.starts[NODE_COUNT])
-    first = _claim(bank.rows, 0, count + 1) + 1
-    if first + count < len(bank.rows):
-        bank.rows[first, 0], bank.rows[first, 1] = mask, mode
-        bank.rows[first, 2] = reinterpret(load(patch.starts, 0, 8), np.int64)[0]
+    first = _claim(cache.rows, 0, count + 1) + 1
+    if first + count < len(cache.rows):
+        cache.rows[first, 0], cache.rows[first, 1] = mask, mode
+        cache.rows[first, 2] = reinterpret(load(patch.starts, 0, 8), np.int64)[0]
         for node in range(count):
-            store(bank.rows, 4 * (first + 1 + node), reinterpret(row(patch.nodes, node), np.int64))
-        _publish(bank.slots, slot, first)
+            store(cache.rows, 4 * (first + 1 + node), reinterpret(row(patch.nodes, node), np.int64))
+        _publish(cache.slots, slot, first)
 
 
 @inner
@@ -125,7 +125,7 @@ def _copy_out(rows: np.ndarray, first: int, patch: Patch) -> None:
 def derive_each(
     settings: np.ndarray, work: np.ndarray, patch: np.ndarray, keys: np.ndarray, nodes: np.ndarray
 ) -> None:
-    """For training: the `nodes [count, 16]` of each key (mask, mode, number in `settings`).
+    """Derive, for training, the `nodes [count, 16]` of each key (mask, mode, number in `settings`).
 
     `settings` holds SETTINGS records, and `work` and `patch` one record each, as scratch space.
     """
