@@ -46,7 +46,10 @@ def unpack(tables: Tables, hexagonal: bool) -> Unpacked:
     record["positions"] = positions(hexagonal)
     record["levels"] = levels = scalar(tables, "levels", 1, MOST_LEVELS)
     record["tap_gains"][:levels] = checked(tables, "tap_gains", (levels, 2), 0, 384)
-    record["band_steps"][:, : levels + 1] = checked(tables, "band_steps", (3, levels + 1), 64, 1024)
+    record["uniform"] = "band_steps" not in tables and "weights0" not in tables
+    if not record["uniform"]:
+        factors = checked(tables, "band_steps", (3, levels + 1), 64, 1024)
+        record["band_steps"][:, : levels + 1] = factors
     if "kernel" in tables:
         _unpack_predictor(tables, record)
     if "links" in tables:

@@ -63,6 +63,7 @@ SETTINGS = _record(
     loops=("i4", (MODES, SITES)),
     tap_gains=("i8", (MOST_LEVELS, 2)),
     band_steps=("i8", (3, BANDS)),
+    uniform="?",  # Whether all coefficients have the picture's step, as in the paper.
     rounding="i8",
 )
 """A model's tables, unpacked."""

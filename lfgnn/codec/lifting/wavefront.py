@@ -154,7 +154,8 @@ def _prepare(
         store(patch.prediction, 0, splat(np.int32(block.start[colour]), SITES))
     for node in range(patch.count):
         factor = settings.band_steps[colour, patch.nodes[node, BAND]] * patch.nodes[node, SPREAD]
-        patch.steps[node] = max((job.step * factor) >> 20, 16) if job.fraction else 1
+        step = job.step if settings.uniform else (job.step * factor) >> 20
+        patch.steps[node] = max(step, 16) if job.fraction else 1
     if writing:
         for node in range(patch.count):
             sample = np.int64(block.samples[np.uint8(patch.nodes[node, SITE])])
