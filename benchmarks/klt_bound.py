@@ -23,7 +23,7 @@ from lfgnn.nn.exact.lifting import GraphLifting
 from lfgnn.nn.exact.rate import AmplitudeGroups
 from lfgnn.nn.exact.searches import Exported
 from lfgnn.nn.exact.steering import SteeringKernel
-from lfgnn.nn.gmrf import PlugInCovariance
+from lfgnn.nn.paper.gmrf import PlugInCovariance
 from lfgnn.training.loop import load_weights
 from lfgnn.training.mosaics import Mosaics
 from lfgnn.training.pictures import MosaicPictures, block_batch, filled_blocks

@@ -12,8 +12,8 @@ from lfgnn.codec.lifting.layout import MODES, SITES
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.nn.exact.codec import LiftingCodec
 from lfgnn.nn.exact.graphs import LearnedGraphs
-from lfgnn.nn.gmrf import PlugInCovariance
 from lfgnn.nn.host import upload
+from lfgnn.nn.paper.gmrf import PlugInCovariance
 from lfgnn.training import figures
 from lfgnn.training.export_check import check_export
 from lfgnn.training.pictures import block_batch, draw_examples, filled_blocks

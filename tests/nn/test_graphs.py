@@ -6,10 +6,10 @@ from torch_geometric.utils import to_dense_adj
 from lfgnn.codec.lifting.layout import LINKS, OWN, positions
 from lfgnn.codec.lifting.model_tables import graph_weights
 from lfgnn.nn.exact.graphs import DistanceGraph, LearnedGraphs
-from lfgnn.nn.gmrf import (
+from lfgnn.nn.linalg import log_determinant_by_halves
+from lfgnn.nn.paper.gmrf import (
     PlugInCovariance,
     generalized_laplacian,
-    log_determinant_by_halves,
     schur_complement,
 )
 from lfgnn.training.lifting import Likelihood, graph_optimizer

@@ -6,8 +6,8 @@ from torch_geometric.data import Data
 
 from lfgnn.codec.lifting.layout import OWN, positions
 from lfgnn.nn.arithmetic import use_fixed_point
-from lfgnn.nn.exact.filters import bipartition
 from lfgnn.nn.exact.lifting import Filters, GraphLifting
+from lfgnn.nn.paper.filters import bipartition
 
 CODECS = ["dglt", "intra_dglt", "intra_lglt", "tuned", "layered"]
 

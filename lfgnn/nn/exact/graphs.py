@@ -19,8 +19,9 @@ from lfgnn.codec.lifting.layout import LINKS, MODES, SITES, TAPS
 from lfgnn.codec.lifting.model_tables import HEAVIEST, graph_weights
 from lfgnn.nn.arithmetic import Arithmetic, FixedPoint, Module, integers, with_gradient_of
 from lfgnn.nn.exact.integer_design import kron_reduction
-from lfgnn.nn.gmrf import generalized_laplacian, negative_log_likelihood, solve
 from lfgnn.nn.host import on_host, packed, upload
+from lfgnn.nn.linalg import solve
+from lfgnn.nn.paper.gmrf import generalized_laplacian, negative_log_likelihood
 
 _LIGHTEST = 24
 """Weights under this code, a 1,400th of the heaviest, are exported as none."""

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from lfgnn.codec.lifting.layout import TAPS
-from lfgnn.nn.exact.filters import bipartition
 from lfgnn.nn.exact.pattern import Families, Level, Pattern
 from lfgnn.nn.host import Packing
+from lfgnn.nn.paper.filters import bipartition
 
 
 class IntegerFilters(NamedTuple):

@@ -3,18 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.nn import MessagePassing
 
 from lfgnn.codec.engine import Tables
+from lfgnn.errors import UsageError
 from lfgnn.nn.arithmetic import Module, integers, with_gradient_of
-from lfgnn.nn.exact.filters import precision_matrix, prediction_filter, update_filter
 from lfgnn.nn.exact.integer_design import IntegerFilters, design_in_integers
 from lfgnn.nn.exact.pattern import Pattern
-from lfgnn.nn.gmrf import conditional_mean, schur_complement
 from lfgnn.nn.host import Packing, on_host, upload
+from lfgnn.nn.paper.filters import prediction_filter, reconnection, update_filter
+from lfgnn.nn.paper.gmrf import schur_complement
 
 _LARGEST_DEGREE = 1 << 16
 
@@ -98,6 +100,8 @@ class GraphLifting(Module):
         return filters._replace(spread=self._spreads(filters))
 
     def _design_in_integers(self, graph: Data) -> IntegerFilters:
+        if "whole_weights" not in graph:
+            _check_blocks(graph)
         batch = on_host(graph.batch)
         packing = Packing(batch, int(batch[-1]) + 1)
         if "whole_weights" in graph and not self.num.fixed:
@@ -115,21 +119,21 @@ class GraphLifting(Module):
 
     def _taps(self, weights: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor, Tensor]:
         """P and U as `[M, 4]`, and the degrees, level by level from the finest."""
-        precision, width = precision_matrix(weights), pattern.packing.width
+        precision = torch.diag_embed(weights.sum(-1) + weights.diagonal(0, 1, 2)) - weights
+        width = pattern.packing.width
         taps = weights.new_zeros(2, len(weights), width, pattern.parents.shape[1])
         degree = precision.diagonal(0, 1, 2)
         for number, (predict_gain, update_gain) in enumerate(self.tap_gains.clamp(0, 1.5)):
             level = pattern.level(self.levels - number)
-            size, low, linked = level.low.shape[1], upload(level.low, weights), level.linked
+            size, low = level.low.shape[1], upload(level.low, weights)
             precision = precision[:, :size, :size]
-            mean = conditional_mean(precision, low)
-            predict = predict_gain * prediction_filter(mean, linked)
-            update = update_gain * update_filter(predict, linked)
-            precision = schur_complement(precision, low, mean)
+            links = reconnection(precision, low)
+            predict = predict_gain * prediction_filter(links, upload(level.parents, weights))
+            update = update_gain * update_filter(predict, level.parents)
+            precision = schur_complement(precision, low, links)
 
-            parents, pad = upload(level.parents, weights), torch.nn.functional.pad
-            found = [matrix.gather(2, parents.clamp(min=0)) for matrix in (predict, update)]
-            taps = taps + pad(torch.stack(found) * (parents >= 0), (0, 0, 0, width - size))
+            found = torch.stack([predict, update])
+            taps = taps + torch.nn.functional.pad(found, (0, 0, 0, width - size))
             reduced = precision.diagonal(0, 1, 2).where(low, degree[:, :size])
             degree = torch.cat([reduced, degree[:, size:]], 1)
         unpad = pattern.packing.unpad
@@ -170,6 +174,28 @@ class GraphLifting(Module):
             "tap_gains": integers(self.tap_gains.clamp(0, 1.5), 8),
             "band_steps": integers(self.band_steps(), 8),
         }
+
+
+def _check_blocks(graph: Data) -> None:
+    """Refuse a graph that is not laid out as a batch of blocks: its filters would be wrong."""
+
+    def require(holds: object, what: str) -> None:
+        if not holds:
+            raise UsageError(
+                f"GraphLifting takes the graphs of a codec's blocks, which must have {what}; "
+                "for any other graph use lfgnn.nn.paper.Lifting"
+            )
+
+    names = ("edge_index", "edge_weight", "batch", "site")
+    require(all(name in graph for name in names), "`edge_index`, `edge_weight`, `batch` and `site`")
+    (source, target), weights, batch, site = (on_host(graph[name]) for name in names)
+    rising = (np.diff(batch) > 0) | (np.diff(batch) == 0) & (np.diff(site) > 0)
+    require(rising.all(), "their nodes in rising order of `batch` and then of `site`")
+    require((batch[source] == batch[target]).all(), "no edge between two blocks")
+    require((np.isfinite(weights) & (weights >= 0)).all(), "finite weights that are not negative")
+    links = scipy.sparse.csr_matrix((weights, (source, target)), (len(site), len(site)))
+    once = links.nnz == len(weights)
+    require(once and abs(links - links.T).max() <= 1e-3 * links.max(), "each link once each way")
 
 
 def _dense_weights(graph: Data, pattern: Pattern) -> Tensor:

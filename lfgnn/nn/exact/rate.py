@@ -15,6 +15,7 @@ from lfgnn.nn.exact.blocks import Memory, Surround
 from lfgnn.nn.exact.lifting import Filters
 from lfgnn.nn.exact.structure import Shape
 from lfgnn.nn.host import upload
+from lfgnn.nn.paper import quantiser
 
 
 class Colour(NamedTuple):
@@ -127,15 +128,10 @@ class AmplitudeGroups(RateModel):
 
 
 def agp_bits(sizes: Tensor, coefficients: Coefficients) -> Tensor:
-    """About the bits that AGP spends on indices of the magnitudes `sizes [M]`.
-
-    Its tree takes them in groups of four. A group whose magnitudes sum to S costs
-    3.8·log₂(1 + S) + 2.6·min(S, 1), and each block 0.7 more. These three numbers were fitted to
-    real views of the training frames, from lossless to 0.2 bps, which they miss by 4 % rms.
-    """
+    """Estimate the bits that AGP spends on indices of the magnitudes `sizes [M]`."""
     packing, coded = coefficients.filters.pattern.packing, coefficients.coded
     leads = packing.rank % 4 == 0
     group = upload(leads.cumsum() - 1, sizes)
     sums = scatter(sizes * coded, group, dim_size=int(leads.sum()))
     blocks = (upload(packing.rank == 0, sizes) & coded).sum()
-    return (3.8 * torch.log2(1 + sums) + 2.6 * sums.clamp(max=1)).sum() + 0.7 * blocks
+    return quantiser.agp_bits(sums, blocks)

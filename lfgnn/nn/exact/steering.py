@@ -10,7 +10,7 @@ from torch import Tensor
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import OWN, SIDE, within_reach
 from lfgnn.nn.arithmetic import Module, integers
-from lfgnn.nn.exact.structure import Shape, alignment_weight, decompose, estimate_tensor, stabiliser
+from lfgnn.nn.exact.structure import Shape, decompose, estimate_tensor, stabiliser, tabled_weight
 from lfgnn.nn.host import Packing, on_host, packed, upload
 
 
@@ -116,7 +116,7 @@ class SteeringKernel(Module):
         delta = self.log_delta.detach().cpu().double().exp()
         return {
             "kernel": integers(self.exponents, 8),
-            "alignment": integers(alignment_weight(cosines, delta), 8),
+            "alignment": integers(tabled_weight(cosines, delta), 8),
             "reach": np.array(self.reach),
             "own_tensor": np.array(int(self.own_tensor)),
             **({"starts": np.array(1)} if self.starts else {}),

@@ -12,6 +12,7 @@ from torch_geometric.utils import scatter
 from lfgnn.codec.lifting.layout import DC, DIRECTIONS
 from lfgnn.nn.arithmetic import Arithmetic
 from lfgnn.nn.host import upload
+from lfgnn.nn.paper.structure import alignment_weight
 
 STABILISER = 0.001
 """The paper's p, p₁ and p₂."""
@@ -85,9 +86,9 @@ def decompose(tensor: Tensor, num: Arithmetic) -> Shape:
     return Shape((mean - radius).clamp(min=0), mean + radius, cos, sin)
 
 
-def alignment_weight(cosine: Tensor, delta: Tensor) -> Tensor:
-    """w = exp(−θ/δ), from cos 2θ, for the angle θ between an edge and the way to its block."""
-    return torch.exp(-torch.acos(cosine.clamp(-1, 1)) / (2 * delta)).clamp(min=1 / 256)
+def tabled_weight(cosine: Tensor, delta: Tensor) -> Tensor:
+    """Give the paper's `alignment_weight` from cos 2θ, and no less than the table can hold."""
+    return alignment_weight(torch.acos(cosine.clamp(-1, 1)) / 2, delta).clamp(min=1 / 256)
 
 
 def estimate_tensor(tensors: Tensor, present: Tensor, delta: Tensor, num: Arithmetic) -> Tensor:
@@ -97,7 +98,7 @@ def estimate_tensor(tensors: Tensor, present: Tensor, delta: Tensor, num: Arithm
     """
     _, _, cos, sin = decompose(tensors, num)
     cosines = torch.stack([sin[:, 0], cos[:, 1], -sin[:, 2], -cos[:, 3]], 1)
-    weights = (num.round(alignment_weight(num.round(cosines, 4), delta), 8) * present)[..., None]
+    weights = (num.round(tabled_weight(num.round(cosines, 4), delta), 8) * present)[..., None]
     return num.floor((weights * tensors).sum(1) / weights.sum(1).clamp(min=1 / 256), 10)
 
 
