@@ -1,4 +1,7 @@
-"""Turns overrides into a plain config, without starting Hydra where they are simple."""
+"""Turns overrides into a plain config, and a config's `_target_` into an object.
+
+Starting Hydra takes a tenth of the time of decoding a whole frame, so simple cases go without it.
+"""
 
 import json
 import re
@@ -6,6 +9,7 @@ from typing import Any
 
 import yaml
 
+from lfgnn.errors import UsageError
 from lfgnn.support.moved import CONF
 
 Config = dict[str, Any]
@@ -22,10 +26,7 @@ def config_text(command: str) -> str:
 
 
 def compose_plain(command: str, overrides: list[str]) -> Config | None:
-    """What Hydra would give for a flat config and plain values, or None in any other case.
-
-    Starting Hydra takes a tenth of the time of decoding a whole frame.
-    """
+    """Return what Hydra would give for a flat config and plain values, or else None."""
     text = config_text(command)
     config = yaml.safe_load(text)
     if "defaults" in config or "${" in text or re.search(r"\d[eE][-+]?\d", text):
@@ -38,9 +39,13 @@ def compose_plain(command: str, overrides: list[str]) -> Config | None:
     return dict(config)
 
 
-def compose_hydra(command: str, overrides: list[str], options: dict[str, str]) -> Config:
-    """The config that Hydra composes, with the user's `--config-dir` on its search path."""
-    from lfgnn.cli.launching.composer import composing, plain
+def instantiated(config: dict[str, Any], **arguments: Any) -> Any:
+    """The object, made with `arguments` too. Hydra's complaints become one line."""
+    from hydra.errors import InstantiationException
+    from hydra.utils import instantiate
 
-    with composing(command, overrides, options) as composer:
-        return plain(composer.whole(composer.words))
+    try:
+        return instantiate(config, _convert_="all", **arguments)
+    except InstantiationException as error:
+        where = re.split(r":$|, set env var", str(error).splitlines()[0])[0]
+        raise UsageError(f"{where}: {str(error.__cause__).splitlines()[0]}") from error

@@ -14,6 +14,7 @@ MOVED = {
     "cli.encode": "cli.commands.encode",
     "cli.eval": "cli.commands.eval",
     "cli.info": "cli.commands.info",
+    "cli.instances": "cli.compose",
     "cli.render": "cli.commands.render",
     "cli.simulate": "cli.commands.simulate",
     "cli.train": "cli.commands.train",

@@ -8,8 +8,9 @@ import yaml
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lfgnn.cli.arguments import parse
-from lfgnn.cli.compose import compose_hydra, compose_plain
+from lfgnn.cli.compose import compose_plain
 from lfgnn.cli.keys import build, key_types
+from lfgnn.cli.launching.composer import compose_hydra
 from lfgnn.cli.main import COMMANDS
 from lfgnn.support.parallel import thread_count
 

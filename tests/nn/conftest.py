@@ -4,7 +4,7 @@ import pytest
 import torch
 from hydra.utils import instantiate
 
-from lfgnn.cli.compose import compose_hydra
+from lfgnn.cli.launching.composer import compose_hydra
 from lfgnn.codec.engine import quantiser_step
 from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.training.loop import load_weights

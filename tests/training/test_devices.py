@@ -5,7 +5,7 @@ import pytest
 import torch
 from hydra.utils import instantiate
 
-from lfgnn.cli.compose import compose_hydra
+from lfgnn.cli.launching.composer import compose_hydra
 from lfgnn.codec.model import load_model
 from lfgnn.training.loop import Run, train
 from lfgnn.training.mosaics import Mosaics

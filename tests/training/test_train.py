@@ -10,7 +10,7 @@ from hydra.utils import instantiate
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lfgnn
-from lfgnn.cli.compose import compose_hydra
+from lfgnn.cli.launching.composer import compose_hydra
 from lfgnn.codec.model import load_model
 from lfgnn.errors import InputError
 from lfgnn.optics.simulation.simulator import Design, simulate

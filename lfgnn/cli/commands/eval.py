@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from lfgnn.cli import console
-from lfgnn.cli.compose import CONF
-from lfgnn.cli.instances import instantiated
+from lfgnn.cli.compose import CONF, instantiated
 from lfgnn.cli.keys import Sensing, build
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import codec_names

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lfgnn.cli import console
-from lfgnn.cli.instances import instantiated
+from lfgnn.cli.compose import instantiated
 from lfgnn.cli.keys import Sensing, build
 from lfgnn.codec.model import load_model, shipped_model
 from lfgnn.codec.stream.header import WORD

@@ -101,6 +101,12 @@ def _our_defaults() -> Iterator[None]:
         store.store("config", HydraConf(), group="hydra", provider="hydra")
 
 
+def compose_hydra(command: str, overrides: list[str], options: dict[str, str]) -> Config:
+    """Compose a command's config, with the user's `--config-dir` on Hydra's search path."""
+    with composing(command, overrides, options) as composer:
+        return plain(composer.whole(composer.words))
+
+
 def plain(whole: DictConfig) -> Config:
     """The command's own keys, resolved. In a run that Hydra has not started, it has no folder."""
     config, running = copy.deepcopy(whole), HydraConfig.instance().cfg
