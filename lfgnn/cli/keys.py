@@ -81,6 +81,8 @@ def _convert(key: str, value: Any, kind: Any) -> Any:
         check_choice(key, value, map(str, parts))
     elif origin in (tuple, list):
         return origin(_convert_items(key, value, parts if origin is tuple else (parts[0], ...)))
+    elif origin is dict and not isinstance(value, dict):
+        raise UsageError(f"{key} is a group of keys, not '{value}'; write {key}.KEY=VALUE")
     elif kind is Path:
         if not isinstance(value, str) or not value:
             raise UsageError(f"{key}= needs a path")

@@ -1,7 +1,8 @@
 """`lfgnn COMMAND [PATH...] [key=value...]`.
 
 A command is a module in `commands/`, with a dataclass `Keys` and `run(paths, keys)`, and a
-config of the same name in `conf/`, whose comments are its help.
+config of the same name in `conf/`, whose comments are its help. If it has groups of keys that no
+dataclass checks, it also has `unread`; see `launching.hydra_keys.check_read`.
 """
 
 import gc

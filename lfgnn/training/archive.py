@@ -28,6 +28,7 @@ from lfgnn.nn.archive.layers import ArchiveNetwork
 from lfgnn.nn.archive.predictor import ArchivePredictor, tile_graph
 from lfgnn.training.descent import SoapOptimizer
 from lfgnn.training.export_check import check_network
+from lfgnn.training.figures import add_figure, draw_bits
 from lfgnn.training.recipe import Mosaic, Recipe
 
 _MOST_FRAMES = 64
@@ -122,7 +123,7 @@ class ArchiveRecipe(Recipe):
         chunk, _ = TileCoder(header).predict(ranks, box, None)
         writer.add_scalar("validation/estimated_bps", bits.mean(), step)
         writer.add_scalar("validation/real_bps", 8 * len(chunk) / ranks.size, step)
-        writer.add_image("validation/bits", (bits / 12).clamp(0, 1).view(1, *ranks.shape), step)
+        add_figure(writer, "validation/bits", draw_bits(bits.view(ranks.shape).numpy()), step)
 
     def export(self) -> Tables:
         """Return each size's layers as int16, and check that the codec runs them so."""

@@ -58,7 +58,7 @@ class DivergenceCheck:
         self._recent: deque[tuple[int, float]] = deque(maxlen=_RECENT_STEPS)
         self._skipped: list[int] = []
 
-    def see(self, step: int, loss: float, gradient_norm: float, last: bool) -> None:
+    def add(self, step: int, loss: float, gradient_norm: float, last: bool) -> None:
         """Take in one step. After the `last` one, nothing can recover."""
         if not math.isfinite(loss + gradient_norm):
             self._skipped.append(step)

@@ -92,10 +92,10 @@ class LiftingRecipe(Recipe):
         for name, parameter in codec.named_parameters():
             writer.add_histogram(name, parameter.detach().cpu(), step)
         if isinstance(codec.graph, LearnedGraphs):
-            writer.add_figure("graphs", figures.draw_graphs(codec.graph), step, close=False)
+            figures.add_figure(writer, "graphs", figures.draw_graphs(codec.graph), step)
         if codec.predictor is not None and self.reports_all:
-            writer.add_figure("kernels", figures.draw_kernels(codec.predictor), step, close=False)
-        writer.add_figure("filters", figures.draw_filters(codec), step, close=False)
+            figures.add_figure(writer, "kernels", figures.draw_kernels(codec.predictor), step)
+        figures.add_figure(writer, "filters", figures.draw_filters(codec), step)
         for name, value in self.validation.measure(codec, self.reports_all).items():
             writer.add_scalar(f"validation/{name}", value, step)
 

@@ -27,6 +27,7 @@ _REPORTS = 4
 _POINTS = 200
 """How many means of each scalar TensorBoard gets."""
 _MOST_WAITING = 20
+_UNREADABLE = pickle.UnpicklingError, RuntimeError, KeyError, EOFError, TypeError
 
 
 @dataclass(frozen=True)
@@ -56,13 +57,20 @@ def load_weights(path: Path, module: torch.nn.Module) -> dict[str, Any]:
     try:
         saved = torch.load(path / MODEL if path.is_dir() else path, "cpu", weights_only=True)
         module.load_state_dict(saved["module"])
-    except (pickle.UnpicklingError, RuntimeError, KeyError, EOFError, TypeError) as error:
+    except _UNREADABLE as error:
         raise InputError(f"{path} holds no weights that fit this codec's modules") from error
     return dict(saved)
 
 
-def forget_run(output: Path) -> None:
-    """Remove an earlier run's checkpoint and events. Its model stays until a new one is whole."""
+def forget_run(output: Path, run: Run | None = None) -> None:
+    """Remove an earlier run's checkpoint and events. Its model stays until a new one is whole.
+
+    Slurm repeats the command of a job that it requeues. Such a job keeps its own `run`.
+    """
+    if run and os.environ.get("SLURM_RESTART_COUNT", "0") != "0":
+        with contextlib.suppress(OSError, *_UNREADABLE):
+            if torch.load(output / CHECKPOINT, "cpu", weights_only=True)["run"] == vars(run):
+                return
     for path in (output / CHECKPOINT, *output.glob("events.out.tfevents.*")):
         path.unlink(missing_ok=True)
 

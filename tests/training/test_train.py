@@ -14,6 +14,7 @@ from lfgnn.cli.launching.composer import compose_hydra
 from lfgnn.codec.model import load_model
 from lfgnn.errors import InputError
 from lfgnn.optics.simulation.simulator import Design, simulate
+from lfgnn.training import figures
 from lfgnn.training.descent import DivergenceCheck, DivergenceError
 from lfgnn.training.lifting import LiftingRecipe
 from lfgnn.training.loop import load_weights
@@ -59,6 +60,8 @@ def test_the_default_run_learns_graphs_and_shows_them(cli, shot):
     losses = [event.value for event in events.Scalars("loss")]
     assert losses[-1] < losses[0] - 1
     assert {"graphs", "kernels", "filters"} <= set(events.Tags()["images"])
+    for tag in ("graphs", "kernels", "filters"):
+        assert Path(f"runs/intra_lglt/figures/{tag}.pdf").read_bytes().startswith(b"%PDF")
     assert "graph.log_links" in events.Tags()["histograms"]
     assert events.Scalars("validation/real_psnr")[0].value > 40
     assert events.Scalars("validation/estimated_bps")[-1].step == 40
@@ -78,6 +81,30 @@ def test_a_stopped_run_resumes_to_the_same_weights(cli, monkeypatch, no_reports)
     assert "resuming from step 12" in cli("train", *QUICK, "output=stopped").err
     assert torch.equal(weights("stopped"), weights("whole"))
     assert not Path("stopped/checkpoint.pt").exists()
+
+
+@pytest.mark.parametrize(
+    ("restarts", "seed", "resumes"), [("1", 0, True), ("0", 0, False), ("1", 1, False)]
+)
+def test_only_a_requeued_job_keeps_its_checkpoint_under_overwrite(
+    cli, monkeypatch, no_reports, restarts, seed, resumes
+):
+    words = ["train", *SMALL, "steps=3", "checkpoint_every=2", "overwrite=true"]
+    monkeypatch.setattr(LiftingRecipe, "export", lambda _: (_ for _ in ()).throw(KeyboardInterrupt))
+    cli(*words, status=130)
+    monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
+    assert ("resuming from step 2" in cli(*words, f"seed={seed}", status=130).err) == resumes
+
+
+def test_a_figure_has_a_colour_bar_for_each_of_its_scales():
+    config = compose_hydra("train", [], {})["codec"]["recipe"]["module"]
+    load_weights(MODELS / "intra_lglt.pt", codec := instantiate(config, _convert_="all"))
+    graphs, kernels = figures.draw_graphs(codec.graph), figures.draw_kernels(codec.predictor)
+    for figure in (graphs, kernels, figures.draw_filters(codec)):
+        bars = {axes.get_ylim() for axes in figure.axes[9:]}
+        drawn = [one for axes in figure.axes[:9] for one in axes.collections]
+        assert bars == {one.get_clim() for one in drawn if one.get_array() is not None}
+    assert kernels.axes[0].collections[0].get_array().sum() == pytest.approx(1, abs=0.01)
 
 
 def test_a_sweep_trains_a_model_for_each_seed(cli, no_reports):
@@ -101,8 +128,8 @@ def test_training_for_rate_lowers_the_real_rate(cli, small_capture, no_reports):
 def test_the_estimated_rate_is_the_real_one(name, miss):
     config = compose_hydra("train", [f"codec={name}"], {})["codec"]["recipe"]["module"]
     load_weights(MODELS / f"{name}.pt", codec := instantiate(config, _convert_="all"))
-    figures = Validation((250, 330)).measure(codec)
-    assert figures["estimated_bps"] == pytest.approx(figures["real_bps"], rel=miss)
+    rates = Validation((250, 330)).measure(codec)
+    assert rates["estimated_bps"] == pytest.approx(rates["real_bps"], rel=miss)
 
 
 def test_a_run_that_diverges_says_so_and_writes_no_model(cli, no_reports):
@@ -119,11 +146,11 @@ def test_a_run_that_diverges_says_so_and_writes_no_model(cli, no_reports):
         ([3, 2, 3, 4, *[50] * 30, *[2] * 30], "step 5: the loss rose from 3 to 50"),
     ],
 )
-def test_the_watch_names_the_first_bad_step(losses, message):
-    watch = DivergenceCheck()
+def test_the_divergence_check_names_the_first_bad_step(losses, message):
+    check = DivergenceCheck()
     with pytest.raises(DivergenceError, match=message) if message else contextlib.nullcontext():
         for step, loss in enumerate(losses, 1):
-            watch.add(step, loss, 1, last=step == len(losses))
+            check.add(step, loss, 1, last=step == len(losses))
 
 
 def test_a_part_that_learns_beyond_its_tables_is_refused_at_the_export(cli, no_reports):
@@ -164,6 +191,14 @@ def test_loading_runs_no_code():
         (["codec.recipe.module.graph._target_=nowhere.Graph"], 2, "nowhere"),
         (["codec=tuned", "codec.recipe.module.rate.states=5"], 2, "states must be one of"),
         (["codec.recipe.module.transform.levels=9"], 2, "levels"),
+        (["+codec.block_sise=16"], 2, "nothing reads the key codec.block_sise"),
+        (["-m", "++codec.more.deep=1,2"], 2, "nothing reads the key codec.more.deep"),
+        (["+codec.recipe.module.transform.level=3"], 2, "'level'"),
+        (["network_recipe.batch=8"], 2, "network_recipe.batch: it needs network._target_"),
+        (["+network.width=8"], 2, "network.width: it needs network._target_"),
+        (["codec=tuned", "codec.recipe.batch=8", "network._target_=a.B"], 2, "see steps and"),
+        (["network=3"], 2, "network is a group of keys"),
+        (["+codec.n=9", "codec.recipe.module.transform.levels=${codec.n}"], 2, "`levels`"),
         (["absent"], 1, "no such file"),
         (["."], 1, "no raw frames"),
         (["flat.npy"], 1, "no frame shows a lenslet grid"),

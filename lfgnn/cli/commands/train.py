@@ -51,6 +51,19 @@ def output_folder(keys: Keys) -> Path:
     return keys.output or Path("runs", str(keys.codec.get("name")))
 
 
+def unread(config: dict[str, Any], key: str, typed: bool) -> str:
+    """Tell why training ignores the dotted `key`, which may have been `typed` as an override."""
+    group, name, *_ = *key.split("."), ""
+    has_network = config.get("network", {}).get("_target_")
+    if group == "codec" and name not in ("name", "steps", "recipe"):
+        return f"a codec has {', '.join(other for other in config['codec'] if other != name)}"
+    if group == "codec" and name != "name" and has_network and typed:
+        return "with a network, the codec's model stays as it is; see steps and network_recipe"
+    if not has_network and group == "network" and name not in ("_target_", ""):
+        return "it needs network._target_="
+    return "it needs network._target_=" * (not has_network and group == "network_recipe" and typed)
+
+
 def objective(paths: list[Path], keys: Keys) -> float | None:
     """Train, and give the last loss, which is what a sweeper minimises."""
     started, name = time.monotonic(), str(keys.codec.get("name"))
@@ -84,16 +97,26 @@ def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: i
     torch.set_num_threads(thread_count(keys.threads))
     torch.manual_seed(keys.seed)
     recipe, config = _recipe(keys)
-    if keys.overwrite:
-        forget_run(output)
     data = {"files": [file.name for file in files], "simulated": [simulated, *keys.simulated_shape]}
     data["microscopes"] = [keys.microscopes]
     description = json.dumps({**config, **data})
     this = Run(keys.codec["name"], steps, keys.seed, keys.checkpoint_every, description)
+    if keys.overwrite:
+        forget_run(output, this)
     console.say(f"training {this.codec}; files: {len(files)}, simulated frames: {simulated}")
     with console.progress(f"train ({device})") as progress:
-        frames = (files, simulated, recipe.domains, keys.simulated_shape, keys.seed)
-        mosaics = Mosaics(*frames, keys.white, keys.grid, labels, progress, keys.microscopes)
+        mosaics = Mosaics(
+            files,
+            simulated,
+            recipe.domains,
+            shape=keys.simulated_shape,
+            seed=keys.seed,
+            white=keys.white,
+            grid=keys.grid,
+            bayer=labels,
+            progress=progress,
+            microscopes=keys.microscopes,
+        )
         return train(recipe, mosaics, this, output, device, progress).get("loss")
 
 
@@ -102,8 +125,8 @@ def _check(keys: Keys, name: str, steps: int, simulated: int, paths: list[Path])
         raise UsageError(
             "a codec's config needs a `recipe`, and a `name` of ASCII letters or digits"
         )
-    if not keys.network.get("_target_") and (len(keys.network) > 1 or keys.estimate):
-        raise UsageError("the network's keys and estimate= need network._target_=")
+    if keys.estimate and not keys.network.get("_target_"):
+        raise UsageError("estimate= needs network._target_=")
     least = {"steps": (steps, 0), "seed": (keys.seed, 0), "simulated": (simulated, int(not paths))}
     least["checkpoint_every"] = (keys.checkpoint_every, 1)
     least["simulated_shape"] = (min(keys.simulated_shape), 32)

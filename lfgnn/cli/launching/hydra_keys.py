@@ -1,6 +1,8 @@
-"""Which of Hydra's own keys a command can honour. It refuses every other one."""
+"""Refuses the keys that would have no effect: Hydra's own, and those within a command's groups."""
 
-from collections.abc import Iterator
+import logging
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -41,6 +43,27 @@ def check(command: str, changed: set[str], sweeping: bool) -> None:
             raise UsageError(f"hydra.{name} cannot be honoured: {why}")
 
 
+def check_read(config: DictConfig, words: list[str], unread: Callable[..., str]) -> None:
+    """Raise UsageError for a key that neither an interpolation nor the command reads.
+
+    `unread(config, key, typed)` tells why the command ignores a key, if it does. A key that was
+    forced with `++`, as a script does that serves several kinds of run, only gets a warning if the
+    command would not have objected to it in a file.
+    """
+    tree: Any = OmegaConf.to_container(config)
+    del tree["hydra"]
+    interpolated = set(re.findall(r"\$\{[^}]*?(\w+)[},\[]", str(tree)))
+    keys = [word.partition("=")[0] for word in words]
+    for key, _ in _leaves(tree):
+        if interpolated & set(key.split(".")[1:]):
+            continue
+        typed = [word for word in keys if is_under(key, word.lstrip("+")) and "." in word]
+        if why := unread(tree, key, bool(typed)):
+            if not (typed and typed[-1].startswith("++")) or unread(tree, key, False):
+                raise UsageError(f"nothing reads the key {key}: {why}")
+            logging.getLogger(__name__).warning("%s is ignored: %s", key, why)
+
+
 def is_under(key: str, *parents: str) -> bool:
     """Whether `key` is one of `parents`, or lies below one."""
     return any(f"{key}.".startswith(f"{parent}.") for parent in parents)
@@ -75,7 +98,7 @@ def _writes_nothing(config: DictConfig, log: str) -> bool:
 
 
 def _leaves(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(node, dict):
+    if isinstance(node, dict) and node:
         for name, child in node.items():
             yield from _leaves(child, f"{key}.{name}" if key else str(name))
     else:

@@ -39,13 +39,16 @@ def launch(task: Task) -> int:
         words = [*_params(first, composer.words), *composer.words]
         listed = points(words, ranges=_chooses(first))
         runs = dict([next(listed)] if _chooses(first) else listed)
-        configs = {label: plain(composer.whole(point)) for label, point in runs.items()}
+        wholes = {label: composer.whole(point) for label, point in runs.items()}
+        configs = {label: plain(whole) for label, whole in wholes.items()}
         if options.get("--cfg") == "hydra":
             print(OmegaConf.to_yaml({"hydra": first.hydra}), end="")
             return 0
         if "--cfg" in options:
             return task.show(list(configs.values()))
         keys = {label: task.keys(config, label) for label, config in configs.items()}
+        for whole in wholes.values() if hasattr(task.command, "unread") else ():
+            hydra_keys.check_read(whole, words, task.command.unread)
         if task.name not in hydra_keys.LAUNCHED or not (sweeping or changed):
             return max(task.run(one, label)[0] for label, one in keys.items())
         changed -= {"run.dir"} if sweeping else {"sweep.dir", "sweep.subdir"}
