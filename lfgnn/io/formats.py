@@ -1,5 +1,6 @@
 """What the modules that read and write each file format have in common."""
 
+import errno
 import json
 import math
 import mmap
@@ -88,7 +89,8 @@ def colour_picture(kind: str) -> NotRawError:
 def blaming(problem: str, writing: bool = False) -> Iterator[None]:
     """Image libraries report bad data with every kind of exception; this gives them one.
 
-    While `writing`, the system's own errors, such as a full disk, pass as they are.
+    The system's own errors say nothing of the data, so they are named as what they are. While
+    `writing` they pass unchanged, as a full disk does.
     """
     try:
         yield
@@ -99,6 +101,8 @@ def blaming(problem: str, writing: bool = False) -> Iterator[None]:
             raise
         if isinstance(error, PermissionError):
             raise InputError("cannot be read: permission denied") from None
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise InputError(f"cannot be read: {str(error.strerror).lower()}") from error
         raise InputError(f"{problem} ({error})") from error
 
 

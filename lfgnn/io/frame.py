@@ -114,7 +114,7 @@ class Frame:
     word: str | None = None
     """The source's type of number, such as `int16`, where it is not that of `samples`."""
     offset: int = 0
-    """What is added to a sample to give the source's number. Below 0 if some are negative."""
+    """What is added to a sample to give the source's number. Not 0 if 16 bits cannot hold those."""
 
     @property
     def shape(self) -> tuple[int, int]:

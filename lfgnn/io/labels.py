@@ -101,7 +101,7 @@ def _with_offset(stack: Stack, labels: Labels) -> Stack:
         black, key = round(float(dark.mean())), f"the dark frame's mean of {dark.mean():.0f}"
     elif labels.black is not None:
         dark, black, key = None, int(labels.black) - stack.offset, f"black={labels.black}"
-    elif stack.offset < 0 and not stack.camera.black:
+    elif -(1 << 16) < stack.offset < 0 and not stack.camera.black:
         return replace(stack, camera=replace(stack.camera, black=-stack.offset))
     else:
         return stack

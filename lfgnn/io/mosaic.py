@@ -63,5 +63,7 @@ def _png(stack: Stack, out: BinaryIO) -> None:
     if stack.pages > 1:
         raise InputError(f"one picture cannot hold {stack.pages} pages; write a .tif or .npy")
     if stack.offset:
-        raise InputError("a PNG cannot hold negative samples; write a .tif or .npy")
+        raise InputError(
+            "a PNG cannot hold negative samples, nor any above 65535; write a .tif or .npy"
+        )
     Image.fromarray(stack.read(0, 1)[0]).save(out, "PNG", compress_level=3)

@@ -5,7 +5,7 @@ import io
 import logging
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +18,7 @@ from lfgnn.io.formats import EXACT_FORMATS, Header, Source, blaming
 from lfgnn.io.kept.access import RandomFile
 from lfgnn.io.kept.record import Record, expect, offset_of
 from lfgnn.io.kept.spans import Plan
-from lfgnn.io.kept.survey import Survey, first_grey, stacks_of
+from lfgnn.io.kept.survey import Survey, first_frame, stacks_of
 from lfgnn.io.labels import Labels, labelled
 from lfgnn.io.limits import MAX_WRAPPER_BYTES, check_limit
 from lfgnn.io.lytro import container, raw
@@ -56,6 +56,10 @@ class Parts:
     """Whether `put_together` gives the same bytes, and not only the same samples and tags."""
     stored: bool = False
     """Whether `kept` holds the whole file, as for a JPEG, so that coding it gains nothing."""
+    header: Header | None = None
+    """What the file says of its frame, if the parts were read from it just now."""
+    remarks: Sequence[str] = ()
+    """What the user should be told before the file is coded."""
 
 
 @contextmanager
@@ -68,6 +72,21 @@ def take_apart(
     `skim` says that few pages will be read, so the depth of a recording is not searched for.
     """
     labels = labels or Labels()
+    with read_parts(path, labels.bits, lossy, skim) as parts:
+        header = parts.header
+        assert header is not None
+        for remark in parts.remarks:
+            log.warning("%s", remark)
+        states_bits = parts.format == "tiff" and header.bits not in (8, 16)
+        stacks = labelled(parts.stacks, labels, header.bayer is not None, states_bits)
+        yield replace(parts, stacks=stacks)
+
+
+@contextmanager
+def read_parts(
+    path: Path, bits: int | None = None, lossy: bool = False, skim: bool = False
+) -> Iterator[Parts]:
+    """The parts as the file has them: `take_apart` without labels, and without its warnings."""
     with ExitStack() as cleanup:
         with blaming("cannot be read"):
             format = detect_format(path)
@@ -75,14 +94,12 @@ def take_apart(
         with blaming(_unreadable(format)):
             if format in _LYTRO:
                 header, source = _LYTRO[format].read(path)
-                parts = _lytro_parts(source)
-                if labels.bits not in (None, source.frame.bits):
-                    log.warning("the file states its depth, so bits=%s is ignored", labels.bits)
+                ignored = [f"the file states its depth, so bits={bits} is ignored"]
+                remarks = ignored * (bits not in (None, source.frame.bits))
+                parts = replace(_lytro_parts(source), header=header, remarks=remarks)
             else:
-                header, parts = _image_parts(RandomFile(file), format, labels.bits, lossy, skim)
-        states_bits = format == "tiff" and header.bits not in (8, 16)
-        stacks = labelled(parts.stacks, labels, header.bayer is not None, states_bits)
-        yield replace(parts, stacks=stacks)
+                parts = _image_parts(RandomFile(file), format, bits, lossy, skim)
+        yield parts
 
 
 def read_header(path: Path) -> tuple[Header, bool]:
@@ -94,7 +111,7 @@ def read_header(path: Path) -> tuple[Header, bool]:
             return _LYTRO[format].header(path), True
         with path.open("rb", buffering=0) as file:
             survey = _survey(RandomFile(file), format)
-            return first_grey(survey).header, survey.exact
+            return first_frame(survey).header, survey.exact
 
 
 def read_stored(
@@ -113,7 +130,8 @@ def read_stored(
             texts = raw.kept_texts(_all(RandomFile(kept or io.BytesIO())))
             return _lytro_parts(raw.take_apart(_all(whole), texts)[1]).stacks
         bits = labels.bits if labels else None
-        return [stack for _, stack in stacks_of(_survey(whole, format), bits, _unreadable(format))]
+        pairs, _ = stacks_of(_survey(whole, format), bits, _unreadable(format))
+        return [stack for _, stack in pairs]
 
 
 def put_together(parts: Parts, out: BinaryIO, changed: bool = False) -> None:
@@ -166,17 +184,19 @@ def _survey(file: RandomFile, format: str, lossy: bool = False) -> Survey:
     return survey
 
 
-def _image_parts(
-    file: RandomFile, format: str, bits: int | None, lossy: bool, skim: bool
-) -> tuple[Header, Parts]:
+def _image_parts(file: RandomFile, format: str, bits: int | None, lossy: bool, skim: bool) -> Parts:
     survey = _survey(file, format, lossy)
-    pairs = stacks_of(survey, bits, _unreadable(format), skim)
-    for remark in survey.remarks:
-        log.warning("%s", remark)
+    pairs, remarks = stacks_of(survey, bits, _unreadable(format), skim)
     kept = survey.keep([(found.layout, stack.offset) for found, stack in pairs])
-    header, stacks = pairs[0][0].header, [stack for _, stack in pairs]
-    return header, Parts(
-        format=header.format, stacks=stacks, kept=kept.file, exact=kept.exact, stored=kept.stored
+    header = pairs[0][0].header
+    return Parts(
+        format=header.format,
+        stacks=[stack for _, stack in pairs],
+        kept=kept.file,
+        exact=kept.exact,
+        stored=kept.stored,
+        header=header,
+        remarks=[*remarks, *survey.remarks],
     )
 
 

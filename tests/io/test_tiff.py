@@ -10,6 +10,7 @@ from PIL import Image
 
 from lfgnn.errors import InputError
 from lfgnn.io.formats import NotRawError
+from lfgnn.io.parts import read_stored
 from lfgnn.io.source import describe
 from lfgnn.io.stack import Axis
 
@@ -130,36 +131,127 @@ def test_a_stack_of_single_strips_comes_back_no_larger(trip, compression, level)
         ({"compression": "zlib"}, {"bigtiff": True}),
     ],
 )
-def test_no_cut_loses_a_frame_in_silence(trip, own, options):
+def test_no_cut_loses_a_frame_in_silence(trip, caplog, own, options):
     samples = noise(4, 5, 6)
     data, refused = tiff((samples, own), **options), 0
+    with tifffile.TiffFile(io.BytesIO(data)) as file:
+        directories = [page.offset for page in file.pages]
     for size in range(4, len(data), 13):
+        caplog.clear()
         try:
-            assert np.array_equal(trip(data[:size]).values[0], samples)  # Only padding is lost.
-            assert not any(data[size:]) or size > len(data) - 40
+            values = trip(data[:size]).values[0]
         except InputError as error:
             assert "cut off" in str(error)
             assert not isinstance(error, NotRawError)
             refused += 1
-    assert refused >= len(data) // 13 - 4
+            continue
+        if size in directories[1:]:  # A writer that crashed leaves just such a file.
+            assert np.array_equal(values, samples[: len(values)]) and "never written" in caplog.text
+        else:
+            assert np.array_equal(values, samples)  # Only padding is lost.
+            assert not any(data[size:]) or size > len(data) - 40
+    assert refused >= len(data) // 13 - 5
+
+
+def pointing_to(data, page, place):
+    """The file with the directory of `page` pointing to `place` as the next."""
+    with tifffile.TiffFile(io.BytesIO(data)) as file:
+        last = file.pages[page].aspage()
+    struct.pack_into("<I", data := bytearray(data), last.offset + 2 + 12 * len(last.tags), place)
+    return bytes(data)
 
 
 @pytest.mark.parametrize("options", [{"imagej": True}, {"ome": True}, {}])
-def test_a_file_that_names_more_frames_than_it_has_fails(trip, options):
-    data = bytearray(tiff(noise(5, 6, 7), **options))
-    with tifffile.TiffFile(io.BytesIO(data)) as file:
-        third = file.pages[2].aspage()
-    struct.pack_into("<I", data, third.offset + 2 + 12 * len(third.tags), 0)
-    with pytest.raises(InputError, match="names 5 frames, and it has 3"):
-        trip(bytes(data))
+def test_a_file_that_names_more_frames_than_it_has_is_taken_with_a_warning(trip, caplog, options):
+    pages = noise(5, 6, 7)
+    result = trip(pointing_to(tiff(pages, **options), 2, 0))
+    assert result.parts.exact and np.array_equal(result.values[0], pages[:3])
+    assert "names 5 frames, and it has 3" in caplog.text
 
 
-def test_frames_without_directories_end_at_the_next_series(trip):
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("text", ["ImageJ=1.49i\nimages=3500\n", '{"shape": [3500, 6, 7]}'])
+def test_a_frame_that_keeps_the_count_of_its_stack_is_whole(trip, caplog, compression, text):
+    frame = noise(6, 7)
+    data = tiff((frame, {"description": text, "metadata": None, "compression": compression}))
+    assert np.array_equal(trip(data).values[0], [frame])
+    assert "names 3,500 frames, and it has 1" in caplog.text
+    for cut in [data[:-1], *[data + frame.tobytes()[:50]] * (not compression)]:
+        with pytest.raises(InputError, match="cut off"):
+            trip(cut)
+
+
+def test_real_frames_that_were_split_from_a_stack(trip, data):
+    path = data / "real/recordings/split/1.tif"
+    result = trip(path)
+    assert result.parts.exact and np.array_equal(result.values[0], [tifffile.imread(path, key=0)])
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("zeros", [0, 5000])
+def test_an_acquisition_whose_writer_crashed_keeps_its_pages(trip, caplog, compression, zeros):
+    pages = noise(3, 6, 7)
+    data = tiff(*((page, {"metadata": None, "compression": compression}) for page in pages))
+    data = pointing_to(data, 2, len(data)) + bytes(zeros)
+    result = trip(data)
+    assert result.parts.exact and np.array_equal(result.values[0], pages)
+    assert "page 3 points to a next one" in caplog.text
+    other = noise(3, 6, 7, top=65536)
+    assert np.array_equal(tifffile.imread(io.BytesIO(trip(data, lossy=True).changed(other))), other)
+    with pytest.raises(InputError, match="cut off"):
+        trip(pointing_to(data, 2, len(data) + 100))
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("empty", [[1], [0, 1, 2, 3], [4, 5, 6, 7, 8], range(12)], ids=str)
+def test_empty_tiles_are_zeros_and_stay_empty(trip, caplog, compression, empty):
+    wanted, own = noise(3, 32, 32), {"tile": (16, 16), "compression": compression}
+    data = tiff(*((page, own) for page in wanted))
+    for page, tile in (divmod(number, 4) for number in empty):
+        wanted[page].reshape(2, 16, 2, 16)[tile // 2, :, tile % 2] = 0
+        for name in ("TileOffsets", "TileByteCounts"):  # So tifffile marks a tile that was None.
+            values = tifffile.TiffFile(io.BytesIO(data)).pages[page].tags[name].value
+            data = with_tag(data, page, name, (*values[:tile], 0, *values[tile + 1 :]))
+    result = trip(data)
+    assert result.parts.exact and np.array_equal(result.values[0], wanted)
+    assert f"{len(empty)} of its strips or tiles are empty" in caplog.text
+    (stack,) = read_stored(io.BytesIO(data), "tiff")
+    assert all(np.array_equal(stack.page(n).samples, wanted[n]) for n in range(3))
+    back = trip(data, lossy=True).changed(wanted // 2)
+    assert np.array_equal(tifffile.imread(io.BytesIO(back), key=range(3)), wanted // 2)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize(("rows", "columns"), [(2, 2), (3, 1), (1, 4)])
+def test_interleaved_rows_and_columns_are_woven_back(trip, compression, rows, columns):
+    mosaic = noise(10, 14)
+    apart = np.block([[mosaic[r::rows, c::columns] for c in range(columns)] for r in range(rows)])
+    tags = [*DNG, (50975, "H", 1, rows), (52547, "H", 1, columns)]
+    own = {"photometric": "cfa", "extratags": tags, "compression": compression, "metadata": None}
+    result = trip(tiff((apart, own)))
+    assert np.array_equal(result.values[0], [mosaic])
+    assert np.array_equal(tifffile.imread(io.BytesIO(result.back)), apart)
+    with pytest.raises(InputError, match="SubTileBlockSize"):
+        trip(tiff((apart, own | {"extratags": [*DNG, (50974, "H", 2, (2, 2))]})))
+
+
+@pytest.mark.parametrize(("steps", "varies"), [((8, 8), False), ((2, 14), True)])
+def test_the_deltas_of_a_black_level_are_added_to_it(trip, caplog, steps, varies):
+    across = [number for step in steps * 2 for number in (step, 2)]
+    tags = [(50714, "H", 1, 60), (50715, "2i", 4, across), (50716, "2i", 2, (-1, 1, -1, 1))]
+    own = {"photometric": "cfa", "extratags": [*DNG, *tags], "metadata": None}
+    assert trip(tiff((noise(2, 4), own))).parts.stacks[0].camera.black == 60 + 4 - 1
+    assert ("vary by 6 levels" in caplog.text) == varies
+
+
+def test_frames_without_directories_end_at_the_next_series(trip, caplog):
     first, second = noise(3, 6, 7), noise(4, 6, 7)
     data = tiff((first, {"truncate": True}), (second, {"truncate": True}))
-    assert np.array_equal(trip(data).values[0], [*first, *second])
-    with pytest.raises(InputError, match="names 5 frames, and it has 3"):
-        trip(data.replace(b"[3, 6, 7]", b"[5, 6, 7]"))
+    for each in (data, data.replace(b"[3, 6, 7]", b"[5, 6, 7]")):
+        assert np.array_equal(trip(each).values[0], [*first, *second])
+        assert ("names 5 frames, and it has 3" in caplog.text) == (each is not data)
+    with pytest.raises(InputError, match=r"cut off.*names 4 frames, and it has 3"):
+        trip(data[: -second[0].nbytes])
 
 
 def test_a_description_that_is_copied_to_every_page_starts_one_series(trip):
@@ -167,15 +259,15 @@ def test_a_description_that_is_copied_to_every_page_starts_one_series(trip):
     assert np.array_equal(trip(tiff(*((page, own) for page in pages))).values[0], pages)
 
 
-def test_the_other_files_of_an_ome_series_are_not_missed(trip):
+def test_the_other_files_of_an_ome_series_are_not_missed(trip, caplog):
     xml = '<OME UUID="a"><Image><Pixels SizeT="4">{}</Pixels></Image></OME>'.format(
         '<TiffData PlaneCount="2"><UUID>a</UUID></TiffData>'
         '<TiffData FirstT="2" PlaneCount="9"><UUID>b</UUID></TiffData>'
     )
     data = tiff((noise(2, 6, 7), {"description": xml, "metadata": None}))
-    assert trip(data).parts.stacks[0].pages == 2
-    with pytest.raises(InputError, match="names 9 frames"):
-        trip(data.replace(b'UUID="a"', b'UUID="b"'))
+    assert trip(data).parts.stacks[0].pages == 2 and not caplog.text
+    trip(data.replace(b'UUID="a"', b'UUID="b"'))
+    assert "names 9 frames" in caplog.text
 
 
 def test_metamorph_stacks_have_one_directory(trip):
@@ -395,12 +487,13 @@ def test_an_unreadable_image_is_kept_beside_others_and_fails_alone(trip, tag, va
     assert raised.type is InputError
 
 
-def test_ome_planes_in_one_file_each_are_whole(trip):
+def test_ome_planes_in_one_file_each_are_whole(trip, caplog):
     each = "".join(f'<TiffData FirstT="{n}"><UUID>{n}</UUID></TiffData>' for n in range(3))
     xml = '<OME UUID="0"><Image><Pixels SizeT="3">{}</Pixels></Image></OME>'
     assert trip(tiff((noise(6, 7), {"description": xml.format(each), "metadata": None})))
-    with pytest.raises(InputError, match="names 3 frames, and it has 1"):
-        trip(tiff((noise(6, 7), {"description": xml.format("<TiffData/>"), "metadata": None})))
+    assert not caplog.text
+    trip(tiff((noise(6, 7), {"description": xml.format("<TiffData/>"), "metadata": None})))
+    assert "names 3 frames, and it has 1" in caplog.text
 
 
 def test_samples_deeper_than_the_tags_say_are_damage(trip):

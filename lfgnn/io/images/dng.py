@@ -12,6 +12,8 @@ from lfgnn.io.frame import BAYER_PHASES, MAX_KNOTS, Camera
 _SRGB_TO_XYZ = np.array(
     [[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]]
 )
+_BLACK_DELTAS = ("BlackLevelDeltaH", "BlackLevelDeltaV")
+"""What is added to the black level in each column and in each row."""
 Tags = Mapping[str, Any]
 """By name: text, or an array of numbers with each fraction worked out."""
 
@@ -36,10 +38,11 @@ def camera(tags: Tags) -> Camera:
     table = np.asarray(tags.get("LinearizationTable", ()), float).ravel()
     if len(table) > 1:  # Levels are given after it, samples before.
         fields |= {"linearisation": _knots(table), "saturation": int(table.argmax())}
-    for field, name in (("black", "BlackLevel"), ("saturation", "WhiteLevel")):
-        if name in tags:
-            level = np.mean(tags[name])
-            fields[field] = float(np.abs(table - level).argmin() if len(table) > 1 else level)
+    levels = {"black": sum(np.mean(tags.get(name, 0)) for name in ("BlackLevel", *_BLACK_DELTAS))}
+    if "WhiteLevel" in tags:
+        levels["saturation"] = np.mean(tags["WhiteLevel"])
+    for field, level in levels.items():
+        fields[field] = float(np.abs(table - level).argmin() if len(table) > 1 else level)
     neutral = np.asarray(tags.get("AsShotNeutral", ()))
     if neutral.size == 3 and neutral.min() > 0:
         fields["gains"] = (neutral[1] / neutral).tolist()
@@ -50,6 +53,13 @@ def camera(tags: Tags) -> Camera:
         if white.min() > 0:
             fields["colour_matrix"] = np.linalg.pinv(from_srgb / white).ravel().tolist()
     return Camera.from_dict(fields)
+
+
+def remarks(tags: Tags) -> list[str]:
+    """What the tags say of the sensor, and `camera` cannot."""
+    spread = sum(np.ptp(tags.get(name, 0)) for name in _BLACK_DELTAS)
+    remark = f"its BlackLevelDelta tags vary by {spread:.3g} levels; rendering uses their mean"
+    return [remark] if spread > 1 else []
 
 
 def _knots(table: np.ndarray) -> list[int]:

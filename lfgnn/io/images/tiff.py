@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from lfgnn.io.images.tiff_unpacking import Unpacker
 
 _SUBFILE_TYPE, _OLD_SUBFILE_TYPE, _DESCRIPTION, _DNG_VERSION = 254, 255, 270, 50706
+_INTERLEAVE_TAGS = (50975, 52547)
+"""DNG's RowInterleaveFactor and ColumnInterleaveFactor."""
 _CAMERA_TAGS = frozenset([271, 272, 33421, 33422, *range(50706, 51126)])
 _RAW, _FULL, _REDUCED = range(3)
 """The roles of an image. Only those of the first role that a file has are its frames."""
@@ -85,13 +87,19 @@ class _Walk:
         self._accounted = self._count = self._pieces = 0
         self._first = Directory(tiff, tiff.first) if tiff.first else None
         self._told: list[Series] = []
+        self._empty = 0
+        """How many strips or tiles were left empty."""
+        self._shortfall: str | None = None
+        """The first description that names more frames than there are."""
         tiff_dialects.check_micro_manager(tiff)
         for directory, on_chain in tiff.images():
             self._visit(directory, on_chain)
         self._settle(self._promise, None)
         for series in self._told:
             if not series.runs_on and series.images > self._count:
-                raise _lacking(series, self._count)
+                self._note_shortfall(series, self._count)
+        if last := tiff.dangling:  # Compressed samples may come back in the place that it names.
+            self.edits.append((last.end - tiff.offset.size, "00", tiff.offset.size))
 
     def found(self) -> list[Found]:
         """The stacks, the largest first."""
@@ -104,8 +112,18 @@ class _Walk:
         return [self._found(kind) for kind in kinds]
 
     def remarks(self, found: list[Found]) -> list[str]:
-        """What is kept as bytes, though the user may take it for frames."""
-        remarks = []
+        """What the file lacks, and what is kept as bytes though the user may take it for frames."""
+        remarks = [self._shortfall] if self._shortfall else []
+        if self.tiff.dangling:
+            remarks.append(
+                f"its page {self._count:,} points to a next one that was never written, as after "
+                "a crash; the pages that it has are taken; if it is a copy, check the original"
+            )
+        if self._empty:
+            remarks.append(f"{self._empty:,} of its strips or tiles are empty, and count as zeros")
+        if found[0].header.format == "dng":
+            kind = next(kind for kind in self._kinds.values() if kind.layout is found[0].layout)
+            remarks += dng.remarks(self._camera_tags(kind))
         if refusal := self._refusals.get(self._role()):
             why, count = refusal
             remarks.append(f"{count} of its images are kept as bytes, not as frames: one {why}")
@@ -129,6 +147,7 @@ class _Walk:
         offsets, counts = tiff_image.pieces(directory, geometry)
         self._accounted += int(counts.sum())
         self._pieces += len(offsets)
+        self._empty += int(np.count_nonzero(offsets == 0)) if geometry else 0
         if self._pieces > self.tiff.file.size:
             raise InputError("is damaged: it lists more strips or tiles than it has bytes")
         told = self._series_at(directory) if on_chain else []
@@ -179,32 +198,48 @@ class _Walk:
             return
         series, directory, geometry = promise.series, promise.directory, promise.geometry
         offsets, counts = tiff_image.pieces(directory, geometry)
-        if promise.seen > 1 or not len(offsets):
-            raise _lacking(series, promise.seen)
-        if geometry and not (geometry.is_plain and tiff_image.is_one_run(geometry, offsets)):
-            raise _lacking(series, 1)
+        is_run = not geometry or (geometry.is_plain and tiff_image.is_one_run(geometry, offsets))
+        if promise.seen > 1 or not len(offsets) or not is_run:
+            self._note_shortfall(series, promise.seen)
+            return
         start, size = int(offsets[0]), int((geometry.sizes if geometry else counts).sum())
         walls = [at for at, _ in directory.extents()] + [following.at if following else 0]
-        end = min([self.tiff.file.size, *(at for at in walls if at > start)])
-        if start + series.images * size > end:
-            raise _lacking(series, (end - start) // max(size, 1))
-        self._accounted += (series.images - 1) * size
+        walls += [directory.next] if directory.next < self.tiff.file.size else []
+        wall = min((at for at in walls if at > start), default=None)
+        room = min(wall or self.tiff.file.size, self.tiff.file.size) - start
+        images = min(max(room // max(size, 1), 1), series.images)
+        if images < series.images:
+            # Frames that run up to the file's end were cut off there, unless the first is alone.
+            if wall is None and (images > 1 or not self._is_padding(start + size)):
+                raise cut_off(_claim(series, images))
+            self._note_shortfall(series, images)
+        self._accounted += (images - 1) * size
         if geometry and promise.kind:
             layout = promise.kind.layout
-            check_limit(layout.pages + (series.images - 1) * geometry.pages, MAX_PAGES, "pages")
-            for number in range(1, series.images):
+            check_limit(layout.pages + (images - 1) * geometry.pages, MAX_PAGES, "pages")
+            for number in range(1, images):
                 tiff_image.add_plain(layout, geometry, offsets + number * size)
+
+    def _is_padding(self, at: int) -> bool:
+        """Whether the file has no more than a few zeros from `at` on."""
+        rest = self.tiff.file.peek(at, 16)
+        return len(rest) < 16 and not any(rest)
+
+    def _note_shortfall(self, series: Series, present: int) -> None:
+        self._shortfall = self._shortfall or f"{_claim(series, present)}; it is taken as it is"
 
     def _kind(
         self, role: int, directory: Directory, geometry: Geometry, told: list[Series]
     ) -> _Kind | None:
         plane = geometry.plane
-        key = role, plane.rows, plane.columns, plane.dtype, plane.bits, geometry.coloured
+        rows, columns = (min(max(directory.number(tag), 1), 65535) for tag in _INTERLEAVE_TAGS)
+        turn = f"interleaved {rows} {columns}" if rows * columns > 1 else ""
+        key = role, plane.rows, plane.columns, plane.dtype, plane.bits, geometry.coloured, turn
         if (
             key not in self._kinds
             and sum(k.role == role for k in self._kinds.values()) < MAX_STACKS
         ):
-            layout = Layout(self.tiff.file, (plane.rows, plane.columns), plane.dtype)
+            layout = Layout(self.tiff.file, (plane.rows, plane.columns), plane.dtype, turn)
             self._kinds[key] = _Kind(role, layout, directory, geometry, told)
         return self._kinds.get(key)
 
@@ -227,10 +262,14 @@ class _Walk:
         shape, bits = kind.layout.shape, min(max(kind.geometry.plane.bits, 8), 16)
         header = Header("tiff", shape, bits)
         if _DNG_VERSION in self._first.entries or kind.first.number(PHOTOMETRIC) == CFA:
-            tags = _camera_tags(self._first) | _camera_tags(kind.first)
+            tags = self._camera_tags(kind)
             header = Header("dng", shape, bits, dng.bayer_phase(tags), dng.camera(tags))
         axes = tiff_dialects.axes(kind.first, kind.told, shape)
         return Found(header, kind.layout, axes, kind.geometry.coloured)
+
+    def _camera_tags(self, kind: _Kind) -> dict[str, object]:
+        assert self._first
+        return _camera_tags(self._first) | _camera_tags(kind.first)
 
 
 def _role(directory: Directory) -> int:
@@ -246,8 +285,8 @@ def _samples(directory: Directory) -> int:
     return area * number(tiff_image.CHANNELS, 1) * number(tiff_image.DEPTH, 1)
 
 
-def _lacking(series: Series, present: int) -> InputError:
-    return cut_off(f"{series.teller} names {series.images:,} frames, and it has {present:,}")
+def _claim(series: Series, present: int) -> str:
+    return f"{series.teller} names {series.images:,} frames, and it has {present:,}"
 
 
 def _camera_tags(directory: Directory) -> dict[str, object]:

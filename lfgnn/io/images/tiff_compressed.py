@@ -69,7 +69,7 @@ class _Holes:
         self.ranges = _merged(np.frombuffer(ranges, np.int64).reshape(-1, 2))
         apart = self._are_apart() and np.diff(self.ranges).sum() <= self._room
         fits = tiff.big or tiff.file.size + self._growth < CLASSIC_BYTES
-        self.is_safe = self._recodable and apart and fits
+        self.is_safe = self._recodable and apart and fits and not tiff.dangling
         """Whether the file surely can be written again, with nothing but old samples lost."""
         if not apart:
             self.ranges = self.ranges[:0]
@@ -85,6 +85,9 @@ class _Holes:
     def _note(self, directory: Directory, decoder: Decoder, ranges: array.array) -> list[int]:
         """The fields of `IMAGE` but stack and page, with places in the file for its holes."""
         offsets, counts = tiff_image.pieces(directory, decoder.geometry)
+        self._recodable &= bool(counts.all())  # Empty tiles would come back filled.
+        if counts.any():
+            offsets, counts = offsets[counts > 0], counts[counts > 0]
         tags = tiff_image.piece_tags(directory)
         kinds = [directory.entries[tag][1] for tag in tags]
         first = self._tiff.file.peek(int(offsets[0]), min(int(counts[0]), 1024))
@@ -102,7 +105,8 @@ class _Holes:
         self._directories.append(directory.at)
         self._growth += int(1.1 * counts.max() + 0.1 * counts.sum()) + 16 * len(counts)
         self._room += coding.most_bytes
-        ranges.frombytes(self._closed_up(np.column_stack([offsets, offsets + counts])).tobytes())
+        holes = np.column_stack([offsets, offsets + counts])[counts > 0]
+        ranges.frombytes(self._closed_up(holes).tobytes())
         places = [
             place
             for tag in tags

@@ -41,6 +41,8 @@ class Tiff:
         self.first: int = self.offset.unpack(file.read(self.offset.size, self.offset.size))[0]
         self.stray_tags: set[int] = set()
         """Private tags whose values lie far outside the file."""
+        self.dangling: Directory | None = None
+        """The last directory, if it points to a next one that was never written."""
 
     def images(self) -> Iterator[tuple["Directory", bool]]:
         """Each image, followed by its SubIFDs, and whether it is on the main chain."""
@@ -63,6 +65,9 @@ class Tiff:
                     raise InputError("is damaged: its pages run in a circle")
                 returns.add(top.next)
             at = top.next
+            if 0 < at <= self.file.size and not any(self.file.peek(at, self.count.size)):
+                self.dangling = top
+                return
 
     def _below(self, top: "Directory", seen: set[int]) -> Iterator["Directory"]:
         """Writers list SubIFDs, or chain them, or both."""

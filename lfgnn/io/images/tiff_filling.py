@@ -40,7 +40,7 @@ def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> 
     for number, stack in enumerate(stacks):
         own = images[images["stack"] == number]
         counts = np.array([coding.geometry.pages for coding in codings])[own["coding"]]
-        with closing(Supply(stack, own["page"], counts, "")) as supply:
+        with closing(Supply(stack, own["page"], counts, plan.turns[number])) as supply:
             for _, which, page, *places in records(own):
                 coding, plane = codings[which], codings[which].geometry.plane
                 samples = supply.take(page, coding.geometry.pages, 0, plane.rows)

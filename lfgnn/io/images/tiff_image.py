@@ -18,10 +18,12 @@ from lfgnn.io.limits import MAX_SAMPLES, check_limit
 WIDTH, LENGTH, BITS, COMPRESSION, PHOTOMETRIC, FILL_ORDER = 256, 257, 258, 259, 262, 266
 CHANNELS, STRIP_ROWS, PLANAR, PREDICTOR, SAMPLE_FORMAT = 277, 278, 284, 317, 339
 TILE_WIDTH, TILE_LENGTH, DEPTH, TILE_DEPTH = 322, 323, 32997, 32998
+_SUB_TILE_BLOCK = 50974
 _STRIP_TAGS, _TILE_TAGS = (273, 279), (324, 325)
 """The tags with the offsets and the byte counts."""
 GEOMETRY_TAGS = [WIDTH, LENGTH, BITS, COMPRESSION, PHOTOMETRIC, FILL_ORDER, CHANNELS, STRIP_ROWS]
 GEOMETRY_TAGS += [PLANAR, PREDICTOR, SAMPLE_FORMAT, TILE_WIDTH, TILE_LENGTH, DEPTH, TILE_DEPTH]
+GEOMETRY_TAGS += [_SUB_TILE_BLOCK]
 CFA, LINEAR_RAW = 32803, 34892
 _RGB, _PALETTE, _MASK = 2, 3, 4
 _GREYS = (0, 1)
@@ -64,6 +66,8 @@ class Geometry:
             raise colour_picture(f"{channels} channels")
         dtype, packed = _sample_type(directory)
         _check_compression(number(COMPRESSION, 1) or 1)
+        if directory.array(_SUB_TILE_BLOCK, 2).max(initial=1) > 1:
+            raise UnreadableError("orders its samples by SubTileBlockSize, which lfgnn cannot read")
         apart = number(PLANAR, 1) == 2 and channels > 1
         plane = Form(height, width, dtype.str, packed, mirrored=number(FILL_ORDER) == 2)
         if is_rgb and not apart:
@@ -177,7 +181,10 @@ def piece_tags(directory: Directory) -> tuple[int, int]:
 
 
 def pieces(directory: Directory, geometry: Geometry | None) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets and byte counts of the strips or tiles, all of which are in the file. int64."""
+    """The offsets and byte counts of the strips or tiles, all of which are in the file. int64.
+
+    Both are 0 for a piece that was left empty, which stands for zeros.
+    """
     offsets, counts = (directory.array(code).astype(np.int64) for code in piece_tags(directory))
     if geometry is None:
         offsets, counts = offsets[: len(counts)], counts[: len(offsets)]
@@ -186,10 +193,13 @@ def pieces(directory: Directory, geometry: Geometry | None) -> tuple[np.ndarray,
         if len(offsets) >= needed and not len(counts) and geometry.is_plain:
             counts = geometry.sizes.ravel()
         offsets, counts = offsets[:needed], counts[:needed]
-        if min(len(offsets), len(counts)) < needed or offsets.min() <= 0:
+        if min(len(offsets), len(counts)) < needed:
             raise cut_off(_ABSENT)
-        if (counts < (geometry.sizes.ravel() if geometry.is_plain else 1)).any():
+        empty = (counts == 0) & ((offsets == 0) | geometry.tiled)
+        short = (offsets <= 0) | (counts < (geometry.sizes.ravel() if geometry.is_plain else 1))
+        if (short & ~empty).any():
             raise cut_off(_ABSENT)
+        offsets[empty] = 0
     if len(offsets):
         if (offsets | counts).view(np.uint64).max() >> 62:
             raise cut_off(_ABSENT)
@@ -199,15 +209,17 @@ def pieces(directory: Directory, geometry: Geometry | None) -> tuple[np.ndarray,
 
 def is_one_run(geometry: Geometry, offsets: np.ndarray) -> bool:
     """Whether the pieces of an uncompressed image follow one another with no gaps."""
-    return len(offsets) == 1 or np.array_equal(np.diff(offsets), geometry.sizes.ravel()[:-1])
+    return bool(offsets[0]) and np.array_equal(np.diff(offsets), geometry.sizes.ravel()[:-1])
 
 
 def add_plain(layout: Layout, geometry: Geometry, offsets: np.ndarray) -> None:
     """Add the spans of an uncompressed image, as the next pages of `layout`."""
     first, whole = layout.pages, geometry.whole_form
-    if whole and len(offsets) == 1:
+    if whole and len(offsets) == 1 and offsets[0]:
         layout.add(int(offsets[0]), whole, first)
         return
+    if not offsets.all():
+        layout.add_blank(first + geometry.pages)
     starts, sizes = offsets.reshape(geometry.sizes.shape), geometry.sizes[0, 0]
     sheets, depths = range(3 if geometry.equal_sheets else geometry.sheets), range(geometry.depth)
     if geometry.equal_sheets:
@@ -218,10 +230,11 @@ def add_plain(layout: Layout, geometry: Geometry, offsets: np.ndarray) -> None:
         slab, within = divmod(depth, geometry.piece[0])
         own, page = starts[sheet, slab], first + number * geometry.plane.pages
         echo = geometry.equal_sheets and sheet > 0
-        if whole and np.array_equal(np.diff(own), sizes[:-1]):
+        if whole and own[0] and np.array_equal(np.diff(own), sizes[:-1]):
             layout.add(int(own[0]), replace(whole, echo=True) if echo else whole, page)
             continue
         for at, (_, _, top, left) in zip(own.tolist(), geometry.corners(), strict=False):
             form = geometry.slice_form(top, left)
             form = replace(form, echo=True) if echo else form
-            layout.add(at + within * form.size, form, page, top, left)
+            if at:
+                layout.add(at + within * form.size, form, page, top, left)

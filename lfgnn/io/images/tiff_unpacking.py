@@ -47,9 +47,11 @@ class Unpacker:
         shape = geometry.sheets, geometry.depth, plane.rows, plane.columns, plane.channels
         if page.shaped != shape or page.dtype != plane.dtype:
             raise InputError("is damaged: the tags of a page contradict one another")
-        values = np.empty(shape, plane.dtype)
+        values = np.zeros(shape, plane.dtype)
         for number, (sheet, *corner) in enumerate(geometry.corners()):
-            piece = cast(np.ndarray, decode(next(pieces), number, jpegtables=tables)[0])
+            if not (data := next(pieces)):
+                continue
+            piece = cast(np.ndarray, decode(data, number, jpegtables=tables)[0])
             target = values[sheet][tiff_coding.window(corner, geometry.piece)]
             piece = piece[tiff_coding.window((0, 0, 0), target.shape[:3])]
             expect(piece.shape == target.shape, "a strip or tile is too small")

@@ -2,6 +2,7 @@
 
 import bisect
 import math
+import re
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -42,8 +43,16 @@ class Decoder(Protocol):
         """The pages that the place `at` of the file describes: `[pages, height, width]`."""
 
 
-def turned(pages: np.ndarray, turn: str) -> np.ndarray:
-    """Pages as the file has them, from pages as they are seen, or the other way."""
+TURN = re.compile(r"|flipped|transposed|interleaved [1-9]\d{0,4} [1-9]\d{0,4}", re.ASCII)
+"""The ways in which a file may order the rows and columns of a page."""
+
+
+def turned(pages: np.ndarray, turn: str, back: bool = False) -> np.ndarray:
+    """Pages as the file has them, from pages as they are seen. `back` is the other way."""
+    if turn.startswith("interleaved"):
+        for axis, factor in zip((-2, -1), map(int, turn.split()[1:]), strict=True):
+            order = np.argsort(np.arange(pages.shape[axis]) % factor, kind="stable")
+            pages = pages.take(np.argsort(order) if back else order, axis)
     if turn == "transposed":
         return pages.swapaxes(-1, -2)
     return pages[..., ::-1, :] if turn == "flipped" else pages
@@ -57,7 +66,10 @@ class Layout:
     page_shape: tuple[int, int]
     dtype: np.dtype
     turn: str = ""
-    """`flipped` if the last row comes first, `transposed` if the file runs down the columns."""
+    """`flipped` if the last row comes first, and `transposed` if the file runs down the columns.
+    `interleaved R C` if it has every Rth row and every Cth column together, as DNG allows."""
+    sparse: bool = False
+    """Whether some samples are in no span. They count as 0."""
     pages: int = 0
     forms: dict[Form | Decoder, int] = field(default_factory=dict)
     _records: bytearray = field(default_factory=bytearray)
@@ -74,6 +86,11 @@ class Layout:
         check_limit(len(self._records) // SPAN.itemsize, MAX_SPANS, "scattered strips or tiles")
         self._records += _RECORD.pack(at, 0, number, page, top, left)
 
+    def add_blank(self, pages: int) -> None:
+        """Note that the stack has this many pages so far, and that spans do not fill them."""
+        check_limit(pages, MAX_PAGES, "pages")
+        self.pages, self.sparse = max(self.pages, pages), True
+
     def add_run(self, at: int, form: Form, count: int) -> None:
         """Note `count` spans of whole pages that follow one another."""
         check_limit(self.pages + count * form.pages, MAX_PAGES, "pages")
@@ -89,14 +106,17 @@ class Layout:
     def read(self, start: int, stop: int) -> np.ndarray:
         """`[stop − start, height, width]`, in the file's type of number."""
         shape = self.page_shape[::-1] if self.turn == "transposed" else self.page_shape
-        out = np.empty((stop - start, *shape), self.dtype)
+        out = (np.zeros if self.sparse else np.empty)((stop - start, *shape), self.dtype)
         pages, forms = self.spans["page"], self._forms
-        first = bisect.bisect_left(pages, pages[bisect.bisect_right(pages, start) - 1])
+        begun = bisect.bisect_right(pages, start)
+        first = begun and bisect.bisect_left(pages, pages[begun - 1])
         for at, _, number, page, top, left in records(
             self.spans[first : bisect.bisect_left(pages, stop)]
         ):
             form = forms[number]
             low, high = max(start, page), min(stop, page + form.pages)
+            if low >= high:
+                continue
             target = out[low - start : high - start]
             if not isinstance(form, Form):
                 target[:] = self._decode(form, at)[low - page : high - page]
@@ -109,13 +129,15 @@ class Layout:
             if form.echo and not np.array_equal(samples, target):
                 raise colour_picture("3 channels")
             target[:] = samples
-        return turned(out, self.turn)
+        return turned(out, self.turn, back=True)
 
     def scan(self) -> Iterator[np.ndarray]:
         """All samples, in pieces of any shape. Each is valid until the next is asked for."""
         if any(isinstance(form, Form) and form.echo for form in self.forms):
             yield from (self.read(page, page + 1) for page in range(self.pages))
             return
+        if self.sparse:
+            yield np.zeros(1, self.dtype)
         buffer = np.empty(_SCAN_BYTES, np.uint8)
         for at, _, number, *_ in records(self.spans):
             form = self._forms[number]

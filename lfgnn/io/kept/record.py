@@ -84,5 +84,5 @@ def expect(condition: Any, otherwise: str) -> None:
 def offset_of(notes: dict[str, Any]) -> int:
     """What these notes say is added to a sample."""
     offset = notes.get("offset", 0)
-    expect(type(offset) is int and -65535 <= offset <= 0, "an offset is out of range")
+    expect(type(offset) is int and -(1 << 63) <= offset < 1 << 64, "an offset is out of range")
     return offset

@@ -10,7 +10,7 @@ import numpy as np
 
 from lfgnn.io.kept.access import CHUNK, RandomFile, joined
 from lfgnn.io.kept.form import Form
-from lfgnn.io.kept.layout import SPAN, Layout, records
+from lfgnn.io.kept.layout import SPAN, TURN, Layout, records
 from lfgnn.io.kept.record import Record, differences, expect, head, offset_of
 from lfgnn.io.kept.supply import Supply, source_values
 from lfgnn.io.limits import MAX_FORMS, MAX_SPANS, check_limit
@@ -130,7 +130,7 @@ class Plan:
         expect([own["shape"] for own in described] == shapes, "it is for pages of another size")
         expect(all(len(own["forms"]) <= MAX_FORMS for own in described), "it has too many forms")
         self.offsets = [offset_of(own) for own in described]
-        self._turns = [own.get("turn", "") for own in described]
+        self.turns = [own.get("turn", "") for own in described]
         self._forms = [[Form.from_notes(f) if f else None for f in s["forms"]] for s in described]
         most = min(MAX_SPANS, 4 * sum(map(math.prod, shapes)) + 64)
         self._spans = spans = record.table(SPAN, record.notes.get("spans", 0), most)
@@ -158,9 +158,9 @@ class Plan:
 
     def _check_inside(self, number: int) -> None:
         stack, own, spans = self._stacks[number], self._forms[number], self._of_stack(number)
-        expect(self._turns[number] in ("", "flipped", "transposed"), "a turn is unknown")
+        expect(TURN.fullmatch(self.turns[number]), "a turn is unknown")
         expect((spans["form"] < len(own)).all(), "a span has no form")
-        height, width = stack.page_shape[:: -1 if self._turns[number] == "transposed" else 1]
+        height, width = stack.page_shape[:: -1 if self.turns[number] == "transposed" else 1]
         samples = np.bincount(spans["form"], minlength=len(own)).astype(float)
         for start, length, end in (
             ("page", "pages", stack.pages),
@@ -206,7 +206,7 @@ class Plan:
     def _supply(self, stack: int) -> Supply:
         spans = self._of_stack(stack)
         counts = _each(spans, self._forms, "pages")
-        return Supply(self._stacks[stack], spans["page"], counts, self._turns[stack])
+        return Supply(self._stacks[stack], spans["page"], counts, self.turns[stack])
 
     def _copy(self, size: int, writer: "BinaryIO | _Editing") -> None:
         for chunk in self._record.file.chunks(self._record.skip(size), size):

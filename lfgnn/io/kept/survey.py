@@ -1,6 +1,5 @@
 """What a format's module finds in a file's headers, and the stacks that follow from it."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import BinaryIO, NamedTuple
@@ -14,8 +13,6 @@ from lfgnn.io.kept.access import RandomFile
 from lfgnn.io.kept.layout import Layout
 from lfgnn.io.kept.record import head
 from lfgnn.io.stack import Axis, Stack
-
-log = logging.getLogger(__name__)
 
 Chosen = Sequence[tuple[Layout, int]]
 """The layouts whose samples are coded, each with the offset of its samples."""
@@ -76,24 +73,25 @@ def keep_whole(found: list[Found], chosen: Chosen) -> Kept:
     return Kept(file.behind(head("whole", stacks=stacks)), exact=True, stored=True)
 
 
-def first_grey(survey: Survey) -> Found:
-    """The frame, as far as headers and the first page of what they call colour can tell."""
+def first_frame(survey: Survey) -> Found:
+    """The frame that `stacks_of` would give. Samples are read only where they decide that."""
     refusals = []
     for found in survey.found:
         try:
-            if found.coloured:
-                found.layout.read(0, 1)
+            if found.coloured or found.layout.dtype.itemsize > 2:
+                _extremes(found.layout)
             return found
-        except NotRawError as error:
+        except (NotRawError, RangeError) as error:
             refusals.append(error)
     raise refusals[0]
 
 
 def stacks_of(
     survey: Survey, bits: int | None, problem: str, skim: bool = False
-) -> list[tuple[Found, Stack]]:
-    """All that can be coded. The first has `bits`, if given; `problem` starts a later error.
+) -> tuple[list[tuple[Found, Stack]], list[str]]:
+    """All that can be coded, and a remark on each part that cannot.
 
+    The first stack has `bits`, if given. `problem` starts the message of a later error.
     With `skim`, a stack of several pages counts as deep as its words.
     """
     stacks: list[tuple[Found, Stack]] = []
@@ -105,9 +103,8 @@ def stacks_of(
             refusals.append(error)
     if not stacks:
         raise refusals[0]
-    for refusal in refusals:
-        log.warning("a part of the file is kept as bytes, and not as frames: it %s", refusal)
-    return stacks
+    kept = "a part of the file is kept as bytes, and not as frames"
+    return stacks, [f"{kept}: it {refusal}" for refusal in refusals]
 
 
 def _stack(found: Found, told_bits: int | None, problem: str, skim: bool) -> Stack:
@@ -122,12 +119,15 @@ def _stack(found: Found, told_bits: int | None, problem: str, skim: bool) -> Sta
     elif seeks_depth:
         high = _depth_witness(layout, header.camera.saturation or 0)
     camera = header.camera
-    if low:
+    holds_zero = low <= 0 <= low + 65535
+    if low and holds_zero:
         full = camera.saturation and min(camera.saturation - low, 65535)
         camera = replace(camera, black=min(camera.black - low, 65534), saturation=full)
+    elif low:  # The levels that the file states are not among its samples.
+        camera = replace(camera, black=0, saturation=None)
     bits = told_bits or header.bits
     if seeks_depth:  # 16-bit words count as the even depth that they use.
-        used = max(high - low, camera.saturation or 255, -low + 1).bit_length()
+        used = max(high - low, camera.saturation or 255, (1 - low) * holds_zero).bit_length()
         bits = min(used + used % 2, 16)
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -157,8 +157,8 @@ def _stack(found: Found, told_bits: int | None, problem: str, skim: bool) -> Sta
 
 
 def _extremes(layout: Layout) -> tuple[int, int]:
-    """The lowest value, or 0 if that is less, and the highest."""
-    low = high = 0
+    """The lowest and the highest value. 0 counts as one of them, if 16 bits can hold that too."""
+    low, high = 1 << 64, -(1 << 64)
     for piece in layout.scan():
         low, high = min(low, int(piece.min())), max(high, int(piece.max()))
         if high - low > 65535:
@@ -166,7 +166,8 @@ def _extremes(layout: Layout) -> tuple[int, int]:
                 f"has samples from {low} to {high}, a range that 16 bits cannot hold; "
                 "lfgnn needs the sensor's own numbers"
             )
-    return low, high
+    wider = min(low, 0), max(high, 0)
+    return wider if wider[1] - wider[0] <= 65535 else (low, high)
 
 
 def _depth_witness(layout: Layout, high: int) -> int:

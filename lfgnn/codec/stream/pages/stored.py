@@ -27,6 +27,8 @@ class StoredFile:
         except StreamError:
             raise
         except InputError as error:
+            if isinstance(cause := error.__cause__, OSError) and cause.errno:
+                raise cause from None
             raise StreamError(f"the file that the stream stores {error}") from error
         shift = stack.offset - self._directory.header.tracks[track].offset
         return samples + np.uint16(shift % (1 << 16)) if shift else samples
@@ -40,8 +42,13 @@ class StoredFile:
                 # With one stack, its depth is known, and need not be found from all its samples.
                 labels = Labels(bits=None if header.others else header.frame.bits)
                 file, kept = open_stored(self._directory), open_kept(self._directory)
-                stacks = read_stored(file, header.source.format, labels, kept)
-                if [stack.shape for stack in stacks] != [track.shape for track in header.tracks]:
+                found = iter(read_stored(file, header.source.format, labels, kept))
+                # The release that wrote the stream may have taken fewer of the file's stacks.
+                fitting = (
+                    next((s for s in found if (s.shape, s.word) == (t.shape, t.word)), None)
+                    for t in header.tracks
+                )
+                if len(stacks := list(filter(None, fitting))) < len(header.tracks):
                     raise senseless("shapes for the file that it stores")
                 self._stacks = stacks
             return self._stacks
