@@ -47,7 +47,7 @@ def parse(words: Iterable[str], keys: Collection[str], path_keys: Collection[str
 
 
 def advice(arguments: Arguments, keys: Collection[str]) -> str | None:
-    """What was probably meant, where the last of several paths does not exist."""
+    """Return what was probably meant, where the last of several paths does not exist."""
     words = list(map(str, arguments.paths))
     if len(words) < 2 or os.path.lexists(words[-1]):
         return None

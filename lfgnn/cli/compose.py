@@ -21,7 +21,7 @@ _PLAIN = re.compile(
 
 
 def config_text(command: str) -> str:
-    """The packaged config, whose comments are the command's help."""
+    """Return the packaged config, whose comments are the command's help."""
     return (CONF / f"{command}.yaml").read_text(encoding="utf-8")
 
 
@@ -40,7 +40,7 @@ def compose_plain(command: str, overrides: list[str]) -> Config | None:
 
 
 def instantiated(config: dict[str, Any], **arguments: Any) -> Any:
-    """The object, made with `arguments` too. Hydra's complaints become one line."""
+    """Build the object that `config` names, with `arguments` too. Errors become one line."""
     from hydra.errors import InstantiationException
     from hydra.utils import instantiate
 

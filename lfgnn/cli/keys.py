@@ -33,7 +33,7 @@ class Writing(Common):
     """Whether `output` names a folder for sure: it is one, ends in a slash, or is a sweep's."""
 
     def output_for(self, default: Path) -> Path:
-        """Where to write the file that would be `default` if `output` were not given."""
+        """Return where to write the file that would be `default` if `output` were not given."""
         if self.output is None:
             return default
         return self.output / default.name if self.into_folder else self.output
@@ -41,7 +41,7 @@ class Writing(Common):
 
 @dataclass(kw_only=True)
 class Sensing(Writing):
-    """Those, and the keys that say what a frame's file leaves out."""
+    """These are the keys of a command that writes, and says what a frame's file leaves out."""
 
     white: Path | None
     grid: Path | None
@@ -52,18 +52,18 @@ class Sensing(Writing):
 
 
 def key_types(schema: type) -> dict[str, Any]:
-    """The annotation of each key that a user can set."""
+    """Return the annotation of each key that a user can set."""
     hints = typing.get_type_hints(schema)
     return {field.name: hints[field.name] for field in dataclasses.fields(schema) if field.init}
 
 
 def path_keys(schema: type) -> set[str]:
-    """The keys whose values are taken as typed."""
+    """Return the keys whose values are taken as typed."""
     return {key for key, kind in key_types(schema).items() if kind in (Path, Path | None)}
 
 
 def build(schema: type[Schema], config: dict[str, Any]) -> Schema:
-    """The dataclass `schema`, filled from `config`. Wrong keys and values raise UsageError."""
+    """Fill the dataclass `schema` from `config`. Wrong keys and values raise UsageError."""
     kinds = key_types(schema)
     for key in config:
         check_choice("key", key, kinds)

@@ -47,7 +47,7 @@ Options:
 
 
 def program(*command: str) -> NoReturn:
-    """The whole process: run `command` and the words that were typed, then exit."""
+    """Be the whole process: run `command` and the words that were typed, then exit."""
     # numba's import makes very many lasting objects. Sweeping them, as they come and again at the
     # exit, would double the time that a small frame takes.
     gc.set_threshold(200_000)

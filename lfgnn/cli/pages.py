@@ -46,7 +46,7 @@ class PageWriter:
         return max([console.each_input(targets, self.keys, one), *statuses])
 
     def _target(self, path: Path, several: bool) -> Path:
-        """A file's page, or the folder for a folder's pages."""
+        """Return a file's page, or the folder for a folder's pages."""
         named, output = path.resolve() if path.name in ("", "..") else path, self.keys.output
         default = named.with_name(named.name + (".pages" if path.is_dir() else ENDING))
         if output is None:
@@ -55,7 +55,7 @@ class PageWriter:
         return output if (path.is_dir() or is_page) and not several else output / default.name
 
     def _file(self, path: Path, target: Path) -> str:
-        """Gives the page's thumbnail."""
+        """Write a file's page, and return its thumbnail."""
         inputs = [path, *filter(None, (self.hints.white, self.hints.dark))]
         overwrite = self.keys.overwrite or self.replaces(target)
         check_free(target, overwrite, inputs)
@@ -97,7 +97,7 @@ class PageWriter:
         return status
 
     def _may_show(self, path: Path) -> bool:
-        """Not the white images, nor pages of an earlier run."""
+        """Leave out the white images, and the pages of an earlier run."""
         white = self.hints.white
         is_white = white is not None and path.resolve().is_relative_to(white.resolve())
         return path.is_file() and path.suffix != ENDING and (is_stream(path) or not is_white)

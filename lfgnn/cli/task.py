@@ -39,7 +39,7 @@ class Task:
         return 0
 
     def keys(self, config: Config, label: str = "") -> Any:
-        """The checked keys. Each run of a sweep gets an output of its own, named after `label`."""
+        """Check the keys. Each run of a sweep gets an output of its own, named after `label`."""
         config = config | self.arguments.typed
         keys = build(self.command.Keys, config)
         if "_target_" in str(config) and str(Path.cwd()) not in sys.path:
@@ -57,7 +57,7 @@ class Task:
         return keys
 
     def run(self, keys: Any, label: str = "") -> tuple[int, float | None]:
-        """The exit status of one run, and the figure that a sweeper may minimise."""
+        """Do one run. Return its exit status, and the figure that a sweeper may minimise."""
         if label:
             console.say(f"sweep: {label}")
         with limited(keys.threads):
@@ -67,5 +67,5 @@ class Task:
 
 
 def file_name(label: str) -> str:
-    """A run's label, without the characters that a file's name should not hold."""
+    """Return a run's label, without the characters that a file's name should not hold."""
     return re.sub(r"[^\w=,.+-]", "_", label)

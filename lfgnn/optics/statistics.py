@@ -8,7 +8,7 @@ _BUDGET = 1 << 18
 
 
 def sampled_rows(frame: Frame) -> np.ndarray:
-    """Pairs of rows from all over the frame, less the black level: float32 `[rows, width]`.
+    """Return pairs of rows from all over the frame, less the black level: float32 `[rows, width]`.
 
     Rows keep their parity, so the result has the frame's Bayer phase.
     """
@@ -25,12 +25,12 @@ def sampled_rows(frame: Frame) -> np.ndarray:
 
 
 def colour_map(bayer: str, rows: range, width: int) -> np.ndarray:
-    """The colour of each sample: int8 `[rows, width]`."""
+    """Return the colour of each sample: int8 `[rows, width]`."""
     return colour_tile(bayer)[:, np.arange(width) % 2][np.array(rows, int) % 2]
 
 
 def grey_world(rows: np.ndarray, bayer: str) -> np.ndarray:
-    """The gains that give the red, green and blue of `rows` one mean: float32 `[3]`."""
+    """Return the gains that give the red, green and blue of `rows` one mean: float32 `[3]`."""
     colours = colour_map(bayer, range(len(rows)), rows.shape[1]).ravel()
     means = np.bincount(colours, rows.ravel(), 3) / np.bincount(colours, minlength=3).clip(1)
     if means.min() <= 0:

@@ -31,7 +31,7 @@ class SharedPeak(NamedTuple):
 
 
 def shared_peak(paths: Sequence[Path], labels: Labels) -> SharedPeak | None:
-    """The brightest of a few of the files that state no depth and have the first one's size."""
+    """Find the brightest of a few files that state no depth and have the first one's size."""
     found: SharedPeak | None = None
     for at in np.unique(np.linspace(0, len(paths) - 1, _FILES).astype(int)):
         try:
@@ -46,7 +46,7 @@ def shared_peak(paths: Sequence[Path], labels: Labels) -> SharedPeak | None:
 
 
 def settled_camera(given: Input, keeps_header: bool, shared: SharedPeak | None) -> Camera:
-    """The input's camera, with its white balance and highlights measured where they are unknown.
+    """Return the input's camera, with white balance and highlights measured where unknown.
 
     `keeps_header` says that a stream is rendered by what its encoder stored, without measuring.
     """
@@ -63,7 +63,7 @@ def settled_camera(given: Input, keeps_header: bool, shared: SharedPeak | None) 
 
 
 def with_scale(frame: Frame, scale: int | None, is_whole: bool) -> Frame:
-    """The frame with the key `scale=` applied. It says which levels become black and white.
+    """Return the frame with the key `scale=` applied. It says which levels become black and white.
 
     `is_whole` tells that all its samples are there to be looked at.
     """
@@ -94,5 +94,5 @@ def with_scale(frame: Frame, scale: int | None, is_whole: bool) -> Frame:
 
 
 def black_and_white(frame: Frame) -> tuple[int, int]:
-    """The levels that become black and white, in the numbers of the frame's file."""
+    """Return the levels that become black and white, in the numbers of the frame's file."""
     return frame.camera.black + frame.offset, white_level(frame) + frame.offset

@@ -33,12 +33,12 @@ class Input:
 
     @cached_property
     def page(self) -> Frame:
-        """The wanted page, `[height, width]`."""
+        """Return the wanted page, `[height, width]`."""
         return self.stack.page(self.number)
 
     @cached_property
     def reference(self) -> Frame:
-        """The pages on which everything is measured, whichever page is wanted."""
+        """Return the pages on which everything is measured, whichever page is wanted."""
         if self.stack.pages == 1:
             return self.page
         try:
@@ -50,12 +50,12 @@ class Input:
 
     @property
     def is_read(self) -> bool:
-        """Whether the wanted page has been read already."""
+        """Return whether the wanted page has been read already."""
         return "page" in vars(self)
 
     @property
     def blank(self) -> Frame:
-        """A frame that tells all but the samples, for which nothing is read."""
+        """Return a frame that tells all but the samples, for which nothing is read."""
         zero = np.zeros((), self.stack.dtype)
         return self.stack.like(np.broadcast_to(zero, self.stack.page_shape))
 
@@ -69,7 +69,7 @@ def open_input(
     progress: Progress | None = None,
     skims: bool = True,
 ) -> Iterator[Input]:
-    """The input at `path`, which can be read until the block ends.
+    """Open the input at `path`, which can be read until the block ends.
 
     With `skims`, a recording of unknown depth counts as 16 bits, and is not searched for it.
     """

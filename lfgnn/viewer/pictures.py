@@ -53,13 +53,13 @@ class Request:
 
     @property
     def single(self) -> list[str]:
-        """The keys given that ask for one picture, and not for all views."""
+        """Return the keys given that ask for one picture, and not for all views."""
         given = {"view": self.view, "focus": self.focus, "preview": self.preview or None}
         return [key for key, value in given.items() if value is not None]
 
     @property
     def fills_hot(self) -> bool:
-        """Whether hot pixels are replaced."""
+        """Return whether hot pixels are replaced."""
         return self.hot_pixels == "fill"
 
     def look(self, bits: int, bayer: str, layout: Layout | None) -> optics.Look:
@@ -92,7 +92,7 @@ def render(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> np.ndarray:
-    """All views of a camera file or a stream: `[view row, view column, y, x, colour]`.
+    """Render all views of a camera file or a stream: `[view row, view column, y, x, colour]`.
 
     With `view`, `focus` or `preview` it is one picture, `[y, x, colour]`. The keys are those of
     the command `lfgnn render`.
@@ -137,7 +137,7 @@ def render_views(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Views:
-    """The pictures that `request` asks for, as far out and as deep as `layout` wants them."""
+    """Render what `request` asks for, as far out and as deep as `layout` wants it."""
     if request.preview:
         return _preview(path, request, hints, layout)
     view = request.view

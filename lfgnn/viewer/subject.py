@@ -64,7 +64,7 @@ class Hints:
 
     @property
     def labels(self) -> Labels:
-        """The keys that say how to read the mosaic."""
+        """Return the keys that say how to read the mosaic."""
         return Labels(self.bayer, self.bits, self.black, self.dark)
 
 
@@ -76,7 +76,7 @@ def load_subject(
     progress: Progress | None = None,
     skims: bool = False,
 ) -> Subject:
-    """The light field in a file. Of a stream, only what `needs` fetches is sure to be decoded.
+    """Load a file's light field. Of a stream, only what `needs` fetches is sure to be decoded.
 
     `skims` is that of `open_input`. It suits pictures, which do not depend on a guessed depth.
     """
@@ -120,7 +120,7 @@ def say_page(given: Input) -> None:
 
 
 def _is_decoded(given: Input) -> bool:
-    """Whether decoding only some samples would save nothing."""
+    """Return whether decoding only some samples would save nothing."""
     assert given.reader is not None
     return given.is_read or not engine_of(given.reader.codec).by_views
 

@@ -62,3 +62,9 @@ def test_a_frame_without_lenslets_fails_and_the_rest_go_on(cli, shot):
     done = cli("calibrate", "flat.npy", shot, "output=grids", status=1)
     assert "flat.npy: shows no lenslet grid" in done.err
     assert [path.name for path in Path("grids").iterdir()] == ["shot.LFR.grid.json"]
+
+
+def test_two_inputs_of_one_name_do_not_share_a_grid_file(cli, write_shot):
+    shots = write_shot(Path("a/x.LFR")), write_shot(Path("b/x.LFR"))
+    assert "x.LFR.grid.json" in cli("calibrate", *shots, "output=o", "overwrite=true", status=2).err
+    assert not Path("o").exists()

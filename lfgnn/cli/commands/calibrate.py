@@ -5,6 +5,7 @@ from pathlib import Path
 
 from lfgnn.cli import console
 from lfgnn.cli.keys import Writing
+from lfgnn.collection.plan import Job, check_targets
 from lfgnn.io.labels import Labels
 from lfgnn.io.source import companions
 from lfgnn.optics.calibration.choice import choose_white
@@ -31,12 +32,13 @@ def run(paths: list[Path], keys: Keys) -> int:
     """Write each file's grid."""
     keys.into_folder |= len(paths) > 1
     labels = Labels(keys.bayer, keys.bits, keys.black, keys.dark)
-    return console.each_input(paths, keys, lambda path: _calibrate(path, keys, labels))
+    targets = {path: keys.output_for(path.parent / f"{path.name}.grid.json") for path in paths}
+    check_targets([Job(path, target) for path, target in targets.items()])
+    return console.each_input(paths, keys, lambda p: _calibrate(p, targets[p], keys, labels))
 
 
-def _calibrate(path: Path, keys: Keys, labels: Labels) -> None:
+def _calibrate(path: Path, target: Path, keys: Keys, labels: Labels) -> None:
     inputs = [path, *companions(path), *filter(None, (keys.white, keys.dark))]
-    target = keys.output_for(path.with_name(f"{path.name}.grid.json"))
     picture = target.with_name(target.name.removesuffix(".json") + ".png")
     for output in (target, picture) if keys.overlay else (target,):
         check_free(output, keys.overwrite, inputs)

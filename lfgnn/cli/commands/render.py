@@ -56,7 +56,7 @@ def run(paths: list[Path], keys: Keys) -> int:
         target = targets[path]
         if path.is_dir():
             raise InputError("only layout=html takes a folder; name its files, as in FOLDER/*.LFR")
-        inputs = [path, *filter(None, (keys.white, keys.dark))]
+        inputs = [path, *filter(None, (keys.white, keys.grid, keys.dark))]
         if not layout.is_folder:
             check_free(target, keys.overwrite, inputs)
         with console.progress("render") as progress:
@@ -70,7 +70,7 @@ def run(paths: list[Path], keys: Keys) -> int:
 
 
 def _layout(keys: Keys, request: Request) -> Layout:
-    """The layout that the keys name. An `output` such as `x.npy` names one too."""
+    """Return the layout that the keys name. An `output` such as `x.npy` names one too."""
     check_choice("layout", keys.layout, [*LAYOUTS, _HTML])
     ending = keys.output.suffix.lower() if keys.output and not keys.into_folder else ""
     name = _NAMED_BY_ENDING.get(ending, "png") if keys.layout == "png" else keys.layout
@@ -102,7 +102,7 @@ def _write_one(views: Views, path: Path, threads: int | None) -> None:
 
 
 def _target(path: Path, keys: Keys, layout: Layout, several: bool) -> Path:
-    """Where to write. A picture's `output` that has no picture's ending is taken as a folder."""
+    """Return where to write. A picture's `output` with no picture's ending is a folder."""
     default = path.parent / (path.name + layout.ending)
     if keys.output is None:
         return default

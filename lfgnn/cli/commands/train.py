@@ -47,7 +47,7 @@ def run(paths: list[Path], keys: Keys) -> int:
 
 
 def output_folder(keys: Keys) -> Path:
-    """Where the model goes."""
+    """Return where the model goes."""
     return keys.output or Path("runs", str(keys.codec.get("name")))
 
 
@@ -85,7 +85,7 @@ def objective(paths: list[Path], keys: Keys) -> float | None:
 
 
 def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: int) -> float | None:
-    """Gives the last loss. torch is imported here, so that mistakes are found without the wait."""
+    """Return the last loss. torch is imported only here, so that mistakes need no wait."""
     labels = Labels(keys.bayer, keys.bits, keys.black, keys.dark)
 
     import torch
@@ -138,7 +138,7 @@ def _check(keys: Keys, name: str, steps: int, simulated: int, paths: list[Path])
 
 
 def _recipe(keys: Keys) -> tuple[Any, dict[str, Any]]:
-    """The recipe with its starting weights, and the part of the config that it was made from."""
+    """Build the recipe with its starting weights. Also return the config that it came from."""
     from lfgnn.training.loop import load_weights
 
     if keys.network.get("_target_"):

@@ -49,7 +49,7 @@ class Composer:
     """The overrides of the command's keys."""
 
     def whole(self, words: list[str]) -> DictConfig:
-        """The config that `words` give, with Hydra's own node."""
+        """Return the config that `words` give, with Hydra's own node."""
         kept = [word for word in words if not self._is_shadowed(word)]
         try:
             config = compose(self.name, [*self.hydra_words, *kept], return_hydra_config=True)
@@ -62,18 +62,18 @@ class Composer:
         return config
 
     def defaults(self) -> DictConfig:
-        """Hydra's own node, where nobody changes it."""
+        """Return hydra's own node, where nobody changes it."""
         return compose(None, [], return_hydra_config=True)
 
     def _is_shadowed(self, word: str) -> bool:
-        """Whether Hydra would take a plain key for a group, as it would encode's `codec`."""
+        """Return whether Hydra would take a plain key for a group, as it would encode's `codec`."""
         key = word.partition("=")[0].lstrip("+")
         return (CONF / key).is_dir() and key in yaml.safe_load(config_text(self.command))
 
 
 @contextmanager
 def composing(command: str, overrides: list[str], options: dict[str, str]) -> Iterator[Composer]:
-    """Hydra, started with the user's `--config-dir` on its path. Its errors become UsageError."""
+    """Start Hydra, with the user's `--config-dir` on its path. Its errors become UsageError."""
     name = options.get("--config-name", command).removesuffix(".yaml")
     try:
         folder, own = CONF, [word for word in overrides if re.match(r"[+~]*hydra\b", word)]
@@ -108,7 +108,7 @@ def compose_hydra(command: str, overrides: list[str], options: dict[str, str]) -
 
 
 def plain(whole: DictConfig) -> Config:
-    """The command's own keys, resolved. In a run that Hydra has not started, it has no folder."""
+    """Resolve the command's own keys. A run that Hydra has not started has no folder."""
     config, running = copy.deepcopy(whole), HydraConfig.instance().cfg
     try:
         if "hydra" in config:
@@ -128,12 +128,12 @@ def _resolved(config: DictConfig, key: Any) -> Any:
 
 
 def swept_words(words: list[str]) -> list[str]:
-    """The overrides that give their key several values."""
+    """Return the overrides that give their key several values."""
     return [word for word, one in zip(words, _parse(words), strict=True) if one.is_sweep_override()]
 
 
 def points(words: list[str], ranges: bool = False) -> Iterator[tuple[str, list[str]]]:
-    """Each combination of the values in `words`: its label, as in `qp=16,seed=1`, and its words.
+    """Yield each combination of the values in `words`: its label, as in `qp=16`, and its words.
 
     With `ranges`, keys that take any value in an interval are left out, for a sweeper to choose.
     """
@@ -158,7 +158,7 @@ def _parse(words: list[str]) -> list[Override]:
 
 
 def _with_folder(theirs: Path, name: str, words: list[str]) -> tuple[Path, list[str]]:
-    """The primary config's folder, and `words` with the other folder added to the search path."""
+    """Return the primary config's folder, and `words` with the other on the search path."""
     if not theirs.is_dir():
         raise UsageError(f"--config-dir {theirs} is no folder")
     primary = theirs / f"{name}.yaml"
@@ -179,7 +179,7 @@ def _with_folder(theirs: Path, name: str, words: list[str]) -> tuple[Path, list[
 
 
 def _explain(error: Exception) -> UsageError:
-    """Hydra's complaint in a line, with a suggestion where a name is mistyped."""
+    """Return hydra's complaint in a line, with a suggestion where a name is mistyped."""
     missing = re.search(r"Could not find '(.+)/(.+)'", str(error))
     if missing and missing[1].startswith("hydra/") and missing[2] in _PLUGINS:
         return UsageError(f"{missing[1]}={missing[2]} needs: pip install {_PLUGINS[missing[2]]}")

@@ -20,7 +20,7 @@ _FILLED_IN = ("runtime", "overrides", "job.override_dirname", "job.config_name")
 
 
 def changed_keys(config: DictConfig, defaults: DictConfig) -> set[str]:
-    """The keys below `hydra` that differ from our defaults, such as `launcher.n_jobs`."""
+    """Return the keys below `hydra` that differ from our defaults, such as `launcher.n_jobs`."""
     theirs, ours = (dict(_leaves(OmegaConf.to_container(c.hydra))) for c in (config, defaults))
     changed = {key for key in theirs | ours if theirs.get(key) != ours.get(key)}
     silent = [log for log in ("job_logging", "hydra_logging") if _writes_nothing(config, log)]
@@ -65,7 +65,7 @@ def check_read(config: DictConfig, words: list[str], unread: Callable[..., str])
 
 
 def is_under(key: str, *parents: str) -> bool:
-    """Whether `key` is one of `parents`, or lies below one."""
+    """Return whether `key` is one of `parents`, or lies below one."""
     return any(f"{key}.".startswith(f"{parent}.") for parent in parents)
 
 

@@ -20,7 +20,7 @@ from lfgnn.support.failure import explain
 
 
 def key_of(word: str) -> str:
-    """The key of an override."""
+    """Return the key of an override."""
     return word.partition("=")[0]
 
 
@@ -53,7 +53,7 @@ class Job:
     folder: Path
 
     def label(self, hydra: Any) -> str:
-        """The swept keys with their values, from the `hydra` node of the run's config."""
+        """Return the swept keys with their values, from the `hydra` node of the run's config."""
         words: Any = OmegaConf.to_container(hydra.overrides.task)
         trial = [f"trial={hydra.job.get('num', 0)}"] if self.numbered else []
         return ",".join([*trial, *(word for word in words if key_of(word) not in self.fixed)])
@@ -100,7 +100,7 @@ class Job:
 
 @contextlib.contextmanager
 def unwrapped() -> Iterator[None]:
-    """Raises the error that stopped a run in this process as itself."""
+    """Raise the error that stopped a run in this process as itself."""
     try:
         yield
     except _Stop as stop:

@@ -68,12 +68,12 @@ def _is_sweep(config: DictConfig, words: list[str], asked: bool) -> bool:
 
 
 def _chooses(config: DictConfig) -> bool:
-    """Whether the sweeper is a plugin, which picks its own points and may read their figures."""
+    """Tell whether the sweeper is a plugin, which picks its own points by their figures."""
     return not config.hydra.sweeper._target_.startswith(_BUILT_IN)
 
 
 def _params(config: DictConfig, words: list[str]) -> list[str]:
-    """The overrides in `hydra.sweeper.params`, but for those that `words` replace."""
+    """Return the overrides in `hydra.sweeper.params`, but for those that `words` replace."""
     typed = {key_of(word) for word in words}
     params = config.hydra.sweeper.get("params") or {}
     return [f"{key}={value}" for key, value in params.items() if key not in typed]
@@ -95,7 +95,7 @@ def _job(task: Task, config: DictConfig, words: list[str], changed: set[str]) ->
 
 
 def _sweep_folder(job: Job, config: DictConfig, labelled: bool) -> Path:
-    """The folder that holds the folders of the runs."""
+    """Return the folder that holds the folders of the runs."""
     if job.placed == "config":
         return SWEEPS
     if job.placed or labelled or job.numbered:
@@ -119,7 +119,7 @@ def _run_once(job: Job, config: DictConfig) -> int:
 def _sweep(
     job: Job, composer: Composer, config: DictConfig, folder: Path, changed: set[str]
 ) -> int:
-    """As Hydra's `multirun`, but for `config`, which is the first run's.
+    """Do what Hydra's `multirun` does, but for `config`, which is the first run's.
 
     Hydra composes it with the default of a swept group, which may lack a key that was overridden.
     """
@@ -171,7 +171,7 @@ def _name_folders(job: Job, folder: Path) -> None:
 
 @contextlib.contextmanager
 def _tidied(folder: Path, keep_record: bool) -> Iterator[None]:
-    """Takes away Hydra's record of the sweep, and the folders that it made and nothing filled."""
+    """Remove Hydra's record of the sweep, and the folders that it made and nothing filled."""
     if blocker := next(filter(Path.is_file, [folder, *folder.parents]), None):
         raise InputError(f"{blocker} is a file, not a folder; choose another output=")
     made = [path for path in (folder, *folder.parents) if not path.exists()]

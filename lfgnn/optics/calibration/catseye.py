@@ -20,7 +20,7 @@ _MAX_SCATTER, _MAX_SHIFT = 0.03, 0.03
 
 
 def correct_pitch(patches: Patches, grid: Grid) -> Grid:
-    """`grid`, fitted to the rims, scaled about its centre. A picture's grid is left as it is."""
+    """Scale `grid`, as fitted to the rims, about its centre. A picture's grid stays as it is."""
     half = int(grid.pitch / 2) + 1
     centres = grid.scattered_centres(patches.shape, half + 1, _SAMPLES // (2 * half + 1) ** 2)
     if len(centres) < _MIN_LENSLETS or half < 4:
@@ -41,7 +41,7 @@ def correct_pitch(patches: Patches, grid: Grid) -> Grid:
 def _discs(
     patches: Patches, centres: np.ndarray, half: int, pitch: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each lenslet's brightest point, from its centre `[count, 2]`, and its lit area `[count]`."""
+    """Find each lenslet's brightest point, from its centre `[count, 2]`, and its lit area."""
     corners = (np.rint(centres).astype(int) - half) & ~1  # Even, to keep the Bayer phase.
     steps = np.arange(2 * half + 2)
     light = patches.cut(corners[:, ::-1], (len(steps),) * 2) + 1e-3

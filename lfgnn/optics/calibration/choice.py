@@ -32,7 +32,7 @@ def choose(
     grid: str | os.PathLike[str] | Grid | None = None,
     embedded: Frame | None = None,
 ) -> Choice:
-    """The white image and grid of `frame`, given the keys `white=` and `grid=`.
+    """Return the white image and grid of `frame`, given the keys `white=` and `grid=`.
 
     `embedded` is the white image that the frame's file holds. A grid that is given is used, with
     a warning if it misses the lenslets. CalibrationError is raised only if `white=` was given.
@@ -54,7 +54,7 @@ def choose(
 def choose_white(
     frame: Frame, white: str | os.PathLike[str] | Frame | None, embedded: Frame | None = None
 ) -> Frame | None:
-    """The white image that `white=` names, or else the embedded one."""
+    """Return the white image that `white=` names, or else the embedded one."""
     if isinstance(white, Frame):
         check_white(white, frame)
         return white
@@ -70,7 +70,7 @@ def choose_white(
 
 
 def reference_pages(pages: int) -> list[int]:
-    """The pages that stand for a whole recording, so that all its pages are treated alike.
+    """Return the pages that stand for a whole recording, so that all its pages are treated alike.
 
     They are those that a stream decodes soonest: its first, and the starts of later groups.
     """
@@ -81,7 +81,7 @@ def reference_pages(pages: int) -> list[int]:
 
 
 def reference_frame(stack: Stack) -> Frame:
-    """The `reference_pages` of a stack, from which its grid, shading and scale are measured."""
+    """Read the `reference_pages`, from which a stack's grid, shading and scale are measured."""
     if len(stack.shape) == 2:
         return stack.frame()
     numbers = reference_pages(stack.pages)

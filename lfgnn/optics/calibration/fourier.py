@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
+from lfgnn.optics.calibration.gridfit import moved_by, robust_planes
 from lfgnn.optics.calibration.patches import Patches, contrast
-from lfgnn.optics.calibration.planes import moved_by, robust_planes
 from lfgnn.optics.calibration.waves import Waves, spanning_pairs
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.subimages import MIN_PITCH, is_fourier
@@ -36,20 +36,20 @@ _ROUND = 0.35
 
 
 def find_subimages(patches: Patches) -> tuple[Grid, float | None] | None:
-    """The grid of a frame that holds a few copies of one picture, and its error if it has rims."""
+    """Find the grid of a frame with a few copies of one picture, and its error if it has rims."""
     level = patches.resolving(max(patches.sensor), _SIDE)
     if min(patches.sensor) < 2 * MIN_PITCH or min(level.shape) < 16:
         return None
     light = level.cut(np.zeros((1, 2), int), level.shape)[0]
     is_dark_field = np.median(light) < 0.1 * np.quantile(light, 0.999)
-    likenesses = _self_likeness(contrast(light[None])[0])
+    correlations = _autocorrelation(contrast(light[None])[0])
     middle = (np.array(level.shape[::-1]) - 1) / 2
-    for likeness, tiling, steps in _lattices(likenesses, MIN_PITCH / level.scale):
+    for correlation, tiling, steps in _lattices(correlations, MIN_PITCH / level.scale):
         waves = Waves(tiling, np.linalg.inv(steps).T)
         cell = _folded(light, waves.frequencies)
         place, radius, roundness = _rim(cell, steps)
         has_rims = abs(roundness) > _ROUND
-        if not (has_rims or (is_dark_field and likeness > _VERY_ALIKE)):
+        if not (has_rims or (is_dark_field and correlation > _VERY_ALIKE)):
             continue
         place = place if has_rims else _brightest(cell)
         grid = waves.grid((place + np.rint(waves.frequencies @ middle - place)) @ steps)
@@ -65,7 +65,7 @@ def find_subimages(patches: Patches) -> tuple[Grid, float | None] | None:
 
 
 def _edges(light: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
-    """The direction in which the light rises, as x + iy, whose length is near 1 at any edge.
+    """Return the direction in which the light rises, as x + iy, whose length is near 1 at any edge.
 
     An edge hardly counts by its height, or a bright specimen would outweigh a faint rim. `axes`
     holds the (x, y) of a step down and a step right in `light`, if that is a folded cell.
@@ -78,7 +78,7 @@ def _edges(light: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
 
 
 def _onto_rims(edges: np.ndarray, grid: Grid, radius: float) -> tuple[Grid, float]:
-    """The grid through each lenslet's own circle, and their rms distance from it.
+    """Return the grid through each lenslet's own circle, and their rms distance from it.
 
     The lattice that the specimen gave is a little off, by the specimen's parallax.
     """
@@ -92,15 +92,19 @@ def _onto_rims(edges: np.ndarray, grid: Grid, radius: float) -> tuple[Grid, floa
     around = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T
     near = np.rint(centres[:, None, ::-1]).astype(int) + around
     peaks = near[np.arange(len(near)), _at(match, near).argmax(1)]
-    slips = np.clip(_summits(match, peaks) - peaks, -0.5, 0.5)[:, ::-1] + peaks[:, ::-1] - centres
+    shifts = (
+        np.clip(_subpixel_peaks(match, peaks) - peaks, -0.5, 0.5)[:, ::-1]
+        + peaks[:, ::-1]
+        - centres
+    )
     offsets, weights = centres - grid.centre, _at(match, peaks).clip(1e-6) ** 4
-    planes, trust = robust_planes(offsets, slips, weights)
-    misses = ((slips - offsets @ planes[:2] - planes[2]) ** 2).sum(1)
-    return moved_by(grid, planes), float(np.sqrt(np.average(misses, weights=trust)))
+    planes, robust = robust_planes(offsets, shifts, weights)
+    errors = ((shifts - offsets @ planes[:2] - planes[2]) ** 2).sum(1)
+    return moved_by(grid, planes), float(np.sqrt(np.average(errors, weights=robust)))
 
 
-def _self_likeness(image: np.ndarray) -> np.ndarray:
-    """The correlation of the image's detail with itself, for each shift, as the FFT lays it out."""
+def _autocorrelation(image: np.ndarray) -> np.ndarray:
+    """Correlate the image's detail with itself at each shift, as the FFT lays shifts out."""
     mirrored = np.pad(image, 8, "reflect")
     squared = _squared_frequencies(mirrored.shape)
     sharp = 1 - np.exp(-2 * (np.pi * _DETAIL) ** 2 * squared)
@@ -108,25 +112,25 @@ def _self_likeness(image: np.ndarray) -> np.ndarray:
     size = tuple(-(-side * 7 // 4 // 32) * 32 for side in image.shape)
     # A little blur forgives the parallax between the views, and takes the noise out.
     power = np.abs(np.fft.rfft2(detail, size)) ** 2 * np.exp(-20 * _squared_frequencies(size))
-    likeness = np.fft.irfft2(power, size)
-    return likeness / (likeness[0, 0] + 1e-9)
+    correlation = np.fft.irfft2(power, size)
+    return correlation / (correlation[0, 0] + 1e-9)
 
 
 def _squared_frequencies(shape: tuple[int, ...]) -> np.ndarray:
     return (np.fft.fftfreq(shape[0])[:, None] ** 2 + np.fft.rfftfreq(shape[1]) ** 2).astype("f4")
 
 
-def _lattices(likeness: np.ndarray, shortest: float) -> list[tuple[float, str, np.ndarray]]:
-    """The likeliest lattices: each one's likeness, its tiling and two steps `[2, 2]`, as (x, y)."""
-    size = np.array(likeness.shape)
-    bins = np.argwhere(likeness[: size[0] // 2] > _ALIKE)
-    at = partial(_at, likeness)
+def _lattices(correlation: np.ndarray, shortest: float) -> list[tuple[float, str, np.ndarray]]:
+    """List the likeliest lattices: each one's correlation, tiling and two steps `[2, 2]`."""
+    size = np.array(correlation.shape)
+    bins = np.argwhere(correlation[: size[0] // 2] > _ALIKE)
+    at = partial(_at, correlation)
     bins = bins[at(bins) >= at(bins[:, None] + np.mgrid[-2:3, -2:3].reshape(2, -1).T).max(1)]
     bins = (bins + size // 2) % size - size // 2
     lengths, heights = np.hypot(*bins.T), at(bins)
     bins = bins[lengths >= shortest]
     bins = bins[np.argsort(-at(bins))[:_PEAKS]]
-    is_hex, pairs = spanning_pairs(_summits(likeness, bins))
+    is_hex, pairs = spanning_pairs(_subpixel_peaks(correlation, bins))
     # The steps span 120°, so their sum is the third side of a hex lattice's triangle.
     thirds = np.where(is_hex[:, None], pairs.sum(1), pairs[:, 0])
     scores = at(np.rint(np.concatenate([pairs, thirds[:, None]], 1)).astype(int)).min(1)
@@ -142,7 +146,7 @@ def _lattices(likeness: np.ndarray, shortest: float) -> list[tuple[float, str, n
 
 
 def _folded(image: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """The mean of the image at each place in a lattice's cell, counted along its two steps."""
+    """Average the image at each place in a lattice's cell, counted along its two steps."""
     y, x = np.arange(len(image))[:, None], np.arange(image.shape[1])
     first, second = (
         np.rint(_CELL * (k[0] * x + k[1] * y)).astype(int) % _CELL for k in frequencies
@@ -157,7 +161,7 @@ def _folded(image: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
 
 
 def _rim(cell: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The circle that best follows a folded cell's edges: its centre in steps, and its radius.
+    """Find the circle that best follows a folded cell's edges: its centre in steps, and radius.
 
     Also how well it does, which is negative for a disc that is brighter than its surroundings.
     """
@@ -171,22 +175,22 @@ def _rim(cell: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, float, float]
     match = np.fft.ifft2(np.fft.fft2(edges) * circles.conj()).real
     match /= rings.sum((1, 2), keepdims=True)
     best, *place = peak = np.unravel_index(np.abs(match).argmax(), match.shape)
-    centre = _summits(np.abs(match[best]), np.array([place]))[0] / _CELL
+    centre = _subpixel_peaks(np.abs(match[best]), np.array([place]))[0] / _CELL
     return centre, float(_RADII[best] * pitch), float(match[peak])
 
 
 def _at(image: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The values of an image that repeats, at (row, column) `[..., 2]`."""
+    """Return the values of an image that repeats, at (row, column) `[..., 2]`."""
     return image[tuple(np.moveaxis(places % image.shape, -1, 0))]
 
 
-def _summits(image: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """Where between its pixels the `peaks` `[count, 2]` of an image lie."""
+def _subpixel_peaks(image: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """Return where between its pixels the `peaks` `[count, 2]` of an image lie."""
     before, after = (_at(image, peaks[:, None] + sign * np.eye(2, dtype=int)) for sign in (-1, 1))
     return peaks + (after - before) / (2 * (2 * _at(image, peaks)[:, None] - before - after) + 1e-9)
 
 
 def _brightest(cell: np.ndarray) -> np.ndarray:
-    """The middle of a cell's light, in steps."""
+    """Return the middle of a cell's light, in steps."""
     waves = np.fft.fft2(cell)
     return -np.angle([waves[1, 0], waves[0, 1]]) / (2 * np.pi)

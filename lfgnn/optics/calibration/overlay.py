@@ -14,7 +14,7 @@ _PANEL, _GUTTER, _LENSLETS = 400, 6, 8
 
 
 def overlay(frame: Frame, grid: Grid) -> Image.Image:
-    """The corners, the edges and the middle, enlarged, with a red cross on each lenslet centre.
+    """Draw the corners, edges and middle, enlarged, with a red cross on each lenslet centre.
 
     A Fourier microscope's frame is shown whole.
     """

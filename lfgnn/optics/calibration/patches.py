@@ -36,7 +36,7 @@ class Patches:
 
     @cached_property
     def halved(self) -> "Patches":
-        """The same frame with half as many pixels each way. It has no Bayer pattern."""
+        """Return the same frame with half as many pixels each way. It has no Bayer pattern."""
         half = copy.copy(self)
         height, width = half.shape = self.shape[0] // 2, self.shape[1] // 2
         half.scale, half._image = 2 * self.scale, np.empty(half.shape, np.float32)
@@ -48,7 +48,7 @@ class Patches:
         return half
 
     def resolving(self, length: float, pixels: float) -> "Patches":
-        """The coarsest halving in which `length` samples still span that many pixels."""
+        """Return the coarsest halving in which `length` samples still span that many pixels."""
         level = self
         if self.shape[0] * self.shape[1] >= _LARGE and length < 4 * pixels * self.scale:
             return self
@@ -57,29 +57,29 @@ class Patches:
         return level
 
     def to_sensor(self, points: np.ndarray) -> np.ndarray:
-        """Places among these pixels, as places among the sensor's samples."""
+        """Convert places among these pixels to places among the sensor's samples."""
         return (points + 0.5) * self.scale - 0.5
 
     def from_sensor(self, points: np.ndarray) -> np.ndarray:
-        """The inverse of `to_sensor`."""
+        """Convert places among the sensor's samples to places among these pixels."""
         return (points + 0.5) / self.scale - 0.5
 
     def cut(self, corners: np.ndarray, size: tuple[int, ...], step: int = 1) -> np.ndarray:
-        """Every `step`th pixel from each (top, left), above black: float32 `[count, h, w]`."""
+        """Cut every `step`th pixel from each (top, left), above black: `[count, h, w]`."""
         windows = np.lib.stride_tricks.sliding_window_view(self._image, size)
         picked = windows[..., ::step, ::step][corners[:, 0], corners[:, 1]]
         patches = np.subtract(picked, self._dark, dtype=np.float32)
         return np.maximum(patches, 0, out=patches)
 
     def light(self, patches: np.ndarray) -> np.ndarray:
-        """How much each patch has to show `[count]`: its mean, less so where it is clipped."""
+        """Weigh each patch by its mean, and by less where it is clipped: `[count]`."""
         flat = patches.reshape(len(patches), -1)
         unclipped = np.count_nonzero(flat[:, ::3] < self._clipped, axis=1) / flat[0, ::3].size
         return flat.mean(1) * unclipped**2
 
 
 def contrast(patches: np.ndarray, lift: float = 0.1) -> np.ndarray:
-    """The logarithm, in which scene and vignetting add.
+    """Return the logarithm, in which scene and vignetting add.
 
     `lift` times each patch's mean is added first, which keeps the noise of its gaps down.
     Each Bayer phase loses its mean, so that a colour filter, known or not, leaves no wave.

@@ -15,16 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.optics.calibration.gridfit import Lock
+from lfgnn.optics.calibration.gridfit import Lock, moved_by, robust_planes
 from lfgnn.optics.calibration.patches import Patches, contrast
-from lfgnn.optics.calibration.planes import moved_by, robust_planes
 from lfgnn.optics.geometry.grid import Grid
 
 _PIXELS_A_PITCH = 13
 _BUDGET, _MOST_LENSLETS = 700_000, 1500
 _MAX_HALF = 10
 """A lenslet's picture has at most twice that many points a side, and one more."""
-_PLAY = 0.12
+_LARGEST_MOVE = 0.12
 """How far the grid may move, in pitches."""
 _ROUNDS, _SETTLED = 4, 0.005
 _FRACTIONS = 64
@@ -51,7 +50,7 @@ class Fit(NamedTuple):
 
 
 def refine(patches: Patches, locked: Lock) -> Fit | None:
-    """A grid that is within a tenth of a pitch or so, moved onto the lenslets' rims."""
+    """Move a grid that is within a tenth of a pitch or so onto the lenslets' rims."""
     grid = locked.grid
     lenslets = _Lenslets.pick(patches, locked)
     if lenslets is None:
@@ -59,12 +58,12 @@ def refine(patches: Patches, locked: Lock) -> Fit | None:
     places, planes = lenslets.centres - grid.centre, np.zeros((3, 2))
     for _ in range(_ROUNDS):
         moved = places @ planes[:2] + planes[2]
-        slips, weights = _slips(lenslets, grid, moved)
-        planes, trust = robust_planes(places, moved + slips, weights)
+        shifts, weights = _shifts(lenslets, grid, moved)
+        planes, robust = robust_planes(places, moved + shifts, weights)
         if np.abs(places @ planes[:2] + planes[2] - moved).max() < _SETTLED * grid.pitch:
             break
     found = moved_by(grid, planes)
-    return Fit(found, _error(found, lenslets.centres + moved + slips, trust))
+    return Fit(found, _error(found, lenslets.centres + moved + shifts, robust))
 
 
 class _Lenslets(NamedTuple):
@@ -83,12 +82,12 @@ class _Lenslets(NamedTuple):
 
     @classmethod
     def pick(cls, patches: Patches, locked: Lock) -> "_Lenslets | None":
-        """Lenslets from all over the part of the frame that shows the grid, if there are three."""
+        """Pick lenslets all over the part of the frame that shows the grid, if it has three."""
         grid = locked.grid
         level = patches.resolving(grid.pitch, _PIXELS_A_PITCH)
         reach = 0.55 * grid.pitch
         half = int(np.clip(reach / level.scale, 2, _MAX_HALF))
-        side = 2 * int((reach + _PLAY * grid.pitch) / level.scale + 2.5)
+        side = 2 * int((reach + _LARGEST_MOVE * grid.pitch) / level.scale + 2.5)
         wanted = min(_BUDGET // side**2, _MOST_LENSLETS)
         centres = _where_shown(locked, patches.sensor, reach, wanted)
         if len(centres) < 3 or side > min(level.shape):
@@ -103,7 +102,7 @@ class _Lenslets(NamedTuple):
         return cls(level, centres, corners, contrast(cut, 0.4), light.astype(np.float32), steps)
 
     def pictures(self, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each lenslet around its centre plus `moves` `[count, 2]`, as `[count, points]`.
+        """Return each lenslet around its centre plus `moves` `[count, 2]`, as `[count, points]`.
 
         Also the slopes along x and y of their mean, weighted by `light`: `[points, 2]`.
         """
@@ -125,7 +124,7 @@ class _Lenslets(NamedTuple):
 
 
 def _where_shown(locked: Lock, sensor: tuple[int, int], margin: float, wanted: int) -> np.ndarray:
-    """Up to `wanted` centres, drawn the more often the better the grid shows there."""
+    """Draw up to `wanted` centres, the more often the better the grid shows there."""
     grid, rng = locked.grid, np.random.default_rng(0)
     low, high = np.full(2, margin), np.array(sensor[::-1]) - 1 - margin
     if sensor[0] * sensor[1] < 2 * wanted * grid.pitch * grid.row_pitch:
@@ -139,8 +138,8 @@ def _where_shown(locked: Lock, sensor: tuple[int, int], margin: float, wanted: i
     return centres[((centres >= low) & (centres <= high)).all(1)]
 
 
-def _slips(lenslets: _Lenslets, grid: Grid, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each lenslet's δ `[count, 2]`, and how much it can be trusted `[count]`."""
+def _shifts(lenslets: _Lenslets, grid: Grid, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each lenslet's δ `[count, 2]`, and how much it can be trusted `[count]`."""
     pictures, slopes = lenslets.pictures(moves)
     half, light, steps = pictures.shape[1] // 2, lenslets.light, lenslets.steps
     mean = light @ pictures
@@ -157,13 +156,13 @@ def _slips(lenslets: _Lenslets, grid: Grid, moves: np.ndarray) -> tuple[np.ndarr
     inverse = np.linalg.inv(covariance + (floor**2 + 0.3 * scatter) * np.eye(half))
     normal = gradient.T @ inverse @ gradient + 1e-9 * np.eye(2)
     solver = -np.linalg.solve(normal, gradient.T @ inverse)
-    slips = odd @ solver.T / depths[:, None]
-    misfit = ((varying @ inverse.astype(np.float32)) * varying).sum(1).clip(0)
-    return slips, light * depths**2 / (misfit + 0.3 * (light @ misfit) + 1e-9) + 1e-30
+    shifts = odd @ solver.T / depths[:, None]
+    residual = ((varying @ inverse.astype(np.float32)) * varying).sum(1).clip(0)
+    return shifts, light * depths**2 / (residual + 0.3 * (light @ residual) + 1e-9) + 1e-30
 
 
 def _lighting(grid: Grid, steps: np.ndarray, template: np.ndarray) -> np.ndarray:
-    """The covariance that smooth light across the aperture gives the odd part: `[half, half]`."""
+    """Return the covariance that smooth light gives the odd part: `[half, half]`."""
     half = len(template) // 2
     points = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 1, 2)[:half]
     offsets = points - (grid.centres(*np.mgrid[-1:2, -1:2]) - grid.centre).reshape(-1, 2)
@@ -174,19 +173,19 @@ def _lighting(grid: Grid, steps: np.ndarray, template: np.ndarray) -> np.ndarray
     lit /= lit.max() + 1e-9
     shares *= (lit / shares.sum(1))[:, None]
     # Sines of these frequencies, with these amplitudes, add up to an odd and smooth random field.
-    turns = np.mgrid[0:4, -3:4].reshape(2, -1)[:, 4:] * 0.8 / _LIGHTING_WIDTH
-    amplitudes = np.exp(-((turns * _LIGHTING_WIDTH) ** 2).sum(0) / 4)
-    modes = np.einsum("pn,pnm->pm", shares, np.sin(offsets @ turns)) * amplitudes
+    frequencies = np.mgrid[0:4, -3:4].reshape(2, -1)[:, 4:] * 0.8 / _LIGHTING_WIDTH
+    amplitudes = np.exp(-((frequencies * _LIGHTING_WIDTH) ** 2).sum(0) / 4)
+    modes = np.einsum("pn,pnm->pm", shares, np.sin(offsets @ frequencies)) * amplitudes
     smooth = _LIGHTING**2 / (amplitudes @ amplitudes) * modes @ modes.T
     return smooth + np.diag((_GHOSTS * lit**4) ** 2)
 
 
-def _error(grid: Grid, measured: np.ndarray, trust: np.ndarray) -> float:
-    """The rms distance from `measured` centres to the grid's, as means over tiles."""
+def _error(grid: Grid, measured: np.ndarray, robust: np.ndarray) -> float:
+    """Return the rms distance from `measured` centres to the grid's, as means over tiles."""
     centres = grid.nearest(measured)
-    misses, (columns, rows) = measured - centres, grid.places(centres).T + 0.25
+    errors, (columns, rows) = measured - centres, grid.places(centres).T + 0.25
     side = max(_TILE, np.sqrt(np.ptp(rows) * np.ptp(columns) / len(rows) * _TILE**2))
     side = max(min(side, np.ptp(rows) / 3, np.ptp(columns) / 3), 1)
     tile = np.unique(rows // side * 1e6 + columns // side, return_inverse=True)[1]
-    x, y, weights = (np.bincount(tile, trust * values) for values in (*misses.T, 1))
+    x, y, weights = (np.bincount(tile, robust * values) for values in (*errors.T, 1))
     return float(np.sqrt(np.sum((x**2 + y**2) / weights) / weights.sum()))

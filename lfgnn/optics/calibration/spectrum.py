@@ -19,7 +19,7 @@ _RING = np.array([(i, j) for i in range(-3, 4) for j in range(-3, 4) if max(abs(
 
 
 def find_waves(patches: Patches) -> list[Waves]:
-    """The grids that the frame may show, most likely first."""
+    """Return the grids that the frame may show, most likely first."""
     if min(patches.shape) < 8:
         return []
     is_single = np.prod(np.maximum(patches.shape, _WINDOW)) < 2 * _WINDOW**2
@@ -43,7 +43,7 @@ def find_waves(patches: Patches) -> list[Waves]:
 
 
 def _amplitudes(patches: Patches) -> np.ndarray:
-    """The rms spectrum of the best-lit windows, in which a wave of amplitude 1 peaks at 1."""
+    """Return the rms spectrum of the best-lit windows. A wave of amplitude 1 peaks at 1."""
     size = tuple(min(side, _WINDOW) for side in patches.shape)
     tops, lefts = (
         np.linspace(0, side - part, -(-side // part)).astype(int)
@@ -60,7 +60,7 @@ def _amplitudes(patches: Patches) -> np.ndarray:
 
 
 def _peaks(amplitudes: np.ndarray, prominence: float) -> tuple[np.ndarray, np.ndarray]:
-    """The strongest sharp peaks in one half of the spectrum: (x, y) `[n, 2]`, heights `[n]`."""
+    """Find the strongest sharp peaks in half of the spectrum: (x, y) `[n, 2]`, heights `[n]`."""
     size = np.array(amplitudes.shape)
     down, right = np.meshgrid(*map(np.fft.fftfreq, size), indexing="ij", sparse=True)
     # A first sieve, on four bins of the ring, leaves few bins for the whole test.

@@ -13,7 +13,7 @@ _OWN, _GREEN, _ALONG_ROW, _ALONG_COLUMN, _OPPOSITE = range(5)
 
 
 def malvar(mosaic: np.ndarray, bayer: str, threads: int | None = None) -> np.ndarray:
-    """float32 `[height, width, 3]` from a mosaic, mirrored at its borders. Mono gets 1 channel."""
+    """Demosaic to float32 `[height, width, 3]`, with mirrored borders. Mono gets 1 channel."""
     if bayer == "none":
         return np.ascontiguousarray(mosaic, np.float32)[..., None]
     height, width = mosaic.shape
@@ -45,7 +45,7 @@ def _fill(padded: np.ndarray, tile: np.ndarray, image: np.ndarray) -> None:
 
 @inner
 def _choose(colour: int, own: int, beside: int) -> int:
-    """The filter that gives `colour` at a sample of colour `own`, whose row also has `beside`."""
+    """Choose the filter for `colour` at a sample of colour `own`, whose row also has `beside`."""
     if colour == own:
         return _OWN
     if own == GREEN:
@@ -55,7 +55,7 @@ def _choose(colour: int, own: int, beside: int) -> int:
 
 @inner
 def _filter(rows: np.ndarray, filtered: np.ndarray) -> None:
-    """Every filter at every sample of the middle one of five padded rows."""
+    """Apply every filter at every sample of the middle one of five padded rows."""
     for x in range(filtered.shape[1]):
         centre = rows[2, x + 2]
         near_x, near_y = rows[2, x + 1] + rows[2, x + 3], rows[1, x + 2] + rows[3, x + 2]

@@ -13,7 +13,7 @@ _KNOTS = 1 << 14
 def develop(
     pictures: np.ndarray, matrix: Sequence[float] | None, gamma: bool, depth: int
 ) -> np.ndarray:
-    """`depth`-bit levels from balanced linear light `[..., channels]`, in which white is 1."""
+    """Turn balanced linear light `[..., channels]`, with white at 1, into `depth`-bit levels."""
     channels = pictures.shape[-1]
     mix = np.eye(channels) if matrix is None or channels == 1 else np.reshape(matrix, (3, 3))
     light = np.arange(_KNOTS + 2) / _KNOTS

@@ -18,7 +18,7 @@ _BAND = 1 << 17
 
 
 def suspects(light: np.ndarray, bayer: str, known: np.ndarray | None = None) -> np.ndarray:
-    """The samples that may be hot, as `y · width + x`, in a mosaic that is right at `known`."""
+    """List the samples that may be hot, as `y · width + x`, in a mosaic right at `known`."""
     if known is not None:
         part = np.full(light.shape, np.nan, np.float32)
         part.flat[known] = light.flat[known]
@@ -35,7 +35,7 @@ def suspects(light: np.ndarray, bayer: str, known: np.ndarray | None = None) -> 
 
 
 def neighbours(shape: tuple[int, ...], bayer: str, index: np.ndarray) -> np.ndarray:
-    """The samples that `repair` reads around those of `index`."""
+    """Return the samples that `repair` reads around those of `index`."""
     places, inside = _places(shape, index, np.concatenate([_reach(bayer) * _AROUND, _TOUCHING]))
     return np.unique(places[inside])
 
@@ -59,7 +59,7 @@ def _margin(brightest: np.ndarray) -> np.ndarray:
 
 
 def _stand_out(light: np.ndarray, bayer: str, index: np.ndarray) -> np.ndarray:
-    """Which of `index` no neighbour clears. A neighbour that is NaN is unknown."""
+    """Mark those of `index` that no neighbour clears. A neighbour that is NaN is unknown."""
     own, around = light.take(index), _values(light, index, _reach(bayer) * _AROUND)
     brightest, darkest = np.fmax.reduce(around), np.fmin.reduce(around)
     is_cleared = own <= brightest + _margin(brightest) + _CONTRAST * (brightest - darkest)
@@ -69,7 +69,7 @@ def _stand_out(light: np.ndarray, bayer: str, index: np.ndarray) -> np.ndarray:
 
 
 def _values(light: np.ndarray, index: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The light `[steps, index]` at each step from each sample, or NaN off the sensor."""
+    """Return the light `[steps, index]` at each step from each sample, or NaN off the sensor."""
     places, inside = _places(light.shape, index, steps)
     return np.where(inside, light.take(places, mode="clip"), np.float32(np.nan))
 

@@ -18,12 +18,10 @@ from lfgnn.optics.geometry.viewmap import EMPTY
 from lfgnn.optics.rendering import hot_pixels
 from lfgnn.optics.rendering.demosaic import REACH, malvar
 from lfgnn.optics.rendering.develop import develop
-from lfgnn.optics.rendering.linearising import linearised
-from lfgnn.optics.rendering.refocus import shift_and_add
 from lfgnn.optics.rendering.resample import light_to_pixels
+from lfgnn.optics.rendering.scale import linearised
 from lfgnn.optics.rendering.shading import Shading
-from lfgnn.optics.rendering.slicing import footprint, slice_views
-from lfgnn.optics.rendering.subimages import cut_views
+from lfgnn.optics.rendering.slicing import cut_views, footprint, shift_and_add, slice_views
 from lfgnn.optics.rendering.tone import GAIN_FLOOR, Flat, linear
 from lfgnn.optics.rendering.view_demosaic import demosaic_view, stored_sites
 from lfgnn.support.parallel import Progress, thread_count, thread_map
@@ -50,7 +48,7 @@ class Look:
 
 
 def needed_samples(raster: Raster, bayer: str, view: Direction, demosaic: str) -> np.ndarray:
-    """The samples that `light_of` reads for `view`, as `y · width + x`."""
+    """Return the samples that `light_of` reads for `view`, as `y · width + x`."""
     if demosaic == "view":
         index = stored_sites(raster, bayer, view).index
         return index[index != EMPTY]
@@ -66,7 +64,7 @@ def light_of(
     threads: int | None = None,
     fills_hot: bool = False,
 ) -> Light:
-    """The views of one mosaic. With `only`, no other view is sure to be right.
+    """Return the views of one mosaic. With `only`, no other view is sure to be right.
 
     `fills_hot` replaces hot pixels, unless `demosaic` keeps each view to its own samples.
     """
@@ -87,7 +85,7 @@ def light_of(
 
 
 def doubtful_samples(frame: Frame, flat: Flat, index: np.ndarray) -> np.ndarray:
-    """What `fills_hot` reads besides the `needed_samples` of `index`, judged by those alone."""
+    """List what `fills_hot` reads besides the `needed_samples` of `index`, judging by those."""
     suspects = hot_pixels.suspects(_linear_at(frame, flat, index, None), frame.bayer, index)
     return np.setdiff1d(hot_pixels.neighbours(frame.shape, frame.bayer, suspects), index)
 
@@ -95,7 +93,7 @@ def doubtful_samples(frame: Frame, flat: Flat, index: np.ndarray) -> np.ndarray:
 def light_of_subimages(
     frame: Frame, subimages: Subimages, flat: Flat, threads: int | None, fills_hot: bool
 ) -> Light:
-    """The views of a Fourier microscope's mosaic."""
+    """Return the views of a Fourier microscope's mosaic."""
     mosaic = _linear_at(frame, flat, None, threads)
     if fills_hot:
         _fill_hot(mosaic, frame.bayer, hot_pixels.suspects(mosaic, frame.bayer))
@@ -111,7 +109,7 @@ def _fill_hot(mosaic: np.ndarray, bayer: str, suspects: np.ndarray) -> None:
 def _linear_at(
     frame: Frame, flat: Flat, index: np.ndarray | None, threads: int | None
 ) -> np.ndarray:
-    """The mosaic's light. With `index`, a model of the shading is applied only to those samples."""
+    """Return the mosaic's light. With `index`, a model of the shading applies only there."""
     if index is not None and isinstance(flat, Shading):
         mosaic = linear(frame, None)
         mosaic.reshape(-1)[index] /= _response(flat, index)
@@ -133,7 +131,7 @@ def _response(shading: Shading, index: np.ndarray) -> np.ndarray:
 def light_of_lenslets(
     levels: np.ndarray, like: Frame, raster: Raster, shading: Shading | None
 ) -> np.ndarray:
-    """One picture from the raw red, green and blue at the centre of each lenslet of the lattice.
+    """Make one picture from the raw red, green and blue at the centre of each lenslet.
 
     `like` gives their depth, camera and domain.
     """
@@ -158,7 +156,7 @@ def fill_views(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> np.ndarray:
-    """`pictures` of each row of `directions`: `[rows, columns, height, width, channels]`."""
+    """Return `pictures` of each row of `directions`: `[rows, columns, height, width, channels]`."""
     first = pictures(directions[0][:1])
     if len(directions) == len(directions[0]) == 1:
         return first[None]
@@ -172,7 +170,7 @@ def fill_views(
 
 
 def illumination(frame: Frame, raster: Raster) -> np.ndarray:
-    """Each view's mean light on the sensor, over the brightest view's: `[rows, columns]`."""
+    """Return each view's mean light on the sensor, over the brightest view's: `[rows, columns]`."""
     frame, centres = linearised(frame), raster.centres.reshape(-1, 2)
     centres = centres[:: max(len(centres) // 4000, 1)]
     light = np.zeros((2 * raster.reach + 1,) * 2)
@@ -193,7 +191,7 @@ def refocus(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> np.ndarray:
-    """The weighted mean of all views, shifted for `focus`: float32 `[height, width, channels]`."""
+    """Average all views, weighted and shifted for `focus`: float32 `[height, width, channels]`."""
     directions, shares = raster.directions(), weights / weights.sum()
 
     def add(row: int) -> np.ndarray:

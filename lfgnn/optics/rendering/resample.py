@@ -19,7 +19,7 @@ _NOISE = 0.1
 
 
 def to_pixels(values: np.ndarray, raster: Raster) -> np.ndarray:
-    """Pictures `[views, height, width, channels]` from `[rows, columns, views, channels]`.
+    """Return pictures `[views, height, width, channels]` from `[rows, columns, views, channels]`.
 
     The first two axes of `values` are those of `raster.centres`. All is float32.
     """
@@ -35,14 +35,14 @@ def to_pixels(values: np.ndarray, raster: Raster) -> np.ndarray:
 
 
 def light_to_pixels(light: np.ndarray, raster: Raster) -> np.ndarray:
-    """`to_pixels` on square roots, or the dark side of an edge would ring. `light` is used up."""
+    """Run `to_pixels` on square roots, or an edge's dark side would ring. `light` is used up."""
     roots = to_pixels(np.sqrt(light.clip(0, out=light), out=light), raster)
     return np.square(roots.clip(0, out=roots), out=roots)
 
 
 @functools.lru_cache(maxsize=4)
 def _taps(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
-    """For the first two rows of pixels, after which all repeats: the first column `[2, width, 3]`
+    """Return, for the two rows of pixels that all others repeat, the first column `[2, width, 3]`
     that is read in each of three rows of lenslets, and the weights `[2, width, 3, 4]`.
     """
     grid = raster.grid
@@ -57,7 +57,7 @@ def _taps(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _kriging(places: np.ndarray) -> np.ndarray:
-    """Weights `[..., n]` that estimate the value at 0 from complex `places`, exactly on a plane."""
+    """Find weights `[..., n]` that estimate the value at 0 from `places`, exactly on a plane."""
 
     def covariance(distance: np.ndarray) -> np.ndarray:
         return np.exp(-(np.abs(distance) ** 2) / (2 * _SIGMA**2))

@@ -1,4 +1,4 @@
-"""Which level is white, where a file does not say how deep its samples are."""
+"""How levels stand for light: a DNG's curve, and which level is white where no depth is stated."""
 
 from dataclasses import replace
 
@@ -16,13 +16,13 @@ _BUDGET = 1 << 20
 
 
 def is_guessed(frame: Frame) -> bool:
-    """Whether only the samples themselves can tell the frame's scale."""
+    """Return whether only the samples themselves can tell the frame's scale."""
     is_wide = frame.samples.dtype != np.uint8
     return is_wide and frame.domain == "sensor" and frame.camera.saturation is None
 
 
 def highlights(frame: Frame) -> int:
-    """The level that the brightest parts of the brightest page reach.
+    """Return the level that the brightest parts of the brightest page reach.
 
     Each sample counts as the lesser of itself and a sample of its colour diagonally beside it,
     so hot pixels, rows and columns do not count, however many there are.
@@ -43,15 +43,32 @@ def highlights(frame: Frame) -> int:
 
 
 def with_peak(frame: Frame) -> Camera:
-    """The frame's camera, with its highlights measured if the scale depends on them."""
+    """Return the frame's camera, with its highlights measured if the scale depends on them."""
     return replace(frame.camera, peak=highlights(frame) if is_guessed(frame) else None)
 
 
 def white_level(frame: Frame) -> int:
-    """The level that is rendered as white: the sensor's saturation, or else above `Camera.peak`."""
+    """Return the level that renders as white: the saturation, or else one above `Camera.peak`."""
     black, peak = frame.camera.black, frame.camera.peak
     if peak is None or not is_guessed(frame):
         return frame.saturation
     if peak >= max(255, black + 1) and not peak & (peak + 1):  # Such highlights are saturated.
         return peak
     return max(min(black + max(round(_HEADROOM * (peak - black)), _LEAST_RANGE), 65535), black + 1)
+
+
+def linearised(frame: Frame) -> Frame:
+    """Return the frame with samples, and levels, that are linear in the light."""
+    camera = frame.camera
+    if camera.linearisation is None or frame.domain == "display":
+        return frame
+    knots = camera.linearisation[::2], camera.linearisation[1::2]
+    table = np.rint(np.interp(np.arange(1 << 16), *knots)).astype(np.uint16)
+    camera = replace(
+        camera,
+        black=int(table[camera.black]),
+        saturation=int(table[min(frame.saturation, 65535)]),
+        dark=None if camera.dark is None else np.interp(camera.dark, *knots).astype(np.float32),
+        linearisation=None,
+    )
+    return replace(frame, samples=table.take(frame.samples, mode="clip"), bits=16, camera=camera)

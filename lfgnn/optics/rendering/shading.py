@@ -16,7 +16,7 @@ from lfgnn.errors import InputError
 from lfgnn.io.frame import Frame, colour_tile
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.offsets import grid_numbers, offset_in_lenslet
-from lfgnn.optics.rendering.linearising import linearised
+from lfgnn.optics.rendering.scale import linearised
 from lfgnn.optics.statistics import grey_world, sampled_rows
 from lfgnn.support.jit import inner, kernel
 
@@ -42,7 +42,7 @@ class Shading:
             raise InputError(f"a shading table cannot have the shape {size}")
 
     def at(self, index: np.ndarray) -> np.ndarray:
-        """The response, 0 to 1, of the samples `y · width + x`: float32, shaped as `index`."""
+        """Return the response, 0 to 1, of the samples `y · width + x`, shaped as `index`."""
         down, right = (_TO_POWERS[nodes] for nodes in self.table.shape[:2])
         powers = np.einsum("ai,bj,ijvu->avub", down, right, self.table / 255)
         powers = np.ascontiguousarray(powers, np.float32)
@@ -54,7 +54,7 @@ class Shading:
 
 
 def _reach(grid: Grid) -> tuple[float, float]:
-    """Half the extent of a profile, along and across the rows: it spans a lenslet's cell."""
+    """Return half the extent of a profile, along and across the rows: it spans a lenslet's cell."""
     return grid.pitch / 2, grid.row_pitch * (2 / 3 if grid.tiling == "hex" else 1 / 2)
 
 
@@ -91,7 +91,7 @@ def _respond(
 
 @inner
 def _between(powers: np.ndarray, node: int, t: float, share: float) -> float:
-    """The polynomials in t of a node and of the next one, mixed."""
+    """Return the polynomials in t of a node and of the next one, mixed."""
     a, b, c, d, e, f = (
         powers[np.uint64(node)], powers[np.uint64(node + 1)], powers[np.uint64(node + 2)],
         powers[np.uint64(node + 3)], powers[np.uint64(node + 4)], powers[np.uint64(node + 5)],
@@ -101,7 +101,7 @@ def _between(powers: np.ndarray, node: int, t: float, share: float) -> float:
 
 
 def fit_shading(frame: Frame, grid: Grid, white: Frame | None = None) -> Shading:
-    """The shading of `white`, or else the profile that the frame's own lenslets share.
+    """Return the shading of `white`, or else the profile that the frame's own lenslets share.
 
     A picture cannot tell dark corners from a dark scene, so its estimate keeps them.
     """
@@ -131,7 +131,7 @@ def fit_shading(frame: Frame, grid: Grid, white: Frame | None = None) -> Shading
 def _profiles(
     frame: Frame, grid: Grid, centres: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each lenslet's grey picture `[count, size, size]`, and whether it is clipped `[count]`."""
+    """Cut each lenslet's grey picture `[count, size, size]`, and tell which are clipped."""
     steps = np.linspace(-1, 1, size, dtype=np.float32)
     along, across = steps * _reach(grid)[0], steps[:, None] * _reach(grid)[1]
     cos, sin = np.cos(grid.rotation), np.sin(grid.rotation)
@@ -161,7 +161,7 @@ def _fit_field(
     shape: tuple[int, int],
     nodes: list[int],
 ) -> np.ndarray:
-    """The profiles at the nodes, by least squares, drawn to their mean where light is scarce."""
+    """Fit the profiles at the nodes by least squares, drawn to their mean in scarce light."""
     down, right = (
         np.vander(2 * place / side - 1, 3, increasing=True) @ _TO_POWERS[count]
         for place, side, count in zip(centres.T[::-1], shape, nodes, strict=True)

@@ -14,8 +14,7 @@ from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.whites import check_white
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.subimages import is_fourier
-from lfgnn.optics.rendering.linearising import linearised
-from lfgnn.optics.rendering.scale import is_guessed, white_level, with_peak
+from lfgnn.optics.rendering.scale import is_guessed, linearised, white_level, with_peak
 from lfgnn.optics.rendering.shading import Shading, fit_shading
 from lfgnn.optics.statistics import colour_map, grey_world, sampled_rows
 
@@ -29,19 +28,19 @@ _BAND = 1 << 18
 
 
 def encode_gamma(light: np.ndarray) -> np.ndarray:
-    """The sRGB curve of light that is first clipped to 0..1."""
+    """Return the sRGB curve of light that is first clipped to 0..1."""
     light = np.clip(light, 0, 1)
     return np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
 
 
 def decode_gamma(values: np.ndarray) -> np.ndarray:
-    """The inverse of `encode_gamma`."""
+    """Undo `encode_gamma`."""
     values = np.clip(values, 0, 1)
     return np.where(values <= 0.04045, values / 12.92, ((values + 0.055) / 1.055) ** 2.4)
 
 
 def balance(frame: Frame) -> tuple[float, float, float]:
-    """The camera's white balance, or else the one that makes the frame grey on average."""
+    """Return the camera's white balance, or else the one that makes the frame grey on average."""
     if frame.bayer == "none" or frame.domain == "display":
         return 1.0, 1.0, 1.0
     red, green, blue = frame.camera.gains or grey_world(
@@ -51,7 +50,7 @@ def balance(frame: Frame) -> tuple[float, float, float]:
 
 
 def measured_camera(frame: Frame) -> Camera:
-    """The frame's camera, with the white balance and the highlights that it leaves unsaid.
+    """Return the frame's camera, with the white balance and the highlights that it leaves unsaid.
 
     With these, one page or one view can be rendered as it would be among all the others.
     """
@@ -60,7 +59,7 @@ def measured_camera(frame: Frame) -> Camera:
 
 
 def linear(frame: Frame, flat: Flat, rows: slice = slice(None)) -> np.ndarray:
-    """The light on these rows of a one-page frame, not clipped: float32 `[rows, width]`."""
+    """Return the light on these rows of a one-page frame, not clipped: float32 `[rows, width]`."""
     if frame.domain == "display":
         return decode_gamma(np.arange(256, dtype=np.float32) / 255)[frame.samples[rows]]
     wanted = range(frame.shape[0])[rows]
@@ -73,7 +72,7 @@ def linear(frame: Frame, flat: Flat, rows: slice = slice(None)) -> np.ndarray:
 
 
 def to_display(frame: Frame, grid: Grid | None, white: Frame | None = None) -> Frame:
-    """The frame devignetted, balanced and gamma-mapped to 8 bits, which loses information.
+    """Return the frame devignetted, balanced and gamma-mapped to 8 bits, which loses information.
 
     Without `white` the shading is estimated from the frame; without `grid` too, it is kept.
     """
@@ -133,7 +132,7 @@ class _Developer:
 
 
 def _neutral_gains(white: Frame, bayer: str) -> np.ndarray:
-    """The gains that make a white image colourless, with its best-lit samples at 1: `[3]`."""
+    """Find the gains that make a white image colourless, with its best-lit samples at 1: `[3]`."""
     rows = sampled_rows(white)
     gains = grey_world(rows, bayer)
     grey = rows * gains.take(colour_map(bayer, range(len(rows)), rows.shape[1]))

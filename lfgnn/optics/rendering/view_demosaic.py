@@ -19,12 +19,12 @@ _ROUNDS = 3
 
 
 def stored_sites(raster: Raster, bayer: str, view: Direction) -> Sites:
-    """Where the samples of the one stored view behind `view` lie."""
+    """Return where the samples of the one stored view behind `view` lie."""
     return view_sites(raster.lattice, raster.shape, bayer, raster.stored(view))
 
 
 def demosaic_view(mosaic: np.ndarray, raster: Raster, bayer: str, view: Direction) -> np.ndarray:
-    """The picture `[height, width, channels]` of `view`, from a mosaic in linear light."""
+    """Return the picture `[height, width, channels]` of `view`, from a mosaic in linear light."""
     sites = stored_sites(raster, bayer, view)
     roots = np.sqrt(np.maximum(mosaic.reshape(-1)[sites.index], 0))
     colours = (GREEN,) if bayer == "none" else (RED, GREEN, BLUE)
@@ -36,7 +36,7 @@ def demosaic_view(mosaic: np.ndarray, raster: Raster, bayer: str, view: Directio
 def _fill(
     samples: np.ndarray, own: np.ndarray, colours: tuple[int, ...], hexagonal: bool
 ) -> np.ndarray:
-    """Every colour at every site, `[rows, columns, colours]`, given each site's `own` colour."""
+    """Fill in all colours, `[rows, columns, colours]`, given each site's `own` colour."""
     masks = np.stack([own == colour for colour in colours], -1)
     known = (own != EMPTY)[..., None]
     samples = samples[..., None]

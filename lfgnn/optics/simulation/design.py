@@ -80,22 +80,22 @@ class Design:
 
     @property
     def top(self) -> int:
-        """The level of a saturated sample."""
+        """Return the level of a saturated sample."""
         return (1 << self.bits) - 1
 
     @property
     def black_level(self) -> int:
-        """The level of a sample that gets no light."""
+        """Return the level of a sample that gets no light."""
         return 1 << (self.bits - 4) if self.black is None else self.black
 
     def grid(self, centre: tuple[float, float]) -> Grid:
-        """The grid with a lenslet at `centre`."""
+        """Return the grid with a lenslet at `centre`."""
         row_pitch = self.pitch * (math.sqrt(3) / 2 if self.tiling == "hex" else 1)
         return Grid(self.tiling, self.pitch, row_pitch, self.rotation, centre)
 
     @classmethod
     def random(cls, seed: int, shape: tuple[int, int] = (480, 640)) -> "Design":
-        """One of the many cameras that a model should cope with."""
+        """Return one of the many cameras that a model should cope with."""
         rng = np.random.default_rng([seed, 1])
         upright = rng.random() < 0.1
         return cls(
@@ -117,7 +117,7 @@ class Design:
 
     @classmethod
     def microscope(cls, scene: str = "cells", **changes: Any) -> "Design":
-        """A light field microscope with a scientific camera. `changes` replace any field."""
+        """Return a light field microscope with a scientific camera. `changes` replace any field."""
         bits = changes.get("bits", 16)
         usual: dict[str, Any] = {
             "tiling": "square",
@@ -139,7 +139,7 @@ class Design:
 
     @classmethod
     def random_microscope(cls, seed: int, shape: tuple[int, int] = (480, 640)) -> "Design":
-        """One of the many microscopes and bench cameras that a model should cope with."""
+        """Return one of the many microscopes and bench cameras that a model should cope with."""
         rng = np.random.default_rng([seed, 2])
 
         def between(low: float, high: float) -> float:

@@ -45,30 +45,30 @@ class Recording:
         self._still: list[np.ndarray] | None = None
 
     def page(self, number: int) -> np.ndarray:
-        """The samples of a page, counted from 0: `[height, width]`."""
+        """Return the samples of a page, counted from 0: `[height, width]`."""
         return self._expose(self._signals(number), _PAGE, number).samples
 
     def true_page(self, number: int) -> np.ndarray:
-        """The mean of a page's samples, fixed pattern included, before they are clipped."""
+        """Return the mean of a page's samples, fixed pattern included, before they are clipped."""
         return np.concatenate(
             list(map(self._instrument.levels, self._bands, self._signals(number)))
         )
 
     def true_noise(self, number: int) -> np.ndarray:
-        """The standard deviation of a page's samples before they are rounded, in levels."""
+        """Return the standard deviation of a page's samples before they are rounded, in levels."""
         spreads = map(self._instrument.spread, self._bands, self._signals(number))
         return np.concatenate(list(spreads)) * (self.design.top - self.design.black_level)
 
     def white(self) -> Frame:
-        """A frame of an even field of light."""
+        """Return a frame of an even field of light."""
         return self._expose([WHITE_LEVEL * band.response for band in self._bands], _WHITE)
 
     def dark(self) -> Frame:
-        """A frame with no light."""
+        """Return a frame with no light."""
         return self._expose([0 * band.response for band in self._bands], _DARK)
 
     def stack(self) -> Stack:
-        """The pages, made when they are read. `.frame()` of it holds them all."""
+        """Return the pages, made when they are read. `.frame()` of it holds them all."""
         design = self.design
         return Stack(
             shape=(self.frames, *design.shape),
@@ -98,7 +98,7 @@ class Recording:
         return signals
 
     def _glow(self, number: int, cells: int) -> np.ndarray:
-        """How bright each cell is on a page, where 1 is at rest."""
+        """Return how bright each cell is on a page, where 1 is at rest."""
         glow = np.zeros(cells)
         for time in range(number, number + _MEMORY):
             draws = np.random.default_rng([self._seed, _FLASH, time]).random(cells)

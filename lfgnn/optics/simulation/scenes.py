@@ -31,7 +31,7 @@ class Scene:
     """In sensor pixels."""
 
     def radiance(self, lenslets: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Linear sRGB `[..., 3]` for lenslets and offsets `[2, ...]`, each (x, y) in pixels."""
+        """Return linear sRGB `[..., 3]` for lenslets and offsets `[2, ...]`, in pixels (x, y)."""
         lenslets, offsets = np.broadcast_arrays(lenslets, offsets)
         rays = np.concatenate([lenslets / self.texel + MARGIN, offsets / self.texel])
         light = np.zeros((rays[0].size, 3), np.float32)
@@ -70,7 +70,7 @@ def _bilinear(layers: np.ndarray, n: int, y: float, x: float, channel: int) -> f
 def make_scene(
     rng: np.random.Generator, kind: str, sensor: Shape, pitch: float, depth: float
 ) -> Scene:
-    """A scene of a kind in `PAINTERS`, with disparities of up to about `depth`."""
+    """Return a scene of a kind in `PAINTERS`, with disparities of up to about `depth`."""
     texel = pitch / TEXELS
     height, width = (int(side / texel) + 1 + 2 * MARGIN for side in sensor)
     pictures, planes = zip(*PAINTERS[kind](rng, (height, width)), strict=True)
@@ -85,13 +85,13 @@ def _blur(layers: np.ndarray) -> np.ndarray:
 
 
 def _cut_out(colour: np.ndarray, inside: np.ndarray | float) -> np.ndarray:
-    """A layer of `colour` where the signed distance `inside`, in texels, is positive."""
+    """Return a layer of `colour` where the signed distance `inside`, in texels, is positive."""
     alpha = np.broadcast_to(np.clip(inside + 0.5, 0, 1), colour.shape[:2])[..., None]
     return np.concatenate([colour.clip(0, 1) * alpha, alpha], -1)
 
 
 def _leaves(rng: np.random.Generator, shape: Shape) -> list[Layer]:
-    """Clutter at random depths, slants, colours and contrasts."""
+    """Return clutter at random depths, slants, colours and contrasts."""
     count = rng.integers(2, 5)
     colour = np.exp(rng.normal(-1.7, 0.3) + rng.normal(0, 0.25, 3))
     layers = []
@@ -109,7 +109,7 @@ def _leaves(rng: np.random.Generator, shape: Shape) -> list[Layer]:
 
 
 def _landscape(rng: np.random.Generator, shape: Shape) -> list[Layer]:
-    """Balloons over a meadow, wooded hills and mountains."""
+    """Return balloons over a meadow, wooded hills and mountains."""
     small = min(shape)
     flowers = dead_leaves(rng, shape, np.array([0.7, 0.3, 0.12]), (1.2, 2 + small / 60), 0.07, 0.7)
     meadow = (
@@ -133,7 +133,7 @@ def _landscape(rng: np.random.Generator, shape: Shape) -> list[Layer]:
 def _ridge(
     rng: np.random.Generator, shape: Shape, level: float, height: float, slope: float
 ) -> np.ndarray:
-    """How far each texel lies below a skyline at `level` of the picture's height."""
+    """Return how far each texel lies below a skyline at `level` of the picture's height."""
     skyline = level + height * fractal(rng, (1, shape[1]), slope)
     return np.arange(shape[0])[:, None] - shape[0] * skyline
 
@@ -156,7 +156,7 @@ def _sky(rng: np.random.Generator, shape: Shape) -> np.ndarray:
 def _balloon(
     rng: np.random.Generator, shape: Shape, place: tuple[float, float], radius: float
 ) -> np.ndarray:
-    """A striped envelope, lit from the upper left, that narrows towards its basket."""
+    """Return a striped envelope, lit from the upper left, that narrows towards its basket."""
     y, x = (
         (np.arange(side) - side * (share + rng.uniform(-0.04, 0.04))) / radius
         for side, share in zip(shape, place, strict=True)

@@ -50,7 +50,7 @@ class Specimen:
 
     @cached_property
     def slices(self) -> np.ndarray:
-        """float32 `[SLICES, height, width]`, blurred by the face of a lenslet."""
+        """Return float32 `[SLICES, height, width]`, blurred by the face of a lenslet."""
         bodies, painted = self.bodies, np.zeros_like(self.grain)
         _paint(painted, bodies.places, bodies.radii, bodies.angles, bodies.strengths)
         volume = painted * self.grain + self.haze
@@ -59,12 +59,12 @@ class Specimen:
         return volume
 
     def lit(self, glow: np.ndarray) -> "Specimen":
-        """The specimen with bead or cell k made `glow[k]` times as strong."""
+        """Return the specimen with bead or cell k made `glow[k]` times as strong."""
         strengths = self.bodies.strengths * glow[self.bodies.owners]
         return replace(self, bodies=replace(self.bodies, strengths=strengths))
 
     def radiance(self, lenslets: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Grey light `[..., 3]` for lenslets and offsets `[2, ...]`, each (x, y) in pixels."""
+        """Return grey light `[..., 3]` for lenslets and offsets `[2, ...]`, in pixels (x, y)."""
         lenslets, offsets = np.broadcast_arrays(lenslets, offsets)
         rays = np.concatenate([lenslets, offsets], dtype=np.float32) / np.float32(self.texel)
         total = np.zeros(rays[0].size, np.float32)
@@ -119,7 +119,7 @@ def _paint(
 def make_specimen(
     rng: np.random.Generator, kind: str, sensor: Shape, pitch: float, depth: float
 ) -> Specimen:
-    """A specimen of a kind in `SPECIMENS`, with disparities of up to `depth`."""
+    """Return a specimen of a kind in `SPECIMENS`, with disparities of up to `depth`."""
     texel = pitch / TEXELS
     height, width = (int(side / texel) + 8 * TEXELS for side in sensor)
     shape = height, width
@@ -141,7 +141,7 @@ def _scatter(rng: np.random.Generator, shape: Shape, count: int) -> np.ndarray:
 
 
 def _beads(rng: np.random.Generator, shape: Shape) -> Bodies:
-    """Spheres of one size, smaller than a lenslet or a little larger."""
+    """Return spheres of one size, smaller than a lenslet or a little larger."""
     count = 2 + int(shape[0] * shape[1] / TEXELS**2 * np.exp(rng.uniform(-5.5, -3)))
     radius = rng.uniform(1, 3)
     strengths = 0.6 * max(4 / radius**2, 1) * np.exp(rng.normal(0, 0.3, count))

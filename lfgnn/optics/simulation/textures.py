@@ -8,7 +8,7 @@ Shape = tuple[int, int]
 
 
 def fractal(rng: np.random.Generator, shape: Shape, slope: float = 1.0) -> np.ndarray:
-    """Noise of variance 1 whose amplitude falls as 1/f^slope: float32 `shape`."""
+    """Return noise of variance 1 whose amplitude falls as 1/f^slope: float32 `shape`."""
     frequency = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
     frequency[0, 0] = np.inf
     spectrum = rng.standard_normal((*frequency.shape, 2)).view(complex)[..., 0] / frequency**slope
@@ -17,7 +17,7 @@ def fractal(rng: np.random.Generator, shape: Shape, slope: float = 1.0) -> np.nd
 
 
 def mottle(rng: np.random.Generator, shape: Shape, depth: float) -> np.ndarray:
-    """A factor around 1 that varies mostly in brightness and a little in hue: `[*shape, 3]`."""
+    """Draw a factor around 1 that varies in brightness, and a little in hue: `[*shape, 3]`."""
     hue = rng.standard_normal(3).astype(np.float32) / 4
     return np.exp(
         depth * (fractal(rng, shape)[..., None] + fractal(rng, shape, 1.3)[..., None] * hue)
@@ -32,7 +32,7 @@ def dead_leaves(
     cover: float,
     variety: float = 0.25,
 ) -> np.ndarray:
-    """Shaded ellipses around `colour`, dropped on one another until they add up to `cover` times
+    """Drop shaded ellipses around `colour` on one another, until they add up to `cover` times
     the area. Radii have the density 1/r³. Gives premultiplied RGBA, float32 `[*shape, 4]`.
     """
     low, high = radii

@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from lfgnn.codec.stream.layout import is_stream
+from lfgnn.codec.stream.reader import Reader
+from lfgnn.codec.stream.summary import summarise
 from lfgnn.errors import UsageError
+from lfgnn.io.source import describe
 from lfgnn.io.view_layouts import Views
 from lfgnn.support.pages import page_progress
 from lfgnn.support.parallel import Progress
 from lfgnn.viewer.pictures import Request, render_views
 from lfgnn.viewer.subject import Hints
-from lfgnn.viewer.web.facts import capture_facts, header_of
 from lfgnn.viewer.web.sheets import Sheets, jpeg_text
 from lfgnn.viewer.web.templates import fill, source_text
 
@@ -60,7 +63,7 @@ def make_page(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Page:
-    """The page of a camera file or a stream. Of a recording it shows evenly spaced pages."""
+    """Return the page of a camera file or a stream. Of a recording it shows evenly spaced pages."""
     header, request = header_of(path), replace(request, depth=8)
     numbers = [hints.page] if hints.page else _spaced(header["pages"])
     most = max(_MOST_BYTES // len(numbers), _LEAST_PAGE_BYTES)
@@ -110,3 +113,33 @@ def _notes_once(first: bool, several: bool) -> Iterator[None]:
     finally:
         own.removeFilter(is_said)
         top.setLevel(level)
+
+
+def header_of(path: Path) -> dict[str, Any]:
+    """Return what `lfgnn info` knows of a camera file or a stream."""
+    if not is_stream(path):
+        return describe(path)
+    with Reader(path) as reader:
+        return summarise(reader)
+
+
+def capture_facts(header: dict[str, Any], size: int) -> dict[str, str]:
+    """Label a capture's facts. The serial number is left out, since pages get passed around."""
+    camera, bayer = header["camera"], header["bayer"]
+    colours = "" if bayer is None else ", mono" if bayer == "none" else f", {bayer.upper()}"
+    steps = (
+        f"{key} step {camera[f'{key}_step']}"
+        for key in ("zoom", "focus")
+        if f"{key}_step" in camera
+    )
+    facts = {
+        "Camera": camera.get("model"),
+        "Lens": ", ".join(steps),
+        "Sensor": f"{header['width']} × {header['height']}, {header['bits']} bits{colours}",
+        "Pages": f"{header['pages']:,}" if header["pages"] > 1 else None,
+        "File": f"{header['format']}, {size / 1e6:.1f} MB" if size > 1e5 else header["format"],
+    }
+    if header["format"] == "lfg":
+        quality = ", ".join(f"{key}={value:g}" for key, value in header["quality"].items())
+        facts["Codec"] = f"{header['codec']}, {quality or 'lossless'}, {header['bps']:.2f} bps"
+    return {label: text for label, text in facts.items() if text}

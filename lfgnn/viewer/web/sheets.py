@@ -31,23 +31,23 @@ class Sheets:
 
     @classmethod
     def of(cls, weights: np.ndarray, size: tuple[int, int]) -> "Sheets":
-        """The sheets for the views that have light."""
+        """Return the sheets for the views that have light."""
         return cls(np.argwhere(weights >= _DIMMEST * weights.max()), size)
 
     @property
     def cell(self) -> tuple[int, int]:
-        """The (height, width) that a view takes on a sheet."""
+        """Return the (height, width) that a view takes on a sheet."""
         height, width = (-(-side // _BLOCK) * _BLOCK for side in self.size)
         return height, width
 
     @property
     def cells(self) -> tuple[int, int]:
-        """How many a sheet has, down and across."""
+        """Return how many a sheet has, down and across."""
         across = min(max(_SIDE // self.cell[1], 1), math.isqrt(len(self.views) - 1) + 1)
         return min(max(_SIDE // self.cell[0], 1), -(-len(self.views) // across)), across
 
     def description(self, weights: np.ndarray) -> dict[str, Any]:
-        """What the page's script needs to find the views, ready for JSON."""
+        """Return what the page's script needs to find the views, ready for JSON."""
         reach = len(weights) // 2
         views = [
             [y - reach, x - reach, round(float(weights[y, x]), 4)] for y, x in self.views.tolist()
@@ -55,7 +55,7 @@ class Sheets:
         return {"size": self.size, "cell": self.cell, "cells": self.cells, "views": views}
 
     def encode(self, pixels: np.ndarray, most: int, threads: int | None) -> list[str]:
-        """The sheets of uint8 `pixels`, in base 64, as fine as fits in `most` characters."""
+        """Return the sheets of uint8 `pixels`, in base 64, as fine as fits in `most` characters."""
         count = math.prod(self.cells)
         parts = [self.views[at : at + count] for at in range(0, len(self.views), count)]
         for quality in _QUALITIES[self._first_quality(pixels, most) :]:
@@ -65,7 +65,7 @@ class Sheets:
         return sheets
 
     def _first_quality(self, pixels: np.ndarray, most: int) -> int:
-        """The place of the best quality that a few views say will fit."""
+        """Return the place of the best quality that a few views say will fit."""
         some = self.views[np.linspace(0, len(self.views) - 1, 2 * _TRIED + 1)[1::2].astype(int)]
         strip = np.concatenate(pixels[tuple(some.T)])
         low, high = 0, len(_QUALITIES) - 1
@@ -86,7 +86,7 @@ class Sheets:
 
 
 def jpeg_text(picture: np.ndarray, quality: int) -> str:
-    """A JPEG of uint8 `[height, width, colours]`, in base 64.
+    """Return a JPEG of uint8 `[height, width, colours]`, in base 64.
 
     Colour keeps its full resolution: a blur that all views share would not average out.
     """

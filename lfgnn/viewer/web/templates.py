@@ -13,18 +13,18 @@ _MARK = b'<meta name="generator" content="lfgnn">'
 
 
 def source_text(name: str) -> str:
-    """One of this folder's files."""
+    """Return one of this folder's files."""
     return (resources.files("lfgnn.viewer.web") / name).read_text(encoding="utf-8")
 
 
 def fill(template: str, **parts: str) -> bytes:
-    """The template with each `{{name}}` replaced. What is put in is not searched again."""
+    """Return the template with each `{{name}}` replaced. What is put in is not searched again."""
     text = re.sub(r"\{\{(\w+)\}\}", lambda found: parts[found[1]], source_text(template))
     return text.encode(errors="replace")
 
 
 def index_html(title: str, pages: Iterable[tuple[Path, str]]) -> bytes:
-    """A page of thumbnails, given each page's path from the index and its JPEG in base 64."""
+    """Make a page of thumbnails, from each page's relative path and its JPEG in base 64."""
     cards = (
         f'<a class="card" href="./{quote(os.fsencode(path.as_posix()))}">'
         f'<img alt="" src="data:image/jpeg;base64,{thumbnail}">'
@@ -36,7 +36,7 @@ def index_html(title: str, pages: Iterable[tuple[Path, str]]) -> bytes:
 
 
 def is_ours(path: Path) -> bool:
-    """Whether `path` is a page that lfgnn wrote, and so can write again."""
+    """Return whether `path` is a page that lfgnn wrote, and so can write again."""
     try:
         with path.open("rb") as file:
             return _MARK in file.read(1000)
