@@ -1,10 +1,13 @@
 output: null      # a .lfr, .RAW, .tif, .png or .npy file, or a folder; by default simulated.lfr, or simulated.tif for a microscope or a recording
 seed: 0           # picks the scene and the noise
 scene: landscape  # landscape or leaves before a camera; beads, cells or brightfield under a microscope
-height: 1536      # in sensor pixels
-width: 2048
+views: null       # or decoded views as the scene: a folder, or a .npy, .mat, ESLF or sheet file
+order: null       # rows or columns: which way those views run, where their names do not say
+views_shape: null # their [rows,columns], where that is open
+height: null      # in sensor pixels; by default 1536, or what the views fill
+width: null       # by default 2048, likewise
 tiling: null      # hex or square; by default hex, or square for a microscope
-pitch: null       # from one lenslet to the next, in pixels; by default 14.29, or 17.3 for a microscope
+pitch: null       # from one lenslet to the next, in pixels; by default 14.29, 17.3 for a microscope, or what holds all the views
 rotation: 0.002   # of the lenslet rows, in radians
 bits: null        # 8 to 16; by default 10, or 16 for a microscope. A Lytro file holds 8, 10, 12 or 16
 bayer: null       # rggb, bggr, grbg, gbrg or none; by default grbg, or none for a microscope

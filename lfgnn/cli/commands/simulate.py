@@ -4,27 +4,29 @@ import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import tifffile
 
 from lfgnn.cli import console
 from lfgnn.cli.keys import Writing
-from lfgnn.errors import UsageError
+from lfgnn.errors import InputError, UsageError
 from lfgnn.io.frame import Frame
 from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import MOSAIC_SUFFIXES, Source, restore
 from lfgnn.io.stack import Stack
 from lfgnn.optics.geometry.gridfile import grid_json
 from lfgnn.optics.simulation.recording import Recording
-from lfgnn.optics.simulation.simulator import Design, simulate
+from lfgnn.optics.simulation.simulator import Capture, Design, simulate
 from lfgnn.optics.simulation.specimens import SPECIMENS
+from lfgnn.optics.simulation.views import simulate_views
 from lfgnn.support.output import check_free, whole_file
 
 _CONTAINERS = (".lfr", ".lfp")
 _STACKS = (".tif", ".tiff", ".npy")
 _DESIGN_KEYS = ("scene", "tiling", "pitch", "rotation", "bits", "bayer", "black", "noise", "depth")
+_HEIGHT, _WIDTH = 1536, 2048
 _CLASSIC_TIFF_BYTES = 1 << 31
 
 
@@ -34,8 +36,11 @@ class Keys(Writing):
 
     seed: int
     scene: Literal["landscape", "leaves", "beads", "cells", "brightfield"]
-    height: int
-    width: int
+    views: Path | None = None
+    order: Literal["rows", "columns"] | None = None
+    views_shape: tuple[int, int] | None = None
+    height: int | None
+    width: int | None
     tiling: Literal["hex", "square"] | None
     pitch: float | None
     rotation: float
@@ -54,18 +59,20 @@ def run(paths: list[Path], keys: Keys) -> int:
     if paths:
         raise UsageError(f"simulate takes no input; did you mean output={paths[0]}?")
     given = {key: value for key in _DESIGN_KEYS if (value := getattr(keys, key)) is not None}
+    _check_views(keys)
     make = Design.microscope if keys.scene in SPECIMENS else Design
-    design = make(shape=(keys.height, keys.width), **given)
+    height = _HEIGHT if keys.height is None else keys.height
+    design = make(shape=(height, _WIDTH if keys.width is None else keys.width), **given)
     outputs = _outputs(keys)
     for output in outputs.values():
-        check_free(output, keys.overwrite)
+        check_free(output, keys.overwrite, [keys.views] if keys.views else [])
     with ExitStack() as stack:
 
         def partial(path: Path) -> Path:
             return stack.enter_context(whole_file(path, keys.overwrite))
 
         if keys.frames == 1:
-            capture = simulate(keys.seed, design)
+            capture = _of_views(keys, given) if keys.views else simulate(keys.seed, design)
             frames = {"output": capture.frame, "white": capture.white, "dark": capture.dark}
             grid = capture.grid
         else:
@@ -81,8 +88,33 @@ def run(paths: list[Path], keys: Keys) -> int:
     dark = f", dark frame {outputs['dark']}" if "dark" in outputs else ""
     beside = f"white image {outputs['white']}{dark} and grid {outputs['grid']}"
     record = {**outputs, "seed": keys.seed}
-    console.report(keys, record, f"{outputs['output']}: simulated, with {beside}")
+    what = f"{keys.views} behind a modelled sensor" if keys.views else "simulated"
+    console.report(keys, record, f"{outputs['output']}: {what}, with {beside}")
     return 0
+
+
+def _check_views(keys: Keys) -> None:
+    if keys.views is None:
+        if keys.order or keys.views_shape:
+            raise UsageError("order= and views_shape= describe decoded views; add views=")
+    elif (keys.scene, keys.depth, keys.frames) != ("landscape", None, 1):
+        raise UsageError("views= is one still scene; leave out scene=, depth= and frames=")
+
+
+def _of_views(keys: Keys, design: dict[str, Any]) -> Capture:
+    assert keys.views is not None
+    try:
+        return simulate_views(
+            keys.views,
+            keys.seed,
+            order=keys.order,
+            views_shape=keys.views_shape,
+            height=keys.height,
+            width=keys.width,
+            **design,
+        )
+    except InputError as error:
+        raise InputError(f"{keys.views}: {error}") from error
 
 
 def _outputs(keys: Keys) -> dict[str, Path]:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -21,6 +22,13 @@ _COLOUR_MATRIX = np.array([[1.7, -0.55, -0.15], [-0.3, 1.55, -0.25], [-0.05, -0.
 _BAND = 1 << 17
 _BLEMISHES, _COLUMNS, _PIXELS = 10, 11, 12
 """Each of these has random numbers of its own, so that it does not change the rest of a seed."""
+
+
+class LightField(Protocol):
+    """What a camera can look at."""
+
+    def radiance(self, lenslets: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return linear sRGB `[..., 3]` for lenslets and offsets `[2, ...]`, in pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +82,7 @@ class Instrument:
         leak = (rng.random(response.shape, np.float32) < 2e-5 * design.noise) * np.float32(heat)
         return Band(rows, lenslets, offsets, response, leak, self._pattern(rows))
 
-    def signal(self, band: Band, scene: Scene | Specimen, shift: float = 0.0) -> np.ndarray:
+    def signal(self, band: Band, scene: LightField, shift: float = 0.0) -> np.ndarray:
         """What `scene`, moved `shift` pixels to the right, gives in a band: `[rows, width]`."""
         design = self.design
         lenslets = band.lenslets - np.array([shift, 0], np.float32)[:, None, None]

@@ -7,9 +7,15 @@ import numpy as np
 from lfgnn.io.frame import Frame
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.simulation.design import Design
-from lfgnn.optics.simulation.instrument import LUMINANCE, WHITE_LEVEL, generator, set_up
-from lfgnn.optics.simulation.scenes import Scene
-from lfgnn.optics.simulation.specimens import SPECIMENS, Specimen
+from lfgnn.optics.simulation.instrument import (
+    LUMINANCE,
+    WHITE_LEVEL,
+    Instrument,
+    LightField,
+    generator,
+    set_up,
+)
+from lfgnn.optics.simulation.specimens import SPECIMENS
 
 __all__ = ["Capture", "Design", "simulate"]
 _DARK = 13
@@ -22,7 +28,7 @@ class Capture:
     frame: Frame
     white: Frame
     grid: Grid
-    scene: Scene | Specimen
+    scene: LightField
     dark: Frame | None = None
     """A microscope's frame with no light."""
 
@@ -42,9 +48,14 @@ class Capture:
 
 def simulate(seed: int = 0, design: Design | None = None) -> Capture:
     """The capture of a random scene. One seed and design always give the same."""
-    design = design or Design()
-    rng, dark_rng = generator(seed), np.random.default_rng([seed, _DARK])
-    instrument, scene = set_up(rng, seed, design)
+    rng = generator(seed)
+    instrument, scene = set_up(rng, seed, design or Design())
+    return expose(rng, instrument, scene)
+
+
+def expose(rng: np.random.Generator, instrument: Instrument, scene: LightField) -> Capture:
+    """Take a picture of `scene`, and a white image, with noise from `rng`."""
+    design, dark_rng = instrument.design, np.random.default_rng([instrument.seed, _DARK])
     picture, white, dark = [], [], []
     for rows in instrument.row_ranges():
         band = instrument.band(rng, rows)
