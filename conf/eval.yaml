@@ -2,9 +2,11 @@ defaults:
   - experiment: quick  # which points to measure; change one as in experiment.qps=[16,22]
   - _self_
 
-output: results   # the folder for results.csv, report.html and the cache of finished points
+output: results   # the folder for the tables, the plots, the report and the cache of finished points
 codecs: null      # compare only these, such as [intra_lglt,hevc_mosaic]; by default all
 model: null       # a model that you trained, or a folder of them, to join the comparison
+points: null      # a CSV file of curves from elsewhere, in the columns of results.csv
+reference: null   # the curve that BD figures are set against; by default the codec that a model extends
 network:
   _target_: null  # for a model trained with estimate=true: its network's keys, as in training
 # Of the lossy points: sensor, or display as in the paper. By default the experiment chooses.

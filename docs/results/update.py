@@ -15,7 +15,7 @@ from lfgnn.evaluation.reporting.plots import PANELS, plot
 
 HERE = Path(__file__).parent
 PLOTS = {
-    "results": dict(zip(("first", "second", "mosaic"), PANELS, strict=True)),
+    "results": {panel.name: panel for panel in PANELS},
     "sensor": {"sensor": dataclasses.replace(PANELS[-1], title="The sensor domain")},
     "instruments": {"real": dataclasses.replace(PANELS[-1], title="")},
 }

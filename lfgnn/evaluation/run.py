@@ -65,8 +65,12 @@ class Results:
     crops: dict[Point, str] = field(default_factory=dict)
     originals: dict[str, str] = field(default_factory=dict)
     """Each image has one uncoded crop."""
+    sizes: dict[str, tuple[int, int]] = field(default_factory=dict)
+    """The lossy points of each image have so many samples, and so many pixels in their views."""
     unusable: dict[Input, str] = field(default_factory=dict)
     """These inputs failed as a whole, each for the cause given."""
+    external: str = ""
+    """Some of the points were not measured here, but read from the file of this name."""
     measured: int = 0
     """So many of the points are new."""
 
@@ -108,6 +112,7 @@ def evaluate(
             scene = scenes[form].load()
             central = scene.render(scene.frame.samples, [(0, 0)])[0]
             results.originals[one.name] = crop_text(scene, central)
+            results.sizes[one.name] = scene.frame.samples.size, scene.view_pixels
             results.gaps += [dataclasses.replace(gap, image=one.name) for gap in absent]
             jobs += _jobs(one.name, scenes[form], scenes[Form()], present, cache / "points")
     _measure(jobs, results, threads, cluster, progress)

@@ -15,11 +15,13 @@ import numpy as np
 
 from lfgnn.evaluation.cache import digest, write_shared
 from lfgnn.io.frame import Camera, Frame
+from lfgnn.io.view_reading import holds_views
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.raster import Direction, Raster
 from lfgnn.optics.rendering.demosaic import malvar
 from lfgnn.optics.rendering.slicing import slice_views
 from lfgnn.optics.rendering.tone import to_display
+from lfgnn.optics.simulation.views import stand_in
 from lfgnn.viewer.subject import Hints, Subject, load_subject
 
 CROP = 64
@@ -106,7 +108,11 @@ def store_scenes(
     source: Path, hints: Hints, forms: Sequence[Form], folder: Path, threads: int
 ) -> dict[Form, StoredScene]:
     """Store the light field of `source` in each of `forms`, unless `folder` holds it already."""
-    subject = load_subject(source, hints, threads=threads)
+    if holds_views(source):
+        capture = stand_in(source, hints.labels)
+        subject = Subject(capture.frame, Raster(capture.grid, capture.frame.shape), capture.white)
+    else:
+        subject = load_subject(source, hints, threads=threads)
     frame, white = subject.frame, subject.flat if isinstance(subject.flat, Frame) else None
     given = digest(
         version("lfgnn"),

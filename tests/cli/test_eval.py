@@ -15,11 +15,19 @@ from lfgnn.codec.model import add_tables, shipped_model
 from lfgnn.evaluation.methods import ours
 from lfgnn.evaluation.metrics import psnr
 from lfgnn.evaluation.points import read_csv
+from lfgnn.evaluation.reporting import papers
 from lfgnn.evaluation.scene import StoredScene
 from lfgnn.optics.calibration.finding import calibrate
 
 FEW = ["codecs=[dglt,hevc_mosaic]", "experiment.qps=[16,28]", "experiment.lossless=false"]
 FEW += ["experiment.anchors.hevc_mosaic.qps=[16,28]"]
+
+
+@pytest.fixture(autouse=True)
+def pdfs_only_where_they_are_read(request, monkeypatch):
+    """Embedding their fonts would take most of each test's time."""
+    if "plots" not in request.node.name:
+        monkeypatch.setattr(papers, "pdf_plots", lambda points: [])
 
 
 class Page(HTMLParser):
@@ -208,3 +216,66 @@ def test_a_codec_at_its_highest_effort_joins_when_it_is_named(cli, shot):
     lossy = {row["codec"]: row for row in rows() if row["qp"]}
     assert lossy["tuned_max"]["label"] == "tuned, effort=max"
     assert lossy["tuned_max"]["mosaic_psnr"] != lossy["tuned"]["mosaic_psnr"]
+
+
+def test_a_model_is_set_against_the_codec_that_it_extends(cli, shot):
+    write_model(Path("runs/a/model.pt"), "intra_dglt")
+    said = cli("eval", shot, *FEW, "codecs=[hevc_mosaic]", "model=runs/a").err
+    table = {(row["codec"], row["measure"]): row for row in rows("results/bd.csv")}
+    assert {row["reference"] for row in table.values()} == {"intra_dglt"}
+    assert abs(float(table["mine@a", "views"]["bd_rate"])) < 0.5  # It is that codec, renamed.
+    assert "mine from a against intra_dglt" in said
+    assert "Against intra_dglt" in Page().text
+
+
+def test_points_from_elsewhere_give_tables_and_plots_for_a_paper(cli, shot, monkeypatch):
+    cli("eval", shot, *FEW)
+    ours = [row for row in rows() if row["codec"] == "dglt"]
+    lines = [f"Shot,R&D_1,{2 * int(row['bytes'])},{row['psnr']}" for row in ours]
+    Path("theirs.csv").write_text("\n".join(["image,codec,bytes,psnr", *lines]))
+    cli("eval", shot, *FEW, "points=theirs.csv", "reference='R&D_1'")
+    (row,) = (row for row in rows("results/bd.csv") if row["codec"] == "dglt")
+    assert (row["reference"], row["image"]) == ("R&D_1", "shot.LFR")
+    assert float(row["bd_rate"]) == pytest.approx(-50, abs=0.01)
+    latex = Path("results/bd.tex").read_text()
+    assert "Against R\\&D\\_1" in latex and "$-$50.0 \\%" in latex and latex.isascii()
+    plots = {path.name: path.read_bytes() for path in Path("results/plots").iterdir()}
+    assert set(plots) == {f"shot_LFR-{name}.pdf" for name in ("first", "second", "mosaic")}
+    assert all(pdf.startswith(b"%PDF") and b"/Type3" not in pdf for pdf in plots.values())
+    assert "theirs.csv were not measured here" in Page().text
+
+    monkeypatch.setattr(papers, "pdf_plots", lambda points: [])
+    shutil.copy("results/results.csv", "old.csv")
+    cli("eval", shot, *FEW, "points=old.csv", "reference=dglt")
+    again = {row["codec"]: row["bd_rate"] for row in rows("results/bd.csv")}
+    assert float(again["dglt@old"]) == pytest.approx(0, abs=0.01)
+    assert float(again["R&D_1"]) == pytest.approx(100, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "status", "message"),
+    [
+        ("codec,bpp,psnr\nx,1,30", "reference=y", 2, "reference"),
+        ("codec,bpp,psnr\nx,one,30", "reference=x", 1, "line 2: bpp must be a number"),
+        ("codec,psnr\nx,30", "reference=x", 1, "bytes, bps or bpp"),
+        ("codec,bpp,psnr\nx,0,30", "reference=x", 1, "above 0"),
+        ("codec,bpp,psnr,domain\nx,1,30,sensor", "reference=x", 2, "add domain=sensor"),
+    ],
+)
+def test_wrong_points_are_refused_before_any_is_measured(cli, shot, text, key, status, message):
+    Path("theirs.csv").write_text(text)
+    assert message in cli("eval", shot, "points=theirs.csv", key, status=status).err
+    assert not Path("results").exists()
+
+
+def test_views_are_measured_behind_a_modelled_sensor(cli, shot):
+    cli("render", shot, "output=set/scene")
+    shutil.copy(shot, "set")
+    cli("render", "set/shot.LFR")  # These are the views of a frame that is there itself.
+    done = cli("eval", "set", *FEW, "json=true")
+    assert {row["image"] for row in rows()} == {"scene (modelled sensor)", "shot.LFR"}
+    assert [record["modelled"] for record in done.records] == [True, False]
+    assert "are modelled" in done.err and "are simulated" in Page().text
+    for file in Path("set/scene").iterdir():
+        file.rename(file.with_name(file.name.replace("view", "picture")))
+    assert "ambiguous" in cli("eval", "set/scene", *FEW, status=1).err

@@ -13,6 +13,7 @@ from lfgnn.evaluation.methods.clip import Clip, pictures_needed
 from lfgnn.evaluation.methods.ffmpeg import X265
 from lfgnn.evaluation.methods.method import NotRun, Outcome, timed
 from lfgnn.evaluation.methods.programs import ReferenceSoftware, VVenC
+from lfgnn.evaluation.points import SCALED
 from lfgnn.evaluation.scene import Scene
 from lfgnn.io.frame import Frame
 from lfgnn.optics.rendering.tone import balance
@@ -80,7 +81,7 @@ class AnchorCodec:
             size=round(outcome.size * total / count),
             seconds=(outcome.seconds[0] * total / count, outcome.seconds[1] * total / count),
             coded=coded,
-            note=f"scaled from {count} of {total} views" if count < total else "",
+            note=f"{SCALED} {count} of {total} views" if count < total else "",
         )
 
     def _code(self, pictures: np.ndarray, scene: Scene, qp: float, threads: int) -> Outcome:

@@ -96,3 +96,12 @@ def trained_codecs(path: Path, network: "Network | None" = None) -> list[OurCode
         else:
             codecs.append(OurCodec(name, label, model))
     return codecs
+
+
+def extended_codec(model: Model) -> str:
+    """Name the shipped codec that `model` extends: its own, or the nearest in its tables' names."""
+    if model.codec in codec_names():
+        return model.codec
+    return min(
+        codec_names(), key=lambda n: len(shipped_model(n).tables.keys() ^ model.tables.keys())
+    )

@@ -12,17 +12,20 @@ from matplotlib.figure import Figure
 from lfgnn.evaluation.points import Point, printable
 from lfgnn.evaluation.reporting.tables import Measure, archival_band, curve, distinct
 
+_KINDS = ("ours", "mosaic", "lenslet", "views", "jpeg")
 _PAPER_SCHEMES = ("dglt", "intra_dglt")
 _OUR_COLOURS = ("#c2185b", "#90a4ae", "#4fc3f7", "#1565c0", "#e65100", "#2e7d32", "#6a1b9a")
 _ANCHOR_COLOURS = ("#000000", "#8d6e63", "#00897b", "#afb42b", "#7e57c2", "#ef5350", "#607d8b")
 _MARKERS = "s^vDPX<>ph"
 _STYLE = {"text.parse_math": False, "svg.hashsalt": "lfgnn", "svg.fonttype": "none", "font.size": 9}
+_STYLE["pdf.fonttype"] = 42  # TrueType, since publishers refuse the default Type 3.
 
 
 @dataclass(frozen=True)
 class Panel:
     """One plot of an image's points."""
 
+    name: str
     title: str
     measure: Measure
     shows: Callable[[Point], bool]
@@ -30,24 +33,38 @@ class Panel:
 
 PANELS = (
     Panel(
+        "first",
         "First series: the raw and the lenslet image",
         "views",
         lambda point: point.kind in ("ours", "mosaic", "lenslet"),
     ),
     Panel(
+        "second",
         "Second series: the views as a video",
         "views",
         lambda p: p.kind == "views" or (p.kind == "ours" and p.codec not in _PAPER_SCHEMES),
     ),
-    Panel("Error on the mosaic itself", "mosaic", lambda point: point.kind in ("ours", "mosaic")),
+    Panel(
+        "mosaic",
+        "Error on the mosaic itself",
+        "mosaic",
+        lambda point: point.kind in ("ours", "mosaic"),
+    ),
 )
 
 
 def plot(points: Sequence[Point], image: str, panel: Panel) -> str | None:
     """Draw `panel` for `image` as SVG, or return None if it would be empty."""
+    data = draw(points, image, panel, "svg")
+    return data.decode() if data else None
+
+
+def draw(points: Sequence[Point], image: str, panel: Panel, ending: str) -> bytes | None:
+    """Draw `panel` as `svg` or `pdf`. A curve of no known kind shows in every panel."""
     lossy = [point for point in points if point.qp is not None]
-    shown = {p.codec: p for p in lossy if p.image == image and panel.shows(p)}
-    if not any(curve(lossy, image, codec, panel.measure) for codec in shown):
+    mine = [p for p in lossy if p.image == image and (panel.shows(p) or p.kind not in _KINDS)]
+    shown = {p.codec: p for p in mine if curve(mine, image, p.codec, panel.measure)}
+    if not shown:
         return None
     with rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure(figsize=(5.2, 5.0), layout="constrained")
@@ -61,9 +78,9 @@ def plot(points: Sequence[Point], image: str, panel: Panel) -> str | None:
         figure.legend(
             handles, labels, loc="outside lower center", ncols=2, frameon=False, fontsize=8
         )
-        text = io.StringIO()
-        figure.savefig(text, format="svg", metadata={"Date": None})
-    return text.getvalue()
+        undated = {"Date" if ending == "svg" else "CreationDate": None}
+        figure.savefig(data := io.BytesIO(), format=ending, metadata=undated)
+    return data.getvalue()
 
 
 def _line(axes: Axes, points: Sequence[Point], one: Point, measure: Measure) -> Artist:

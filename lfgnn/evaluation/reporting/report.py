@@ -12,14 +12,14 @@ import imagecodecs
 import jinja2
 import numpy as np
 
-from lfgnn.evaluation.points import Point, printable
+from lfgnn.evaluation.external import MODELLED
+from lfgnn.evaluation.points import SCALED, Point, printable
 from lfgnn.evaluation.reporting import tables
 from lfgnn.evaluation.reporting.plots import PANELS, plot
 from lfgnn.evaluation.run import Results
 from lfgnn.io.view_layouts import png_bytes
 
 _ERROR_GAIN = 8
-_BASELINES = ("intra_lglt", "hevc_mosaic")
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class _Crop:
     error: str
 
 
-def report_html(results: Results) -> str:
+def report_html(results: Results, comparisons: Sequence[tables.Comparison]) -> str:
     """Return the whole page. Every name in it is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -42,15 +42,21 @@ def report_html(results: Results) -> str:
     return environment.get_template("report.html").render(
         version=version("lfgnn"),
         count=len(points),
-        domains=tables.distinct(point.domain for point in lossy),
-        images=[_image(results, name) for name in results.originals],
+        domains=tables.distinct(point.domain for point in lossy if point.domain),
+        images=[
+            _image(results, name)
+            for name in tables.distinct([*results.originals, *(p.image for p in points)])
+        ],
         claims=tables.claims(points),
-        distances=_distances(lossy),
+        distances=comparisons,
         lossless=tables.lossless(points),
         random_access=tables.random_access(points),
         timings=tables.timings(points),
         gaps=_gaps(results),
         subsets=tables.distinct(f"{p.label}: {p.note}" for p in lossy if p.note),
+        some_views=any(SCALED in point.note for point in lossy),
+        modelled=any(name.endswith(MODELLED) for name in results.originals),
+        external=results.external,
         error_gain=_ERROR_GAIN,
     )
 
@@ -60,21 +66,9 @@ def _image(results: Results, name: str) -> dict[str, object]:
     return {
         "name": name,
         "plots": {title: _text(svg.encode()) for title, svg in plots.items() if svg},
-        "original": results.originals[name],
+        "original": results.originals.get(name),
         "crops": _crops(results, name),
     }
-
-
-def _distances(points: Sequence[Point]) -> list[tuple[str, str, tables.Table]]:
-    """Make tables against the paper's scheme and HEVC on the mosaic, or else the first codec."""
-    labels = {point.codec: point.label for point in points}
-    if set(tables.HEVC_MOSAICS) <= labels.keys():
-        labels["hevc_mosaic"] += ", as it is or balanced, whichever is better"
-    anchors = [codec for codec in _BASELINES if codec in labels] or list(labels)[:1]
-    wanted: list[tuple[str, tables.Measure]] = [(codec, "views") for codec in anchors[:1]]
-    wanted += [(codec, "mosaic") for codec in anchors]
-    found = [(labels[c], measure, tables.bjontegaard(points, c, measure)) for c, measure in wanted]
-    return [entry for entry in found if entry[2].rows]
 
 
 def _crops(results: Results, image: str) -> list[_Crop]:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from lfgnn.evaluation.metrics import Curve, bd_psnr, bd_rate, best_of
-from lfgnn.evaluation.points import Point
+from lfgnn.evaluation.points import SCALED, Point
 
 Measure = Literal["views", "mosaic"]
 """A curve shows the views' PSNR against bpp, or the mosaic's PSNR against bps."""
@@ -15,6 +15,7 @@ Measure = Literal["views", "mosaic"]
 HEVC_MOSAICS = ("hevc_mosaic", "hevc_balanced")
 """HEVC codes the mosaic as it is and white-balanced. As an anchor, the better of them counts."""
 
+_BASELINES = ("intra_lglt", "hevc_mosaic")
 _MOST_COLUMNS = 6
 """With more images than this, a table gives only their mean."""
 _CLAIMS = (
@@ -37,6 +38,37 @@ class Table:
     words: int = 1
 
 
+class Deltas(NamedTuple):
+    """One codec's Bjøntegaard deltas on each image, or None where the curves do not overlap."""
+
+    codec: str
+    label: str
+    bd_psnr: list[float | None]
+    bd_rate: list[float | None]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Every other codec against the codec `reference`, by one measure."""
+
+    reference: str
+    label: str
+    measure: Measure
+    images: list[str]
+    rows: list[Deltas]
+
+    @property
+    def table(self) -> Table:
+        """Return the BD-PSNRs and then the BD-rates, as text."""
+        kinds = ["BD-PSNR", "BD-rate"]
+        heads = [f"{kind}, {head}" for kind in kinds for head in _heads(self.images)]
+        rows = [
+            [row.label, *_cells(row.bd_psnr, _decibels), *_cells(row.bd_rate, _per_cent)]
+            for row in self.rows
+        ]
+        return Table(["Codec", *(heads if len(self.images) > 1 else kinds)], rows)
+
+
 def distinct(values: Iterable[str]) -> list[str]:
     """Return each value once, in order of appearance."""
     return list(dict.fromkeys(values))
@@ -46,7 +78,7 @@ def curve(points: Sequence[Point], image: str, codec: str, measure: Measure) -> 
     """Return one codec's lossy points on one image, by rate."""
     mine = [p for p in points if (p.image, p.codec) == (image, codec) and p.qp is not None]
     pairs = [(p.bpp, p.psnr) if measure == "views" else (p.bps, p.mosaic_psnr) for p in mine]
-    return sorted((rate, db) for rate, db in pairs if db is not None and math.isfinite(db))
+    return sorted((rate, db) for rate, db in pairs if db is not None and math.isfinite(rate + db))
 
 
 def anchor_curve(points: Sequence[Point], image: str, codec: str, measure: Measure) -> Curve:
@@ -73,30 +105,50 @@ def claims(points: Sequence[Point]) -> Table:
             gains.append(None if archival and not band else bd_psnr(base, ours, band))
         if known := [gain for gain in gains if gain is not None]:
             where = "in JPEG's band" if archival else "at all shared rates"
-            where += ", some views" * any(p.note for p in points if p.codec == anchor)
+            where += ", some views" * any(SCALED in p.note for p in points if p.codec == anchor)
             mean = fmean(known)
             verdict = "yes" if mean > stated else "in part" if mean > stated / 2 else "no"
             rows.append([claim, verdict, f"{test} − {anchor}, {where}", *_cells(gains, _decibels)])
     return Table(["The paper", "Holds here?", "Measured as", *_heads(images)], rows, words=3)
 
 
-def bjontegaard(points: Sequence[Point], anchor: str, measure: Measure) -> Table:
-    """Return every codec's BD-PSNR and BD-rate against `anchor`."""
-    images, rows = _images(points), []
-    bases = {image: anchor_curve(points, image, anchor, measure) for image in images}
-    own = HEVC_MOSAICS if anchor == HEVC_MOSAICS[0] else (anchor,)
+def compare(points: Sequence[Point], reference: str, measure: Measure) -> Comparison:
+    """Find every codec's BD-PSNR and BD-rate against `reference`."""
+    images, labels, rows = _images(points), dict(_labels(points)), []
+    bases = {image: anchor_curve(points, image, reference, measure) for image in images}
+    own = HEVC_MOSAICS if reference == HEVC_MOSAICS[0] else (reference,)
     for codec, label in _labels(p for p in points if p.codec not in own and p.kind != "jpeg"):
         pairs = [(bases[image], curve(points, image, codec, measure)) for image in images]
         gains, savings = [bd_psnr(a, b) for a, b in pairs], [bd_rate(a, b) for a, b in pairs]
         if any(value is not None for value in gains + savings):
-            rows.append([label, *_cells(gains, _decibels), *_cells(savings, _per_cent)])
-    heads = [f"{what}, {head}" for what in ("BD-PSNR", "BD-rate") for head in _heads(images)]
-    return Table(["Codec", *(heads if len(images) > 1 else ["BD-PSNR", "BD-rate"])], rows)
+            rows.append(Deltas(codec, label, gains, savings))
+    label = labels.get(reference, reference)
+    if len(labels.keys() & own) > 1:
+        label += ", as it is or balanced, whichever is better"
+    return Comparison(reference, label, measure, images, rows)
+
+
+def bjontegaard(points: Sequence[Point], anchor: str, measure: Measure) -> Table:
+    """Return the table of `compare`."""
+    return compare(points, anchor, measure).table
+
+
+def comparisons(points: Sequence[Point], references: Sequence[str]) -> list[Comparison]:
+    """Compare with `references`, or with none with the paper's scheme and HEVC on the mosaic.
+
+    Where those were not measured either, the first codec is the reference.
+    """
+    lossy = [point for point in points if point.qp is not None]
+    codecs = distinct(point.codec for point in lossy)
+    usual = [codec for codec in _BASELINES if codec in codecs] or codecs[:1]
+    found = [compare(lossy, codec, "views") for codec in references or usual[:1]]
+    found += [compare(lossy, codec, "mosaic") for codec in references or usual]
+    return [comparison for comparison in found if comparison.rows]
 
 
 def lossless(points: Sequence[Point]) -> Table:
     """Return the bps of lossless coding, smallest first."""
-    exact = [point for point in points if point.qp is None]
+    exact = [point for point in points if point.qp is None and math.isfinite(point.bps)]
     images, rows = _images(exact), []
     means = {c: fmean(p.bps for p in exact if p.codec == c) for c, _ in _labels(exact)}
     for codec, label in _labels(sorted(exact, key=lambda point: means[point.codec])):
@@ -109,10 +161,10 @@ def lossless(points: Sequence[Point]) -> Table:
 
 def random_access(points: Sequence[Point]) -> Table:
     """Return how many other views must be decoded to reach one."""
-    lossy, rows = [point for point in points if point.qp is not None], []
+    lossy, rows = [p for p in points if p.qp is not None and p.worst_needs is not None], []
     for codec, label in _labels(lossy):
         mine = [point for point in lossy if point.codec == codec]
-        worst, mean = max(p.worst_needs for p in mine), fmean(p.mean_needs for p in mine)
+        worst, mean = max(p.worst_needs or 0 for p in mine), fmean(p.mean_needs or 0 for p in mine)
         malvar = max(point.malvar_needs or 0 for point in mine)
         rows.append([label, str(worst), f"{mean:.2f}", str(malvar or "")])
     return Table(["Codec", "Worst", "Mean", "Central view, with Malvar"], rows)
@@ -122,13 +174,14 @@ def timings(points: Sequence[Point]) -> Table:
     """Return the mean seconds of a point."""
     rows = []
     for is_lossless in (False, True):
-        chosen = [point for point in points if (point.qp is None) == is_lossless]
+        chosen = [p for p in points if (p.qp is None) == is_lossless and p.threads]
         for codec, label in _labels(chosen):
             mine = [point for point in chosen if point.codec == codec]
-            seconds = fmean(p.encode_seconds for p in mine), fmean(p.decode_seconds for p in mine)
+            encoding = fmean(point.encode_seconds or 0 for point in mine)
+            decoding = fmean(point.decode_seconds or 0 for point in mine)
             threads = ", ".join(sorted(distinct(str(point.threads) for point in mine)))
             name = label + ", lossless" * is_lossless
-            rows.append([name, *(f"{value:.2f}" for value in seconds), threads])
+            rows.append([name, f"{encoding:.2f}", f"{decoding:.2f}", threads])
     return Table(["Codec", "Encode, s", "Decode, s", "Threads"], rows)
 
 
