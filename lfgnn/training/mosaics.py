@@ -15,10 +15,12 @@ from lfgnn.io.formats import NotRawError
 from lfgnn.io.frame import Frame
 from lfgnn.io.labels import Labels
 from lfgnn.io.source import describe, read_source
+from lfgnn.io.view_reading import find_views, holds_views
 from lfgnn.optics.calibration.choice import choose
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.rendering.tone import to_display
 from lfgnn.optics.simulation.simulator import Design, simulate
+from lfgnn.optics.simulation.views import stand_in
 from lfgnn.support.folders import walk
 from lfgnn.support.parallel import Progress
 from lfgnn.training.recipe import Mosaic
@@ -28,7 +30,7 @@ _Capture = tuple[Frame, Frame | None, Grid | None]
 
 
 def find_frames(paths: Iterable[Path], white: Path | None = None) -> list[Path]:
-    """List the files among `paths`, and the raw frames below the folders, but for white images."""
+    """List the files among `paths`, and the frames and views below the folders, but no whites."""
     found = []
     for path in paths:
         if not path.exists():
@@ -36,11 +38,14 @@ def find_frames(paths: Iterable[Path], white: Path | None = None) -> list[Path]:
         if not path.is_dir():
             found.append(path)
             continue
-        frames = [file for file in walk(path) if file.is_file() and _is_frame(file)]
+        files = [file for file in walk(path) if file.is_file()]
+        views = find_views(path, files)
+        frames = [file for file in files if file not in views and _is_frame(file)]
+        frames += dict.fromkeys(filter(None, views.values()))
         if white and white.resolve() != path.resolve():
             frames = [file for file in frames if not file.resolve().is_relative_to(white.resolve())]
         if not frames:
-            raise InputError(f"{path} holds no raw frames to train on")
+            raise InputError(f"{path} holds no raw frames or views to train on")
         found += frames
     return found
 
@@ -86,12 +91,13 @@ class Mosaics(Sequence[Mosaic]):
             return [self[number] for number in range(len(self))[index]]
         number, domain = divmod(range(len(self))[index], len(self.domains))
         if self._last is None or self._last[0] != number:
-            self._last = number, self._capture(number)
+            self._last = number, self.capture(number)
         if self.progress:
             self.progress(number * len(self.domains) + domain + 1, len(self))
         return mosaic_of(*self._last[1], self.domains[domain])
 
-    def _capture(self, number: int) -> _Capture:
+    def capture(self, number: int) -> _Capture:
+        """Read or simulate a frame, and return it with its white image and its grid."""
         if number >= len(self.files):
             seed = 1000 * self.seed + number - len(self.files)
             microscopes = self.simulated // 3 if self.microscopes is None else self.microscopes
@@ -105,6 +111,10 @@ class Mosaics(Sequence[Mosaic]):
             raise type(error)(f"{self.files[number]}: {error}") from error
 
     def _read(self, file: Path) -> _Capture:
+        if holds_views(file):
+            labels = self.bayer if isinstance(self.bayer, Labels) else Labels(self.bayer)
+            capture = stand_in(file, labels)
+            return capture.frame, capture.white, capture.grid
         source = read_source(file, self.bayer)
         white, grid = choose(source.frame, self.white, self.grid, source.white)
         if grid is None:

@@ -65,7 +65,7 @@ def test_a_gantry_may_run_either_way(backwards):
     ],
 )
 def test_an_ambiguous_order_is_an_error_until_it_is_given(name, order):
-    with pytest.raises(lfgnn.InputError, match="ambiguous.*order=rows"):
+    with pytest.raises(lfgnn.InputError, match=r"ambiguous.*order=rows"):
         read_views(write(name))
     assert np.array_equal(read_views(Path("views"), order).pixels, VIEWS)
 
