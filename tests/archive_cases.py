@@ -39,7 +39,7 @@ def bps(coded):
 def unfitted(kind):
     """A small frame, and a header of four tiles that uses every part of the format.
 
-    `wild` has 16-bit samples, outliers, cells of every size and weights so large that sums wrap.
+    `wild` has 16-bit samples, outliers, bins of every size and weights so large that sums wrap.
     """
     samples, sensor = light_field()
     samples, random = samples[:38, :51].astype(np.uint16), np.random.default_rng(5)

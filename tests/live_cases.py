@@ -6,7 +6,7 @@ from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Options, Sensor
 from lfgnn.codec.live.chunks import TileWriter
 from lfgnn.codec.live.header import Filter, Header, write_header
-from lfgnn.codec.live.quality import dithered_cells, plain_cells
+from lfgnn.codec.live.quality import dithered_bins, plain_bins
 from lfgnn.codec.registry import ENGINES
 
 LIVE = ENGINES["live"]
@@ -50,9 +50,9 @@ def odd_group(seed, most=(5, 70, 24)):
     samples.flags.writeable = False
     limits = np.minimum(np.arange(int(samples.max()) + 1) // 90, 5 + seed % 40)
     quantiser = (
-        plain_cells(bits, None, 1),
-        plain_cells(bits, np.unique(samples).astype(int), 2.5),
-        dithered_cells(bits, limits, seed),
+        plain_bins(bits, None, 1),
+        plain_bins(bits, np.unique(samples).astype(int), 2.5),
+        dithered_bins(bits, limits, seed),
     )[seed % 3]
 
     def odd_filter(age):

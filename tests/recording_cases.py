@@ -74,7 +74,7 @@ def every_part(quality):
     for fit in plan.fits:
         header, predictor = fit.header, fit.header.predictor
         predictor = replace(predictor, networks=_stirred(predictor.networks, random))
-        if fit.hears:
+        if fit.is_inter:
             graph = predictor.graph
             far, planes = np.array([(0, 6), (-5, 0)]), np.insert(graph.planes, -16, [2, 0])
             graph = replace(graph, far=np.vstack([graph.far, far]), planes=planes)
@@ -88,8 +88,8 @@ def every_part(quality):
         if quality == "step":
             refiner = starting_refiner(predictor, Quality.stepped(header.levels, 9).unit)
             refiner = replace(refiner, networks=_stirred(refiner.networks, random))
-            cells = Quality.stepped(header.levels, 9).quantiser(predictor.black)
-            header = replace(header, refiner=refiner, quantiser=cells)
+            bins = Quality.stepped(header.levels, 9).quantiser(predictor.black)
+            header = replace(header, refiner=refiner, quantiser=bins)
         fits.append(replace(fit, header=header))
     first, second = (fits[lines[page].fit].header.levels for page in (6, 7))
     pages[6, :, :24] = first[np.arange(24) % 3 * 40]

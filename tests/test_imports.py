@@ -64,6 +64,18 @@ def test_no_imports_form_a_circle():
     graphlib.TopologicalSorter(graph).prepare()  # Its error names a circle.
 
 
+def test_no_engine_imports_another_and_what_they_share_imports_none():
+    engines, wrong = {"archive", "live", "sectors", "lifting"}, []
+    folders = {path.parent.name for path in PACKAGE.glob("codec/*/__init__.py")}
+    assert folders == engines | {"core", "fit", "pipeline", "stream"}
+    for path in PACKAGE.glob("codec/**/*.py"):
+        own = path.relative_to(PACKAGE).parts[1]
+        for name in imports(path):
+            if name[:2] == ["lfgnn", "codec"] and name[2] in engines - {own}:
+                wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(name)}")
+    assert wrong == []
+
+
 def test_every_public_name_resolves():
     assert all(getattr(lfgnn, name).__name__ == name for name in lfgnn.__all__)
 

@@ -1,4 +1,4 @@
-"""The contract between an engine and the stream, which stores a `Coded` without looking inside.
+"""This is the contract between an engine and the stream, which stores a `Coded` unopened.
 
 An engine codes one group at a time: a mosaic `[height, width]`, or, if it codes recordings, some
 successive pages `[pages, height, width]`. A group decodes without any other.
@@ -7,11 +7,12 @@ successive pages `[pages, height, width]`. A group decodes without any other.
 import importlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from lfgnn.codec.core.table_checks import Tables
 from lfgnn.optics.geometry.lattice import Lattice
 from lfgnn.support.parallel import Progress
 
@@ -19,80 +20,77 @@ if TYPE_CHECKING:
     from lfgnn.codec.model import Model
     from lfgnn.optics.geometry.viewmap import View
 
-Tables = dict[str, np.ndarray]
-"""Named integer arrays: all that an engine needs besides its chunks. Scalars have shape ()."""
-
 ReadChunk = Callable[[int], bytes]
-"""Gives the checked bytes of the chunk with this number, or raises StreamError. Thread-safe."""
+"""It gives a numbered chunk's checked bytes, or raises StreamError. Threads may share it."""
 
 BITS_A_SQUARED_STEP = 6 / math.log(2)
-"""What an error of one step is worth: the slope of a uniform quantiser's curve at high rates."""
+"""An error of one step is worth this: the slope of a uniform quantiser's curve at high rates."""
 
 
 @dataclass(frozen=True)
 class Sensor:
-    """What both ends know of a mosaic before any sample is coded."""
+    """It holds what both ends know of a mosaic before any sample is coded."""
 
     shape: tuple[int, int]
     bits: int
     bayer: str
     lattice: Lattice | None
-    """None where the frame shows no lenslets."""
+    """It is None where the frame shows no lenslets."""
     pages: int = 1
-    """Of the group."""
+    """The group has this many pages."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """How to code a group: losslessly, unless one of `max_error`, `noise` and `step` is given."""
+    """It says how to code a group: losslessly, unless `max_error`, `noise` or `step` is given."""
 
     codec: str
     model: "Model | None" = None
-    """The user's own model. By default the engine takes the one that ships."""
+    """It is the user's own model. By default the engine takes the one that ships."""
     effort: str = "default"
     max_error: int | None = None
     noise: float | None = None
     step: float | None = None
-    """The quantiser's step, in sample values."""
+    """It is the quantiser's step, in sample values."""
     fitted: Tables | None = None
-    """The tables of these same samples at another step, whose fit is to be used as it is."""
+    """These are the tables of the same samples at another step, whose fit is used as it is."""
     previous: Tables | None = None
-    """The tables of the group before, whose fit may still serve."""
+    """These are the tables of the group before, whose fit may still serve."""
     first_page: int = 0
-    """Where the group starts in its recording."""
+    """It says where the group starts in its recording."""
     overhead: int = 0
-    """About how many bytes a reader reads besides the group's tables, index entries and chunks."""
+    """A reader reads about this many bytes besides the group's tables, index entries and chunks."""
     threads: int | None = None
     progress: Progress | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """One coded group."""
+    """It is one coded group."""
 
     tables: Tables
     chunks: list[bytes]
     reconstruction: np.ndarray
-    """What the decoder will give: uint16, in the shape of the samples."""
+    """It is what the decoder will give: uint16, in the shape of the samples."""
     engine: str | None = None
-    """The engine that decodes it, if the one that was asked has passed the group on."""
+    """This engine decodes it, if the one that was asked has passed the group on."""
 
 
 class Decoder(Protocol):
-    """Decodes the chunks of one group. A chunk holds the same places of all its pages."""
+    """It decodes the chunks of one group. A chunk holds the same places of all its pages."""
 
     @property
     def chunk_count(self) -> int:
-        """How many chunks the group has."""
+        """Return how many chunks the group has."""
 
     def name(self, chunk: int) -> str:
-        """The chunk as a person would call it, such as `view [0,-3]`."""
+        """Return the chunk as a person would call it, such as `view [0,-3]`."""
 
     def needs(self, chunk: int) -> Sequence[int]:
-        """The other chunks without which this one does not decode."""
+        """Return the other chunks without which this one does not decode."""
 
     def chunks_holding(self, wanted: np.ndarray) -> list[int]:
-        """The chunks that hold the samples `wanted`, given as `y · width + x`: int64 `[count]`."""
+        """List the chunks with the samples `wanted`, given as `y · width + x`: int64 `[count]`."""
 
     def decode(
         self,
@@ -106,49 +104,56 @@ class Decoder(Protocol):
 
         An engine of recordings gets `[count, height, width]`, for the group's first `count` pages,
         and any other `[height, width]`. The chunks that they need are read too. Any bytes are safe
-        to decode: senseless ones raise StreamError or give senseless samples.
+        to decode: invalid ones raise StreamError or give wrong samples.
         """
 
 
 @runtime_checkable
 class ViewDecoder(Protocol):
-    """What a `Decoder` has in addition if its chunks are views, or groups of views."""
+    """A `Decoder` has these methods too if its chunks are views, or groups of views."""
 
     def decode_view(
         self, view: tuple[int, int], read: ReadChunk, threads: int | None = None
     ) -> "View":
-        """The view at (down, right), from the chunks that it needs."""
+        """Return the view at (down, right), from the chunks that it needs."""
 
     def preview(self, read: ReadChunk, threads: int | None = None) -> np.ndarray:
-        """Each lenslet's raw RGB, uint16 `[rows, columns, 3]`; UsageError with no base layer."""
+        """Return raw RGB, uint16 `[rows, columns, 3]`. With no base layer, raise UsageError."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Engine:
-    """What the rest of lfgnn knows of an engine. Its code is imported on first use."""
+    """It holds what the rest of lfgnn knows of an engine. Its code is imported on first use."""
 
     name: str
     encoder: str
-    """`module:function`, which is called as `encode` is."""
+    """This `module:function` is called as `encode` is. It gives None to pass a group on."""
     decoder: str
-    """`module:class`, which is called as `open` is."""
+    """This `module:class` is called as `open` is."""
     finest_step: float = 1.0
     by_views: bool = False
-    """Whether it needs a lattice, and has a `ViewDecoder`."""
+    """It says whether it needs a lattice, and has a `ViewDecoder`."""
     bounds_errors: bool = False
-    """Whether it takes `max_error` and `noise`."""
+    """It says whether it takes `max_error` and `noise`."""
     fits: bool = False
-    """Whether it fits itself to the samples at any effort, and not only at `max`."""
+    """It says whether it fits itself to the samples at any effort, and not only at `max`."""
     records: bool = False
-    """Whether it codes recordings, so that its samples always have an axis of pages."""
+    """It says whether it codes recordings, so that its samples always have an axis of pages."""
+    fallback: "Engine | None" = None
+    """This engine codes the groups that the encoder passes on."""
 
     def encode(self, samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
         """Code one group of C-contiguous uint8 or uint16 samples."""
-        coded: Coded = _load(self.encoder)(samples, sensor, options)
+        coded: Coded | None = _load(self.encoder)(samples, sensor, options)
+        if coded is None:
+            assert self.fallback is not None
+            return replace(
+                self.fallback.encode(samples, sensor, options), engine=self.fallback.name
+            )
         return coded
 
     def open(self, sensor: Sensor, tables: Tables) -> Decoder:
-        """The decoder of one group. Senseless tables raise StreamError."""
+        """Return the decoder of one group. Invalid tables raise StreamError."""
         decoder: Decoder = _load(self.decoder)(sensor, tables)
         return decoder
 
@@ -159,5 +164,5 @@ def _load(path: str) -> Any:
 
 
 def quantiser_step(qp: float, bits: int) -> float:
-    """HEVC's step for `qp`, in the units of `bits`-bit samples."""
+    """Return HEVC's step for `qp`, in the units of `bits`-bit samples."""
     return float(2 ** ((qp - 4) / 6 + bits - 8))

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from lfgnn.codec.core.program.steps import TABLE, Program, read_program
-from lfgnn.codec.engine import Tables
+from lfgnn.codec.core.table_checks import Tables
 from lfgnn.errors import InputError, StreamError, UsageError
 
 VERSION = 1

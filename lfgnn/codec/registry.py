@@ -9,14 +9,14 @@ DEFAULT_CODEC = "archive"
 _ARCHIVE = Engine(
     name="archive",
     encoder="lfgnn.codec.archive.encoder:encode_group",
-    decoder="lfgnn.codec.archive.decoder:ArchiveDecoder",
+    decoder="lfgnn.codec.archive.chunks:ArchiveDecoder",
     bounds_errors=True,
     fits=True,
 )
 _RECORDING = Engine(
     name="recording",
     encoder="lfgnn.codec.archive.recording.encoder:encode_group",
-    decoder="lfgnn.codec.archive.recording.decoder:RecordingDecoder",
+    decoder="lfgnn.codec.archive.recording.chunks:RecordingDecoder",
     bounds_errors=True,
     fits=True,
     records=True,
@@ -35,11 +35,12 @@ _LAYERED = Engine(
     finest_step=0.25,
     by_views=True,
     fits=True,
+    fallback=_LIFTING,
 )
 _LIVE = Engine(
     name="live",
     encoder="lfgnn.codec.live.encoder:encode_group",
-    decoder="lfgnn.codec.live.decoder:LiveDecoder",
+    decoder="lfgnn.codec.live.chunks:LiveDecoder",
     bounds_errors=True,
     records=True,
 )

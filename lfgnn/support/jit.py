@@ -21,12 +21,20 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _later(function, True, _OPTIONS)
 
 
-def inner(function: Callable[..., Any], **options: bool) -> Any:
+def inner(function: Callable[..., Any]) -> Any:
     """A compiled function that only kernels call, and that allocates no array.
 
     It has no Python wrapper and counts no references, so it compiles and runs faster.
     """
-    return _later(function, False, _INNER_OPTIONS | options)
+    return _later(function, False, _INNER_OPTIONS)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """An `inner` function that is always compiled into its callers.
+
+    A call copies every field of its named tuples, which takes as long as a small function's work.
+    """
+    return _later(function, False, _INNER_OPTIONS | {"forceinline": True})
 
 
 def bare_kernel(function: Callable[..., Any]) -> Any:

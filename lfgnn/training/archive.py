@@ -8,20 +8,19 @@ import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
-from lfgnn.codec.archive.entropy.chunks import TileCoder
+from lfgnn.codec.archive.chunks import TileCoder
 from lfgnn.codec.archive.fit.efforts import EFFORTS, SIZES, Size
-from lfgnn.codec.archive.fit.places import choose_places
+from lfgnn.codec.archive.fit.examples import choose_places, predictor_examples
 from lfgnn.codec.archive.fit.quality import Quality
 from lfgnn.codec.archive.fit.start import model_phases, model_weights, starting_header, table_name
 from lfgnn.codec.archive.header import Header
 from lfgnn.codec.archive.predictor.causal_graph import OTHER_INPUTS
-from lfgnn.codec.archive.predictor.recorder import RECORD_TAIL
+from lfgnn.codec.archive.predictor.sweep import RECORD_TAIL
 from lfgnn.codec.core.dense_layers import PHASES, UNIT, Networks
 from lfgnn.codec.core.levels import find_levels, rank_table
 from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Tables
-from lfgnn.codec.fit.examples import predictor_examples
-from lfgnn.codec.fit.rounding import round_finely
+from lfgnn.codec.fit.weights import round_finely
 from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import InputError
 from lfgnn.nn.archive.layers import ArchiveNetwork

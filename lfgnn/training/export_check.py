@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from lfgnn.codec.archive.fit.efforts import Size
+from lfgnn.codec.archive.fit.examples import predictor_examples
 from lfgnn.codec.archive.fit.quality import Quality
 from lfgnn.codec.archive.fit.start import model_weights, starting_header
-from lfgnn.codec.archive.predictor.recorder import CENTRE, MEAN, RECORD_TAIL, SCALE, SPREAD
+from lfgnn.codec.archive.predictor.sweep import CENTRE, MEAN, RECORD_TAIL, SCALE, SPREAD
 from lfgnn.codec.core.dense_layers import PHASES, UNIT, Networks
 from lfgnn.codec.core.levels import find_levels
 from lfgnn.codec.engine import Sensor, quantiser_step
-from lfgnn.codec.fit.examples import predictor_examples
 from lfgnn.codec.lifting.layout import LEVEL_BITS, MIDDLE
 from lfgnn.codec.model import Model
 from lfgnn.errors import UsageError

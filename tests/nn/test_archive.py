@@ -5,13 +5,21 @@ import pytest
 import torch
 from torch_geometric.data import Batch
 
-from lfgnn.codec.archive.entropy.rans import Tape
+from lfgnn.codec.archive.fit.examples import predictor_examples
 from lfgnn.codec.archive.predictor.fronts import OWN_PLANES, Fronts
-from lfgnn.codec.archive.predictor.recorder import MEAN, RECORD_TAIL, SCALE, SHAPE, Recorder
 from lfgnn.codec.archive.predictor.refining import refine
-from lfgnn.codec.archive.predictor.sweep import Sweeper, Tile, most_vectors
+from lfgnn.codec.archive.predictor.sweep import (
+    MEAN,
+    RECORD_TAIL,
+    SCALE,
+    SHAPE,
+    Sweeper,
+    Tile,
+    most_vectors,
+)
+from lfgnn.codec.archive.rans import RansBuffer
 from lfgnn.codec.core.levels import rank_table, root_table
-from lfgnn.codec.fit.examples import predictor_examples
+from lfgnn.codec.core.network import Recorder
 from lfgnn.codec.fit.gradient import joined, new_work
 from lfgnn.codec.fit.soap import descend, new_bases, new_moments
 from lfgnn.nn.archive.layers import ArchiveNetwork
@@ -140,8 +148,8 @@ def test_fixed_point_equals_the_kernel_that_hears_reference_planes():
         fronts.put(OWN_PLANES + plane, reference, roots)
     records = np.zeros((ranks.size, graph.inputs // 2 + RECORD_TAIL), np.int32)
     recorder = Recorder(np.arange(ranks.size, dtype=np.int32).reshape(ranks.shape), records)
-    tape = Tape.blank(most_vectors(ranks.shape))
-    Sweeper(header).run(tape, Tile(ranks, 0, 0), fronts, recorder=recorder)
+    buffer = RansBuffer.blank(most_vectors(ranks.shape))
+    Sweeper(header).run(buffer, Tile(ranks, 0, 0), fronts, recorder=recorder)
 
     module = ArchivePredictor(header.predictor, count, fixed_point=True)
     prediction = module(tile_graph(ranks, graph, references=roots.take(references)))

@@ -4,8 +4,8 @@ import numba
 import numpy as np
 import pytest
 
-from lfgnn.codec.live.intrinsics import transpose
 from lfgnn.support.jit import inner
+from lfgnn.support.kernels.intrinsics import transpose
 from lfgnn.support.simd import gather, load, ramp, row, set_row, splat, store, total
 
 RECORD = np.zeros(1, [("table", np.int32, (3, 4)), ("after", np.int32, 8)])

@@ -1,1 +1,1 @@
-"""The predictive engine: a causal graph network, fitted to each frame, drives an ANS coder."""
+"""The archive engine fits a causal graph network to each frame, and codes with it by rANS."""

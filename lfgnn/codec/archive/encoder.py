@@ -1,14 +1,15 @@
-"""Codes a mosaic: fit a predictor to it, then run that over its tiles."""
+"""The encoder fits a predictor to a mosaic, and then runs it over the tiles."""
 
 import itertools
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.chunks import PREDICTED, TileCoder
+from lfgnn.codec.archive.chunks import PREDICTED, TileCoder
 from lfgnn.codec.archive.fit.efforts import choose_size, find_effort
+from lfgnn.codec.archive.fit.examples import predictor_examples
 from lfgnn.codec.archive.fit.fitting import fit_predictor, fit_refiner
 from lfgnn.codec.archive.fit.quality import Quality, check_quality, choose_quality, levels_with_room
 from lfgnn.codec.archive.fit.start import starting_header
@@ -20,6 +21,7 @@ from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.fit.noise import estimate_noise
 from lfgnn.codec.model import Model, program_of, shipped_model
+from lfgnn.codec.stream.packing import packed_size
 from lfgnn.errors import UsageError
 from lfgnn.support.parallel import Progress, one_blas_thread, thread_map
 
@@ -62,7 +64,7 @@ def encode(
 
 
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
-    """`encode`, as the engines' contract calls it."""
+    """Do what `encode` does, as the engines' contract calls it."""
     check_quality(max_error=options.max_error, noise=options.noise, step=options.step)
     effort, threads, done = find_effort(options.effort), options.threads, itertools.count(1)
     # The matrices are small: BLAS's own threads would only get in the way of ours.
@@ -75,10 +77,8 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
         levels = header.levels
         if not np.array_equal(levels[(levels >= used[0]) & (levels <= used[-1])], used):
             raise UsageError("`fitted` comes from other samples; leave it out")
-        plain, quality = (
-            replace(plain, levels=levels),
-            choose_quality(samples, levels, options, noise),
-        )
+        plain = replace(plain, levels=levels)
+        quality = choose_quality(samples, levels, options, noise)
         fits = header.predictor is None and len(quality.levels) > 1
 
         def advance(*_: int) -> None:
@@ -90,7 +90,8 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
             header = finish_header(samples, header, quality, options, advance)
     coded = _code(samples, requantised(header, quality), quality, threads, advance)
     if header.predictor and _predictor_in_doubt(coded):
-        coded = min(_code(samples, plain, quality, threads, None), coded, key=_size)
+        trials = _code(samples, plain, quality, threads, None), coded
+        coded = min(trials, key=lambda trial: packed_size(trial.tables, trial.chunks))
     return replace(coded, tables=coded.tables | (noise.to_tables() if noise else {}))
 
 
@@ -101,7 +102,7 @@ def start_header(
     options: Options,
     black: int | None = None,
 ) -> Header:
-    """A header with filters fitted to one mosaic, and a model's networks."""
+    """Return a header with filters fitted to one mosaic, and a model's networks."""
     effort, model = find_effort(options.effort), options.model or shipped_model("archive")
     size = choose_size(effort, samples.size)
     return starting_header(samples, sensor, quality, model, size, effort.sites, black)
@@ -114,9 +115,10 @@ def finish_header(
     options: Options,
     round_done: Callable[[], None] = lambda: None,
 ) -> Header:
-    """`header` with its networks fitted to the mosaic too, the model's program, and a refiner."""
+    """Fit the header's networks to the mosaic too, and add the model's program and a refiner."""
     effort = find_effort(options.effort)
-    header = fit_predictor(samples, header, effort, options.threads, round_done)
+    draw = partial(predictor_examples, samples, threads=options.threads)
+    header = fit_predictor(header, draw, samples.size, effort, options.threads, round_done)
     if options.model:
         header = replace(header, program=program_of(options.model, correction.INPUTS))
     if effort.refines and quality.refinable:
@@ -125,7 +127,7 @@ def finish_header(
 
 
 def requantised(header: Header, quality: Quality) -> Header:
-    """A fitted header at `quality`, which need not be the one that it was fitted for."""
+    """Return a fitted header at `quality`, which need not be the one that it was fitted for."""
     if header.predictor is None:
         return header
     refiner = None
@@ -154,12 +156,6 @@ def _code(
 
 
 def _predictor_in_doubt(coded: Coded) -> bool:
-    """Whether the predictor is so little used that its tables may cost more than it saves."""
+    """Say whether the predictor is so little used that its tables may cost more than it saves."""
     predicted = sum(len(chunk) for chunk in coded.chunks if chunk.startswith(PREDICTED))
-    return predicted < 20 * (_size(coded) - sum(map(len, coded.chunks)))
-
-
-def _size(coded: Coded) -> int:
-    """About the bytes that a stream spends on `coded`."""
-    tables = b"".join(name.encode() + table.tobytes() for name, table in coded.tables.items())
-    return len(zlib.compress(tables)) + sum(map(len, coded.chunks))
+    return predicted < 20 * packed_size(coded.tables)

@@ -1,1 +1,1 @@
-"""What several engines decode with: tiles, levels, distributions, coders and programs."""
+"""Several engines decode with these tiles, levels, distributions, coders and programs."""

@@ -1,4 +1,4 @@
-"""The network on `LANES` samples at once.
+"""These kernels run a dense network on `LANES` samples at once, and record what it sees.
 
 Values are int16, two to an int32, so that one instruction does two multiply-adds in every lane.
 `values[pair · LANES + lane]` holds value `2·pair` in its low half and the next in its high half.
@@ -8,25 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.core.dense_layers import PHASES, WEIGHT_BITS, Networks
-from lfgnn.codec.core.lanes import LANES, Lanes, inlined
+from lfgnn.codec.core.dense_layers import BLOCK, PHASES, WEIGHT_BITS, Networks
+from lfgnn.codec.core.lanes import LANES, Lanes
+from lfgnn.support.jit import inlined, inner
 from lfgnn.support.simd import dot_pairs, load, reinterpret, splat, store
-
-BLOCK = 4
-"""Outputs that are summed together. Hidden widths are multiples of it."""
 
 
 class Network(NamedTuple):
-    """Layers in the order in which `run_network` reads them."""
+    """It holds layers in the order in which `run_network` reads them."""
 
     spans: np.ndarray
-    """`[layers, 3]`: start, stop and width, all counted in pairs."""
+    """It holds start, stop and width, all counted in pairs: `[layers, 3]`."""
     weights: np.ndarray
-    """int32 `[PHASES, count]`: for each layer, block and pair of inputs, `BLOCK` pairs."""
+    """It holds for each layer, block and pair of inputs, `BLOCK` pairs: int32 `[PHASES, count]`."""
 
 
 def pack_networks(networks: Networks) -> Network:
-    """The kernels' view of `networks`."""
+    """Return the kernels' view of `networks`."""
     packed = []
     for layer in networks.weights:
         weights = np.pad(layer, [(0, 0), (0, 0), (0, -layer.shape[2] % BLOCK)])
@@ -53,7 +51,7 @@ def _times(pairs: Lanes, weight: int) -> Lanes:
 def _block(
     values: np.ndarray, start: int, stop: int, weights: np.ndarray, at: int
 ) -> tuple[Lanes, ...]:
-    """The sums of four outputs over the pairs `start:stop`, without the weights' fraction."""
+    """Sum four outputs over the pairs `start:stop`, without the weights' fraction."""
     first = second = third = fourth = splat(np.int32(0), LANES)
     for pair in range(start, stop):
         pairs = reinterpret(load(values, pair * LANES, LANES), np.int16)
@@ -72,7 +70,7 @@ def _rectify(total: Lanes) -> Lanes:
 
 @inlined
 def run_network(network: Network, phase: int, values: np.ndarray) -> tuple[Lanes, ...]:
-    """Append the hidden values to the inputs in `values`, and give the three outputs."""
+    """Append the hidden values to the inputs in `values`, and return the three outputs."""
     spans, weights = network
     at, last = phase * weights.shape[1], len(spans) - 1
     for layer in range(last):
@@ -84,3 +82,28 @@ def run_network(network: Network, phase: int, values: np.ndarray) -> tuple[Lanes
             at += (stop - start) * BLOCK
     first, second, third, _ = _block(values, 0, spans[last, 1], weights, at)
     return first, second, third
+
+
+class Recorder(NamedTuple):
+    """It tells a kernel where to record what its network saw, to learn from."""
+
+    rows: np.ndarray
+    """It holds the record to fill for each sample, or −1: int32 `[height, width]`."""
+    records: np.ndarray
+    """It is int32 `[count, columns]`. Each starts with the network's inputs, two to a column."""
+
+
+NO_RECORDER = Recorder(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.int32))
+
+
+@inner
+def record_inputs(
+    recorder: Recorder, y: int, x: int, values: np.ndarray, lane: int, tail: int
+) -> int:
+    """Fill all but the last `tail` columns of a sample's record, and return its row."""
+    row = recorder.rows[y, x]
+    if row >= 0:
+        record = recorder.records[row]
+        for pair in range(len(record) - tail):
+            record[pair] = values[np.uint64(pair * LANES + lane)]
+    return row

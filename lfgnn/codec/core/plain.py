@@ -1,4 +1,4 @@
-"""Tiles that prediction does not help: pure noise is stored, and exact patterns are deflated."""
+"""Where prediction does not help, pure noise is stored, and exact patterns are deflated."""
 
 import zlib
 
@@ -8,17 +8,17 @@ _TRIAL_ROWS = 24
 
 
 def stored_size(ranks: int, depth: int) -> int:
-    """The length of `store` of so many ranks."""
+    """Return the length of `store` of so many ranks."""
     return depth * -(-ranks // 8)
 
 
 def store(ranks: np.ndarray, depth: int) -> bytes:
-    """The `depth` bit planes of `ranks`."""
+    """Return the `depth` bit planes of `ranks`."""
     return b"".join(np.packbits(ranks & (1 << bit) > 0).tobytes() for bit in range(depth))
 
 
 def unstore(body: bytes, shape: tuple[int, int], depth: int) -> np.ndarray | None:
-    """The inverse of `store`, or None if `body` has the wrong length."""
+    """Invert `store`, or return None if `body` has the wrong length."""
     ranks = np.zeros(shape[0] * shape[1], np.uint16)
     if len(body) != stored_size(ranks.size, depth):
         return None
@@ -29,18 +29,18 @@ def unstore(body: bytes, shape: tuple[int, int], depth: int) -> np.ndarray | Non
 
 
 def may_deflate_to(ranks: np.ndarray, size: int) -> bool:
-    """Whether a few rows suggest that `deflate` would take no more than about `size` bytes."""
+    """Say whether a few rows suggest that `deflate` would take no more than about `size` bytes."""
     rows = _differences(ranks[len(ranks) // 2 :][: _TRIAL_ROWS + 2])[2:]
     return len(zlib.compress(_byte_planes(rows), 1)) * len(ranks) <= 1.1 * size * len(rows) + 4096
 
 
 def deflate(ranks: np.ndarray) -> bytes:
-    """The differences of `ranks` down and across, through zlib."""
+    """Return the differences of `ranks` down and across, through zlib."""
     return zlib.compress(_byte_planes(_differences(ranks)))
 
 
 def inflate(body: bytes, shape: tuple[int, int]) -> np.ndarray | None:
-    """The inverse of `deflate`, or None if `body` is not that of such a tile."""
+    """Invert `deflate`, or return None if `body` is not that of such a tile."""
     reader, size = zlib.decompressobj(), 2 * shape[0] * shape[1]
     try:
         planes = reader.decompress(body, size + 1)
@@ -56,7 +56,7 @@ def inflate(body: bytes, shape: tuple[int, int]) -> np.ndarray | None:
 
 
 def _differences(ranks: np.ndarray) -> np.ndarray:
-    """Between samples of one phase, modulo 2¹⁶."""
+    """Return the differences between samples of one phase, modulo 2¹⁶."""
     differences = ranks.copy()
     differences[2:] -= ranks[:-2]
     differences[:, 2:] -= differences[:, :-2].copy()

@@ -1,4 +1,4 @@
-"""A range coder whose every call works both ways: it writes its argument, or reads and returns it.
+"""Every call of this range coder works both ways: it writes its argument, or reads and returns it.
 
 A distribution over 32 symbols is an int16 row: symbol s owns `row[s] + s` up to `row[s+1] + s + 1`
 out of 2¹⁵, so none is ever impossible. The row's last entry counts its uses, if it adapts.
@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lfgnn.codec.lifting.state import SYMBOLS, Record
+from lfgnn.codec.core.lanes import Record
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import (
     bit_length,
@@ -22,6 +22,7 @@ from lfgnn.support.simd import (
     store,
 )
 
+SYMBOLS = 32
 TOTAL = (1 << 15) - SYMBOLS
 _BITS = 56
 _MOST_BYTES_A_SITE = 12
@@ -32,17 +33,17 @@ CODER = np.dtype(
 """`low` is the interval's start when writing, and the code's distance from it when reading. The
 coder's bytes lie before `data[middle]`, and raw bits from there on; `bit` counts those."""
 Coder: TypeAlias = Record
-"""One CODER record."""
+"""It is one CODER record."""
 Bytes: TypeAlias = np.ndarray
-"""A `Channel`'s `data`: uint8."""
+"""It holds a `Channel`'s `data`: uint8."""
 Distribution: TypeAlias = np.ndarray
-"""One row as described above: int16 `[34]`."""
+"""It is one row as described above: int16 `[34]`."""
 Distributions: TypeAlias = np.ndarray
-"""Several of them: int16 `[count, 34]`."""
+"""These are several such rows: int16 `[count, 34]`."""
 
 
 class Channel:
-    """A chunk, which one or more pictures write or read."""
+    """It is a chunk, which one or more pictures write or read."""
 
     def __init__(self, chunk: bytes | None = None, sites: int = 0) -> None:
         """Read `chunk`, or with none, write pictures of `sites` sites in all."""
@@ -56,7 +57,7 @@ class Channel:
             self.coder = np.array([(start, 1 << _BITS, 7, len(chunk), 0, False)], CODER)
 
     def written(self) -> bytes:
-        """Bytes that lie in the interval whatever follows them, then the raw bytes backwards."""
+        """Return bytes that lie in the interval whatever follows them, then raw bytes backwards."""
         low, span, position, middle, bit, _ = self.coder[0].item()
         spare = (span.bit_length() - 2) // 8 * 8 if span < 1 << _BITS or position else _BITS
         value = (int.from_bytes(self.data[:position].tobytes()) << (_BITS - spare)) - (
@@ -94,7 +95,7 @@ def _shift(coder: Coder, data: Bytes) -> None:
 
 @inner
 def code_bits(coder: Coder, data: Bytes, count: int, value: int) -> int:
-    """Up to 56 raw bits."""
+    """Code up to 56 raw bits."""
     place, shift = min(coder.middle + (coder.bit >> 3), len(data) - 8), coder.bit & 7
     word, mask = reinterpret(load(data, place, 8), np.int64), (1 << count) - 1
     coder.bit += count

@@ -1,9 +1,11 @@
-"""The check of a stream's tables. Kernels check no bounds, so every engine reads through it."""
+"""Kernels check no bounds, so every engine reads a stream's tables through these checks."""
 
 import numpy as np
 
-from lfgnn.codec.engine import Tables
 from lfgnn.errors import StreamError
+
+Tables = dict[str, np.ndarray]
+"""Named integer arrays hold all that an engine needs besides its chunks. Scalars have shape ()."""
 
 _MOST_FREE_ENTRIES = 1 << 22
 
@@ -11,7 +13,7 @@ _MOST_FREE_ENTRIES = 1 << 22
 def checked(
     tables: Tables, name: str, shape: tuple[int | None, ...], low: int, high: int
 ) -> np.ndarray:
-    """The table `name` as int64, or StreamError unless it has this shape and range.
+    """Return the table `name` as int64. Raise StreamError unless it has this shape and range.
 
     None stands for a side of any length. A table with such a side has under 2²² entries.
     """
@@ -30,11 +32,11 @@ def checked(
 
 
 def scalar(tables: Tables, name: str, low: int, high: int) -> int:
-    """The table `name`, which must be one integer in this range."""
+    """Return the table `name`, which must be one integer in this range."""
     return int(checked(tables, name, (), low, high))
 
 
 def require(holds: object, name: str) -> None:
     """Raise StreamError unless a further condition on the table `name` holds."""
     if not holds:
-        raise StreamError(f"the table `{name}` is missing or makes no sense")
+        raise StreamError(f"the table `{name}` is missing or invalid")

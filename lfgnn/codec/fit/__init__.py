@@ -1,1 +1,1 @@
-"""What several encoders fit with. It may use floats, as a stream stores what it finds."""
+"""Several encoders fit with these. They may use floats, as a stream stores what they find."""

@@ -1,4 +1,4 @@
-"""Least-squares prediction of a sample from the samples at fixed offsets."""
+"""Least squares predicts a sample from the samples at fixed offsets."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ import numpy as np
 def inner_sites(
     shape: tuple[int, int], offsets: np.ndarray, count: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Up to `count` distinct places (y, x) from which all `offsets` stay inside `shape`."""
+    """Return up to `count` distinct places (y, x) from which all `offsets` stay inside `shape`."""
     first = np.maximum(-offsets.min(axis=0), 0)
     height, width = np.maximum(shape - first - np.maximum(offsets.max(axis=0), 0), 0)
     chosen = np.sort(random.choice(height * width, min(count, height * width), replace=False))
@@ -15,13 +15,13 @@ def inner_sites(
 
 
 def around(plane: np.ndarray, y: np.ndarray, x: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The samples at `offsets` from each (y, x) of a C-contiguous plane: `[sites, offsets]`."""
+    """Return the samples at `offsets` from (y, x) in a C-contiguous plane: `[sites, offsets]`."""
     width = plane.shape[1]
     return plane.reshape(-1).take((y * width + x)[:, None] + offsets @ [width, 1])
 
 
 def fit_taps(neighbours: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Taps that sum to one, and predict `targets [sites]` from `neighbours [sites, taps]`.
+    """Return taps that sum to one, and predict `targets [sites]` from `neighbours [sites, taps]`.
 
     Sites are reweighted by their errors, so that edges and hot pixels do not rule the fit. With no
     sites, the first neighbour is the prediction.
@@ -32,10 +32,10 @@ def fit_taps(neighbours: np.ndarray, targets: np.ndarray) -> np.ndarray:
     for _ in range(3 if len(wanted) else 0):
         errors = np.abs(wanted - rises @ taps)
         usual = errors.mean() + 1e-3
-        trust = 1 / np.sqrt(usual * np.maximum(errors, usual))
-        weighted = rises * trust[:, None]
+        site_weights = 1 / np.sqrt(usual * np.maximum(errors, usual))
+        weighted = rises * site_weights[:, None]
         moments = weighted.T @ weighted
         # After a perfect prediction the weights are so large that a fixed ridge would round away.
         moments += (20 + 1e-13 * np.trace(moments)) * ridge
-        taps = np.linalg.solve(moments, weighted.T @ (wanted * trust))
+        taps = np.linalg.solve(moments, weighted.T @ (wanted * site_weights))
     return np.concatenate([[1 - taps.sum()], taps])

@@ -1,4 +1,8 @@
-"""The sensor's noise, estimated from one frame."""
+"""The sensor's noise is estimated from one frame, or from the differences between pages.
+
+One frame cannot tell noise from the sensor's fixed pattern or the specimen's fine texture. Both
+cancel in the difference between two pages.
+"""
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
@@ -6,39 +10,45 @@ from itertools import product
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor.causal_graph import lenslet_offsets
+from lfgnn.codec.core.wavefront import lenslet_offsets
 from lfgnn.codec.engine import Sensor, Tables
 from lfgnn.codec.fit.least_squares import around, fit_taps, inner_sites
 
 _UNIT = 1 << 24
 _PATCH = (20, 12)
-_PATCHES, FEWEST_PATCHES = 1200, 16
+_PATCHES, _FEWEST_PATCHES = 1200, 16
 _BANDS = 12
 _STILL = 1.2
+_PAIRS, _GROUP_PATCHES = 6, 900
+_SAME = 0.05
+"""Two estimates that differ by less than this share are taken for the same noise."""
+_SITES = 3072
+_APART = 2
+"""The two samples of a site lie this many columns apart, so that both have one colour."""
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Read noise and shot noise: `variance = floor + gain · max(level − knee, 0)`."""
+    """It models read noise and shot noise: `variance = floor + gain · max(level − knee, 0)`."""
 
     floor: float
     gain: float
     knee: float
 
     def deviation(self, level: np.ndarray | float) -> np.ndarray:
-        """The standard deviation of samples at `level`."""
+        """Return the standard deviation of samples at `level`."""
         return np.sqrt(self.floor + self.gain * np.maximum(np.asarray(level, float) - self.knee, 0))
 
     def __str__(self) -> str:
         return f"variance {self.floor:.4g} + {self.gain:.4g} × (level above {self.knee:.0f})"
 
     def to_tables(self) -> Tables:
-        """The record that a stream keeps for its readers. Decoding does not use it."""
+        """Return the record that a stream keeps for its readers. Decoding does not use it."""
         return {"noise": np.rint(np.array(astuple(self)) * _UNIT).astype(np.int64)}
 
     @classmethod
     def from_tables(cls, tables: Tables) -> "Noise | None":
-        """The noise that bounded a stream's errors, if any did."""
+        """Return the noise that bounded a stream's errors, if any did."""
         record = tables.get("noise")
         if record is None or record.shape != (3,) or record.min() < 0:
             return None
@@ -46,21 +56,21 @@ class Noise:
 
 
 def estimate_noise(samples: np.ndarray, sensor: Sensor) -> Noise:
-    """The noise in the calmest parts of a frame. One too small to tell counts as having none.
+    """Return the noise in the calmest parts of a frame. One too small to tell has none.
 
     Each sample is predicted from all sides, and from the same ray in the lenslets around it. Where
     the scene is calm, the error is the sample's own noise and that which the filter lets through.
     """
-    errors, levels = errors_in_patches(samples, sensor, _PATCHES)
-    if len(errors) < FEWEST_PATCHES:
+    errors, levels = _errors_in_patches(samples, sensor, _PATCHES)
+    if len(errors) < _FEWEST_PATCHES:
         return Noise(0, 0, 0)
-    return noise_where_calm(errors, levels, int(samples.max()))
+    return _noise_where_calm(errors, levels, int(samples.max()))
 
 
-def noise_where_calm(
+def _noise_where_calm(
     errors: np.ndarray, levels: np.ndarray, brightest: int, differences: bool = False
 ) -> Noise:
-    """The noise in the calmest of the patches that `errors_in_patches` gave.
+    """Return the noise in the calmest of the patches that `_errors_in_patches` gave.
 
     `differences` between pages hold no texture, so all that are about as calm as those count too.
     """
@@ -80,10 +90,10 @@ def noise_where_calm(
     return Noise.from_tables(noise.to_tables()) or noise
 
 
-def errors_in_patches(
+def _errors_in_patches(
     samples: np.ndarray, sensor: Sensor, most: int, other: np.ndarray | None = None, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Errors scaled to one sample's noise, and their levels: `[patches, height, width]` each.
+    """Return errors scaled to one sample's noise and their levels: `[patches, height, width]` each.
 
     They are those of `samples`, or of their difference from the page `other`.
     """
@@ -122,7 +132,7 @@ def errors_in_patches(
 def _fit_line(
     errors: np.ndarray, levels: np.ndarray, variance: Callable[[np.ndarray], float]
 ) -> Noise:
-    """The line through the robust variance of the errors in each band of levels."""
+    """Return the line through the robust variance of the errors in each band of levels."""
     known = np.isfinite(errors)
     errors, levels = errors[known], levels[known]
     if len(errors) < 16 * _BANDS:
@@ -133,8 +143,10 @@ def _fit_line(
     knee, expected = max(float(np.quantile(levels, 0.002)), 0), variances
     design = np.stack([np.ones(_BANDS), np.maximum(middles - knee, 0)], axis=1)
     for _ in range(2):  # Weights from the bands' own variances would favour the lucky ones.
-        trust = 1 / (expected + 1e-3)
-        floor, gain = np.linalg.lstsq(design * trust[:, None], variances * trust, rcond=1e-9)[0]
+        site_weights = 1 / (expected + 1e-3)
+        floor, gain = np.linalg.lstsq(
+            design * site_weights[:, None], variances * site_weights, rcond=1e-9
+        )[0]
         expected = np.maximum(design @ [floor, gain], variances.min())
     if gain < 0 or np.ptp(middles) < 4 * np.sqrt(variances.mean()):
         return Noise(float(np.median(variances)), 0, 0)
@@ -146,6 +158,67 @@ def _median_variance(errors: np.ndarray) -> float:
 
 
 def _clipped_variance(errors: np.ndarray) -> float:
-    """Without outliers. The median of whole numbers jumps, so it only sets where those begin."""
+    """Leave outliers out. The median of whole numbers jumps, so it only sets where those begin."""
     squares = errors**2
     return float(squares[squares <= 20 * max(_median_variance(errors), squares.mean() / 4)].mean())
+
+
+def page_distances(pages: np.ndarray) -> np.ndarray:
+    """Return the mean difference between each two of `pages` at some sites: `[pages, pages]`.
+
+    It is taken between square roots, so that bright places do not rule it. Half of it is between
+    the rises from one sample to a near one, which a flash changes far less than a new texture does.
+    """
+    count, height, width = pages.shape
+    random, flat = np.random.default_rng(0), pages.reshape(count, -1)
+    sites = np.sort(random.integers(height * width, size=_SITES))
+    changing = np.ptp(flat.take(sites, axis=1), axis=0) > 0
+    if changing.mean() < 0.5 and count > 1:  # Look harder for the few places that tell anything.
+        more = int(_SITES / (changing.mean() + 0.02))
+        sites = np.sort(random.integers(height * width, size=more))
+        sites = np.append(sites[np.ptp(flat.take(sites, axis=1), axis=0) > 0], 0)
+    first, second = (flat.take(sites - apart, axis=1, mode="clip") for apart in (0, _APART))
+    darkest = min(first.min(), second.min())
+    first, second = (np.sqrt((part - darkest).astype(np.float32) + 16) for part in (first, second))
+    features = np.hstack([first, first - second])
+    distances = np.zeros((count, count))
+    for page in range(1, count):
+        distances[page, :page] = np.abs(features[:page] - features[page]).mean(axis=1)
+    return distances + distances.T
+
+
+def estimate_group_noise(
+    pages: np.ndarray, sensor: Sensor, previous: Tables | None = None
+) -> Noise:
+    """Return the noise of `pages [count, height, width]`, where their differences are calmest.
+
+    Each of a few pages is paired with the other that is most like it. A filter takes flashes and
+    motion out of their difference, as far as the samples around can predict them. The noise in
+    `previous`, the tables of the group before, is kept if these pages agree with it.
+    """
+    before = Noise.from_tables(previous or {})
+    pairs = _pairs(pages)
+    if not pairs:
+        return before or estimate_noise(pages[0], sensor)
+    found = [
+        _errors_in_patches(pages[a], sensor, _GROUP_PATCHES // len(pairs), pages[b], seed=a)
+        for a, b in pairs
+    ]
+    errors, levels = (np.concatenate(part) for part in zip(*found, strict=True))
+    if len(errors) < _FEWEST_PATCHES:
+        return Noise(0, 0, 0)
+    brightest = max(int(pages[page].max()) for page in np.unique(pairs))
+    noise = _noise_where_calm(errors, levels, brightest, differences=True)
+    probed = np.quantile(levels, [0.001, 0.5, 0.999])
+    if before and np.allclose(before.deviation(probed), noise.deviation(probed), _SAME):
+        return before
+    return noise
+
+
+def _pairs(pages: np.ndarray) -> list[tuple[int, int]]:
+    """Return some pages from all through the group, each with its closest that is no mere copy."""
+    distances = page_distances(pages)
+    distances[distances == 0] = np.inf
+    chosen = np.unique(np.linspace(0, len(pages) - 1, _PAIRS).round().astype(int))
+    pairs = {(int(page), int(distances[page].argmin())) for page in chosen}
+    return sorted({(min(pair), max(pair)) for pair in pairs if distances[pair] < np.inf})

@@ -1,4 +1,4 @@
-"""Products of small float32 matrices, inside kernels.
+"""These kernels multiply small float32 matrices.
 
 They hold no lock and copy nothing, so at the fit's sizes they are over twice as fast as BLAS.
 """
@@ -22,7 +22,7 @@ def _add_scaled(sums: Any, left: Any, row: int, term: int, vector: Any) -> Any:
 
 @inner
 def multiply(left: Any, right: Any, out: Any, columns: int, least: float) -> None:
-    """`out[:rows, :columns] = max(left @ right[:terms, :columns], least)`.
+    """Set `out[:rows, :columns] = max(left @ right[:terms, :columns], least)`.
 
     `left` is `[rows, terms]` with any strides, and the others are C-contiguous. `rows` is a
     multiple of `ROWS`, and `columns` is rounded up to a multiple of `COLUMNS`.
@@ -56,7 +56,7 @@ def _store_both(out: Any, row: int, column: int, sums: Any) -> None:
 
 @inner
 def correlate(left: Any, right: Any, out: Any) -> None:
-    """`out[:rows, :columns] = left @ right.T`, of `[rows, terms]` and `[columns, terms]`.
+    """Set `out[:rows, :columns] = left @ right.T`, of `[rows, terms]` and `[columns, terms]`.
 
     All are C-contiguous. `rows` is a multiple of `ROWS`, `terms` of `COLUMNS`, `columns` of two.
     """
@@ -75,10 +75,3 @@ def correlate(left: Any, right: Any, out: Any) -> None:
             _store_both(out, row + 1, column, second)
             _store_both(out, row + 2, column, third)
             _store_both(out, row + 3, column, fourth)
-
-
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """float32 zeros that start on a cache line."""
-    count = int(np.prod(shape))
-    spare = np.zeros(count + COLUMNS, np.float32)
-    return spare[-spare.ctypes.data % 64 // 4 :][:count].reshape(shape)

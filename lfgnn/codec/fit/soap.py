@@ -1,4 +1,4 @@
-"""Adam in the eigenbases of each layer's inputs and slopes.
+"""The optimiser is Adam in the eigenbases of each layer's inputs and deltas.
 
 Neighbouring samples are strongly correlated, so plain Adam needs several times the steps. This is
 SOAP (Vyas et al., 2024), but with the bases taken from a batch of examples, as in EKFAC (George et
@@ -9,64 +9,65 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.lanes import aligned_zeros
 from lfgnn.codec.fit.gradient import Work, backpropagate
-from lfgnn.codec.fit.products import COLUMNS, aligned_zeros, multiply
+from lfgnn.codec.fit.products import COLUMNS, multiply
 from lfgnn.support.jit import bare_kernel, inner
 
 MOMENTUM, MEMORY = 0.9, 0.98
-"""What each step keeps of the gradient's mean, and of its mean square."""
+"""Each step keeps these shares of the gradient's mean, and of its mean square."""
 
 
 class Bases(NamedTuple):
-    """Eigenvectors for each layer, padded with zeros."""
+    """It holds eigenvectors for each layer, padded with zeros."""
 
     inputs: np.ndarray
-    """`[layers, 2, padded values, padded values]`: as columns, and then as rows."""
+    """These `[layers, 2, padded values, padded values]` are columns, and then rows."""
     units: np.ndarray
-    """`[layers, 2, units, units]`: as rows, and then as columns."""
+    """These `[layers, 2, units, units]` are rows, and then columns."""
 
 
 class Moments(NamedTuple):
-    """Adam's memory of the gradient in the bases. Each array has the gradient's shape."""
+    """It holds Adam's memory of the gradient in the bases. Each array has the gradient's shape."""
 
     mean: np.ndarray
     square: np.ndarray
     spare: np.ndarray
     steps: np.ndarray
-    """int64 `[1]`."""
+    """It is int64 `[1]`."""
 
 
 def new_bases(work: Work) -> Bases:
-    """Zeros, which `turn` replaces."""
+    """Return zeros, which `update_bases` replaces."""
     layers, (units, values) = len(work.spans), work.gradient.shape
     return Bases(aligned_zeros(layers, 2, values, values), aligned_zeros(layers, 2, units, units))
 
 
 def new_moments(work: Work) -> Moments:
-    """Before the first step."""
+    """Return the moments before the first step."""
     mean, square, spare = aligned_zeros(3, *work.gradient.shape)
     return Moments(mean, square, spare, np.zeros(1, np.int64))
 
 
-def input_covariance(inputs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Of a layer's `inputs [·, examples]`. An example counts as far as its `slopes` are steep."""
-    squares = slopes**2 + 1e-12
+def input_covariance(inputs: np.ndarray, deltas: np.ndarray) -> np.ndarray:
+    """Return the covariance of `inputs [·, examples]`, weighted by the sizes of their `deltas`."""
+    squares = deltas**2 + 1e-12
     emphasis = (squares / squares.mean(axis=1, keepdims=True)).mean(axis=0)
     weighted = inputs * np.sqrt(emphasis)
     return weighted @ weighted.T / inputs.shape[1]
 
 
-def turn(bases: Bases, layer: int, seen: Work, users: list[Moments]) -> None:
+def update_bases(bases: Bases, layer: int, seen: Work, copies: list[Moments]) -> None:
     """Renew a layer's bases from the batch in `seen`, and carry the moments over to them."""
     start, stop, width = seen.spans[layer]
     units, count = slice(stop - seen.spans[0, 1], stop - seen.spans[0, 1] + width), stop - start
-    slopes = seen.slopes[units]
-    across = np.linalg.eigh(input_covariance(seen.values[start:stop], slopes))[1]
-    down = np.linalg.eigh(slopes @ slopes.T)[1]
+    deltas = seen.deltas[units]
+    across = np.linalg.eigh(input_covariance(seen.values[start:stop], deltas))[1]
+    down = np.linalg.eigh(deltas @ deltas.T)[1]
     old_across = bases.inputs[layer, :, :count, :count]
     old_down = bases.units[layer, :, :width, :width]
     left, right = down.T @ old_down[1], old_across[1] @ across
-    for moments in users:
+    for moments in copies:
         mean, square = moments.mean[units, :count], moments.square[units, :count]
         mean[:], square[:] = left @ mean @ right, left**2 @ square @ right**2
     old_across[:], old_down[:] = (across, across.T), (down.T, down)
@@ -106,7 +107,7 @@ def descend(
     free: Any,
     decay: float,
 ) -> float:
-    """Take a step for each row of `batches [steps, batch]`, and give their summed loss.
+    """Take a step for each row of `batches [steps, batch]`, and return their summed loss.
 
     `examples` holds the records and the targets, and `rates [steps]` the learning rates. A unit
     moves as far as `free [units]` lets it. With no rates, this only backpropagates.

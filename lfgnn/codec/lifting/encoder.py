@@ -11,7 +11,7 @@ from lfgnn.codec.core.rangecoder import Channel
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
-from lfgnn.codec.lifting.fit.rehearsal import Rehearsal, spread_views
+from lfgnn.codec.lifting.fit.trial import ViewTrial, spread_views
 from lfgnn.codec.lifting.picture import LARGEST_STEP
 from lfgnn.codec.lifting.sparse import Ranked, ranked, restored
 from lfgnn.codec.lifting.views import Base, Offset, Parallax, Views
@@ -25,7 +25,7 @@ _LONG_TRELLIS = np.array([64, 33, 10])
 """The states and the taps of Ungerboeck's code. It costs only the encoder more."""
 _FITTED = TABLE, refining.TABLE
 
-Improve = Callable[[Rehearsal, Tables], Tables]
+Improve = Callable[[ViewTrial, Tables], Tables]
 """Gives more tables for a mosaic that has these so far."""
 
 
@@ -41,7 +41,7 @@ def encode(
 ) -> Coded:
     """Code `samples [height, width]` with a quantiser step in samples, or losslessly with None.
 
-    Training gives a `corrector` that takes notes, in place of the model's program, and one thread.
+    Training gives a `corrector` that captures, in place of the model's program, and one thread.
     """
     program_of(model, INPUTS)  # A damaged one is the model's fault, and is named so.
     ranks = ranked(np.ascontiguousarray(samples, np.uint16), step)
@@ -60,7 +60,7 @@ def encode(
         chunks, base, parallax = encode_base(views, samples, threads)
         tables |= parallax.tables()
     if improve:
-        tables |= improve(Rehearsal(views, samples, parallax, threads), tables)
+        tables |= improve(ViewTrial(views, samples, parallax, threads), tables)
         views = Views(sensor, tables)
         if views.strips:
             chunks, base = _encode_strips(views, samples, threads)
@@ -91,23 +91,23 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
     return encode(samples, sensor, model, step, threads, progress, improve=improve)
 
 
-def _fitted_programs(options: Options, rehearsal: Rehearsal, tables: Tables) -> Tables:
+def _fitted_programs(options: Options, trial: ViewTrial, tables: Tables) -> Tables:
     """Return the programs of `effort=max`. One that the model brings stays as it is."""
     if options.fitted:
         return {name: options.fitted[name] for name in _FITTED if name in options.fitted}
     # This imports the archive's learner, which takes a while.
     from lfgnn.codec.lifting.fit.fitting import fit_programs
 
-    start = program_of(shipped_model("layered" if rehearsal.parallax else "tuned", "max"), INPUTS)
+    start = program_of(shipped_model("layered" if trial.parallax else "tuned", "max"), INPUTS)
     assert start is not None
-    return fit_programs(rehearsal, tables, start)
+    return fit_programs(trial, tables, start)
 
 
 def _trial_cost(ranks: Ranked, sensor: Sensor, model: Model) -> float:
     """Return the bits of a few views under a model with no base layer, plus their errors' worth."""
     views = Views(sensor, model.tables | mosaic_tables(ranks.samples, ranks.step))
     count = max(len(views.lattice.views) // _VIEWS_A_TRIED_ONE, _FEWEST_TRIED)
-    return Rehearsal(views, ranks.samples).run(spread_views(views, count), None).cost
+    return ViewTrial(views, ranks.samples).run(spread_views(views, count), None).cost
 
 
 def mosaic_tables(samples: np.ndarray, step: float | None) -> Tables:

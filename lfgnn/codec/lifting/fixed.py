@@ -2,7 +2,7 @@
 
 from typing import Any, TypeAlias
 
-from lfgnn.codec.core.logarithms import bent, octaves
+from lfgnn.codec.core.logarithms import add_parabola, wide_linear_log2
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import bit_length
 
@@ -20,7 +20,7 @@ def clip(value: Integers, low: int, high: int) -> Integers:
 @inner
 def log2(value: Integers) -> Integers:
     """Return 256·log₂ of a positive integer: the leading bit's place, and a parabola between."""
-    return bent(octaves(value), 89)
+    return add_parabola(wide_linear_log2(value), 89)
 
 
 @inner

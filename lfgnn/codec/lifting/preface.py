@@ -7,6 +7,7 @@ reference block has the colour, a *start* near the samples' mean stands in for t
 import numpy as np
 
 from lfgnn.codec.core.rangecoder import (
+    SYMBOLS,
     TOTAL,
     Bytes,
     Coder,
@@ -17,7 +18,7 @@ from lfgnn.codec.core.rangecoder import (
 )
 from lfgnn.codec.lifting.fixed import clip, exp2, log2
 from lfgnn.codec.lifting.layout import LEFT, LEVEL_BITS, MIDDLE, REFERENCES, SITES, TOP
-from lfgnn.codec.lifting.state import SYMBOLS, Block, Blocks, Job
+from lfgnn.codec.lifting.state import Block, Blocks, Job
 from lfgnn.support.jit import inner, kernel
 from lfgnn.support.simd import convert, largest, load, mask_bits, select, total
 

@@ -8,16 +8,16 @@ Inputs are Q8. A length x, in 16ths of a step, is *squashed* to ±log₂(1 + |x|
 
 import numpy as np
 
-from lfgnn.codec.core.lanes import inlined, octaves
-from lfgnn.codec.core.logarithms import bent
-from lfgnn.codec.core.program.corrector import Corrector, correct, is_active, open_note
-from lfgnn.codec.core.program.machine import LANES, Machine, put_input
+from lfgnn.codec.core.lanes import LANES
+from lfgnn.codec.core.logarithms import add_parabola, linear_log2
+from lfgnn.codec.core.program.corrector import Corrector, capture_inputs, correct, is_active
+from lfgnn.codec.core.program.machine import Machine, put_input
 from lfgnn.codec.lifting.context.magnitudes import step_in_levels
 from lfgnn.codec.lifting.fixed import Lanes, clip, exp2
 from lfgnn.codec.lifting.layout import BANDS, BASE, GUIDES, MIDDLE, NEAR, SIDE, WINDOW_OFFSETS
 from lfgnn.codec.lifting.picture import Canvas
 from lfgnn.codec.lifting.state import Job
-from lfgnn.support.jit import inner, kernel
+from lfgnn.support.jit import inlined, inner, kernel
 from lfgnn.support.simd import convert, gather, load, ramp, select, splat, store
 
 TABLE = "refiner"
@@ -26,8 +26,8 @@ _FIRST_OTHER, _FIRST_ERROR, _FIRST_GUIDE = _WINDOW, _WINDOW + NEAR, _WINDOW + 2 
 _FIRST_PLACE = _FIRST_GUIDE + GUIDES - 1
 _FIRST_OWN = _FIRST_PLACE + 4
 INPUTS = _FIRST_OWN + 10
-SITE, NOTED = INPUTS, 1
-"""A note ends with its sample's `row · columns + column`."""
+SITE, CAPTURED = INPUTS, 1
+"""A record ends with its sample's `row · columns + column`."""
 
 _COLOUR, _RESIDUAL, _HIGHPASS, _ERROR, _BAND, _LIGHT, _GUIDES = range(7)
 """These are the planes. `_COLOUR` is 1 + the colour index, or 0 with no sample. `_HIGHPASS` is the
@@ -49,7 +49,7 @@ def refined(canvas: Canvas, refiner: Corrector) -> np.ndarray:
 
 @inlined
 def _squashed(length: Lanes) -> Lanes:
-    size = bent(octaves(abs(length) + 8), 89) - 768
+    size = add_parabola(linear_log2(abs(length) + 8), 89) - 768
     return select(length < 0, 0 - size, size)
 
 
@@ -186,6 +186,6 @@ def _refine(
                     change = (shifts[lane] * job.step + (1 << 15)) >> 16
                     value = samples[row, column + lane] + change
                     samples[row, column + lane] = clip(value, 0, job.peak)
-                    note = open_note(refiner, lane)
-                    if note >= 0:
-                        refiner.notes[note, SITE] = row * columns + column + lane
+                    record = capture_inputs(refiner, lane)
+                    if record >= 0:
+                        refiner.captured[record, SITE] = row * columns + column + lane

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.core.levels import find_levels, rank_table
-from lfgnn.codec.core.table_checks import checked, require
+from lfgnn.codec.core.levels import find_levels, level_gaps, rank_table, read_levels
+from lfgnn.codec.core.table_checks import require
 from lfgnn.codec.engine import Tables
 
 _LEAST_SPACING = 1.5
@@ -20,10 +20,7 @@ class Ranked(NamedTuple):
     """The value of each rank, or None if `samples` are values themselves."""
 
     def tables(self) -> Tables:
-        if self.values is None:
-            return {}
-        gaps = np.diff(self.values.astype(np.int64), prepend=-1) - 1
-        return {"gaps": gaps.astype(np.uint16)}
+        return {} if self.values is None else {"gaps": level_gaps(self.values)}
 
 
 def ranked(samples: np.ndarray, step: float | None) -> Ranked:
@@ -56,9 +53,9 @@ def read_values(tables: Tables, peak: int, bits: int) -> np.ndarray | None:
     """Return the value of each rank up to `peak`, or None if the stream codes no ranks."""
     if "gaps" not in tables:
         return None
-    values = np.cumsum(checked(tables, "gaps", (peak + 1,), 0, 65535) + 1) - 1
-    require(values[-1] < 1 << min(bits, 16), "gaps")
-    return values.astype(np.uint16)
+    values = read_levels(tables, bits, "gaps")
+    require(len(values) == peak + 1, "gaps")
+    return values
 
 
 def restored(samples: np.ndarray, values: np.ndarray | None) -> np.ndarray:

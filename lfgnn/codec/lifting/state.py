@@ -4,6 +4,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from lfgnn.codec.core.lanes import Record
+from lfgnn.codec.core.rangecoder import SYMBOLS
 from lfgnn.codec.lifting.layout import (
     BANDS,
     FEATURES,
@@ -17,8 +19,6 @@ from lfgnn.codec.lifting.layout import (
     WINDOW,
 )
 
-Record: TypeAlias = Any
-"""One element of an array of a type below. A kernel reads its fields as attributes."""
 Settings: TypeAlias = Record
 Network: TypeAlias = Record
 Job: TypeAlias = Record
@@ -36,7 +36,6 @@ Patches: TypeAlias = np.ndarray
 
 WIDEST = 64
 """The most units that a layer of the context network may have."""
-SYMBOLS = 32
 STAGES = 3 * BANDS + 1
 """A decoded site is of stage `1 + colour·BANDS + band`. Stage 0 means not yet decoded."""
 

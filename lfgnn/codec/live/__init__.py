@@ -1,4 +1,4 @@
-"""`effort=live`: linear prediction and table-driven coding, 32 samples at a time.
+"""`effort=live` predicts linearly and codes from tables, 32 samples at a time.
 
 docs/live-codec.md explains the design, and docs/format-live.md specifies its streams.
 """

@@ -1,4 +1,4 @@
-"""The frequencies of the tokens in each context, and the coder's tables that follow from them."""
+"""Each context has frequencies for its tokens, from which the coder's tables follow."""
 
 import functools
 
@@ -15,7 +15,7 @@ from lfgnn.codec.live.prediction import (
 from lfgnn.codec.live.rans import LEAD_SHIFT, PLACE_SHIFT, PLAIN_SHIFT, SLOTS, TOKEN_BITS
 
 ESCAPE = 60
-"""The last token. All 16 bits of a residual follow it, so it stands in for any other."""
+"""It is the last token. All 16 bits of a residual follow it, so it stands in for any other."""
 TOKENS = ESCAPE + 1
 _PLAIN = np.append(np.maximum(np.arange(ESCAPE) // 4 - 1, 0), 16)
 _LEAD = np.append(np.arange(ESCAPE) - 4 * _PLAIN[:ESCAPE], 0)
@@ -24,7 +24,7 @@ _BITS_FOR_A_ROOT = 5
 
 
 def frequencies(roots: np.ndarray) -> np.ndarray:
-    """`[CONTEXTS, TOKENS]`, from the square roots of the weights, `[CONTEXTS, ESCAPE]`.
+    """Return `[CONTEXTS, TOKENS]`, from the square roots of the weights, `[CONTEXTS, ESCAPE]`.
 
     A context whose roots are all 0 has the default weights.
     """
@@ -39,7 +39,7 @@ def frequencies(roots: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _defaults() -> np.ndarray:
-    """Student's t with five degrees of freedom, at the scale that each context stands for."""
+    """Return Student's t with five degrees of freedom, at each context's scale."""
     repeats = np.where(np.arange(GRADES) < PHASED_GRADES, PHASES, 1)
     grade = np.append([_SEAM_GRADE] * FIRST_GRADED, np.repeat(np.arange(GRADES), repeats))[:, None]
     width = 5 * ((9 + 2 * (grade & 3)) << (grade >> 2)) >> 1
@@ -50,7 +50,7 @@ def _defaults() -> np.ndarray:
 
 
 def writing_table(shares: np.ndarray) -> np.ndarray:
-    """For `rans.write_residuals`. A token with no frequency has the entry of `ESCAPE`."""
+    """Return the table of `write_residuals`. A token with no frequency has that of `ESCAPE`."""
     entries = shares | (np.cumsum(shares, axis=1) - shares) << PLACE_SHIFT | _PLAIN << PLAIN_SHIFT
     table = np.zeros((CONTEXTS, 1 << TOKEN_BITS), np.uint32)
     table[:, :TOKENS] = np.where(shares > 0, entries, entries[:, ESCAPE:])
@@ -58,7 +58,7 @@ def writing_table(shares: np.ndarray) -> np.ndarray:
 
 
 def reading_table(shares: np.ndarray) -> np.ndarray:
-    """For `rans.read_residuals`."""
+    """Return the table of `read_residuals`."""
     entries = shares | _LEAD << LEAD_SHIFT | _PLAIN << PLAIN_SHIFT
     entries -= np.cumsum(shares, axis=1) - shares << PLACE_SHIFT
     table = np.repeat(entries.astype(np.uint32).reshape(-1), shares.reshape(-1))
@@ -67,7 +67,7 @@ def reading_table(shares: np.ndarray) -> np.ndarray:
 
 
 def fit_roots(counts: np.ndarray, stands_for: float) -> np.ndarray:
-    """The roots for `counts [CONTEXTS, ESCAPE]` of tokens, each of which `stands_for` so many.
+    """Fit the roots for `counts [CONTEXTS, ESCAPE]` of tokens, each of which `stands_for` so many.
 
     A context keeps the default unless its own weights save more than they take to store.
     """
@@ -84,11 +84,11 @@ def fit_roots(counts: np.ndarray, stands_for: float) -> np.ndarray:
 
 
 def mean_bits(counts: np.ndarray, roots: np.ndarray) -> float:
-    """What the tokens of `counts` cost each."""
+    """Return what the tokens of `counts` cost each."""
     return float((counts * _bits(frequencies(roots))).sum() / counts.sum())
 
 
 def _bits(shares: np.ndarray) -> np.ndarray:
-    """What each token but `ESCAPE` costs, with its plain bits."""
+    """Return what each token but `ESCAPE` costs, with its plain bits."""
     bits = np.log2(SLOTS / np.maximum(shares, 1)) + _PLAIN
     return np.where(shares > 0, bits, bits[:, ESCAPE:])[:, :ESCAPE]

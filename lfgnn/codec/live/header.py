@@ -1,4 +1,4 @@
-"""What all the tiles of a group share, and its form as the stream's tables.
+"""The header holds what all the tiles of a group share, and is stored in the stream's tables.
 
 The kernels check no bounds, so nothing leaves `read_header` that they could not run.
 """
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.levels import level_gaps, read_levels
 from lfgnn.codec.core.table_checks import checked, require
 from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Sensor, Tables
@@ -27,28 +28,28 @@ from lfgnn.codec.live.ranks import Ranking
 LARGEST_TILE = (512, 4096)
 LONGEST_PERIOD = 32
 MOST_REMEMBERED = 1 << 23
-"""The limit on `period · tile height · tile width`, and on that with `run` for `period`."""
+"""This limits `period · tile height · tile width`, and the same with `run` for `period`."""
 MOST_FILTERS, _MOST_TAPS = 3, 32
 
 
 class Filter(NamedTuple):
-    """Predicts the pages from `age` on, up to the next filter's."""
+    """It predicts the pages from `age` on, up to the next filter's."""
 
     age: int
     taps: np.ndarray
-    """`[taps, 3]`: the plane, line and lane of each tap's first neighbour, from the sample's."""
+    """Each row is the plane, line and lane of a tap's first neighbour, from the sample's."""
     first_stage: int
     weights: np.ndarray
-    """`[colours, taps, colours, 2]`, by the line's colour and then the lane's."""
+    """These are `[colours, taps, colours, 2]`, by the line's colour and then the lane's."""
     biases: np.ndarray
-    """`[colours, 2 stages, colours]`."""
+    """Its shape is `[colours, 2 stages, colours]`."""
     mix: np.ndarray
-    """`[TERMS]`."""
+    """Its shape is `[TERMS]`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Header:
-    """All that a decoder needs besides the chunks."""
+    """It holds all that a decoder needs besides the chunks."""
 
     tiling: Tiling
     ranking: Ranking
@@ -56,36 +57,36 @@ class Header:
     period: int
     """Page n follows page `n − period`, so its age is `n // period`; or 0, with only one filter."""
     run: int
-    """How many pages share one start of the coder's states."""
+    """This many pages share one start of the coder's states."""
     states: int
     slowest_rate: int
     error_shift: int
     usual_error: int
     knees: np.ndarray
-    """The black level, and the `KNEES` knees above it."""
+    """These are the black level, and the `KNEES` knees above it."""
     filters: tuple[Filter, ...]
     roots: np.ndarray
-    """`[CONTEXTS, ESCAPE]`, for `distributions.frequencies`."""
+    """These `[CONTEXTS, ESCAPE]` are for `distributions.frequencies`."""
     cost: int = 0
-    """What the filters' trial took when they were fitted, in 256ths of a bit a sample. Only the
-    encoder of the next group looks at it."""
+    """It is what the filters' trial took when they were fitted, in 256ths of a bit a sample. Only
+    the encoder of the next group looks at it."""
 
     @property
     def reach(self) -> tuple[int, int]:
-        """Over how many lines and lanes the taps read."""
+        """Return over how many lines and lanes the taps read."""
         _, lines, lanes = np.abs(np.concatenate([f.taps for f in self.filters])).max(axis=0)
         return int(lines), int(lanes) + 1
 
     def layout(self, shape: tuple[int, int]) -> Layout:
-        """The planes of a tile of this shape."""
+        """Return the planes of a tile of this shape."""
         return Layout.of(shape[0], shape[1] + shape[1] % self.colours, self.colours, self.reach)
 
     def rules(self, layout: Layout) -> list[Rule]:
-        """Each filter's rule. Its age and rate are to be set from the `schedule`."""
+        """Return each filter's rule. Its age and rate are to be set from the `schedule`."""
         return [self._rule(layout, own) for own in self.filters]
 
     def schedule(self, pages: int) -> np.ndarray:
-        """For each of so many pages: its place in the period, and its filter, age and rate."""
+        """Return each page's place in the period, and its filter, age and rate."""
         rows, remembers = [], len(self.filters) > 1
         for page in range(pages):
             age, slot = divmod(page, self.period) if remembers else (0, 0)
@@ -119,7 +120,7 @@ class Header:
 
 
 def write_header(header: Header) -> Tables:
-    """The tables of `header`. They are few, since each one's name costs bytes too."""
+    """Return the tables of `header`. They are few, since each one's name costs bytes too."""
     filters, ranking = header.filters, header.ranking
     numbers = header.colours, header.period, header.run, header.states, header.slowest_rate
     scheme = (
@@ -144,14 +145,14 @@ def write_header(header: Header) -> Tables:
     if header.roots.any():
         tables["roots"] = np.diff(header.roots.astype(np.int8), prepend=np.int8(0))
     if ranking.levels is not None:
-        tables["levels"] = (np.diff(ranking.levels.astype(int), prepend=-1) - 1).astype(np.uint16)
+        tables["levels"] = level_gaps(ranking.levels)
     if ranking.widths is not None:
         tables["cells"] = np.append(ranking.seed, ranking.widths).astype(np.int32)
     return tables
 
 
 def read_header(sensor: Sensor, tables: Tables) -> Header:
-    """The header in `tables`, or a StreamError."""
+    """Return the header in `tables`, or a StreamError."""
     scheme = checked(tables, "scheme", (11 + KNEES,), 0, 65535)
     height, width, colours, period, run, states = scheme[:6].tolist()
     slowest_rate, error_shift, usual = scheme[6:9].tolist()
@@ -183,15 +184,11 @@ def read_header(sensor: Sensor, tables: Tables) -> Header:
 
 def _read_ranking(tables: Tables, bits: int) -> Ranking:
     if "cells" in tables:
-        cells = checked(tables, "cells", (None,), 0, (1 << 31) - 1)
-        require(3 <= len(cells) <= 65538 and "levels" not in tables, "cells")
-        require(0 < cells[1:].min() <= cells[1:].max() <= 65535, "cells")
-        return Ranking(bits, None, cells[1:], int(cells[0]))
-    if "levels" in tables:
-        levels = np.cumsum(checked(tables, "levels", (None,), 0, 65535) + 1) - 1
-        require(len(levels) > 0 and levels[-1] < 1 << bits, "levels")
-        return Ranking(bits, levels.astype(np.uint16))
-    return Ranking(bits)
+        bins = checked(tables, "cells", (None,), 0, (1 << 31) - 1)
+        require(3 <= len(bins) <= 65538 and "levels" not in tables, "cells")
+        require(0 < bins[1:].min() <= bins[1:].max() <= 65535, "cells")
+        return Ranking(bits, None, bins[1:], int(bins[0]))
+    return Ranking(bits, read_levels(tables, bits) if "levels" in tables else None)
 
 
 def _read_filters(tables: Tables, colours: int) -> tuple[Filter, ...]:

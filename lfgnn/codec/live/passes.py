@@ -1,79 +1,79 @@
-"""The kernels that take one tile through all its pages, so that Python's lock is seldom held."""
+"""These kernels take one tile through all its pages, so that Python's lock is seldom held."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.live.lanes import LANES, inlined
 from lfgnn.codec.live.planes import Layout
 from lfgnn.codec.live.prediction import Rule
 from lfgnn.codec.live.rans import LOWEST_STATE, write_residuals
+from lfgnn.codec.live.shear import LANES
 from lfgnn.codec.live.staging import Stage, fill_dither, give_page, take_page
 from lfgnn.codec.live.sweep import find_residuals, read_page
-from lfgnn.support.jit import bare_kernel
+from lfgnn.support.jit import bare_kernel, inlined
 from lfgnn.support.simd import load, reinterpret, store
 
 
-class Course(NamedTuple):
-    """How the pages of a group are predicted and coded, in tiles of one shape."""
+class TileSetup(NamedTuple):
+    """It says how the pages of a group are predicted and coded, in tiles of one shape."""
 
     layout: Layout
     planes: np.ndarray
-    """A row for each page of a period."""
+    """It holds a row for each page of a period."""
     rules: tuple[Rule, Rule, Rule]
     schedule: np.ndarray
-    """int64 `[pages, 4]`: each page's row of planes, rule, age and rate."""
+    """It holds each page's row of planes, rule, age and rate: int64 `[pages, 4]`."""
     run: int
     table: np.ndarray
-    """The table of `rans` for writing, or for reading."""
+    """It is the table of `rans` for writing, or for reading."""
     states: np.ndarray
-    """uint32 `[2, states]`."""
+    """It is uint32 `[2, states]`."""
 
 
 class Scratch(NamedTuple):
-    """Room for writing one run of pages."""
+    """It holds room for writing one run of pages."""
 
     residuals: np.ndarray
     numbers: np.ndarray
     """Both are uint16 `[pages · lines, lanes]`."""
     entries: np.ndarray
-    """uint32 `[lanes]`."""
+    """It is uint32 `[lanes]`."""
     words: np.ndarray
 
 
 @inlined
 def _entry(schedule: np.ndarray, page: int) -> tuple[int, int, int, int]:
-    """Numbers only: an inner function counts no references, so it must not return a `Rule`."""
+    """Return numbers only: an inner function counts no references, so it cannot return a `Rule`."""
     return schedule[page, 0], schedule[page, 1], schedule[page, 2], schedule[page, 3]
 
 
 @bare_kernel
 def write_tile(
-    course: Course,
+    setup: TileSetup,
     stage: Stage,
     samples: np.ndarray,
     scratch: Scratch,
     chunk: np.ndarray,
     out: np.ndarray,
 ) -> int:
-    """Code the tile of `samples` into the words of `chunk`, and give their count.
+    """Code the tile of `samples` into the words of `chunk`, and return their count.
 
     That is −1 if they do not fit. Unless `out` is empty, it gets what the tile decodes to.
     """
-    lines, length, words = course.layout.lines, 0, scratch.words
+    lines, length, words = setup.layout.lines, 0, scratch.words
     for page in range(len(samples)):
         take_page(stage, samples[page], page)
-        slot, number, age, rate = _entry(course.schedule, page)
-        planes, rule = course.planes[slot], Rule(*(course.rules[number][:-2] + (age, rate)))  # noqa: RUF005
-        first = page % course.run * lines
+        slot, number, age, rate = _entry(setup.schedule, page)
+        planes, rule = setup.planes[slot], Rule(*(setup.rules[number][:-2] + (age, rate)))  # noqa: RUF005
+        first = page % setup.run * lines
         residuals, numbers = scratch.residuals[first:], scratch.numbers[first:]
-        find_residuals(planes, course.layout, rule, stage.ranks, stage.dither, residuals, numbers)
+        find_residuals(planes, setup.layout, rule, stage.ranks, stage.dither, residuals, numbers)
         if len(out):
             give_page(stage, out[page])
-        if (page + 1) % course.run == 0 or page + 1 == len(samples):
-            residuals, states = scratch.residuals[: first + lines], course.states[0]
+        if (page + 1) % setup.run == 0 or page + 1 == len(samples):
+            residuals, states = scratch.residuals[: first + lines], setup.states[0]
             start = write_residuals(
-                residuals, scratch.numbers, course.table, states, scratch.entries, words
+                residuals, scratch.numbers, setup.table, states, scratch.entries, words
             )
             if length + len(words) - start > len(chunk):
                 return -1
@@ -84,14 +84,16 @@ def write_tile(
 
 
 @bare_kernel
-def read_tile(course: Course, stage: Stage, words: np.ndarray, length: int, out: np.ndarray) -> int:
+def read_tile(
+    setup: TileSetup, stage: Stage, words: np.ndarray, length: int, out: np.ndarray
+) -> int:
     """Decode the tile into each page of `out`, from the first `length` of `words`.
 
-    Gives how many were read, or −1 if they made no sense. `words` has `sweep.spare_words` more.
+    Return how many were read, or −1 if they were invalid. `words` has `sweep.spare_words` more.
     """
-    cursor, states, count = 0, course.states, course.states.shape[1]
+    cursor, states, count = 0, setup.states, setup.states.shape[1]
     for page in range(len(out)):
-        if page % course.run == 0:
+        if page % setup.run == 0:
             if cursor + 2 * count > length:
                 return -1
             for own in range(0, count, LANES):
@@ -101,22 +103,22 @@ def read_tile(course: Course, stage: Stage, words: np.ndarray, length: int, out:
                 if states[0, own] < LOWEST_STATE:
                     return -1
         fill_dither(stage, page)
-        slot, number, age, rate = _entry(course.schedule, page)
-        planes, rule = course.planes[slot], Rule(*(course.rules[number][:-2] + (age, rate)))  # noqa: RUF005
+        slot, number, age, rate = _entry(setup.schedule, page)
+        planes, rule = setup.planes[slot], Rule(*(setup.rules[number][:-2] + (age, rate)))  # noqa: RUF005
         cursor = read_page(
             planes,
-            course.layout,
+            setup.layout,
             rule,
             stage.ranks,
             stage.dither,
-            course.table,
+            setup.table,
             states,
             words,
             cursor,
         )
         if not 0 <= cursor <= length:
             return -1
-        if (page + 1) % course.run == 0 or page + 1 == len(course.schedule):
+        if (page + 1) % setup.run == 0 or page + 1 == len(setup.schedule):
             for own in range(count):
                 if states[0, own] != LOWEST_STATE:
                     return -1
@@ -128,5 +130,5 @@ def read_tile(course: Course, stage: Stage, words: np.ndarray, length: int, out:
 def sweep_page(
     planes: np.ndarray, layout: Layout, rule: Rule, staged: np.ndarray, coded: np.ndarray
 ) -> None:
-    """`find_residuals`, for the fit: from `staged` ranks and dither to residuals and numbers."""
+    """Run `find_residuals` for the fit, from `staged` ranks and dither to residuals and numbers."""
     find_residuals(planes, layout, rule, staged[0], staged[1], coded[0], coded[1])

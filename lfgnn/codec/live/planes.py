@@ -1,4 +1,4 @@
-"""What the coder remembers of a tile: int16 planes of `[line, lane]`, all in one flat array.
+"""The coder keeps a tile's past in int16 planes of `[line, lane]`, all in one flat array.
 
 The first four planes are overwritten line by line, page after page. So the lines before the
 present one tell of this page, and the others of the page before. The rest are rings of few lines.
@@ -8,45 +8,46 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.live.lanes import LANES, inlined
-from lfgnn.support.jit import inner
+from lfgnn.codec.core.lanes import aligned_zeros
+from lfgnn.codec.live.shear import LANES
+from lfgnn.support.jit import inlined, inner
 from lfgnn.support.simd import load, splat, store
 
 SAMPLE, MEAN, FRACTION, DEVIATION = range(4)
-"""The sample and its running mean, both less 2¹⁵; the mean's 256ths; the sample less the filter's
-first stage."""
+"""These are the sample and its running mean, both less 2¹⁵; the mean's 256ths; and the sample less
+the filter's first stage."""
 ERROR, SPREAD, CENTRE, BASE, FLIP, CONTEXT, RESIDUAL = range(4, 11)
-"""The error, and its mean over the samples before; the predicted rank; the filter's first stage;
-−1 where the residual is negated; the residual's context; the folded residual."""
+"""These are the error, and its mean over the samples before; the predicted rank; the filter's first
+stage; −1 where the residual is negated; its context; and the folded residual."""
 PLANES = 11
 NEAR_LINES, NEAR_LANES = 8, 2
-"""How far a tap may reach in any plane but `DEVIATION`. So far out, a tile's edges are repeated."""
+"""A tap may reach so far in any plane but `DEVIATION`. So far out, a tile's edges are repeated."""
 FAR_LINES, FAR_LANES = 384, 128
-"""How far a tap may reach in `DEVIATION`, which is 0 outside the tile."""
+"""A tap may reach so far in `DEVIATION`, which is 0 outside the tile."""
 _RING = 8
 
 
 class Layout(NamedTuple):
-    """Where the planes of one tile lie."""
+    """It says where the planes of one tile lie."""
 
     height: int
     lines: int
     colours: int
-    """2 if the mosaic's colours alternate along rows and columns, else 1."""
+    """It is 2 if the mosaic's colours alternate along rows and columns, and else 1."""
     stride: int
-    """From one line to the next."""
+    """It leads from one line to the next."""
     margin: int
-    """The lines before each plane's first, and after its last."""
+    """So many lines lie before each plane's first, and after its last."""
     span: int
-    """From one plane to the next."""
+    """It leads from one plane to the next."""
     ring: int
-    """The mask on a line's number in the rings: −1 keeps them all, for the fit to look at."""
+    """It masks a line's number in the rings. −1 keeps them all, for the fit to read."""
 
     @classmethod
     def of(
         cls, height: int, lines: int, colours: int, reach: tuple[int, int], whole: bool = False
     ) -> "Layout":
-        """The layout for taps that `reach` so many lines and lanes."""
+        """Return the layout for taps that `reach` so many lines and lanes."""
         stride = LANES * (-(-height // LANES) - (-max(reach[1], 2 * NEAR_LANES) // LANES))
         margin = max(reach[0], NEAR_LINES) + 1
         span = (max(lines, _RING) + 2 * margin) * stride
@@ -54,25 +55,23 @@ class Layout(NamedTuple):
         return cls(height, lines, colours, stride, margin, span, -1 if whole else _RING - 1)
 
     def allocate(self, count: int) -> np.ndarray:
-        """So many rows of zeroed planes, each on a cache line. Unused parts take no memory."""
-        size = count * PLANES * self.span
-        planes = np.zeros(size + LANES, np.int16)
-        return planes[-planes.ctypes.data % 64 // 2 :][:size].reshape(count, -1)
+        """Make so many rows of zeroed planes, each on a cache line. Unused parts take no memory."""
+        return aligned_zeros(count, PLANES * self.span, dtype=np.int16)
 
     def offset(self, plane: Any, line: Any, lane: Any) -> np.ndarray:
-        """From a place in `SAMPLE` to the one so many lines and lanes further, in `plane`."""
+        """Return the way from a place in `SAMPLE` to one so many lines and lanes on, in `plane`."""
         return np.asarray(plane * self.span + line * self.stride + lane)
 
 
 @inlined
 def line_start(layout: Layout, plane: int, line: int) -> int:
-    """The index of lane 0 of a line, in one of the first four planes."""
+    """Return the index of lane 0 of a line, in one of the first four planes."""
     return plane * layout.span + (layout.margin + line) * layout.stride
 
 
 @inlined
 def ring_start(layout: Layout, plane: int, line: int) -> int:
-    """The index of lane 0 of a line, in one of the rings."""
+    """Return the index of lane 0 of a line, in one of the rings."""
     return plane * layout.span + (layout.margin + (line & layout.ring)) * layout.stride
 
 

@@ -1,4 +1,4 @@
-"""Predicts one line: each sample's likeliest rank, and the context in which its residual is coded.
+"""These kernels predict a line: each sample's likeliest rank, and its residual's context.
 
 Vectors hold `LANES` numbers of 16 bits, or half as many of 32: those of the even or the odd lanes.
 """
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.live.lanes import LANES, add_capped, high_product, inlined, subtract_capped
 from lfgnn.codec.live.planes import (
     BASE,
     CENTRE,
@@ -21,56 +20,61 @@ from lfgnn.codec.live.planes import (
     line_start,
     ring_start,
 )
+from lfgnn.codec.live.shear import LANES
+from lfgnn.support.jit import inlined
 from lfgnn.support.simd import (
+    add_capped,
     convert,
     dot_pairs,
+    high_product,
     load,
     reinterpret,
     select,
     splat,
     splat_pair,
     store,
+    subtract_capped,
 )
 
 WEIGHT_BITS = 12
 DITHER_BITS = 4
 OUTSIDE, SEAM, FIRST_GRADED = range(3)
-"""The contexts of lanes below the tile, and of a first page's first lines; then come the others."""
+"""Lanes below the tile and a first page's first lines have a context each. The others follow."""
 GRADES, PHASED_GRADES, PHASES = 60, 12, 4
 """A grade is a quarter octave of scale. The lowest have a context for each phase: how far the
 prediction lies from the middle of its rank."""
 CONTEXTS = FIRST_GRADED + GRADES + (PHASES - 1) * PHASED_GRADES
 KNEES = 2
 TERMS = 4 + KNEES
-"""Of the scale: a constant, the nearest errors, the spread, the change, the level to each knee."""
+"""The scale sums a constant, the nearest errors, the spread, the change, the level to each knee."""
 _HALF = LANES // 2
 
 
 class Rule(NamedTuple):
-    """How one page is predicted."""
+    """It says how one page is predicted."""
 
     offsets: np.ndarray
-    """int64 `[taps]`: from a sample to the first of each tap's two neighbouring lanes."""
+    """These int64 `[taps]` lead from a sample to the first of each tap's two neighbouring lanes."""
     weights: np.ndarray
-    """int16 `[line parity, taps, lane parity, 2]`."""
+    """It is int16 `[line parity, taps, lane parity, 2]`."""
     first_stage: int
-    """How many of the taps make the base."""
+    """This many of the taps make the base."""
     biases: np.ndarray
-    """int32 `[line parity, stage, lane parity]`, for planes that hold samples less 2¹⁵."""
+    """These int32 `[line parity, stage, lane parity]` suit planes that hold samples less 2¹⁵."""
     mix: tuple[int, ...]
-    """The weights of the scale's `TERMS`."""
+    """These are the weights of the scale's `TERMS`."""
     knees: tuple[int, ...]
-    """The black level, the knees above it, and 65535 // each knee."""
+    """These are the black level, the knees above it, and 65535 // each knee."""
     top: int
-    """The highest rank."""
+    """It is the highest rank."""
     fine: int
-    """The fractional bits of the planes' samples."""
+    """The planes' samples have this many fractional bits."""
     dithered: bool
     error_shift: int
-    """The fractional bits of the planes' errors."""
+    """The planes' errors have this many fractional bits."""
     usual_error: int
     age: int
-    """How many pages the planes have seen."""
+    """It says how many pages the planes have seen."""
     rate: int
     """The running mean moves by `2**−rate` of the way to this page, or stays if it is negative."""
 
@@ -119,7 +123,7 @@ def _add_taps(
 
 @inlined
 def _weave(even: Any, odd: Any) -> Any:
-    """The low halves of the even and the odd lanes, as int16 lanes in their order."""
+    """Return the low halves of the even and the odd lanes, as int16 lanes in their order."""
     return reinterpret(even & 0xFFFF | odd << 16, np.int16)
 
 
@@ -151,13 +155,13 @@ def _find_contexts(planes: np.ndarray, layout: Layout, rule: Rule, line: int) ->
 
 @inlined
 def _quarter_octaves(value: Any) -> Any:
-    """`4·(126 + bit_length)` and the two bits after the first. A float holds 16 bits exactly."""
+    """Return `4·(126 + bit_length)` and the two bits after the first. Floats hold 16 bits."""
     return reinterpret(convert(value, np.float32), np.int32) >> 21
 
 
 @inlined
 def _scale(planes: np.ndarray, layout: Layout, rule: Rule, line: int, lane: int) -> Any:
-    """The expected residual, as uint16 with `error_shift + 1` fractional bits."""
+    """Return the expected residual, as uint16 with `error_shift + 1` fractional bits."""
     mix, knees, colours = rule.mix, rule.knees, layout.colours
     spread = _pair(planes, layout, SPREAD, line, lane, 1)
     errors = _pair(planes, layout, ERROR, line, lane, colours)
@@ -178,7 +182,7 @@ def _scale(planes: np.ndarray, layout: Layout, rule: Rule, line: int, lane: int)
 
 @inlined
 def _pair(planes: np.ndarray, layout: Layout, plane: int, line: int, lane: int, by: int) -> Any:
-    """The sum of a ring's values `by` samples to the left, and as far above."""
+    """Return the sum of a ring's values `by` samples to the left, and as far above."""
     left = load(planes, ring_start(layout, plane, line - by) + lane, LANES)
     above = load(planes, ring_start(layout, plane, line - 2 * by) + lane - by, LANES)
     return convert(left + above, np.uint16)

@@ -1,4 +1,4 @@
-"""Chooses the ranks for the quality that was asked for."""
+"""The ranks are chosen for the quality that was asked for."""
 
 import zlib
 from typing import NamedTuple
@@ -6,58 +6,57 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgnn.codec.engine import Options, Sensor, Tables
+from lfgnn.codec.fit.noise import estimate_group_noise
 from lfgnn.codec.live.prediction import DITHER_BITS
 from lfgnn.codec.live.ranks import Ranking
 from lfgnn.codec.live.staging import mark_used
 
 _VALUES = np.arange(1 << 16)
-_GLANCE = 1 << 15
+_SUBSAMPLE = 1 << 15
 
 
 class Quantiser(NamedTuple):
-    """A ranking, with the encoder's way into it."""
+    """It holds a ranking, with the encoder's way into it."""
 
     ranking: Ranking
     places: np.ndarray | None
-    """As in `Stage`, or None if the ranks are the samples."""
+    """These are as in `Stage`, or None if the ranks are the samples."""
     lossless: bool
 
 
-def glance(samples: np.ndarray) -> np.ndarray:
-    """Short runs of samples from all over the group."""
+def subsample(samples: np.ndarray) -> np.ndarray:
+    """Return short runs of samples from all over the group."""
     flat, run = samples.reshape(-1), 16
-    if flat.size <= _GLANCE:
+    if flat.size <= _SUBSAMPLE:
         return flat
-    starts = np.arange(_GLANCE // run) * ((5**0.5 - 1) / 2) % 1 * (flat.size - run)
+    starts = np.arange(_SUBSAMPLE // run) * ((5**0.5 - 1) / 2) % 1 * (flat.size - run)
     return flat[starts.astype(np.int64)[:, None] + np.arange(run)].reshape(-1)
 
 
 def choose_quantiser(
     samples: np.ndarray, sensor: Sensor, options: Options
 ) -> tuple[Quantiser, Tables]:
-    """The quantiser, and the tables that tell a reader about it."""
+    """Return the quantiser, and the tables that tell a reader about it."""
     used = _sparse_levels(samples)
     if options.noise is not None:
-        from lfgnn.codec.archive.recording.noise import estimate_group_noise
-
         noise = estimate_group_noise(samples, sensor, options.previous)
         limits = (options.noise * noise.deviation(_VALUES[: int(samples.max()) + 1])).astype(int)
-        dithered = dithered_cells(sensor.bits, limits, _seed(samples, options.first_page))
+        dithered = dithered_bins(sensor.bits, limits, _seed(samples, options.first_page))
         if limits.any() and (used is None or dithered.ranking.top < len(used)):
             return dithered, noise.to_tables()
-        return plain_cells(sensor.bits, used, 1), noise.to_tables()
+        return plain_bins(sensor.bits, used, 1), noise.to_tables()
     step = 2 * options.max_error + 1 if options.max_error else options.step or 1
-    return plain_cells(sensor.bits, used, max(step, 1)), {}
+    return plain_bins(sensor.bits, used, max(step, 1)), {}
 
 
 def _seed(samples: np.ndarray, first_page: int) -> int:
-    """It hears the samples too, so separate streams, such as Zarr's chunks, share no dither."""
-    return (zlib.crc32(glance(samples).tobytes()) + first_page) % 2**31
+    """Hash the samples too, so that separate streams, such as Zarr's chunks, share no dither."""
+    return (zlib.crc32(subsample(samples).tobytes()) + first_page) % 2**31
 
 
 def _sparse_levels(samples: np.ndarray) -> np.ndarray | None:
-    """The values in use, if a glance shows gaps between the common ones. Only then are all read."""
-    counts = np.bincount(glance(samples))
+    """Return the values in use, if a subsample has gaps between common ones. Only then read all."""
+    counts = np.bincount(subsample(samples))
     seen = np.flatnonzero(counts)
     gaps, repeats = np.diff(seen), counts[seen] - 1
     # Two neighbouring levels that are both common would have shown any level between them.
@@ -74,8 +73,8 @@ def _sparse_levels(samples: np.ndarray) -> np.ndarray | None:
     return levels if len(levels) < 16 or saved > 0.02 * met.sum() else None
 
 
-def plain_cells(bits: int, used: np.ndarray | None, step: float) -> Quantiser:
-    """Cells around the multiples of `step`, so that 0 stays 0. Empty cells get no rank."""
+def plain_bins(bits: int, used: np.ndarray | None, step: float) -> Quantiser:
+    """Return bins around the multiples of `step`, so that 0 stays 0. Empty bins get no rank."""
     if used is None and step == 1:
         return Quantiser(Ranking(bits), None, True)
     values = _VALUES[: 1 << bits] if used is None else used
@@ -88,10 +87,10 @@ def plain_cells(bits: int, used: np.ndarray | None, step: float) -> Quantiser:
     return Quantiser(Ranking(bits, levels.astype(np.uint16)), places, bool(starts.all()))
 
 
-def dithered_cells(bits: int, limits: np.ndarray, seed: int) -> Quantiser:
-    """Cells within which value v is at most `limits[v]` from the middle. The limits never fall.
+def dithered_bins(bits: int, limits: np.ndarray, seed: int) -> Quantiser:
+    """Make bins in which value v is at most `limits[v]` from the middle. The limits never fall.
 
-    A cell slides over two widths, so the later one heeds the limit where the earlier one starts.
+    A bin slides over two widths, so the later one heeds the limit where the earlier one starts.
     """
     allowed = (2 * np.minimum(limits, 32767) + 1).tolist()
     widths, start = [allowed[0]], -allowed[0]
@@ -99,8 +98,8 @@ def dithered_cells(bits: int, limits: np.ndarray, seed: int) -> Quantiser:
         widths.append(allowed[max(start, 0)])
         start += widths[-2]
     sizes = np.array([*widths, widths[-1]])
-    cells = np.searchsorted(Ranking(bits, None, sizes).edges, _VALUES[: len(allowed)], "right") - 1
+    bins = np.searchsorted(Ranking(bits, None, sizes).edges, _VALUES[: len(allowed)], "right") - 1
     places = np.zeros(1 << 16, np.uint32)
-    places[: len(cells)] = cells - ((1 << DITHER_BITS) - 1)
-    top = cells[-1] >> DITHER_BITS
+    places[: len(bins)] = bins - ((1 << DITHER_BITS) - 1)
+    top = bins[-1] >> DITHER_BITS
     return Quantiser(Ranking(bits, None, sizes[: top + 2], seed), places, False)

@@ -1,4 +1,4 @@
-"""Interleaved rANS: states of 32 bits, which share one run of 16-bit words.
+"""This interleaved rANS has states of 32 bits, which share one run of 16-bit words.
 
 Lane n of a line uses state `n mod states`. The more there are, the more look-ups overlap.
 
@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from lfgnn.codec.live.lanes import LANES, count_bits, inlined, permute, pick_words
-from lfgnn.support.jit import inner
+from lfgnn.codec.live.shear import LANES
+from lfgnn.support.jit import inlined, inner
 from lfgnn.support.simd import (
     convert,
+    count_bits,
     halves,
     load,
     mask_bits,
+    permute,
+    pick_words,
     prefetch,
     reinterpret,
     select,
@@ -25,30 +28,30 @@ from lfgnn.support.simd import (
 
 SLOT_BITS = 11
 SLOTS = 1 << SLOT_BITS
-"""What the frequencies of a context add up to."""
+"""The frequencies of a context add up to this."""
 FIRST_BITS = 16 - SLOT_BITS
 LOWEST_STATE = 1 << 16
 MOST_STATES = 256
 TOKEN_BITS = 6
 PLACE_SHIFT, LEAD_SHIFT, PLAIN_SHIFT = 12, 23, 26
-"""A table's entry is a uint32. From the low bits up it holds a token's frequency, a place among
-the slots, the residual's leading bits, and the count of its plain bits."""
+"""A table's entry is a uint32. From the low bits up it holds a token's frequency, a place among the
+slots, the residual's leading bits, and the count of its plain bits."""
 
 _SET = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.int32)
 _SPREAD = np.where(_SET, 0x80800100 + 0x0202 * (_SET.cumsum(1) - 1), 0x80808080).astype(np.uint32)
-"""For each mask of eight lanes, the order in which `pick_words` gives them the next words."""
+"""For each mask of eight lanes, `pick_words` gives them the next words in this order."""
 _PACK = np.argsort(_SET, axis=1, kind="stable").astype(np.int32)
-"""For each mask, the order that moves its lanes to the end."""
+"""For each mask, this order moves its lanes to the end."""
 
 
 def words_needed(residuals: int) -> int:
-    """Room for all that `write_residuals` can write."""
+    """Return room for all that `write_residuals` can write."""
     return 2 * residuals + 2 * MOST_STATES + 8
 
 
 @inlined
 def entry_numbers(context: Any, residual: Any) -> Any:
-    """Where the writing table has each residual's token, which is `4·k + (residual >> k)`.
+    """Return where the writing table has each residual's token, which is `4·k + (residual >> k)`.
 
     k is the least shift that leaves three bits. A float's own bits hold both, exactly.
     """
@@ -71,7 +74,7 @@ def write_residuals(
 ) -> int:
     """Code `residuals [lines, lanes]` from the last to the first, into the end of `words`.
 
-    Gives the first word's index. `table` is `[context, token]`, with each token's first slot.
+    Return the first word's index. `table` is `[context, token]`, with each token's first slot.
     `states` is room for the states, and `entries` for a line of the table's entries.
     """
     lanes, count, cursor = residuals.shape[1], len(states), len(words)
@@ -108,14 +111,14 @@ def write_residuals(
 def _look_up(
     table: np.ndarray, numbers: np.ndarray, start: int, found: np.ndarray, at: int
 ) -> None:
-    """`LANES` entries, one by one: that leaves the vector units free, and is quick on any CPU."""
+    """Look up `LANES` entries one by one, which frees the vector units and is quick on any CPU."""
     for i in range(LANES):
         store(found, at + i, load(table, load(numbers, start + i, 1)[0], 1))
 
 
 @inlined
 def _has_long(entries: np.ndarray, at: int) -> bool:
-    """Whether any of `LANES` tokens has plain bits for the second step."""
+    """Say whether any of `LANES` tokens has plain bits for the second step."""
     most = max(
         max(load(entries, at, 8), load(entries, at + 8, 8)),
         max(load(entries, at + 16, 8), load(entries, at + 24, 8)),
@@ -137,17 +140,17 @@ def _write_first(
 
 @inlined
 def _write_token(states: np.ndarray, own: int, entry: Any) -> None:
-    """`state = SLOTS·(state // frequency) + state % frequency + first slot`, for 16 states.
+    """Set 16 states to `SLOTS·(state // frequency) + state % frequency + first slot`.
 
     Vectors have no integer division. Floats come within one, and the remainder tells which way.
     """
     frequency, state = convert(entry & (1 << PLACE_SHIFT) - 1, np.int32), load(states, own, 16)
     half = convert(convert(state >> 1, np.int32), np.float32)
     quotient = convert(half * (2.0 / convert(frequency, np.float32)), np.int32)
-    rest, others = convert(state, np.int32) - quotient * frequency, SLOTS - frequency
-    rest += select(rest >= frequency, others, 0) - (others & rest >> 31)
+    remainder, others = convert(state, np.int32) - quotient * frequency, SLOTS - frequency
+    remainder += select(remainder >= frequency, others, 0) - (others & remainder >> 31)
     slot = entry >> PLACE_SHIFT & SLOTS - 1
-    store(states, own, convert((quotient << SLOT_BITS) + rest, np.uint32) + slot)
+    store(states, own, convert((quotient << SLOT_BITS) + remainder, np.uint32) + slot)
 
 
 @inlined
@@ -185,7 +188,7 @@ def read_residuals(
     words: np.ndarray,
     cursor: int,
 ) -> int:
-    """Decode a line of `count` residuals, and give the new cursor.
+    """Decode a line of `count` residuals, and return the new cursor.
 
     `contexts` and `residuals` index `planes`. `table` is `[context, slot]`, and its places count
     from each token's first slot. `states` is `[2, states]`, with room for entries in the second
@@ -232,8 +235,8 @@ def _read_rest(
 ) -> int:
     state, entry = load(states, own, 8), load(states, states.shape[1] + own, 8)
     plain = max(entry >> PLAIN_SHIFT, FIRST_BITS) - FIRST_BITS
-    rest = convert(_low_bits(state, plain) << FIRST_BITS, np.int16)
-    store(planes, at, load(planes, at, 8) | rest)
+    remainder = convert(_low_bits(state, plain) << FIRST_BITS, np.int16)
+    store(planes, at, load(planes, at, 8) | remainder)
     return _refill(states, own, state >> plain, words, cursor)
 
 

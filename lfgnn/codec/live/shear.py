@@ -1,4 +1,4 @@
-"""Turns a tile into lines whose samples can all be coded at once, and back.
+"""Shearing turns a tile into lines whose samples can all be coded at once.
 
 Row y of the tile is lane y, and line t holds its sample `x = (t − 2·y) mod lines`. A sample's
 neighbours to the left and in the row above, as far as the upper right, are then in earlier lines.
@@ -8,21 +8,21 @@ A **sheared** page is uint16 `[bands, lines rounded up to 16, LANES]`, with `LAN
 
 import numpy as np
 
-from lfgnn.codec.live.lanes import LANES, transpose
+from lfgnn.codec.core.wavefront import LAG
 from lfgnn.support.jit import inner
-from lfgnn.support.simd import convert, load, store
+from lfgnn.support.simd import convert, load, store, transpose
 
-LAG = 2
-"""By how many lines each row trails the one above."""
+LANES = 32
+"""Every loop of the engine takes this many samples at once."""
 
 
 def sheared_shape(height: int, lines: int) -> tuple[int, int, int]:
-    """The shape of a sheared page."""
+    """Return the shape of a sheared page."""
     return -(-height // LANES), -(-lines // 16) * 16, LANES
 
 
 def band_buffer(lines: int) -> np.ndarray:
-    """Room for one band's rows. An odd count of cache lines keeps them apart in the cache."""
+    """Return room for one band's rows. An odd count of cache lines keeps them from colliding."""
     return np.zeros((LANES, 32 * (-(-lines // 32) | 1)), np.uint16)
 
 
@@ -63,7 +63,7 @@ def unshear(
     rows: np.ndarray,
     sheared: np.ndarray,
 ) -> None:
-    """The inverse of `shear`, into a `page` of uint16."""
+    """Invert `shear`, into a `page` of uint16."""
     top, left, bottom, right = box
     width, pitch = right - left, rows.shape[1]
     for band in range(len(sheared)):

@@ -1,4 +1,4 @@
-"""Between a page's samples and the sheared ranks that the sweep codes."""
+"""Staging turns a page's samples into the sheared ranks that the sweep codes, and back."""
 
 from typing import NamedTuple
 
@@ -12,27 +12,27 @@ from lfgnn.support.simd import convert, load, ramp, reinterpret, store
 
 
 class Stage(NamedTuple):
-    """One page of one tile at a time."""
+    """It holds one page of one tile at a time."""
 
     box: tuple[int, int, int, int]
-    """The tile's top, left, bottom and right."""
+    """It is the tile's top, left, bottom and right."""
     lines: int
     rows: np.ndarray
-    """A `band_buffer`."""
+    """It holds a `band_buffer`."""
     ranks: np.ndarray
     dither: np.ndarray
     """Both are sheared pages."""
     places: np.ndarray
-    """uint32 `[65536]`: each value's place, in 16ths of a rank. Empty if values are ranks."""
+    """It holds each value's uint32 place in 16ths of a rank. It is empty if values are ranks."""
     values: np.ndarray
-    """uint16: the value of each rank or dithered cell. Empty if ranks are values."""
+    """It holds the uint16 value of each rank or dithered bin. It is empty if ranks are values."""
     dithered: bool
     key: int
-    """Of the first page's dither."""
+    """It keys the first page's dither."""
 
     @classmethod
     def of(cls, height: int, lines: int, ranking: Ranking, places: np.ndarray | None) -> "Stage":
-        """A stage for tiles of this size, which `at` then puts in place."""
+        """Return a stage for tiles of this size, which `at` then puts in place."""
         ranks, dither = np.zeros((2, *sheared_shape(height, lines)), np.uint16)
         places = np.zeros(0, np.uint32) if places is None else places
         values = np.zeros(0, np.uint16) if ranking.values is None else ranking.values
@@ -42,7 +42,7 @@ class Stage(NamedTuple):
         )
 
     def at(self, box: tuple[int, int, int, int], tile: int) -> "Stage":
-        """The same buffers, for the tile with this box and number."""
+        """Return the same buffers, for the tile with this box and number."""
         return self._replace(box=(*box,), key=(self.key + tile * _TILE_KEY) % 2**32)
 
 
@@ -67,10 +67,10 @@ def give_page(stage: Stage, mosaic: np.ndarray) -> None:
     """Write the samples that the stage's ranks stand for into `mosaic`. Any ranks are safe."""
     ranks, dither, values = stage.ranks, stage.dither, stage.values
     for at in range(ranks.size if len(values) else 0):
-        cell = np.int64(load(ranks, at, 1)[0])
+        number = np.int64(load(ranks, at, 1)[0])
         if stage.dithered:
-            cell = (cell << DITHER_BITS) + (np.int64(load(dither, at, 1)[0]) ^ 15)
-        store(ranks, at, load(values, min(cell, len(values) - 1), 1))
+            number = (number << DITHER_BITS) + (np.int64(load(dither, at, 1)[0]) ^ 15)
+        store(ranks, at, load(values, min(number, len(values) - 1), 1))
     unshear(mosaic, stage.box, stage.lines, stage.rows, ranks)
 
 
@@ -87,14 +87,14 @@ def fill_dither(stage: Stage, page: int) -> None:
 
 @bare_kernel
 def restage(first: Stage, source: np.ndarray, page: int, second: Stage, target: np.ndarray) -> None:
-    """`take_page` through one stage, and `give_page` through another with the same buffers."""
+    """Run `take_page` through one stage, and `give_page` through another with the same buffers."""
     take_page(first, source, page)
     give_page(second, target)
 
 
 @bare_kernel
 def stage_page(stage: Stage, mosaic: np.ndarray, page: int) -> None:
-    """`take_page`, for Python."""
+    """Run `take_page` from Python."""
     take_page(stage, mosaic, page)
 
 

@@ -1,4 +1,4 @@
-"""Goes through a sheared page line by line: predict, code the residuals, and remember the line.
+"""A sweep takes a sheared page line by line: it predicts, codes the residuals, and stores it.
 
 The encoder and the decoder share all but the middle step.
 """
@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from lfgnn.codec.live.lanes import LANES, inlined
 from lfgnn.codec.live.planes import (
     BASE,
     CENTRE,
@@ -31,11 +30,12 @@ from lfgnn.codec.live.planes import (
 )
 from lfgnn.codec.live.prediction import DITHER_BITS, Rule, predict_line
 from lfgnn.codec.live.rans import entry_numbers, read_residuals
-from lfgnn.support.jit import inner
+from lfgnn.codec.live.shear import LANES
+from lfgnn.support.jit import inlined, inner
 from lfgnn.support.simd import convert, load, prefetch, splat, store
 
 _AHEAD = 6
-"""How many lines early their memory is asked for."""
+"""A line's memory is prefetched this many lines early."""
 _MIDDLE = -(1 << 15)
 
 
@@ -49,7 +49,7 @@ def find_residuals(
     residuals: np.ndarray,
     entries: np.ndarray,
 ) -> None:
-    """From sheared `ranks` to `residuals` and their `entry_numbers`: uint16 `[lines, lanes]`."""
+    """Turn sheared `ranks` into `residuals` and their `entry_numbers`: uint16 `[lines, lanes]`."""
     _start_page(planes, layout, rule)
     for line in range(layout.lines):
         predict_line(planes, layout, rule, line, dither)
@@ -83,7 +83,7 @@ def read_page(
     words: np.ndarray,
     cursor: int,
 ) -> int:
-    """Decode sheared `ranks` from `words[cursor:]`. Gives the new cursor, or −1 if they run out.
+    """Decode sheared `ranks` from `words[cursor:]`. Return the new cursor, or −1 if they run out.
 
     A line starts only if the most that it can read is there, so `words` needs `spare_words` more.
     """
@@ -107,7 +107,7 @@ def read_page(
 
 
 def spare_words(lanes: int) -> int:
-    """How many words `read_page` wants after the last that it uses."""
+    """Return how many words `read_page` wants after the last that it uses."""
     return 2 * lanes + 8
 
 

@@ -1,1 +1,1 @@
-"""The engine of `layered` for mono sensors: a base layer, then sectors of neighbouring views."""
+"""This engine codes `layered` on mono sensors: a base layer, then sectors of nearby views."""

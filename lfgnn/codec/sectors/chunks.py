@@ -1,4 +1,4 @@
-"""The two kinds of chunk, from their planes to samples: what the encoder and the decoder share."""
+"""The encoder and the decoder share the way from a chunk's planes to its samples."""
 
 from typing import NamedTuple
 
@@ -17,22 +17,22 @@ from lfgnn.errors import StreamError
 from lfgnn.optics.geometry.viewmap import EMPTY
 
 STEP_FRACTION = 16
-"""Fractional bits of a lossy chunk's step, which is in sample values."""
+"""A lossy chunk's step is in sample values, with this many fractional bits."""
 LARGEST_STEP = (1 << 32) - 1
 _STEP_BYTES = 4
 
 
 class Base(NamedTuple):
-    """The coded base layer."""
+    """It is the coded base layer."""
 
     stack: Stack
     step: int
 
 
 def base_coder(header: Header, channel: Channel) -> PlaneCoder:
-    """The coder of the base layer, which is lossy in every stream and runs no program."""
-    present = np.ones((1, 1, *header.cells.count), bool)
-    stack = new_stack(present, header.cells.lattice.shift > 0)
+    """Return the coder of the base layer, which is lossy in every stream and runs no program."""
+    present = np.ones((1, 1, *header.footprints.count), bool)
+    stack = new_stack(present, header.footprints.lattice.shift > 0)
     idle = Corrector.of(None, correction.INPUTS)
     return PlaneCoder(stack, pack_networks(header.networks), idle, 0, channel)
 
@@ -45,14 +45,14 @@ def sector_coder(
     channel: Channel,
     corrector: Corrector | None = None,
 ) -> PlaneCoder:
-    """The coder of a sector with these blocks. Training gives a `corrector` that takes notes."""
+    """Return the coder of a sector with these blocks. A fit gives a `corrector` that captures."""
     if header.ranks:
         present = blocks.index != EMPTY
     else:
         i, j = np.indices(blocks.index.shape[:2])[..., None, None]
         present = (i < blocks.boxes[..., 2]) & (j < blocks.boxes[..., 3])
     cuts = sector.cuts_down, sector.cuts_across
-    staggered = header.cells.lattice.shift > 0 and cuts == (1, 1)
+    staggered = header.footprints.lattice.shift > 0 and cuts == (1, 1)
     stack = sector_stack(blocks, present, base.stack, cuts, staggered)
     network = pack_networks(header.networks)
     corrector = (corrector or header.corrector).for_a_thread()
@@ -60,12 +60,12 @@ def sector_coder(
 
 
 def join_chunk(step: int | None, channel: Channel) -> bytes:
-    """The bytes of a chunk. A lossless one has no step."""
+    """Return the bytes of a chunk. A lossless one has no step."""
     return (b"" if step is None else step.to_bytes(_STEP_BYTES, "little")) + channel.written()
 
 
 def split_chunk(chunk: bytes, lossless: bool) -> tuple[int, Channel]:
-    """The step of a chunk, or 0 if it is lossless, and its planes to read."""
+    """Return the step of a chunk, or 0 if it is lossless, and its planes to read."""
     size = 0 if lossless else _STEP_BYTES
     if len(chunk) < size:
         raise StreamError("a chunk of the base layer or of a sector is too short to hold its step")
@@ -73,7 +73,7 @@ def split_chunk(chunk: bytes, lossless: bool) -> tuple[int, Channel]:
 
 
 def lenslet_levels(header: Header, base: Base) -> np.ndarray:
-    """The base layer's picture, in sample values: uint16 `[rows, columns]`."""
+    """Return the base layer's picture, in sample values: uint16 `[rows, columns]`."""
     return _in_samples(header, inside(base.stack, base.stack.values[GUIDES]), base.step)
 
 

@@ -1,4 +1,4 @@
-"""The cosine transform of each block, at the block's own size.
+"""Each block has a cosine transform of its own size.
 
 A line of n samples is `Σ c[j]·b[j, i]`, with `b[0, i] = 1` and `b[j, i] = √2·cos(π·j·(i + ½) / n)`.
 So coefficient 0 is the block's mean whatever its size, and blocks of unlike size compare.
@@ -8,9 +8,8 @@ import functools
 
 import numpy as np
 
-from lfgnn.codec.core.lanes import inlined
 from lfgnn.codec.sectors.sectors import LONGEST_SIDE
-from lfgnn.support.jit import bare_kernel, kernel
+from lfgnn.support.jit import bare_kernel, inlined, kernel
 from lfgnn.support.simd import load, splat, store
 
 BASIS_BITS = 20
@@ -18,14 +17,14 @@ _LANES = 8
 
 
 def exact_basis(length: int) -> np.ndarray:
-    """`b[j, i]`, in units of `2**-BASIS_BITS`. No entry is near a tie, so all round alike."""
+    """Return `b[j, i]` in units of `2**-BASIS_BITS`. No entry is near a tie, so all round alike."""
     j, i = np.indices((length, length))
     return np.where(j, np.sqrt(2) * np.cos(np.pi * j * (i + 0.5) / length), 1) * (1 << BASIS_BITS)
 
 
 @functools.cache
 def _bases(longest: int) -> np.ndarray:
-    """int64 `[n, j, i]`, for each length n up to `longest`."""
+    """Return the bases as int64 `[n, j, i]`, for each length n up to `longest`."""
     assert longest <= LONGEST_SIDE
     bases = np.zeros((longest + 1, longest, longest + _LANES), np.int64)
     for length in range(1, longest + 1):
@@ -34,7 +33,7 @@ def _bases(longest: int) -> np.ndarray:
 
 
 def analyse(samples: np.ndarray, boxes: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:
-    """The coefficients of each box of `samples`, in floats: `[*sides, rows, columns]`."""
+    """Return the coefficients of each box of `samples`, in floats: `[*sides, rows, columns]`."""
     coefficients = np.zeros((*sides, *boxes.shape[:2]))
     bases = _bases(max(sides)) / (1 << BASIS_BITS)
     _analyse(samples, boxes, bases, np.empty(sides), coefficients)
@@ -42,7 +41,7 @@ def analyse(samples: np.ndarray, boxes: np.ndarray, sides: tuple[int, ...]) -> n
 
 
 def synthesise(coefficients: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-    """The inverse of `analyse`, in integers. Coefficients are within ±2²⁸."""
+    """Invert `analyse`, in integers. Coefficients are within ±2²⁸."""
     longest, values = max(coefficients.shape[:2]), np.zeros(coefficients.shape, np.int64)
     work = np.empty((2, longest + 1, longest + _LANES), np.int64)
     _synthesise(np.ascontiguousarray(coefficients), boxes, _bases(longest), work, values)
@@ -73,7 +72,7 @@ def _analyse(
 
 @inlined
 def _pass(source: np.ndarray, basis: np.ndarray, lines: int, length: int, out: np.ndarray) -> None:
-    """`out[x, line] = Σ source[line, j] · basis[j, x]`: transposed. `out[−1]` is spare."""
+    """Set `out[x, line] = Σ source[line, j] · basis[j, x]`: a transpose. `out[−1]` is spare."""
     for line in range(lines):
         for start in range(0, length, _LANES):
             total = splat(np.int64(1 << (BASIS_BITS - 1)), _LANES)

@@ -1,4 +1,4 @@
-"""Decodes the base layer and the sectors of a mosaic."""
+"""The decoder reads the base layer and the sectors of a mosaic."""
 
 import threading
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ BASE_CHUNK = 0
 
 
 class LayeredDecoder:
-    """An `engine.ViewDecoder`. Chunk 0 is the base layer, which it keeps once it has read it.
+    """It is an `engine.ViewDecoder`. Chunk 0 is the base layer, which it keeps once it is read.
 
     Each further chunk is a sector, and needs the base layer alone.
     """
@@ -37,35 +37,37 @@ class LayeredDecoder:
 
     @property
     def chunk_count(self) -> int:
-        """The base layer and the sectors."""
+        """Count the base layer and the sectors."""
         return 1 + len(self._header.sectors)
 
     def name(self, chunk: int) -> str:
-        """The base layer, or a sector by the views at its corners."""
+        """Name the base layer, or a sector by the views at its corners."""
         if chunk == BASE_CHUNK:
             return "base layer"
-        sector, (height, width) = self._header.sectors[chunk - 1], self._header.cells.sites
+        sector, (height, width) = self._header.sectors[chunk - 1], self._header.footprints.sites
         down, right = sector.top - height // 2, sector.left - width // 2
         last = f"[{down + sector.height - 1},{right + sector.width - 1}]"
         return f"the sector from view [{down},{right}] to {last}"
 
     def needs(self, chunk: int) -> Sequence[int]:
-        """The base layer."""
+        """A sector needs the base layer."""
         return () if chunk == BASE_CHUNK else (BASE_CHUNK,)
 
     def chunks_holding(self, wanted: np.ndarray) -> list[int]:
-        """The sectors that hold the samples `wanted`, given as `y · width + x`."""
+        """Return the sectors that hold the samples `wanted`, given as `y · width + x`."""
         places = np.divmod(np.asarray(wanted, np.int64), self._sensor.shape[1])
-        _, _, down, right = self._header.cells.locate(*places)
+        _, _, down, right = self._header.footprints.locate(*places)
         return np.flatnonzero(np.bincount(self._chunk_of_site[down, right])).tolist()
 
     def chunks_for_view(self, view: Pair) -> list[int]:
-        """All that must be read for one view. Its sector comes last."""
-        cells = self._header.cells
-        rows, down = divmod(view[0], cells.lattice.height)
-        if cells.lattice.nearest_view(down, view[1] + rows * cells.lattice.shift) != tuple(view):
+        """Return all that must be read for one view. Its sector comes last."""
+        footprints = self._header.footprints
+        rows, down = divmod(view[0], footprints.lattice.height)
+        if footprints.lattice.nearest_view(
+            down, view[1] + rows * footprints.lattice.shift
+        ) != tuple(view):
             raise UsageError(f"there is no view [{view[0]},{view[1]}]: it is outside the lenslet")
-        return [BASE_CHUNK, int(self._chunk_of_site[cells.site_of_view(view)])]
+        return [BASE_CHUNK, int(self._chunk_of_site[footprints.site_of_view(view)])]
 
     def decode(
         self,
@@ -80,18 +82,25 @@ class LayeredDecoder:
         thread_map(lambda chunk: self._read_sector(chunk, read, out), sectors, threads, progress)
 
     def decode_view(self, view: Pair, read: ReadChunk, threads: int | None = None) -> View:
-        """The view at (down, right), from the base layer and one sector."""
+        """Return the view at (down, right), from the base layer and one sector."""
         sensor, view = self._sensor, (int(view[0]), int(view[1]))
         mosaic = np.zeros(sensor.shape, np.uint16)
         self._read_sector(self.chunks_for_view(view)[-1], read, mosaic)
-        sites = view_sites(self._header.cells.lattice, sensor.shape, sensor.bayer, view)
+        sites = view_sites(self._header.footprints.lattice, sensor.shape, sensor.bayer, view)
         return gather_view(mosaic, sites)
 
     def preview(self, read: ReadChunk, threads: int | None = None) -> np.ndarray:
-        """The level at the centre of each lenslet, three times: uint16 `[rows, columns, 3]`."""
-        cells, levels = self._header.cells, lenslet_levels(self._header, self._read_base(read))
-        rows = (np.arange(cells.lattice.rows) - cells.first[0]).clip(0, cells.count[0] - 1)
-        columns = (np.arange(cells.lattice.columns) - cells.first[1]).clip(0, cells.count[1] - 1)
+        """Return the level at each lenslet's centre, three times: uint16 `[rows, columns, 3]`."""
+        footprints, levels = (
+            self._header.footprints,
+            lenslet_levels(self._header, self._read_base(read)),
+        )
+        rows = (np.arange(footprints.lattice.rows) - footprints.first[0]).clip(
+            0, footprints.count[0] - 1
+        )
+        columns = (np.arange(footprints.lattice.columns) - footprints.first[1]).clip(
+            0, footprints.count[1] - 1
+        )
         return np.repeat(levels[rows][:, columns, None], 3, axis=2)
 
     def _read_base(self, read: ReadChunk) -> Base:
@@ -106,7 +115,7 @@ class LayeredDecoder:
     def _read_sector(self, chunk: int, read: ReadChunk, out: np.ndarray) -> None:
         header, base, sector = self._header, self._read_base(read), self._header.sectors[chunk - 1]
         step, channel = split_chunk(read(chunk), lossless=header.ranks > 0)
-        blocks = header.cells.blocks(sector)
+        blocks = header.footprints.blocks(sector)
         coder = sector_coder(header, sector, blocks, base, channel)
         coder.read()
         place_samples(header, blocks, coder.stack, step, out)

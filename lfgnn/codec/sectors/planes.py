@@ -1,21 +1,20 @@
-"""The loop over a chunk's planes. It is the same code for writing and for reading."""
+"""The loop over a chunk's planes is the same code for writing and for reading."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.core.lanes import LANES, inlined, work_space
-from lfgnn.codec.core.network import Network
+from lfgnn.codec.core.lanes import LANES, Record, aligned_zeros
+from lfgnn.codec.core.network import NO_RECORDER, Network, Recorder, record_inputs
 from lfgnn.codec.core.program.corrector import Corrector, is_active
 from lfgnn.codec.core.rangecoder import CODER, Channel
-from lfgnn.codec.lifting.state import Record
 from lfgnn.codec.sectors.correction import CODED_INDEX, CODED_KIND, MISS, SHIFT
 from lfgnn.codec.sectors.filters import (
     LEVEL,
-    RECIPE,
+    PARAMETERS,
     Filters,
-    code_recipe,
-    follow_recipe,
+    apply_parameters,
+    code_parameters,
     magnitude_at,
     new_filters,
 )
@@ -26,7 +25,7 @@ from lfgnn.codec.sectors.prediction import (
     Model,
     Row,
     along_row,
-    heard_planes,
+    context_planes,
     predict_sites,
 )
 from lfgnn.codec.sectors.stack import (
@@ -41,17 +40,16 @@ from lfgnn.codec.sectors.stack import (
     limited,
 )
 from lfgnn.codec.sectors.trellis import Search, dequantise, new_search, next_state, quantise_row
-from lfgnn.support.jit import bare_kernel
+from lfgnn.support.jit import bare_kernel, inlined
 from lfgnn.support.simd import bit_length
 
 INDEX, KIND = INPUTS // 2, INPUTS // 2 + 1
-"""The columns that follow the network's inputs in a site's record."""
-NO_RECORDS = np.zeros((0, 0, KIND + 1), np.int32)
-_NO_AIMS = np.zeros((0, 0), np.int64)
+"""These columns follow the network's inputs in a site's record."""
+_NO_TARGETS = np.zeros((0, 0), np.int64)
 
 
 class _Work(NamedTuple):
-    """What the loop needs besides the stack."""
+    """It holds what the loop needs besides the stack."""
 
     model: Model
     alphabets: Alphabets
@@ -61,7 +59,7 @@ class _Work(NamedTuple):
 
 
 class PlaneCoder:
-    """Codes the planes of one chunk into its stack, in order."""
+    """It codes the planes of one chunk into its stack, in order."""
 
     def __init__(
         self, stack: Stack, network: Network, corrector: Corrector, ranks: int, channel: Channel
@@ -70,7 +68,12 @@ class PlaneCoder:
         columns = stack.present.shape[2]
         self.stack, self.channel, self.filters = stack, channel, new_filters(stack, ranks > 0)
         self._work = _Work(
-            Model(network, work_space(network.spans[-1, 1] * LANES), corrector, ranks),
+            Model(
+                network,
+                aligned_zeros(network.spans[-1, 1] * LANES, dtype=np.int32),
+                corrector,
+                ranks,
+            ),
             alphabets(ranks > 0),
             new_search(columns),
             Row(*np.full((4, columns + LANES), -1, np.int32)),
@@ -79,29 +82,43 @@ class PlaneCoder:
 
     def read(self) -> None:
         """Read all planes. Any bytes are safe."""
-        recipes = np.zeros((len(self.stack.present), RECIPE), np.int64)
-        self._code(0, recipes, _NO_AIMS, NO_RECORDS)
+        all_parameters = np.zeros((len(self.stack.present), PARAMETERS), np.int64)
+        self._code(0, all_parameters, _NO_TARGETS, NO_RECORDER)
 
-    def write(self, plane: int, recipe: np.ndarray, aims: np.ndarray, records: np.ndarray) -> None:
-        """Write the next plane, whose true values less the trend are `aims [rows, columns]`.
+    def write(
+        self, plane: int, parameters: np.ndarray, targets: np.ndarray, recorder: Recorder
+    ) -> None:
+        """Write the next plane, whose true values less the trend are `targets [rows, columns]`.
 
-        `records`, int32 `[rows, columns, KIND + 1]`, is filled with what the network saw.
+        The `recorder` takes what the network saw, in records of `KIND + 1` columns.
         """
-        self._code(plane, recipe[None], aims.astype(np.int64), records)
+        self._code(plane, parameters[None], targets.astype(np.int64), recorder)
 
-    def _code(self, first: int, recipes: np.ndarray, aims: np.ndarray, records: np.ndarray) -> None:
-        state = self.channel.coder.view(np.int64), self.channel.data, self.stack, self.filters
-        _code_planes(*state, self._work, first, recipes, aims, records)
+    def _code(
+        self, first: int, all_parameters: np.ndarray, targets: np.ndarray, recorder: Recorder
+    ) -> None:
+        registers, data = self.channel.coder.view(np.int64), self.channel.data
+        _code_planes(
+            registers,
+            data,
+            self.stack,
+            self.filters,
+            self._work,
+            first,
+            all_parameters,
+            targets,
+            recorder,
+        )
 
 
 @inlined
 def _code_rank(
     coder: Record, data: np.ndarray, work: _Work, column: int, mean: int, true: int
 ) -> tuple[int, int, int]:
-    """A lossless value, its index and its kind. Indices count towards the side of `mean`."""
+    """Code and return a lossless value, its index and kind. Indices count towards `mean`."""
     nearest = (mean + STEP // 2) >> STEP_BITS
-    lean, scale = mean - STEP * nearest, work.row.scales[column]
-    side, kind = 1 if lean >= 0 else -1, (abs(lean) + STEP // 16) // (STEP // 8)
+    fraction, scale = mean - STEP * nearest, work.row.scales[column]
+    side, kind = 1 if fraction >= 0 else -1, (abs(fraction) + STEP // 16) // (STEP // 8)
     row = work.alphabets.rows[kind, work.row.shapes[column], scale]
     index = side * ((true >> STEP_BITS) - nearest)
     index = code_index(coder, data, row, work.alphabets.shifts[scale], index)
@@ -118,23 +135,23 @@ def _code_row(
     own: Filter,
     y: int,
     state: int,
-    aims: np.ndarray,
-    records: np.ndarray,
+    targets: np.ndarray,
+    recorder: Recorder,
 ) -> int:
-    """Code a predicted row, and give the trellis's state after it."""
-    trends, rests = stack.trend[MARGIN + y, MARGIN:], stack.rest[MARGIN + y, MARGIN:]
+    """Code a predicted row, and return the trellis's state after it."""
+    trends, residuals = stack.trend[MARGIN + y, MARGIN:], stack.residual[MARGIN + y, MARGIN:]
     values = stack.values[GUIDES + plane, MARGIN + y, MARGIN:]
     magnitudes = stack.magnitudes[FIRST_MAGNITUDES + plane, MARGIN + y, MARGIN:]
     present, left, further_left = stack.present[plane, y], 0, 0
     corrects = is_active(work.model.corrector)
     for x in range(len(present)):
-        mean = limited(trends[x] + work.row.rests[x] + along_row(own.taps, left, further_left))
+        mean = limited(trends[x] + work.row.residuals[x] + along_row(own.taps, left, further_left))
         if work.model.ranks:
             mean = min(max(mean, 0), STEP * (work.model.ranks - 1))
         value = (mean + STEP // 2) & -STEP if work.model.ranks and present[x] else mean
         if present[x] and own.magnitude:
             if work.model.ranks:
-                true = trends[x] + aims[y, x] if coder.writing else 0
+                true = trends[x] + targets[y, x] if coder.writing else 0
                 value, index, kind = _code_rank(coder, data, work, x, mean, true)
             else:
                 scale, kind = work.row.scales[x], state & 1
@@ -142,16 +159,17 @@ def _code_row(
                 index = code_index(coder, data, row, work.alphabets.shifts[scale], work.indices[x])
                 value, state = limited(mean + dequantise(state, index)), next_state(state, index)
             magnitudes[x] = min(abs(value - mean), LARGEST_MAGNITUDE)
-            if len(records):
-                records[y, x, INDEX], records[y, x, KIND] = index, kind
+            if len(recorder.rows) and recorder.rows[y, x] >= 0:
+                record = recorder.records[recorder.rows[y, x]]
+                record[INDEX], record[KIND] = index, kind
             if corrects:
                 stack.errors[plane, MARGIN + y, MARGIN + x] = value - mean
-                if work.row.notes[x] >= 0:
-                    note = work.model.corrector.notes[work.row.notes[x]]
-                    note[MISS] = trends[x] + aims[y, x] - mean + note[SHIFT]
-                    note[CODED_INDEX], note[CODED_KIND] = index, kind
+                if work.row.captured[x] >= 0:
+                    captured = work.model.corrector.captured[work.row.captured[x]]
+                    captured[MISS] = trends[x] + targets[y, x] - mean + captured[SHIFT]
+                    captured[CODED_INDEX], captured[CODED_KIND] = index, kind
         left, further_left = value - trends[x], left
-        values[x], rests[x] = value, left
+        values[x], residuals[x] = value, left
     return state
 
 
@@ -205,24 +223,23 @@ def _code_plane(
     work: _Work,
     plane: int,
     own: Filter,
-    aims: np.ndarray,
-    records: np.ndarray,
+    targets: np.ndarray,
+    recorder: Recorder,
 ) -> None:
     (_, rows, columns), state = stack.present.shape, np.int64(0)
-    heard = heard_planes(stack, plane)
+    earlier = context_planes(stack, plane)
     _fill(stack.magnitudes[FIRST_MAGNITUDES + plane], own.magnitude)
     for y in range(rows):
         for x in range(0, columns, LANES):
-            predict_sites(stack, work.model, plane, heard, own, (y, x), work.row)
-            for lane in range(min(columns - x, LANES) if len(records) else 0):
-                for pair in range(INPUTS // 2):
-                    records[y, x + lane, pair] = work.model.values[pair * LANES + lane]
+            predict_sites(stack, work.model, plane, earlier, own, (y, x), work.row)
+            for lane in range(min(columns - x, LANES) if len(recorder.rows) else 0):
+                record_inputs(recorder, y, x + lane, work.model.values, lane, KIND + 1 - INDEX)
         if coder.writing and own.magnitude and not work.model.ranks:
             present, search, indices = stack.present[plane, y], work.search, work.indices
             quantise_row(
-                search, work.alphabets, own.taps, work.row, present, aims[y], state, indices
+                search, work.alphabets, own.taps, work.row, present, targets[y], state, indices
             )
-        state = _code_row(coder, data, stack, work, plane, own, y, state, aims, records)
+        state = _code_row(coder, data, stack, work, plane, own, y, state, targets, recorder)
 
 
 @bare_kernel
@@ -233,19 +250,19 @@ def _code_planes(
     filters: Filters,
     work: _Work,
     first: int,
-    recipes: np.ndarray,
-    aims: np.ndarray,
-    records: np.ndarray,
+    all_parameters: np.ndarray,
+    targets: np.ndarray,
+    recorder: Recorder,
 ) -> None:
-    """Code a plane for each of `recipes`, from plane `first` on.
+    """Code a plane for each of `all_parameters`, from plane `first` on.
 
     `registers` is the channel's coder, as plain numbers.
     """
     coder = registers.view(CODER)[0]
-    for plane in range(first, first + len(recipes)):
-        recipe = recipes[plane - first]
-        code_recipe(coder, data, filters, stack.width, plane, recipe)
-        follow_recipe(stack, filters, plane, recipe)
-        own = Filter(filters.taps[plane], magnitude_at(recipe[LEVEL]))
-        _code_plane(coder, data, stack, work, plane, own, aims, records)
+    for plane in range(first, first + len(all_parameters)):
+        parameters = all_parameters[plane - first]
+        code_parameters(coder, data, filters, stack.width, plane, parameters)
+        apply_parameters(stack, filters, plane, parameters)
+        own = Filter(filters.taps[plane], magnitude_at(parameters[LEVEL]))
+        _code_plane(coder, data, stack, work, plane, own, targets, recorder)
         _finish(stack, plane)

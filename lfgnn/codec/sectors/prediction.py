@@ -1,4 +1,4 @@
-"""The one place where a site's mean, scale and shape are made, for `LANES` sites of a row at once.
+"""A site's mean, scale and shape are made only here, for `LANES` sites of a row at once.
 
 The mean is the trend, plus the taps on the rows above. The two taps on the row itself are added as
 it is coded, since an encoder's search has several pasts in hand. A small network gives the scale
@@ -12,9 +12,10 @@ import numpy as np
 
 from lfgnn.codec.core.dense_layers import UNIT
 from lfgnn.codec.core.distribution import SHAPES
-from lfgnn.codec.core.lanes import LANES, Lanes, inlined, log2
+from lfgnn.codec.core.lanes import LANES, Lanes
+from lfgnn.codec.core.logarithms import log2
 from lfgnn.codec.core.network import Network, run_network, store_pair
-from lfgnn.codec.core.program.corrector import Corrector, is_active, open_note
+from lfgnn.codec.core.program.corrector import Corrector, capture_inputs, is_active
 from lfgnn.codec.sectors.correction import LOG_SCALE, SHAPE, SHIFT, corrections
 from lfgnn.codec.sectors.filters import TAP_BITS, TAP_SITES, TAPS
 from lfgnn.codec.sectors.numbers import SCALES
@@ -33,15 +34,16 @@ from lfgnn.codec.sectors.stack import (
     Stack,
     place,
 )
+from lfgnn.support.jit import inlined
 from lfgnn.support.simd import convert, load, splat, store
 
 INPUTS = 16
 _BRIGHTNESS, _ORDER = 7, 13
-"""Two inputs that a program gets too."""
+"""A program gets these two inputs too."""
 ROW_TAPS = 2
-"""The first taps, which read the row itself."""
+"""So many of the first taps read the row itself."""
 _FLOOR = 6
-"""Added to a magnitude before its logarithm is taken."""
+"""This is added to a magnitude before its logarithm is taken."""
 
 Sites = tuple[tuple[int, int], ...]
 _ABOVE = ((-1, -1), (-1, 0), (-1, 0), (-1, 1))
@@ -50,33 +52,33 @@ _RING = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
 
 
 class Filter(NamedTuple):
-    """What the loop over a plane needs of its recipe, besides the trend."""
+    """It holds what the loop over a plane needs of its parameters, besides the trend."""
 
     taps: np.ndarray
     magnitude: int
-    """About the mean magnitude of the plane's errors, in units, or 0 if it has none."""
+    """It is about the mean magnitude of the plane's errors, in units, or 0 if it has none."""
 
 
 class Model(NamedTuple):
-    """All that a chunk's predictions share."""
+    """It holds all that a chunk's predictions share."""
 
     network: Network
     values: np.ndarray
-    """The network's work space, which starts with its inputs."""
+    """It holds the network's work space, which starts with its inputs."""
     corrector: Corrector
     ranks: int
-    """How many a lossless chunk has, or 0 in a lossy one."""
+    """A lossless chunk has this many ranks, and a lossy one 0."""
 
 
 class Row(NamedTuple):
-    """The prediction of one row: int32 `[columns + LANES]` each."""
+    """It holds the prediction of one row: int32 `[columns + LANES]` each."""
 
-    rests: np.ndarray
-    """The mean less the trend, but for the `ROW_TAPS`."""
+    residuals: np.ndarray
+    """It holds the mean less the trend, but for the `ROW_TAPS`."""
     scales: np.ndarray
     shapes: np.ndarray
-    notes: np.ndarray
-    """The row of the corrector's notes that each site has opened, or −1."""
+    captured: np.ndarray
+    """Each site has this row of the corrector's captures, or −1."""
 
 
 @inlined
@@ -96,7 +98,7 @@ def _at(stack: Stack, pictures: np.ndarray, picture: int, site: tuple[int, int])
 
 @inlined
 def _sum(stack: Stack, picture: int, site: tuple[int, int], around: Sites) -> Lanes:
-    """The sum of a picture's magnitudes at the offsets `around` a site."""
+    """Return the sum of a picture's magnitudes at the offsets `around` a site."""
     total = splat(np.int32(0), LANES)
     for down, right in around:
         total += load(
@@ -107,14 +109,14 @@ def _sum(stack: Stack, picture: int, site: tuple[int, int], around: Sites) -> La
 
 @inlined
 def _earlier(stack: Stack, plane: int, offset: tuple[int, int], otherwise: int) -> int:
-    """The picture of magnitudes of the plane at `offset` from `plane`, if there is one."""
+    """Return the picture of magnitudes of the plane at `offset` from `plane`, if there is one."""
     other, column = plane + offset[0] * stack.width + offset[1], plane % stack.width + offset[1]
     return FIRST_MAGNITUDES + other if other >= 0 and 0 <= column < stack.width else otherwise
 
 
 @inlined
-def heard_planes(stack: Stack, plane: int) -> tuple[int, ...]:
-    """The pictures of magnitudes that `plane` hears: two near ones, and four far ones."""
+def context_planes(stack: Stack, plane: int) -> tuple[int, ...]:
+    """Return the pictures of magnitudes that `plane` reads: two near ones, and four far ones."""
     left = _earlier(stack, plane, (0, -1), _earlier(stack, plane, (-1, 0), BASE_MAGNITUDES))
     above = _earlier(stack, plane, (-1, 0), left)
     return (
@@ -131,19 +133,19 @@ def heard_planes(stack: Stack, plane: int) -> tuple[int, ...]:
 def _inputs(
     stack: Stack,
     plane: int,
-    heard: tuple[int, ...],
+    earlier: tuple[int, ...],
     magnitude: int,
     site: tuple[int, int],
-    rest: Lanes,
+    residual: Lanes,
 ) -> tuple[Lanes, ...]:
-    """The network's inputs. Most are 256·log₂ of a magnitude, less that of its usual size."""
+    """Return the network's inputs. Most are 256·log₂ of a magnitude, less that of the usual one."""
     own, usual, magnitudes = FIRST_MAGNITUDES + plane, stack.usual, stack.magnitudes
     expected, usual_running = _log_of_one(magnitude), _log_of_one(usual[RUNNING])
-    usual_near = _log_of_one((usual[heard[0]] + usual[heard[1]]) >> 1)
-    near = _at(stack, magnitudes, heard[0], site) + _at(stack, magnitudes, heard[1], site)
-    ring = _sum(stack, heard[0], site, _RING) + _sum(stack, heard[1], site, _RING)
+    usual_near = _log_of_one((usual[earlier[0]] + usual[earlier[1]]) >> 1)
+    near = _at(stack, magnitudes, earlier[0], site) + _at(stack, magnitudes, earlier[1], site)
+    ring = _sum(stack, earlier[0], site, _RING) + _sum(stack, earlier[1], site, _RING)
     far, usual_far = near * 0, 0
-    for picture in heard[2:]:
+    for picture in earlier[2:]:
         far, usual_far = far + _at(stack, magnitudes, picture, site), usual_far + usual[picture]
     shorter = min(_at(stack, stack.values, TALLER, site), 0)
     return (
@@ -156,7 +158,7 @@ def _inputs(
         _log(far >> 2) - _log_of_one(usual_far >> 2),
         _log(_at(stack, stack.values, GUIDES if plane else BASE, site)) - expected,
         _log(load(stack.trend, place(stack, 0, site[0], 0, 0) + site[1], LANES)) - expected,
-        _log(rest) - expected,
+        _log(residual) - expected,
         shorter + min(_at(stack, stack.values, WIDER, site), 0),
         usual_near - expected,
         expected - _log_of_one(np.int64(STEP)),
@@ -172,16 +174,15 @@ def _scale_class(log_scale: Lanes) -> Lanes:
 
 
 @inlined
-def _open_notes(
+def _capture_sites(
     corrector: Corrector, present: np.ndarray, column: int, known: tuple[Lanes, ...], out: Row
 ) -> None:
-    """Offer the sites to the corrector's notes, with LOG_SCALE, SHAPE and SHIFT."""
+    """Offer the sites to the corrector to capture, with LOG_SCALE, SHAPE and SHIFT."""
     for lane in range(min(len(present) - column, LANES)):
-        note = out.notes[column + lane] = (
-            open_note(corrector, lane) if present[column + lane] else -1
-        )
-        if note >= 0:
-            row = corrector.notes[note]
+        number = capture_inputs(corrector, lane) if present[column + lane] else -1
+        out.captured[column + lane] = number
+        if number >= 0:
+            row = corrector.captured[number]
             row[LOG_SCALE], row[SHAPE], row[SHIFT] = known[0][lane], known[1][lane], known[2][lane]
 
 
@@ -190,7 +191,7 @@ def predict_sites(
     stack: Stack,
     model: Model,
     plane: int,
-    heard: tuple[int, ...],
+    earlier: tuple[int, ...],
     own: Filter,
     site: tuple[int, int],
     out: Row,
@@ -199,37 +200,37 @@ def predict_sites(
     (row, column), total = site, splat(np.int64(1 << (TAP_BITS - 1)), LANES)
     for tap in range(ROW_TAPS, TAPS):
         at = place(stack, 0, row, TAP_SITES[tap][0], TAP_SITES[tap][1]) + column
-        total += convert(load(stack.rest, at, LANES), np.int64) * own.taps[tap]
-    rest = convert(min(max(total >> TAP_BITS, -LARGEST_VALUE), LARGEST_VALUE), np.int32)
+        total += convert(load(stack.residual, at, LANES), np.int64) * own.taps[tap]
+    residual = convert(min(max(total >> TAP_BITS, -LARGEST_VALUE), LARGEST_VALUE), np.int32)
     if own.magnitude:
-        inputs = _inputs(stack, plane, heard, own.magnitude, site, rest)
+        inputs = _inputs(stack, plane, earlier, own.magnitude, site, residual)
         for pair in range(INPUTS // 2):
             store_pair(model.values, pair, inputs[2 * pair], inputs[2 * pair + 1])
-        _, widening, tail = run_network(model.network, 0, model.values)
-        log_scale = log2(splat(np.int32(own.magnitude), LANES)) + widening
+        _, scale_offset, tail = run_network(model.network, 0, model.values)
+        log_scale = log2(splat(np.int32(own.magnitude), LANES)) + scale_offset
         shape = min(max((tail >> 6) + SHAPES // 2, 0), SHAPES - 1)
         if is_active(model.corrector):
-            mean = load(stack.trend, place(stack, 0, row, 0, 0) + column, LANES) + rest
+            mean = load(stack.trend, place(stack, 0, row, 0, 0) + column, LANES) + residual
             coarseness = (STEP_BITS * UNIT - log_scale) >> 1
             shift, change = corrections(
                 model.corrector,
                 stack,
-                (FIRST_MAGNITUDES + plane, *heard),
+                (FIRST_MAGNITUDES + plane, *earlier),
                 site,
                 model.ranks > 0,
-                (mean, rest, _scale_class(log_scale), shape),
-                (coarseness, widening, inputs[_BRIGHTNESS] >> 2, inputs[_ORDER] >> 1),
+                (mean, residual, _scale_class(log_scale), shape),
+                (coarseness, scale_offset, inputs[_BRIGHTNESS] >> 2, inputs[_ORDER] >> 1),
             )
-            if len(model.corrector.notes):
+            if len(model.corrector.captured):
                 known = log_scale, shape, shift
-                _open_notes(model.corrector, stack.present[plane, row], column, known, out)
-            rest, log_scale = rest + shift, log_scale + change
+                _capture_sites(model.corrector, stack.present[plane, row], column, known, out)
+            residual, log_scale = residual + shift, log_scale + change
         store(out.scales, column, _scale_class(log_scale))
         store(out.shapes, column, shape)
-    store(out.rests, column, rest)
+    store(out.residuals, column, residual)
 
 
 @inlined
 def along_row(taps: np.ndarray, left: Lanes, further_left: Lanes) -> Lanes:
-    """What the rests of the two sites to the left add to a mean. They may be scalars."""
+    """Return what the residuals of the two sites to the left add to a mean. They may be scalars."""
     return (left * taps[0] + further_left * taps[1] + (1 << (TAP_BITS - 1))) >> TAP_BITS

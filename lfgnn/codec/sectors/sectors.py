@@ -1,9 +1,9 @@
-"""Where a sector's samples lie on the sensor.
+"""This module finds where a sector's samples lie on the sensor.
 
-The lattice takes each sample to a site, and every lenslet has a cell of `height × width` sites
-around its centre. A sector is one rectangle of the cell. Under each lenslet it is a small block of
-neighbouring samples. The lattice has more sites than the sensor has samples, so blocks differ a
-little in size, and in where they lie behind their lenslet.
+The lattice takes each sample to a site, and every lenslet has a footprint of `height × width` sites
+around its centre. A sector is one rectangle of the footprint. Under each lenslet it is a small
+block of neighbouring samples. The lattice has more sites than the sensor has samples, so blocks
+differ a little in size, and in where they lie behind their lenslet.
 """
 
 from dataclasses import dataclass
@@ -18,14 +18,14 @@ from lfgnn.optics.geometry.viewmap import EMPTY, site_on_sensor
 from lfgnn.support.jit import bare_kernel, inner
 
 LONGEST_SIDE = 64
-"""Of a block, in samples."""
+"""A block's sides have at most this many samples."""
 _SPARE_ENTRIES = 1 << 22
 
 Pair = tuple[int, int]
 
 
 class Sector(NamedTuple):
-    """A rectangle of the cell, in sites from its corner."""
+    """It is a rectangle of the footprint, in sites from its corner."""
 
     top: int
     left: int
@@ -37,30 +37,30 @@ class Sector(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """A sector's blocks, which form a picture of `[rows, columns]`."""
+    """It holds a sector's blocks, which form a picture of `[rows, columns]`."""
 
     boxes: np.ndarray
-    """int64 `[rows, columns, 4]`: top, left, height and width on the sensor, or zeros."""
+    """It holds top, left, height and width on the sensor, or zeros: int64 `[rows, columns, 4]`."""
     slips: np.ndarray
-    """int64 `[rows, columns, 2]`: a box's middle less its sites', down and right, in 256ths."""
+    """Each int64 pair is a box's middle less its sites', down and right, in 256ths."""
     index: np.ndarray  # type: ignore[assignment]
-    """int64 `[height, width, rows, columns]`: `y · width + x` of each place in each box, or EMPTY
-    where the box is smaller or the sample is another block's."""
+    """This int64 `[height, width, rows, columns]` is `y · width + x` of each place in each box, or
+    EMPTY where the box is smaller or the sample is another block's."""
 
 
 @dataclass(frozen=True)
-class Cells:
-    """The lenslets whose cells cover a sensor."""
+class Footprints:
+    """It holds the lenslets whose footprints cover a sensor."""
 
     lattice: Lattice
     shape: Pair
     first: Pair
-    """The lattice's row and column of the first lenslet. The row is even."""
+    """These are the lattice's row and column of the first lenslet. The row is even."""
     count: Pair
 
     @classmethod
-    def of(cls, sensor: Sensor) -> "Cells":
-        """The cells of `sensor`, or a StreamError if its lattice is unfit."""
+    def of(cls, sensor: Sensor) -> "Footprints":
+        """Return the footprints of `sensor`, or a StreamError if its lattice is unfit."""
         lattice, (height, width) = sensor.lattice, sensor.shape
         if lattice is None:
             raise StreamError("codec=layered needs a lenslet lattice, and there is none")
@@ -68,18 +68,18 @@ class Cells:
         first = int(v.min()) // lattice.height & ~1, (int(u.min()) - lattice.shift) // lattice.width
         last = int(v.max()) // lattice.height, int(u.max()) // lattice.width
         count = last[0] - first[0] + 1, last[1] - first[1] + 1
-        cells = cls(lattice, sensor.shape, first, count)
-        cells.check_room(count[0] * count[1] * lattice.height * lattice.width // 8)
-        return cells
+        footprints = cls(lattice, sensor.shape, first, count)
+        footprints.check_room(count[0] * count[1] * lattice.height * lattice.width // 8)
+        return footprints
 
     @property
     def sites(self) -> Pair:
-        """The height and width of a cell."""
+        """Return the height and width of a footprint."""
         return self.lattice.height, self.lattice.width
 
     @property
     def is_roomy(self) -> bool:
-        """Whether any sector that an encoder cuts is sure to pass `check_room`."""
+        """Say whether any sector that an encoder cuts is sure to pass `check_room`."""
         sites = self.count[0] * self.count[1] * self.sites[0] * self.sites[1]
         return sites <= 3 * self.shape[0] * self.shape[1] + _SPARE_ENTRIES // 2
 
@@ -89,20 +89,20 @@ class Cells:
             raise StreamError("the lattice or a sector does not suit the sensor's size")
 
     def locate(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each sample's lenslet (row, column), counted from `first`, and its site in the cell."""
+        """Return each sample's lenslet (row, column) from `first`, and its site in that."""
         v, u = _from_corner(self.lattice, y, x)
         row, down = np.divmod(v, self.lattice.height)
         column, right = np.divmod(u - (row & 1) * self.lattice.shift, self.lattice.width)
         return row - self.first[0], column - self.first[1], down, right
 
     def site_of_view(self, view: Pair) -> Pair:
-        """Where a view lies in the cell. The tips of a hexagon lie in a neighbour's cell."""
+        """Return where a view lies in the footprint. A hexagon's tips lie in a neighbour's."""
         height, width = self.sites
         rows, down = divmod(view[0] + height // 2, height)
         return down, (view[1] + width // 2 + rows * self.lattice.shift) % width
 
     def blocks(self, sector: Sector) -> Blocks:
-        """The blocks of `sector`."""
+        """Return the blocks of `sector`."""
         lattice = self.lattice
         rows = np.arange(self.count[0]) + self.first[0]
         columns = np.arange(self.count[1]) + self.first[1]
@@ -123,21 +123,21 @@ class Cells:
 
 
 def _from_corner(lattice: Lattice, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The site of each sample, counted from the corner of the cell of the lattice's lenslet 0."""
+    """Return each sample's site, counted from the corner of the footprint of lenslet 0."""
     (a, b, c, d), (tx, ty) = lattice.matrix, lattice.offset
     v, u = (c * x + d * y + ty) >> FRACTION, (a * x + b * y + tx) >> FRACTION
     return v + lattice.height // 2, u + lattice.width // 2
 
 
 def _spans(lenslets: np.ndarray, period: int, start: int, length: int, cuts: int) -> np.ndarray:
-    """Along one axis, each block's first and last site: `[lenslets · cuts, 2]`."""
+    """Return each block's first and last site along one axis: `[lenslets · cuts, 2]`."""
     ends = lenslets[:, None] * period - period // 2 + start + np.arange(cuts + 1) * length // cuts
     return np.stack([ends[:, :-1].ravel(), ends[:, 1:].ravel() - 1], axis=1)
 
 
 @inner
 def _sites(spans: tuple[np.ndarray, ...], row: int, column: int) -> tuple[int, int, int, int]:
-    """A block's first and last row of sites, and its first and last column."""
+    """Return a block's first and last row of sites, and its first and last column."""
     downs, rights, shifts = spans
     shift = shifts[row]
     return downs[row, 0], downs[row, 1], rights[column, 0] + shift, rights[column, 1] + shift
@@ -154,7 +154,7 @@ def _holds(forward: tuple[int, ...], sites: tuple[int, ...], y: int, x: int) -> 
 def _window(
     forward: tuple[int, ...], inverse: tuple[int, ...], shape: Pair, sites: tuple[int, ...]
 ) -> tuple[int, int, int, int]:
-    """The first and last row and column of the sensor in which a block's samples can lie."""
+    """Return the first and last row and column of the sensor in which a block's samples can lie."""
     x, y = site_on_sensor(forward, inverse, sites[2], sites[0])
     across, down = sites[3] - sites[2], sites[1] - sites[0]
     x += (inverse[0] * across + inverse[1] * down) >> 1
@@ -171,7 +171,7 @@ def _window(
 
 @inner
 def _slip(down: int, across: int, offset: int, box: tuple[int, ...], twice_middle: int) -> int:
-    """The site coordinate of a box's middle, less that of its sites' middle, in 256ths."""
+    """Return the site coordinate of a box's middle, less that of its sites' middle, in 256ths."""
     top, bottom, left, right = box
     twice = down * (top + bottom) + across * (left + right) + 2 * offset
     return min(max((twice >> (FRACTION - 7)) - 128 * twice_middle, -256), 256)

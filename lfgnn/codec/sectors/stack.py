@@ -1,4 +1,4 @@
-"""The pictures that are known while a chunk is coded.
+"""The stack holds the pictures that are known while a chunk is coded.
 
 A chunk is `height × width` planes, each with one value for each block: `[rows, columns]`. In a
 lossless sector plane (i, j) holds sample (i, j) of every block, and in a lossy one coefficient
@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.core.lanes import LANES, inlined
+from lfgnn.codec.core.lanes import LANES
 from lfgnn.codec.sectors.sectors import Blocks
+from lfgnn.support.jit import inlined
 
 STEP_BITS = 6
 STEP = 1 << STEP_BITS
-"""A quantiser's step, or one rank of a lossless sector, in the units of a plane."""
+"""A quantiser's step, or one rank of a lossless sector, is this many units of a plane."""
 LARGEST_VALUE = 1 << 28
 LARGEST_MAGNITUDE = 1 << 19
 MARGIN = 3
-"""Sites around each picture, so that no neighbour is out of bounds."""
+"""So many sites lie around each picture, so that no neighbour is out of bounds."""
 
 ZERO, CONSTANT, ONE, DOWN, ACROSS = range(5)
 SLIP_DOWN, SLIP_RIGHT, SLIP_DOWN_SQUARED, SLIP_RIGHT_SQUARED, SLIP_BOTH, TALLER, WIDER = range(
@@ -33,31 +34,31 @@ RUNNING, BASE_MAGNITUDES, FIRST_MAGNITUDES = range(3)
 
 
 class Stack(NamedTuple):
-    """Arrays whose last two axes are a picture with its margin. All but `present` are int32."""
+    """Its arrays' last two axes are a picture with its margin. All but `present` are int32."""
 
     values: np.ndarray
-    """The guides, then the planes."""
+    """The guides come first, and then the planes."""
     magnitudes: np.ndarray
-    """How far each plane's values were from their means. RUNNING is an average over the latest
-    planes, in 256ths of each one's usual magnitude."""
+    """It says how far each plane's values were from their means. RUNNING is an average over the
+    latest planes, in 256ths of each one's usual magnitude."""
     errors: np.ndarray
-    """Each plane's values less their means, and zero where none is coded. Kept for a program."""
+    """A program reads these: each plane's values less their means, or 0 where none is coded."""
     usual: np.ndarray
-    """int64: the mean of each picture of `magnitudes`."""
+    """It holds the mean of each picture of `magnitudes`: int64."""
     present: np.ndarray
-    """bool `[planes, rows, columns]`, with no margin: whether a block has this value."""
+    """This bool `[planes, rows, columns]` has no margin, and says whether a block has the value."""
     trend: np.ndarray
-    """Of the plane at hand: what the guides and the earlier planes say of it."""
-    rest: np.ndarray
-    """Of the plane at hand: its values less `trend`, as far as they are known, and else zero."""
+    """It is what the guides and the earlier planes say of the plane at hand."""
+    residual: np.ndarray
+    """It is that plane's values less `trend`, as far as they are known, and else zero."""
     width: int
     """Plane (i, j) has the number `i · width + j`."""
     staggered: int
-    """1 if odd rows lie half a site to the right, else 0."""
+    """It is 1 if odd rows lie half a site to the right, and else 0."""
 
 
 def new_stack(present: np.ndarray, staggered: bool) -> Stack:
-    """The stack for planes `present [height, width, rows, columns]`, with no base and no slips."""
+    """Make a stack for `present [height, width, rows, columns]`, with no base or slips."""
     height, width, rows, columns = present.shape
     picture = (rows + 2 * MARGIN, columns + 2 * MARGIN + LANES)
     values = np.zeros((GUIDES + height * width, *picture), np.int32)
@@ -66,8 +67,8 @@ def new_stack(present: np.ndarray, staggered: bool) -> Stack:
     usual = np.zeros(len(magnitudes), np.int64)
     values[CONSTANT], values[ONE], magnitudes[RUNNING], usual[RUNNING] = 1 << 20, 256, 256, 256
     flat = np.ascontiguousarray(present.reshape(-1, rows, columns))
-    trend, rest = np.zeros((2, *picture), np.int32)
-    stack = Stack(values, magnitudes, errors, usual, flat, trend, rest, width, int(staggered))
+    trend, residual = np.zeros((2, *picture), np.int32)
+    stack = Stack(values, magnitudes, errors, usual, flat, trend, residual, width, int(staggered))
     guides = inside(stack, values)
     guides[DOWN] = (512 * np.arange(rows) // rows - 256)[:, None]
     guides[ACROSS] = 512 * np.arange(columns) // columns - 256
@@ -77,7 +78,7 @@ def new_stack(present: np.ndarray, staggered: bool) -> Stack:
 def sector_stack(
     blocks: Blocks, present: np.ndarray, base: Stack, cuts: tuple[int, int], staggered: bool
 ) -> Stack:
-    """The stack for a sector, with the guides from its blocks and from the coded `base`."""
+    """Return the stack for a sector, with the guides from its blocks and from the coded `base`."""
     stack = new_stack(present, staggered)
     guides, (down, right) = inside(stack, stack.values), np.moveaxis(blocks.slips, -1, 0)
     guides[SLIP_DOWN], guides[SLIP_RIGHT], guides[SLIP_BOTH] = down, right, down * right >> 8
@@ -96,14 +97,14 @@ def sector_stack(
 
 
 def inside(stack: Stack, pictures: np.ndarray) -> np.ndarray:
-    """`pictures` of the stack without their margins."""
+    """Return `pictures` of the stack without their margins."""
     rows, columns = stack.present.shape[1:]
     return pictures[..., MARGIN : MARGIN + rows, MARGIN : MARGIN + columns]
 
 
 @inlined
 def place(stack: Stack, picture: int, row: int, down: int, right: int) -> int:
-    """The flat index of the neighbour at (down, right) of the first site in a picture's `row`."""
+    """Return the flat index at (down, right) from the first site in a picture's `row`."""
     height, width = stack.trend.shape
     right += stack.staggered & row & down
     return (picture * height + MARGIN + row + down) * width + MARGIN + right
@@ -111,5 +112,5 @@ def place(stack: Stack, picture: int, row: int, down: int, right: int) -> int:
 
 @inlined
 def limited(value: int) -> int:
-    """`value`, within the range of a plane."""
+    """Return `value`, within the range of a plane."""
     return min(max(value, -LARGEST_VALUE), LARGEST_VALUE)

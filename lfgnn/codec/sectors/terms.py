@@ -1,4 +1,4 @@
-"""The terms of a plane's trend: what the guides and the earlier planes can say about it.
+"""The terms of a plane's trend are what the guides and the earlier planes can say about it.
 
 A term is `(first − second) · factor`, of three pictures in the stack, and the trend is a weighted
 sum of terms. A term that names a plane which is not there, or not yet, is void.
@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.core.lanes import LANES, Lanes, inlined
+from lfgnn.codec.core.lanes import LANES, Lanes
 from lfgnn.codec.sectors import stack as guide
 from lfgnn.codec.sectors.stack import BASE, GUIDES, LARGEST_VALUE, ONE, ZERO, Stack, place
-from lfgnn.support.jit import kernel
+from lfgnn.support.jit import inlined, kernel
 from lfgnn.support.simd import convert, load, lowest_bit, splat, store
 
 WEIGHT_BITS = 24
@@ -22,7 +22,7 @@ _GUIDE, _PLANE, _BESIDE, _ANCHOR = range(4)
 
 
 class Source(NamedTuple):
-    """A picture, read at the site (down, right) from the one that is predicted.
+    """It is a picture, read at the site (down, right) from the one that is predicted.
 
     It is guide i, plane (i, j), the plane at (i, j) from this one, or the anchor: the plane to the
     left of this one, and in the first column the plane above.
@@ -35,12 +35,12 @@ class Source(NamedTuple):
     right: int = 0
 
     def at(self, down: int, right: int) -> "Source":
-        """The same picture, at another site."""
+        """Return the same picture, at another site."""
         return self._replace(down=down, right=right)
 
 
 class Term(NamedTuple):
-    """`(first − second) · factor`."""
+    """It stands for `(first − second) · factor`."""
 
     first: Source
     second: Source = Source(_GUIDE, ZERO)
@@ -60,7 +60,7 @@ def _cross(source: Source) -> list[Term]:
 
 
 def _shaded(source: Source) -> list[Term]:
-    """A brightness, and its product with each factor."""
+    """Return a brightness, and its product with each factor."""
     return [Term(source, factor=factor) for factor in range(ONE, BASE)]
 
 
@@ -71,7 +71,7 @@ _EARLIER = [(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)]
 _FURTHER = [(-1, -2), (-2, -1), (-2, 1), (-1, 2), (-2, -2), (-2, 2), (0, -3), (-3, 0)]
 
 FIRST_TERMS = [_CONSTANT, *_shaded(_BASE), *(Term(_BASE.at(*site), _BASE) for site in _AROUND)]
-"""Of plane (0, 0). A sector sees the base layer's picture shifted and blurred, by depth."""
+"""These serve plane (0, 0). A sector sees the base layer shifted and blurred, by depth."""
 COEFFICIENT_TERMS = [
     _CONSTANT,
     *_shaded(_MEAN),
@@ -85,7 +85,7 @@ COEFFICIENT_TERMS = [
     *_cross(_beside(0, -2))[:2],
     *_cross(_beside(-2, 0))[2:],
 ]
-"""Of the other planes of a lossy sector."""
+"""These serve the other planes of a lossy sector."""
 SAMPLE_TERMS = [
     _CONSTANT,
     *_shaded(_NEAREST),
@@ -95,13 +95,13 @@ SAMPLE_TERMS = [
     *_cross(_beside(-1, 0)),
     *_slopes(_beside(-1, -1)),
 ]
-"""Of the other planes of a lossless sector."""
+"""These serve the other planes of a lossless sector."""
 TERMS = max(map(len, (FIRST_TERMS, COEFFICIENT_TERMS, SAMPLE_TERMS)))
 
 
 @functools.lru_cache(64)
 def plane_terms(height: int, width: int, lossless: bool) -> np.ndarray:
-    """The kernels' view of the terms: int64 `[planes, TERMS, 7]`.
+    """Return the kernels' view of the terms: int64 `[planes, TERMS, 7]`.
 
     A row is the first picture, its down and right, the same of the second, and the factor.
     """
@@ -117,7 +117,7 @@ def plane_terms(height: int, width: int, lossless: bool) -> np.ndarray:
 
 
 def _picture(source: Source, planes: np.ndarray, width: int) -> np.ndarray:
-    """The number in the stack of `source`, for each of `planes`, or VOID."""
+    """Return the number in the stack of `source`, for each of `planes`, or VOID."""
     if source.kind == _GUIDE:
         return np.full_like(planes, source.i)
     i, j = np.divmod(planes, width)
@@ -131,7 +131,7 @@ def _picture(source: Source, planes: np.ndarray, width: int) -> np.ndarray:
 
 @inlined
 def _term_at(stack: Stack, term: np.ndarray, row: int, column: int) -> Lanes:
-    """A term at `LANES` sites, as int64."""
+    """Return a term at `LANES` sites, as int64."""
     first = load(stack.values, place(stack, term[0], row, term[1], term[2]) + column, LANES)
     second = load(stack.values, place(stack, term[3], row, term[4], term[5]) + column, LANES)
     factor = load(stack.values, place(stack, term[6], row, 0, 0) + column, LANES)
@@ -140,7 +140,7 @@ def _term_at(stack: Stack, term: np.ndarray, row: int, column: int) -> Lanes:
 
 @inlined
 def measure_term(stack: Stack, term: np.ndarray, out: np.ndarray) -> int:
-    """Write a term into the picture `out`, and give its size: one more than its mean magnitude."""
+    """Write a term into the picture `out`, and return its size: 1 more than its mean magnitude."""
     (_, rows, columns), total = stack.present.shape, 0
     for row in range(rows):
         start = place(stack, 0, row, 0, 0)
@@ -154,7 +154,7 @@ def measure_term(stack: Stack, term: np.ndarray, out: np.ndarray) -> int:
 
 @kernel
 def measure_terms(stack: Stack, terms: np.ndarray, out: np.ndarray, sizes: np.ndarray) -> None:
-    """`measure_term` of each of `terms`, into `out[term]`."""
+    """Run `measure_term` on each of `terms`, into `out[term]`."""
     for number in range(len(terms)):
         sizes[number] = measure_term(stack, terms[number], out[number])
 

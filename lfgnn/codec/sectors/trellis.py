@@ -1,8 +1,8 @@
-"""Trellis-coded quantisation of a row, with the prediction inside the search.
+"""Trellis-coded quantisation chooses a row's indices, with the prediction inside the search.
 
 The even quantiser has the even multiples of the step, and the odd one has zero and the odd
 multiples. The parities of the indices drive a register of three bits, whose lowest picks the next
-quantiser. The search has a vector lane for each state, which keeps the rests along its own best
+quantiser. The search has a vector lane for each state, which keeps the residuals along its own best
 path and predicts from them.
 """
 
@@ -10,52 +10,53 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.core.lanes import Lanes, inlined
+from lfgnn.codec.core.lanes import Lanes
 from lfgnn.codec.sectors.numbers import ESCAPE, Alphabets
 from lfgnn.codec.sectors.prediction import Row, along_row
 from lfgnn.codec.sectors.stack import STEP, STEP_BITS
+from lfgnn.support.jit import inlined
 from lfgnn.support.simd import convert, gather, ramp, select, splat, store
 
 STATES = 8
-_WORTH = np.float32(0.36 * STEP**2)
-"""The squared error, in units, that is worth one bit."""
+_LAMBDA = np.float32(0.36 * STEP**2)
+"""This squared error, in units, is worth one bit."""
 _NEVER = np.float32(1e30)
 
 
 class Search(NamedTuple):
-    """The space to search one row. A branch is `parity · STATES + state`."""
+    """It holds the space to search one row. A branch is `parity · STATES + state`."""
 
     costs: np.ndarray
-    """float32 `[branches]`: of the best path through each branch at the site in hand."""
-    rests: np.ndarray
-    """int64 `[2, branches]`: the rest at that site on those paths, and at the one before."""
+    """These float32 `[branches]` are those of the best path through each, at the site in hand."""
+    residuals: np.ndarray
+    """These int64 `[2, branches]` are those paths' residuals at that site and the one before."""
     indices: np.ndarray
-    """int32 `[columns, branches]`."""
-    trail: np.ndarray
-    """int32 `[columns, STATES]`: the branch that led to each state."""
+    """It is int32 `[columns, branches]`."""
+    survivors: np.ndarray
+    """It holds the branch that led to each state: int32 `[columns, STATES]`."""
 
 
 def new_search(columns: int) -> Search:
-    """A search for rows of so many sites."""
+    """Return a search for rows of so many sites."""
     paths = np.zeros(2 * STATES, np.float32), np.zeros((2, 2 * STATES), np.int64)
     return Search(*paths, *(np.zeros((columns, n), np.int32) for n in (2 * STATES, STATES)))
 
 
 @inlined
 def next_state(state: int, index: int) -> int:
-    """The register after `index`."""
+    """Return the register after `index`."""
     return (state >> 1) ^ 5 * (state & 1) ^ 2 * (index & 1)
 
 
 @inlined
 def dequantise(state: int, index: int) -> int:
-    """The error, in units, that `index` stands for."""
+    """Return the error, in units, that `index` stands for."""
     return STEP * (2 * index - (state & 1) * ((index > 0) - (index < 0)))
 
 
 @inlined
 def _branch_into(parity: int) -> Lanes:
-    """For each state, the branch of this parity that leads to it: `next_state`, backwards."""
+    """Return the branch of this parity that leads to each state: `next_state`, backwards."""
     odd = ramp(STATES) >> 2
     return ((ramp(STATES) ^ odd * 5 ^ 2 * parity) << 1 | odd) + parity * STATES
 
@@ -81,9 +82,11 @@ def _try_parity(
     symbol = min((size + size + ((1 << shift) - 1)) >> shift, ESCAPE)
     table = (odd * shapes + row.shapes[column]) * scales + scale
     miss = convert(abs(errors) - magnitude, np.float32)
-    costs += miss * miss + gather(alphabets.costs, table * symbols + symbol) * _WORTH
+    costs += miss * miss + gather(alphabets.costs, table * symbols + symbol) * _LAMBDA
     store(search.costs, parity * STATES, costs)
-    store(search.rests, parity * STATES, select(errors < 0, means - magnitude, means + magnitude))
+    store(
+        search.residuals, parity * STATES, select(errors < 0, means - magnitude, means + magnitude)
+    )
     index = convert(select(errors < 0, 0 - size, size), np.int32)
     store(search.indices, (2 * column + parity) * STATES, index)
 
@@ -95,31 +98,34 @@ def quantise_row(
     taps: np.ndarray,
     row: Row,
     present: np.ndarray,
-    aims: np.ndarray,
+    targets: np.ndarray,
     state: int,
     indices: np.ndarray,
 ) -> None:
-    """The `indices` of least error and rate for the true rests `aims`, starting from `state`."""
+    """Set the `indices` of least error and rate for the residuals `targets`, from `state` on."""
     costs = select(ramp(STATES) == state, splat(np.float32(0), STATES), _NEVER)
     left = further_left = splat(np.int64(0), STATES)
     for column in range(len(present)):
-        means = along_row(taps, left, further_left) + row.rests[column]
+        means = along_row(taps, left, further_left) + row.residuals[column]
         if not present[column]:
             left, further_left = means, left
             continue
         for parity in range(2):
             _try_parity(
-                search, alphabets, row, column, parity, (costs, means, aims[column] - means)
+                search, alphabets, row, column, parity, (costs, means, targets[column] - means)
             )
-            store(search.rests, (2 + parity) * STATES, left)
+            store(search.residuals, (2 + parity) * STATES, left)
         even, odd = gather(search.costs, _branch_into(0)), gather(search.costs, _branch_into(1))
         branch, costs = select(odd < even, _branch_into(1), _branch_into(0)), min(even, odd)
-        left, further_left = gather(search.rests, branch), gather(search.rests, branch + 2 * STATES)
-        store(search.trail, column * STATES, branch)
+        left, further_left = (
+            gather(search.residuals, branch),
+            gather(search.residuals, branch + 2 * STATES),
+        )
+        store(search.survivors, column * STATES, branch)
     store(search.costs, 0, costs)
     for other in range(STATES):
         state = other if search.costs[other] < search.costs[state] else state
     for column in range(len(present) - 1, -1, -1):
         if present[column]:
-            taken = search.trail[column, state]
+            taken = search.survivors[column, state]
             indices[column], state = search.indices[column, taken], taken % STATES

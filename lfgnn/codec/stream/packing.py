@@ -4,6 +4,7 @@ import json
 import lzma
 import math
 import zlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,11 @@ def senseless(what: str) -> StreamError:
 def pack(document: dict[str, Any]) -> bytes:
     """A header as it is stored."""
     return pack_plain(to_plain(document))
+
+
+def packed_size(tables: dict[str, np.ndarray], chunks: Iterable[bytes] = ()) -> int:
+    """Estimate the bytes that a stream spends on these tables and chunks."""
+    return len(pack(tables)) + sum(map(len, chunks))
 
 
 def pack_plain(plain: bytes) -> bytes:

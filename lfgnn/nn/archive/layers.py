@@ -11,9 +11,9 @@ from lfgnn.codec.core.dense_layers import (
     layer_spans,
 )
 from lfgnn.codec.core.distribution import (
-    CELLS,
-    CELLS_A_SCALE,
     PRECISION,
+    SEGMENTS,
+    SEGMENTS_PER_SCALE,
     SHAPES,
     cumulative_table,
 )
@@ -95,7 +95,7 @@ class ArchiveNetwork(Module):
         z = (bins - shift) * torch.exp2(-log_scale.clamp(-WIDEST, WIDEST))
         # The shapes are symmetric, and floats are finer in the lower tail.
         z = torch.where(z.sum(dim=-1, keepdim=True) > 0, -z.flip(-1), z)
-        cell, along = _whole_and_part(z * CELLS_A_SCALE + CELLS // 2, CELLS)
+        cell, along = _whole_and_part(z * SEGMENTS_PER_SCALE + SEGMENTS // 2, SEGMENTS)
         row, blend = _whole_and_part(4 * shape + (SHAPES - 1) / 2, SHAPES - 1)
         table = self.cumulative.to(z.dtype)
         heavy, light = (table[r, cell].lerp(table[r, cell + 1], along) for r in (row, row + 1))

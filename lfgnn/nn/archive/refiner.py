@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from lfgnn.codec.archive.entropy.cells import GRADE_BITS
 from lfgnn.codec.archive.header import Refiner
 from lfgnn.codec.archive.predictor.refining import usual_grade
+from lfgnn.codec.archive.quantiser import GRADE_BITS
 from lfgnn.codec.core.dense_layers import UNIT
 from lfgnn.nn.archive.layers import ArchiveNetwork, shifted
 from lfgnn.nn.archive.predictor import GatherByType

@@ -80,7 +80,7 @@ class Twin:
         steps = self._steps
         sizes = {
             "steps": (len(steps), format.MOST_STEPS),
-            "values": (1 + self._inputs + sum(step.size for step in steps), format.MOST_CELLS),
+            "values": (1 + self._inputs + sum(step.size for step in steps), format.MOST_REGISTERS),
             "products": (
                 sum(
                     format.cost_of(len(step.operands), step.operands.shape[1], step.width)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfgnn.codec.core.program.examples import Examples
+from lfgnn.codec.core.program.corrector import CodedValues
 from lfgnn.codec.core.program.steps import TABLE, Program
 from lfgnn.codec.engine import Coded, Tables
 from lfgnn.nn.correction import Neighbourhood
@@ -16,7 +16,7 @@ from lfgnn.training.recipe import Mosaic
 class TrialEncode:
     """The result of coding one mosaic with the real codec, with the features that it captured."""
 
-    examples: Examples
+    examples: CodedValues
     values: int
     """How many values the examples were drawn from."""
     size: int
@@ -26,7 +26,7 @@ class TrialEncode:
 
 def no_examples(inputs: int, coded: Coded) -> TrialEncode:
     """Describe a mosaic that was coded with no mean or scale, such as a flat one."""
-    nothing = Examples.of(np.zeros((0, inputs)), *np.zeros((2, 0, 2)), *np.zeros((2, 0)))
+    nothing = CodedValues.of(np.zeros((0, inputs)), *np.zeros((2, 0, 2)), *np.zeros((2, 0)))
     return TrialEncode(nothing, 0, sum(map(len, coded.chunks)), coded.reconstruction)
 
 

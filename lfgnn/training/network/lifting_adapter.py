@@ -5,7 +5,7 @@ from lfgnn.codec.core.program.steps import Program
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.context import correction as inputs
 from lfgnn.codec.lifting.encoder import encode
-from lfgnn.codec.lifting.fit.lessons import examples_of
+from lfgnn.codec.lifting.fit.trial import coded_values
 from lfgnn.codec.lifting.layout import (
     GREEN_RESIDUAL,
     GUIDES,
@@ -67,8 +67,10 @@ class LiftingAdapter(EngineAdapter):
         self, mosaic: Mosaic, step: float | None, program: Program | None, count: int
     ) -> TrialEncode:
         samples, model = mosaic.samples, Model(self._codec, self.tables)
-        corrector = Corrector.of(program, inputs.INPUTS).noting(count, inputs.NOTED, samples.size)
+        corrector = Corrector.of(program, inputs.INPUTS).capturing(
+            count, inputs.CAPTURED, samples.size
+        )
         coded = encode(samples, mosaic.sensor, model, step, threads=1, corrector=corrector)
-        examples = examples_of(coded.tables, *corrector.written())
+        examples = coded_values(coded.tables, *corrector.captures())
         size = sum(map(len, coded.chunks))
         return TrialEncode(examples, corrector.offered, size, coded.reconstruction)

@@ -7,9 +7,9 @@ from lfgnn.codec.core.program.corrector import Corrector
 from lfgnn.codec.core.program.steps import Program
 from lfgnn.codec.engine import Options, Tables
 from lfgnn.codec.sectors import correction as inputs
+from lfgnn.codec.sectors.correction import coded_values
 from lfgnn.codec.sectors.encoder import PROGRAM_IN_MODEL, suits
-from lfgnn.codec.sectors.fit.program import examples_of
-from lfgnn.codec.sectors.fit.rounds import Rounds
+from lfgnn.codec.sectors.fit.rounds import SectorEncoder
 from lfgnn.nn.correction import Neighbourhood, Node, Role
 from lfgnn.training.network.adapter import EngineAdapter, TrialEncode
 from lfgnn.training.network.archive_adapter import ArchiveAdapter
@@ -28,7 +28,14 @@ def _neighbourhood() -> Neighbourhood:
     """
     kind = [inputs.COARSENESS, inputs.LOSSLESS]
     closest = [2 * inputs.NODES.index((plane, 0, 0)) for plane in (inputs.LEFT, inputs.ABOVE)]
-    own = [inputs.REST, inputs.MEAN, *kind, inputs.WIDENING, inputs.BRIGHTNESS, inputs.ORDER]
+    own = [
+        inputs.RESIDUAL,
+        inputs.MEAN,
+        *kind,
+        inputs.SCALE_OFFSET,
+        inputs.BRIGHTNESS,
+        inputs.ORDER,
+    ]
     nodes = [Node(Role.TARGET, (0, 0), own + closest)]
     for number, (plane, *site) in enumerate(inputs.NODES):
         down, right = np.add(site, np.multiply(_PLANES[plane], _PLANES_APART)).tolist()
@@ -57,10 +64,14 @@ class SectorAdapter(EngineAdapter):
     ) -> TrialEncode:
         samples = np.ascontiguousarray(mosaic.samples, np.uint16)
         options = Options(codec="layered", step=step)
-        rounds = Rounds(samples, mosaic.sensor, options, None if step else find_levels(samples))
-        rounds.encode()
-        corrector = Corrector.of(program, inputs.INPUTS).noting(count, inputs.NOTED, samples.size)
-        size, out = rounds.observe(corrector)
+        encoder = SectorEncoder(
+            samples, mosaic.sensor, options, None if step else find_levels(samples)
+        )
+        encoder.encode()
+        corrector = Corrector.of(program, inputs.INPUTS).capturing(
+            count, inputs.CAPTURED, samples.size
+        )
+        size, out = encoder.observe(corrector)
         return TrialEncode(
-            examples_of(*corrector.written(), step is None), corrector.offered, size, out
+            coded_values(*corrector.captures(), step is None), corrector.offered, size, out
         )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lfgnn.codec.core.program.examples import Examples
+from lfgnn.codec.core.program.corrector import CodedValues
 from lfgnn.codec.core.program.machine import run_program
 from lfgnn.codec.core.program.steps import FRACTION, Program, read_program, write_program
 from lfgnn.codec.engine import quantiser_step
@@ -98,7 +98,7 @@ class NetworkTrainer:
         self.correction.eval()
         total, count = 0.0, len(trial.examples.inputs)
         for first in range(0, count, _PIECE):
-            piece = Examples(*(column[first : first + _PIECE] for column in trial.examples))
+            piece = CodedValues(*(column[first : first + _PIECE] for column in trial.examples))
             inputs, *rest = (torch.from_numpy(column).to(device) for column in piece)
             floats = _as_floats(inputs)
             results = self.correction(floats) if with_network else torch.zeros_like(floats[:, :2])

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lfgnn.codec.archive.decoder import ArchiveDecoder
+from lfgnn.codec.archive.chunks import ArchiveDecoder
 from lfgnn.codec.archive.encoder import encode
 
 

@@ -3,8 +3,7 @@ import contextlib
 import numpy as np
 import pytest
 
-from lfgnn.codec.archive.decoder import ArchiveDecoder
-from lfgnn.codec.archive.entropy.chunks import TileCoder
+from lfgnn.codec.archive.chunks import ArchiveDecoder, TileCoder
 from lfgnn.codec.archive.header_tables import write_header
 from lfgnn.codec.engine import Coded
 from lfgnn.errors import StreamError

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lfgnn.codec.archive.predictor.causal_graph import build_graph, lenslet_offsets
+from lfgnn.codec.archive.predictor.causal_graph import build_graph
 from lfgnn.codec.core.distribution import FREEDOMS, cumulative_table
 from lfgnn.codec.core.tiles import Tiling
+from lfgnn.codec.core.wavefront import lenslet_offsets
 from lfgnn.codec.fit.least_squares import fit_taps
 from lfgnn.codec.fit.noise import estimate_noise
-from lfgnn.codec.fit.rounding import round_thriftily, round_to
+from lfgnn.codec.fit.weights import round_for_rate, round_to
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.lattice import Lattice
 from tests.archive_cases import plain_sensor
@@ -72,17 +73,17 @@ def test_taps_are_found_despite_outliers():
     np.testing.assert_allclose(fit_taps(neighbours, targets), true, atol=0.01)
 
 
-def test_thrifty_rounding_beats_plain_rounding_on_correlated_inputs():
+def test_rounding_for_rate_beats_plain_rounding_on_correlated_inputs():
     random = np.random.default_rng(0)
     inputs = random.normal(size=(40, 3)) @ random.normal(size=(3, 2000))
     inputs += 0.1 * random.normal(size=inputs.shape)
-    weights, slopes = random.normal(0, 0.3, (40, 8)), np.ones((8, 2000))
-    counts, steps = round_thriftily(weights, inputs, slopes, 10**5)
-    thrifty, plain = (
+    weights, deltas = random.normal(0, 0.3, (40, 8)), np.ones((8, 2000))
+    counts, steps = round_for_rate(weights, inputs, deltas, 10**5)
+    compensated, plain = (
         np.mean(((each * steps / 4096 - weights).T @ inputs) ** 2)
         for each in (counts, round_to(weights, steps))
     )
-    assert thrifty < plain / 10
+    assert compensated < plain / 10
 
 
 @pytest.mark.parametrize(("floor", "gain"), [(4, 0.25), (50, 0), (10, 2)])

@@ -6,17 +6,17 @@ import torch
 
 import lfgnn
 from fuzz.samples import hearing_all
-from lfgnn.codec.core.program.examples import Examples
+from lfgnn.codec.core.dense_layers import Networks, layer_spans
+from lfgnn.codec.core.program.corrector import CodedValues
 from lfgnn.codec.core.program.machine import run_program
 from lfgnn.codec.core.program.steps import read_program, write_program
 from lfgnn.codec.engine import BITS_A_SQUARED_STEP
+from lfgnn.codec.fit import programs
 from lfgnn.codec.fit.gradient import joined, new_work
 from lfgnn.codec.fit.soap import descend, new_bases, new_moments
 from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
-from lfgnn.codec.lifting.fit import dense
-from lfgnn.codec.lifting.fit.descent import targets_of
-from lfgnn.codec.lifting.fit.lessons import probabilities_of
+from lfgnn.codec.lifting.fit.trial import probabilities_of
 from lfgnn.codec.model import Model, program_of, shipped_model
 from lfgnn.errors import InputError
 from lfgnn.optics.geometry.viewmap import gather_view, view_sites
@@ -49,7 +49,7 @@ def test_the_shipped_network_as_layers_is_its_program(codec):
     inputs = np.random.default_rng(0).integers(-200, 200, (64, INPUTS))
     wanted = run_program(program, inputs)
     assert wanted.std() > 20
-    np.testing.assert_allclose(forward(dense.layers_of(program), inputs), wanted, atol=3)
+    np.testing.assert_allclose(forward(programs.layers_of(program), inputs), wanted, atol=3)
 
 
 @pytest.mark.parametrize(
@@ -58,15 +58,16 @@ def test_the_shipped_network_as_layers_is_its_program(codec):
 def test_rounded_layers_as_a_program_are_those_layers(count, sizes):
     """The weights of the last case add up to more than a program may hold."""
     random = np.random.default_rng(0)
-    spans = dense.spans_for(count, (8, 4))
+    spans = layer_spans(programs.padded(count), (8, 4))
     counts = [
         random.integers(-900, 900, (b - a, n)) // s
         for (a, b, n), s in zip(spans, sizes, strict=True)
     ]
     counts[0][3] = 0
-    rounded = [(c, np.full((1, c.shape[1]), s)) for c, s in zip(counts, sizes, strict=True)]
-    program = read_program(write_program(dense.program_of(rounded, count)), count)
-    inputs, layers = random.integers(-500, 500, (64, count)), [c * s / 4096 for c, s in rounded]
+    steps = [np.full((1, 1, c.shape[1]), s) for c, s in zip(counts, sizes, strict=True)]
+    network = Networks([c[None] for c in counts], steps)
+    program = read_program(write_program(programs.program_of(network, count)), count)
+    inputs, layers = random.integers(-500, 500, (64, count)), [w[0] / 4096 for w in network.weights]
     np.testing.assert_allclose(run_program(program, inputs), forward(layers, inputs), atol=5)
 
 
@@ -74,22 +75,22 @@ def test_the_fits_loss_is_the_one_that_torch_trains_by():
     random, tables = np.random.default_rng(0), {"tail": 80 * np.arange(65)}  # Laplace's.
     width, error = random.choice([0.8, 2.0], 368), random.normal(size=368)
     ends = error[:, None] + np.outer(width, (-0.5, 0.5))
-    cells = np.rint(error / width)[:, None] * width[:, None] + np.outer(width, (-0.5, 0.5))
+    bins = np.rint(error / width)[:, None] * width[:, None] + np.outer(width, (-0.5, 0.5))
     seen = random.integers(-256, 256, (368, 15))
-    examples = Examples.of(seen, ends, cells, np.zeros(368), np.zeros(368))
-    layers, spans = [random.normal(0, 0.15, (16, 3))], dense.spans_for(15, ())
+    values = CodedValues.of(seen, ends, bins, np.zeros(368), np.zeros(368))
+    layers, spans = [random.normal(0, 0.15, (16, 3))], layer_spans(16, ())
     results = torch.tensor(forward(layers, seen) / 256, dtype=torch.float32, requires_grad=True)
     tails = torch.tensor(LiftingAdapter(tables, "tuned").tails, dtype=torch.float32)
-    bits = corrected_cost(results, *map(torch.from_numpy, examples[1:]), tails, 1 / 4).sum()
-    (slopes,) = torch.autograd.grad(bits * np.log(2), results)
+    bits = corrected_cost(results, *map(torch.from_numpy, values[1:]), tails, 1 / 4).sum()
+    (gradients,) = torch.autograd.grad(bits * np.log(2), results)
 
     work = new_work(spans, False, 368, probabilities_of(tables))
-    lesson, batch = dense.lesson_of(seen, targets_of(examples)), np.arange(368, dtype=np.int32)
+    examples, batch = programs.coarse_examples(values), np.arange(368, dtype=np.int32)
     state = work, joined(layers, spans), new_bases(work), new_moments(work)
     none = np.zeros(0, np.float32)
-    descend(*state, (lesson.records, lesson.targets), batch[None], none, none, 0.0)
+    descend(*state, (examples.records, examples.targets), batch[None], none, none, 0.0)
     fine = width < 1  # Elsewhere torch prices the error by the corrected scale.
-    gaps, sizes = abs(work.slopes[:2].T - slopes.numpy()), slopes.abs().mean(0).numpy()
+    gaps, sizes = abs(work.deltas[:2].T - gradients.numpy()), gradients.abs().mean(0).numpy()
     assert gaps[fine, 0].mean() < 0.1 * sizes[0] and gaps[:, 1].mean() < 0.1 * sizes[1]
     assert gaps[~fine, 0].mean() < 0.25 * sizes[0]
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import lfgnn
 from lfgnn.codec.fit.noise import Noise
-from lfgnn.codec.live.quality import dithered_cells
+from lfgnn.codec.live.quality import dithered_bins
 from lfgnn.codec.stream.packing import pack
 from tests.live_cases import decode, encode, recording, specimen
 
@@ -132,7 +132,7 @@ def test_each_group_has_dither_of_its_own():
 def test_no_dither_takes_a_value_beyond_its_limit(floor, gain, brightest):
     values = np.arange(brightest + 1)
     limits = np.sqrt(floor + gain * values).astype(int)
-    ranking, places, _ = dithered_cells(16, limits, 0)
+    ranking, places, _ = dithered_bins(16, limits, 0)
     for dither in range(16):
         ranks = (places[values] + dither) >> 4
         assert (np.abs(ranking.values[16 * ranks + 15 - dither] - values) <= limits).all()
@@ -142,7 +142,7 @@ def test_no_dither_takes_a_value_beyond_its_limit(floor, gain, brightest):
 def test_cells_that_widen_with_the_shot_noise_add_hardly_any_bias(noise):
     values = np.arange(4096)
     deviations = np.sqrt(4 + 1.7 * values)
-    ranking, places, _ = dithered_cells(16, (noise * deviations).astype(int), 0)
+    ranking, places, _ = dithered_bins(16, (noise * deviations).astype(int), 0)
     dither = np.arange(16)[:, None]
     decoded = ranking.values[16 * ((places[values] + dither) >> 4) + 15 - dither]
     assert abs(((decoded - values) / deviations)[:, 100:3800].mean()) < 0.01

@@ -7,11 +7,11 @@ import scipy.fft
 import lfgnn
 from lfgnn.codec.engine import Options
 from lfgnn.codec.model import shipped_model
+from lfgnn.codec.registry import ENGINES
 from lfgnn.codec.sectors.cosines import analyse, synthesise
 from lfgnn.codec.sectors.decoder import LayeredDecoder
-from lfgnn.codec.sectors.encoder import encode_group
 from lfgnn.codec.sectors.fit.partition import partition
-from lfgnn.codec.sectors.sectors import Cells
+from lfgnn.codec.sectors.sectors import Footprints
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.optics.geometry.viewmap import EMPTY, gather_view, view_sites
 from lfgnn.optics.simulation.simulator import Design, simulate
@@ -106,7 +106,8 @@ def test_it_is_smaller_than_the_lifting_engine_which_runs_a_users_model(microsco
 def test_bayer_frames_are_passed_on(shoot):
     shot, sensor = shoot((30, 33))
     bayer = dataclasses.replace(sensor, bayer="rggb")
-    assert encode_group(shot.frame.samples, bayer, Options(codec="layered")).engine == "lifting"
+    coded = ENGINES["layered"].encode(shot.frame.samples, bayer, Options(codec="layered"))
+    assert coded.engine == "lifting"
 
 
 def test_the_preview_is_like_the_central_view_and_needs_no_sector(microscope):
@@ -161,10 +162,10 @@ def test_the_cosines_are_the_orthonormal_transform_at_each_boxs_size():
 
 
 def test_dark_views_share_large_sectors(shoot):
-    cells = Cells.of(shoot((90, 100), pitch=19.5)[1])
-    costs = np.where(np.hypot(*np.indices(cells.sites) - 9.5) < 5, 1.0, 0.01)
-    covered, areas = np.zeros(cells.sites, int), []
-    for top, left, height, width, _, _ in partition(cells, costs, 10):
+    footprints = Footprints.of(shoot((90, 100), pitch=19.5)[1])
+    costs = np.where(np.hypot(*np.indices(footprints.sites) - 9.5) < 5, 1.0, 0.01)
+    covered, areas = np.zeros(footprints.sites, int), []
+    for top, left, height, width, _, _ in partition(footprints, costs, 10):
         assert costs[top : top + height, left : left + width].sum() <= 10
         covered[top : top + height, left : left + width] += 1
         areas.append(height * width)

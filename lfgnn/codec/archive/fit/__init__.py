@@ -1,4 +1,4 @@
-"""What the encoder estimates from a frame, in floats. No decoder runs any of it."""
+"""The encoder estimates these things from a frame, in floats. No decoder runs any of it."""
 
 from lfgnn.support.moved import names_of
 

@@ -1,4 +1,4 @@
-"""From the quality that a user asks for to a quantiser, and to a limit on each error."""
+"""The quality that a user asks for becomes a quantiser, and a limit on each error."""
 
 import math
 import zlib
@@ -13,9 +13,9 @@ from lfgnn.codec.fit.noise import Noise
 from lfgnn.errors import UsageError
 
 _WIDEST = 65535
-_STRONGEST_PULL = 0.35
+_LARGEST_OFFSET = 0.35
 _CLEARANCE = 2.5
-"""The deviations from its prediction within which a sample's dithered cell must be whole."""
+"""A sample's dithered bin must be whole within this many deviations of its prediction."""
 
 
 def check_quality(**settings: float | None) -> None:
@@ -31,7 +31,7 @@ def check_quality(**settings: float | None) -> None:
 def choose_quality(
     samples: np.ndarray, levels: np.ndarray, options: Options, noise: Noise | None
 ) -> "Quality":
-    """The quality that `options` ask for, for a mosaic or a group with this `noise`."""
+    """Return the quality that `options` ask for, for a mosaic or a group with this `noise`."""
     if options.noise is not None and noise is not None:
         # Frames that are kept in separate files must not share their dither either.
         seed = zlib.crc32(samples.reshape(-1, *samples.shape[-2:])[0], options.first_page)
@@ -44,7 +44,7 @@ def choose_quality(
 def levels_with_room(
     levels: np.ndarray, bits: int, options: Options, noise: Noise | None
 ) -> np.ndarray:
-    """`levels`, continued at their usual gap as far as dithered cells reach and `bits` allow."""
+    """Extend `levels` at their usual gap as far as dithered bins reach and `bits` allow."""
     if not options.noise or noise is None or len(levels) < 2:
         return levels
     deviations = options.noise + _CLEARANCE
@@ -57,29 +57,29 @@ def levels_with_room(
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    """How coarsely each rank may be coded."""
+    """It says how coarsely each rank may be coded."""
 
     levels: np.ndarray
     widths: np.ndarray
-    """The width of the cells around each rank, in ranks: at least 1."""
+    """It holds the width of the bins around each rank, in ranks: at least 1."""
     limits: np.ndarray | None = None
-    """The largest error at each rank, in sample values, if there is one."""
+    """It holds the largest error at each rank, in sample values, if there is one."""
     caution: np.ndarray | None = None
-    """Where limits vary: for each predicted rank, the lowest one whose width to respect."""
+    """Where limits vary, a predicted rank respects the widths from this lower rank on."""
     room: np.ndarray | None = None
-    """For each predicted rank, the widest cell that will seldom reach past the levels."""
+    """It holds, for each predicted rank, the widest bin that will seldom reach past the levels."""
     dither: int = 0
     """See `Quantiser.dither`."""
 
     @classmethod
     def stepped(cls, levels: np.ndarray, step: float) -> "Quality":
-        """The least mean squared error for its size, at about `step` sample values a cell."""
+        """Aim at the least mean squared error for the size, with bins of about `step` values."""
         gaps = np.gradient(levels.astype(float)) if len(levels) > 1 else np.ones(1)
         return cls(levels, (step / gaps).clip(1, _WIDEST))
 
     @classmethod
     def bounded(cls, levels: np.ndarray, bound: float | np.ndarray) -> "Quality":
-        """No error above `bound`, which is one number or one for each level."""
+        """Allow no error above `bound`, which is one number or one for each level."""
         limits = np.broadcast_to(np.minimum(bound, _WIDEST), levels.shape).astype(np.int32)
         ranks = np.arange(len(levels))
         up = np.searchsorted(levels, levels + limits, "right") - 1 - ranks
@@ -93,10 +93,10 @@ class Quality:
     def within_noise(
         cls, levels: np.ndarray, noise: Noise, deviations: float, dither: int
     ) -> "Quality":
-        """No error above so many standard deviations of the noise at the sample's own level.
+        """Allow no error above so many standard deviations of the noise at the sample's level.
 
-        The cells are dithered, so that errors average out. A cell that reaches past the first or
-        the last level would not give that, so cells narrow where samples come near those.
+        The bins are dithered, so that errors average out. A bin that reaches past the first or
+        the last level would not give that, so bins narrow where samples come near those.
         """
         deviation, ranks = noise.deviation(levels), np.arange(len(levels))
         bounded = cls.bounded(levels, deviations * deviation)
@@ -110,17 +110,17 @@ class Quality:
 
     @property
     def lossless(self) -> bool:
-        """Whether every cell is one rank."""
+        """Say whether every bin is one rank."""
         return bool(self.widths.max() == 1)
 
     @property
     def usual_width(self) -> float:
-        """The width of most cells."""
+        """Return the width of most bins."""
         return float(np.median(self.widths))
 
     @property
     def refinable(self) -> bool:
-        """Whether decoded samples may leave the middle of their cells, and have room to."""
+        """Say whether decoded samples may leave the middle of their bins, and have room to."""
         return self.limits is None and self.usual_width > 1.5
 
     @property
@@ -129,7 +129,7 @@ class Quality:
         return round(16 * self.usual_width)
 
     def quantiser(self, black: int) -> Quantiser:
-        """The quantiser for a predictor whose roots start at rank `black`."""
+        """Return the quantiser for a predictor whose roots start at rank `black`."""
         if self.lossless:
             return Quantiser.lossless()
         count = len(self.widths)
@@ -144,10 +144,10 @@ class Quality:
         widths = np.array([summary(self.widths[a:b]) for a, b in zip(firsts, lasts, strict=True)])
         widths = np.minimum(widths, room)
         scales = 2 ** ((np.arange(GRADES) + 0.5) * (1 << GRADE_SHIFT) / 16) / 256
-        # Where a cell is wide against the scale, its samples crowd towards the mean: to first
-        # order, by this share of its width. A bounded error needs the cell's middle.
+        # Where a bin is wide against the scale, its samples crowd towards the mean: to first
+        # order, by this share of its width. A bounded error needs the bin's middle.
         crowding = (self.usual_width / scales) ** 2 / 12 * (self.limits is None)
-        pulls = _STRONGEST_PULL * np.tanh(crowding / _STRONGEST_PULL)
+        offsets = _LARGEST_OFFSET * np.tanh(crowding / _LARGEST_OFFSET)
         weights = crowding / (1 + crowding) * 127 / 256
-        parts = [np.rint(256 * part).astype(np.int32) for part in (widths, pulls, weights)]
+        parts = [np.rint(256 * part).astype(np.int32) for part in (widths, offsets, weights)]
         return Quantiser(parts[0], parts[1], parts[2], self.dither if parts[0].max() > 256 else 0)

@@ -1,1 +1,1 @@
-"""The integer network that predicts each sample, and the sweep that runs it."""
+"""An integer network predicts each sample, and a sweep runs it over a tile."""

@@ -1,8 +1,4 @@
-"""The causal graph: which earlier samples a sample hears from, and where it lies in its lenslet.
-
-Sample (y, x) is coded at time `x + 2y`, so offset (dy, dx) is earlier if `dx + 2·dy < 0`. All the
-samples of one time, a front, are independent of each other, and go through the network together.
-"""
+"""The causal graph says which earlier samples a sample reads, and where it is in its lenslet."""
 
 import itertools
 import math
@@ -11,36 +7,33 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lfgnn.codec.core.wavefront import Offset, is_earlier, lenslet_offsets
 from lfgnn.optics.geometry.lattice import ONE, Lattice
 
-LAG = 2
-"""Columns by which each row trails the one above it."""
-LONGEST_EDGE = 255
 PROBES = 16
 WAVES = 8
 OTHER_INPUTS = PROBES // 2 + WAVES + 4
-"""A predictor's inputs besides the neighbours."""
+"""A predictor has this many inputs besides the neighbours."""
 
-Offset = tuple[int, int]
 _ANCHORS = [(0, -2), (-2, 0)]
 _BY_DISTANCE = sorted(itertools.product(range(-16, 17), repeat=2), key=lambda o: math.hypot(*o))
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """The edges into any one sample, as offsets (dy, dx)."""
+    """It holds the edges into any one sample, as offsets (dy, dx)."""
 
     near: np.ndarray
-    """`[even count, 2]`: samples close by. The first two stand in for those outside the tile."""
+    """These `[even count, 2]` lie close by. The first two stand in for those outside the tile."""
     far: np.ndarray
-    """`[even count, 2]`: samples around the same ray in earlier lenslets."""
+    """These `[even count, 2]` lie around the same ray in earlier lenslets."""
     probes: np.ndarray
-    """`[PROBES, 2]`: samples whose prediction errors tell how busy the picture is here."""
+    """The prediction errors at these `[PROBES, 2]` tell how busy the picture is here."""
     waves: np.ndarray
-    """int32 `[WAVES, 3]`: a wave's phase is `(y, x, 1) · row`, in 2⁻³² turns."""
+    """These encode position, int32 `[WAVES, 3]`: a phase is `(y, x, 1) · row`, in 2⁻³² turns."""
     planes: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
-    """For each of `edges`, 0 if it leads into the sample's own tile, as all do by default, or p if
-    into reference plane p. Those are known in full, so such an edge may lead anywhere."""
+    """It is 0 for each of `edges` that leads into the sample's own tile, as all do by default, and
+    p for one into reference plane p. Those are known in full, so such an edge may lead anywhere."""
 
     def __post_init__(self) -> None:
         if not self.planes.any():
@@ -48,22 +41,22 @@ class Graph:
 
     @property
     def neighbours(self) -> np.ndarray:
-        """The near offsets, then the far ones."""
+        """Return the near offsets, then the far ones."""
         return np.concatenate([self.near, self.far])
 
     @property
     def edges(self) -> np.ndarray:
-        """The neighbours, then the probes."""
+        """Return the neighbours, then the probes."""
         return np.concatenate([self.near, self.far, self.probes])
 
     @property
     def inputs(self) -> int:
-        """How many numbers the network is given for a sample."""
+        """Return how many numbers the network is given for a sample."""
         return len(self.near) + len(self.far) + OTHER_INPUTS
 
 
 def build_graph(lattice: Lattice | None, shape: tuple[int, int], near: int, far: int) -> Graph:
-    """The graph of a sensor. With no lenslets, the far edges go to the next nearest samples."""
+    """Return a sensor's graph. With no lenslets, the far edges go to the next nearest samples."""
     rays = lenslet_offsets(lattice)
     close = _take(near - len(_ANCHORS), [(0, 0)], _ANCHORS)
     distant = _take(far, rays or [(0, 0)], close)
@@ -74,36 +67,17 @@ def build_graph(lattice: Lattice | None, shape: tuple[int, int], near: int, far:
     return Graph(next(edges), next(edges), next(edges), _waves(lattice, shape))
 
 
-def lenslet_offsets(lattice: Lattice | None) -> list[Offset]:
-    """The offsets of the three closest earlier lenslets, clockwise from the left."""
-    if lattice is None:
-        return []
-    a, b, c, d = lattice.inverse
-    offsets = []
-    for row, column in itertools.product((-1, 0, 1), repeat=2):
-        right, down = column * lattice.width + row * lattice.shift, row * lattice.height
-        offsets.append((round((c * right + d * down) / ONE), round((a * right + b * down) / ONE)))
-    closest = sorted(filter(_is_earlier, offsets), key=lambda o: (math.hypot(*o), o))[:3]
-    if np.abs(closest).max(initial=0) > LONGEST_EDGE - 16:
-        return []
-    return sorted(closest, key=lambda o: math.atan2(o[1], -o[0]))
-
-
-def _is_earlier(offset: Offset) -> bool:
-    return offset[1] + LAG * offset[0] < 0
-
-
 def _take(count: int, centres: list[Offset], taken: list[Offset]) -> list[Offset]:
-    """`taken`, and the `count` other earlier offsets that are closest to `centres`."""
+    """Return `taken`, and the `count` other earlier offsets that are closest to `centres`."""
     around: Iterator[Offset] = ((y + dy, x + dx) for dy, dx in _BY_DISTANCE for y, x in centres)
     chosen = dict.fromkeys(taken)
     while len(chosen) < len(taken) + count:
-        chosen[next(filter(_is_earlier, around))] = None
+        chosen[next(filter(is_earlier, around))] = None
     return list(chosen)
 
 
 def _waves(lattice: Lattice | None, shape: tuple[int, int]) -> np.ndarray:
-    """A sine and a cosine along three axes of the lattice, and a slope down each side."""
+    """Return a sine and a cosine along three axes of the lattice, and a slope down each side."""
     turns = np.zeros((WAVES, 3))
     if lattice is not None:
         (a, b, c, d), (tx, ty) = lattice.matrix, lattice.offset

@@ -1,4 +1,4 @@
-"""Planes of a tile, sheared so that the samples of a front lie side by side in memory.
+"""A tile's planes are sheared, so that the samples of a front lie side by side in memory.
 
 Sample (y, x) of a plane is at `[(x + LAG·y) mod depth, y mod 2, margin + y // 2]`. So an edge of
 `LANES` samples is one load, whichever plane it leads to. Every place that holds no sample is
@@ -9,29 +9,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor.causal_graph import LAG, Graph
+from lfgnn.codec.archive.predictor.causal_graph import Graph
 from lfgnn.codec.archive.predictor.sample_inputs import ABSENT
-from lfgnn.codec.core.lanes import LANES, inlined
-from lfgnn.support.jit import bare_kernel
+from lfgnn.codec.core.lanes import LANES
+from lfgnn.codec.core.wavefront import LAG
+from lfgnn.support.jit import bare_kernel, inlined
 from lfgnn.support.simd import prefetch
 
 OWN_ROOTS, OWN_ERRORS, OWN_PLANES = range(3)
-"""The planes that a sweep writes. Reference planes follow them."""
+"""A sweep writes these planes. Reference planes follow them."""
 _CACHED_FRONTS, _FRONTS_AHEAD = 16, 3
 
 
 class Fronts(NamedTuple):
-    """The planes of one tile."""
+    """It holds the planes of one tile."""
 
     planes: np.ndarray
-    """int32 `[count, depth, 2, length]`."""
+    """It is int32 `[count, depth, 2, length]`."""
     margin: int
     stale: int
-    """How many lanes before a front must be cleared, where the planes keep only the latest."""
+    """So many lanes before a front must be cleared, where the planes keep only the latest."""
 
     @classmethod
     def latest(cls, height: int, graph: Graph) -> "Fronts":
-        """The tile's own planes, with only the fronts that the edges of `graph` reach."""
+        """Return the tile's own planes, with only the fronts that the edges of `graph` reach."""
         down, across = np.abs(graph.edges).max(axis=0).tolist()
         stale = across // (2 * LAG) + 2
         depth = 1 - int((graph.edges @ [LAG, 1]).min())
@@ -39,7 +40,7 @@ class Fronts(NamedTuple):
 
     @classmethod
     def whole(cls, shape: tuple[int, int], edges: np.ndarray, references: int) -> "Fronts":
-        """Whole planes, for graphs that reach no further than the offsets `edges`."""
+        """Return whole planes, for graphs that reach no further than the offsets `edges`."""
         down, across = np.abs(edges).max(axis=0).tolist()
         return cls._blank(OWN_PLANES + references, shape[1] + across, shape[0], down // 2 + 1, 0)
 
@@ -55,26 +56,25 @@ class Fronts(NamedTuple):
 
 
 class Routes(NamedTuple):
-    """Where a graph's edges lead in some `Fronts`. All are int32, with an entry for each edge."""
+    """It says where a graph's edges lead in some `Fronts`. All are int32, with an entry an edge."""
 
     delays: np.ndarray
-    """The neighbour's time less the sample's, modulo the depth."""
+    """It holds the neighbour's time less the sample's, modulo the depth."""
     offsets: np.ndarray
-    """`[2, edges]`: for a sample in row 0 or 1, the flat index of its neighbour, were that at
-    time 0."""
+    """A sample in row 0 or 1 has its neighbour at this flat index, were that at time 0."""
     places: np.ndarray
-    """The same at the time and in the row that `aim` was last given."""
+    """These are the same at the time and in the row that `aim` was last given."""
     leading: np.ndarray
-    """Not one for each edge: those edges that are the first to reach what is not in the cache."""
+    """This lists only the edges that are the first to reach what is not in the cache."""
 
 
 def find_routes(fronts: Fronts, graph: Graph, first_reference: int) -> Routes:
-    """The routes of `graph`, whose plane 1 is plane `first_reference` of `fronts`."""
+    """Return the routes of `graph`, whose plane 1 is plane `first_reference` of `fronts`."""
     _, depth, _, length = fronts.planes.shape
     own = np.where(np.arange(len(graph.planes)) < len(graph.neighbours), OWN_ROOTS, OWN_ERRORS)
     planes = np.where(graph.planes > 0, first_reference + graph.planes - 1, own)
     if planes.max() >= len(fronts.planes):
-        raise ValueError("the graph hears reference planes that were not given")
+        raise ValueError("the graph reads reference planes that were not given")
     rows = graph.edges[:, 0] + np.arange(2)[:, None]
     offsets = (planes * depth * 2 + (rows & 1)) * length + fronts.margin + (rows >> 1)
     times = graph.edges @ [LAG, 1]
@@ -104,7 +104,7 @@ def fetch_ahead(fronts: Fronts, routes: Routes, lane: int) -> None:
 
 @inlined
 def own_place(fronts: Fronts, plane: int, slot: int, y: int) -> int:
-    """The flat index of the sample in row `y` at time `slot`."""
+    """Return the flat index of the sample in row `y` at time `slot`."""
     _, depth, _, length = fronts.planes.shape
     return ((plane * depth + slot) * 2 + (y & 1)) * length + fronts.margin + (y >> 1)
 

@@ -1,42 +1,44 @@
-"""The pass that corrects a lossy tile after it is decoded.
+"""The refiner corrects a lossy tile after it is decoded.
 
-A quantised sample is known only to its cell. The samples after it say more: if one that was
-predicted from it came as a surprise, it was probably off too. A small network weighs that up.
+A quantised sample is known only to its bin. The samples after it say more: if one that was
+predicted from it has a large index, it was probably off too. A small network weighs that up.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.cells import GRADE_BITS
 from lfgnn.codec.archive.header import Refiner
-from lfgnn.codec.archive.predictor.recorder import NO_RECORDER, Recorder, record_inputs
+from lfgnn.codec.archive.quantiser import GRADE_BITS
 from lfgnn.codec.core.dense_layers import UNIT
-from lfgnn.codec.core.lanes import LANES, Lanes, inlined, work_space
+from lfgnn.codec.core.lanes import LANES, Lanes, aligned_zeros
 from lfgnn.codec.core.network import (
+    NO_RECORDER,
     Network,
+    Recorder,
     pack_networks,
+    record_inputs,
     run_network,
     store_pair,
 )
-from lfgnn.support.jit import bare_kernel
+from lfgnn.support.jit import bare_kernel, inlined
 from lfgnn.support.simd import load, reinterpret, splat
 
 _STRETCH = 2 * LANES
-"""The columns that one vector of samples of one phase spans."""
+"""One vector of samples of one phase spans this many columns."""
 
 
 class _Surround(NamedTuple):
-    """A decoded tile with a margin, and where a sample's edges lead in it."""
+    """It holds a decoded tile with a margin, and where a sample's edges lead in it."""
 
     ranks: np.ndarray
-    marks: np.ndarray
-    """uint16 and int16, of one shape."""
+    indices: np.ndarray
+    """The two are uint16 and int16, and have one shape."""
     own: int
-    """The flat index of the tile's first sample."""
+    """It is the flat index of the tile's first sample."""
     around: np.ndarray
     later: np.ndarray
-    """int64: the flat indices of that sample's neighbours."""
+    """It holds the flat indices of that sample's neighbours: int64."""
     unit: int
     usual_grade: int
 
@@ -44,32 +46,32 @@ class _Surround(NamedTuple):
 def refine(
     refiner: Refiner,
     ranks: np.ndarray,
-    marks: np.ndarray,
+    indices: np.ndarray,
     level_count: int,
     recorder: Recorder = NO_RECORDER,
 ) -> None:
-    """Correct `ranks` in place. `marks` is what `sweep` left; both start at phase 0."""
+    """Correct `ranks` in place. `indices` is what `sweep` left; both start at phase 0."""
     edges = np.concatenate([refiner.around, refiner.later])
     margin = int(np.abs(edges).max())
     padding = [(margin, margin), (margin, margin + _STRETCH)]
-    planes = np.pad(ranks, padding, "reflect"), np.pad(marks, padding)
+    planes = np.pad(ranks, padding, "reflect"), np.pad(indices, padding)
     places = (edges + margin) @ [planes[0].shape[1], 1]
     around, later = np.split(places, [len(refiner.around)])
     own, unit = margin * (planes[0].shape[1] + 1), refiner.unit
     surround = _Surround(*planes, own, around, later, unit, usual_grade(unit))
     network = pack_networks(refiner.networks)
-    values = work_space(network.spans[-1, 1] * LANES)
+    values = aligned_zeros(network.spans[-1, 1] * LANES, dtype=np.int32)
     _refine(network, surround, level_count, values, ranks, recorder)
 
 
 def usual_grade(unit: int) -> int:
-    """About the grade of a scale that is as large as a cell."""
+    """Return about the grade of a scale that is as large as a bin."""
     return 2 * unit.bit_length() + 7
 
 
 @inlined
 def _every_other(plane: np.ndarray, at: int) -> Lanes:
-    """Every other 16-bit number, in the high half of its lane."""
+    """Return every other 16-bit number, in the high half of its lane."""
     return reinterpret(load(plane, at, _STRETCH), np.int32) << 16
 
 
@@ -84,27 +86,27 @@ def _rise(ranks: np.ndarray, at: int, own: Lanes, reciprocal: int) -> Lanes:
 
 
 @inlined
-def _surprise(marks: np.ndarray, at: int) -> Lanes:
-    return _every_other(marks, at) >> (16 + GRADE_BITS) << 2
+def _weighted_index(indices: np.ndarray, at: int) -> Lanes:
+    return _every_other(indices, at) >> (16 + GRADE_BITS) << 2
 
 
 @inlined
 def _store_inputs(surround: _Surround, at: int, values: np.ndarray) -> Lanes:
-    """Fill the start of `values` for the samples from flat index `at` on, and give their ranks."""
-    ranks, marks, middle, around, later, unit, usual = surround
+    """Fill the start of `values` for samples from flat index `at` on, and return their ranks."""
+    ranks, indices, middle, around, later, unit, usual = surround
     own, reciprocal = _rank(ranks, at + middle), np.uint32(1 << 18) // np.uint32(unit)
     for pair in range(len(around) // 2):
         low = _rise(ranks, at + around[2 * pair], own, reciprocal)
         store_pair(values, pair, low, _rise(ranks, at + around[2 * pair + 1], own, reciprocal))
     for pair in range(len(later) // 2):
         low, high = (
-            _surprise(marks, at + later[2 * pair]),
-            _surprise(marks, at + later[2 * pair + 1]),
+            _weighted_index(indices, at + later[2 * pair]),
+            _weighted_index(indices, at + later[2 * pair + 1]),
         )
         store_pair(values, len(around) // 2 + pair, low, high)
-    surprise, pair = _surprise(marks, at + middle), (len(around) + len(later)) // 2
-    grade = _every_other(marks, at + middle) >> 16 & ((1 << GRADE_BITS) - 1)
-    store_pair(values, pair, surprise, abs(surprise))
+    index, pair = _weighted_index(indices, at + middle), (len(around) + len(later)) // 2
+    grade = _every_other(indices, at + middle) >> 16 & ((1 << GRADE_BITS) - 1)
+    store_pair(values, pair, index, abs(index))
     store_pair(values, pair + 1, (grade - usual) << 6, splat(np.int32(UNIT), LANES))
     return own
 

@@ -1,4 +1,4 @@
-"""The network's inputs for `LANES` samples of one front.
+"""These kernels make the network's inputs for `LANES` samples of one front.
 
 A linear filter over the neighbours' roots gives a first guess, the base. The mean size of that
 filter's errors at the probes is the activity. The network sees each neighbour as
@@ -10,34 +10,37 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgnn.codec.archive.header import Predictor
-from lfgnn.codec.archive.predictor.causal_graph import LAG, PROBES, WAVES
+from lfgnn.codec.archive.predictor.causal_graph import PROBES, WAVES
 from lfgnn.codec.core.dense_layers import PHASES, UNIT, VALUE_BITS, WEIGHT_BITS
 from lfgnn.codec.core.distribution import LARGEST_SCALE, SHAPES, SMALLEST_SCALE
-from lfgnn.codec.core.lanes import LANES, Lanes, Mask, inlined, log2, octaves, widen
+from lfgnn.codec.core.lanes import LANES, Lanes, Mask, widen
 from lfgnn.codec.core.levels import ROOT_BITS, root_shift, root_table
+from lfgnn.codec.core.logarithms import linear_log2, log2
 from lfgnn.codec.core.network import store_pair
+from lfgnn.codec.core.wavefront import LAG
+from lfgnn.support.jit import inlined
 from lfgnn.support.simd import convert, load, mask_bits, ramp, select, splat, store
 
 ABSENT = -1
-"""The root of a sample outside the tile."""
+"""It is the root of a sample outside the tile."""
 LARGEST_ROOT = (1 << ROOT_BITS) - 1
 RECIPROCAL_BITS = 21
 _PROBE_PAIRS, _WAVE_PAIRS = PROBES // 4, WAVES // 2
-"""Pairs of inputs. Two probes make one input."""
+"""These count pairs of inputs. Two probes make one input."""
 
 
 class Features(NamedTuple):
-    """The kernel's view of all that comes before a predictor's layers."""
+    """It holds the kernel's view of all that comes before a predictor's layers."""
 
     near: int
     neighbours: int
-    """The counts of near edges, and of near and far ones together."""
+    """These count the near edges, and the near and far ones together."""
     taps: np.ndarray
-    """int32 `[PHASES, neighbours + near]`."""
+    """It is int32 `[PHASES, neighbours + near]`."""
     waves: np.ndarray
-    """int64 `[WAVES, 3]`."""
+    """It is int64 `[WAVES, 3]`."""
     roots: np.ndarray
-    """int32: the root of each rank."""
+    """It holds the root of each rank: int32."""
     black: int
     shift: int
     least_activity: int
@@ -45,7 +48,7 @@ class Features(NamedTuple):
 
 
 def pack_features(predictor: Predictor, level_count: int) -> Features:
-    """The kernel's view of the graph and the filters."""
+    """Return the kernel's view of the graph and the filters."""
     graph, black = predictor.graph, predictor.black
     return Features(
         len(graph.near),
@@ -67,9 +70,9 @@ def _filter(
     planes: np.ndarray,
     places: np.ndarray,
     lane: int,
-    heard: np.ndarray,
+    gathered: np.ndarray,
 ) -> tuple[Lanes, Mask]:
-    """The base, and whether all far neighbours exist. Leaves the neighbours' roots in `heard`."""
+    """Return the base, and whether all far neighbours exist. Leave their roots in `gathered`."""
     first, second = load(planes, places[0] + lane, LANES), load(planes, places[1] + lane, LANES)
     stand_in = select(first >= 0, first, select(second >= 0, second, LARGEST_ROOT >> 1))
     taps, near, neighbours = features.taps[phase], features.near, features.neighbours
@@ -77,16 +80,16 @@ def _filter(
     for edge in range(near):
         root = load(planes, places[edge] + lane, LANES)
         root = select(root < 0, stand_in, root)
-        store(heard, edge * LANES, root)
+        store(gathered, edge * LANES, root)
         whole += root * taps[edge]
     for edge in range(near, neighbours):
         root = load(planes, places[np.uint64(edge)] + lane, LANES)
-        store(heard, edge * LANES, root)
+        store(gathered, edge * LANES, root)
         whole += root * taps[np.uint64(edge)]
         signs |= root
     inside = signs >= 0
     for edge in range(near if mask_bits(signs < 0) else 0):
-        rim += load(heard, edge * LANES, LANES) * taps[np.uint64(neighbours + edge)]
+        rim += load(gathered, edge * LANES, LANES) * taps[np.uint64(neighbours + edge)]
     return min(max(select(inside, whole, rim) >> WEIGHT_BITS, 0), LARGEST_ROOT), inside
 
 
@@ -100,12 +103,12 @@ def _error_pair(planes: np.ndarray, probes: np.ndarray, pair: int, lane: int) ->
 def _activity(
     features: Features, planes: np.ndarray, probes: np.ndarray, lane: int
 ) -> tuple[Lanes, Lanes]:
-    """The activity, cut to five significant bits, and its reciprocal."""
+    """Return the activity, cut to five significant bits, and its reciprocal."""
     total = splat(np.int32(0), LANES)
     for pair in range(PROBES // 2):
         total += _error_pair(planes, probes, pair, lane)
     # A lane with no sample may have read `ABSENT` in a reference plane.
-    size = octaves((max(total, 0) >> 4) + features.least_activity) >> 4
+    size = linear_log2((max(total, 0) >> 4) + features.least_activity) >> 4
     activity = ((size & 15) + 16) << (size >> 4) >> 4
     # A correctly rounded quotient of 2²¹ has the true one's whole part.
     return activity, convert((1 << RECIPROCAL_BITS) / convert(activity, np.float32), np.int32)
@@ -113,7 +116,7 @@ def _activity(
 
 @inlined
 def _store_neighbours(
-    heard: np.ndarray,
+    gathered: np.ndarray,
     start: int,
     stop: int,
     base: Lanes,
@@ -123,14 +126,14 @@ def _store_neighbours(
 ) -> None:
     lowest = 0 - limit
     for pair in range(start // 2, stop // 2):
-        low = min(max(load(heard, 2 * pair * LANES, LANES) - base, lowest), limit)
-        high = min(max(load(heard, (2 * pair + 1) * LANES, LANES) - base, lowest), limit)
+        low = min(max(load(gathered, 2 * pair * LANES, LANES) - base, lowest), limit)
+        high = min(max(load(gathered, (2 * pair + 1) * LANES, LANES) - base, lowest), limit)
         store_pair(values, pair, low * reciprocal >> 16, high * reciprocal >> 16)
 
 
 @inlined
 def _wave(waves: np.ndarray, wave: int, y: int, x: int) -> Lanes:
-    """A parabola's likeness of a sine, at (y, x) and at the front's next samples of that phase."""
+    """Return a parabolic sine at (y, x), and at the front's next samples of that phase."""
     first = waves[wave, 0] * y + waves[wave, 1] * x + waves[wave, 2]
     stride = 2 * (waves[wave, 0] - LAG * waves[wave, 1])
     phase = (ramp(LANES) * stride + first) >> 16
@@ -139,7 +142,7 @@ def _wave(waves: np.ndarray, wave: int, y: int, x: int) -> Lanes:
 
 @inlined
 def _in_ranks(features: Features, base: Lanes, activity: Lanes) -> tuple[Lanes, Lanes]:
-    """The base and the activity in 256ths of a rank: the centre and the spread."""
+    """Return the base and the activity in 256ths of a rank: the centre and the spread."""
     centre = convert(widen(base) * widen(base) >> (features.shift - 8), np.int32)
     spread = widen(base + base + activity) * widen(activity) >> (features.shift - 8)
     return centre + (features.black << 8), min(max(convert(spread, np.int32), 16), (1 << 24) - 1)
@@ -153,21 +156,23 @@ def store_inputs(
     lane: int,
     y: int,
     x: int,
-    heard: np.ndarray,
+    gathered: np.ndarray,
     values: np.ndarray,
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """Fill the start of `values`, and give the base, the centre and the spread.
+    """Fill the start of `values`, and return the base, the centre and the spread.
 
     (y, x) is the first sample's place on the sensor. Its edges lead to the flat indices
-    `places + lane` of `planes`. `heard` is work space for the neighbours' roots.
+    `places + lane` of `planes`. `gathered` is work space for the neighbours' roots.
     """
     near, neighbours = features.near, features.neighbours
     probes = places[neighbours:]
-    base, inside = _filter(features, 2 * (y & 1) + (x & 1), planes, places, lane, heard)
+    base, inside = _filter(features, 2 * (y & 1) + (x & 1), planes, places, lane, gathered)
     activity, reciprocal = _activity(features, planes, probes, lane)
     limit = activity * 1023
-    _store_neighbours(heard, 0, near, base, limit, reciprocal, values)
-    _store_neighbours(heard, near, neighbours, base, limit, select(inside, reciprocal, 0), values)
+    _store_neighbours(gathered, 0, near, base, limit, reciprocal, values)
+    _store_neighbours(
+        gathered, near, neighbours, base, limit, select(inside, reciprocal, 0), values
+    )
     first_probe = neighbours // 2
     for pair in range(_PROBE_PAIRS):
         low = _error_pair(planes, probes, 2 * pair, lane) * reciprocal
@@ -190,11 +195,11 @@ def store_inputs(
 def distribution(
     outputs: tuple[Lanes, ...], centre: Lanes, spread: Lanes, count: int
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """From the network's outputs: the mean in 256ths of a rank, the scale class and the shape."""
-    shift, widening, shape = outputs
+    """Turn the network's outputs into a mean in 256ths of a rank, a scale class and a shape."""
+    shift, scale_offset, shape = outputs
     change = convert(shift, np.int64) * convert(spread, np.int64) >> VALUE_BITS
     return (
         convert(min(max(change + convert(centre, np.int64), -count << 8), count << 9), np.int32),
-        min(max((log2(spread) + widening) >> 4, SMALLEST_SCALE), LARGEST_SCALE),
+        min(max((log2(spread) + scale_offset) >> 4, SMALLEST_SCALE), LARGEST_SCALE),
         min(max((shape >> 6) + SHAPES // 2, 0), SHAPES - 1),
     )

@@ -1,1 +1,1 @@
-"""The archive engine for groups of pages, in which a sample also hears the pages before it."""
+"""The archive engine codes groups of pages too, and then predicts from earlier pages."""

@@ -1,4 +1,4 @@
-"""Blocks of samples that need no coding: flat ones, and those that repeat the page's parent."""
+"""Some blocks need no coding: the flat ones, and those that repeat the page's parent."""
 
 import numpy as np
 
@@ -9,12 +9,12 @@ CODED, FLAT, REPEATED = range(3)
 
 
 def block_shape(shape: tuple[int, ...]) -> tuple[int, int]:
-    """Rows and columns of blocks. The last ones may be cut."""
+    """Return rows and columns of blocks. The last ones may be cut."""
     return -(-shape[0] // BLOCK), -(-shape[1] // BLOCK)
 
 
 def sort_blocks(page: np.ndarray, parent: np.ndarray | None) -> np.ndarray:
-    """The kind of each block of a C-contiguous page: uint8."""
+    """Return the kind of each block of a C-contiguous page: uint8."""
     kinds = np.empty(block_shape(page.shape), np.uint8)
     page = _frozen(page)
     _sort_blocks(page, page if parent is None else _frozen(parent), parent is not None, kinds)
@@ -22,13 +22,13 @@ def sort_blocks(page: np.ndarray, parent: np.ndarray | None) -> np.ndarray:
 
 
 def spread(blocks: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Each block's entry at each of its samples, C-contiguous."""
+    """Return each block's entry at each of its samples, C-contiguous."""
     rows = blocks.repeat(BLOCK, axis=1)[:, : shape[1]]
     return np.ascontiguousarray(rows.repeat(BLOCK, axis=0)[: shape[0]])
 
 
 def _frozen(page: np.ndarray) -> np.ndarray:
-    """A view that cannot be written, so that one compiled kernel serves every caller."""
+    """Return a view that cannot be written, so that one compiled kernel serves every caller."""
     view = page.view()
     view.flags.writeable = False
     return view

@@ -1,42 +1,47 @@
-"""One tile, through all the pages of a group, to and from its bytes."""
+"""A chunk holds one tile through all the pages of a group."""
 
 import struct
 import zlib
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.chunks import PATCH, find_patches
-from lfgnn.codec.archive.entropy.rans import EMPTY, Tape
+from lfgnn.codec.archive.chunks import PATCH, find_patches
 from lfgnn.codec.archive.header import Header
 from lfgnn.codec.archive.predictor.refining import refine
 from lfgnn.codec.archive.predictor.sweep import NONE_KNOWN, Tile, most_vectors
+from lfgnn.codec.archive.rans import EMPTY, RansBuffer
 from lfgnn.codec.archive.recording.blocks import BLOCK, CODED, FLAT, REPEATED, block_shape, spread
-from lfgnn.codec.archive.recording.memory import Lines, Memory
+from lfgnn.codec.archive.recording.plan import read_plan
+from lfgnn.codec.archive.recording.references import PreparedPlan, ReferencePlanes
 from lfgnn.codec.core import plain
 from lfgnn.codec.core.lanes import LANES
 from lfgnn.codec.core.levels import to_ranks, to_values
-from lfgnn.errors import StreamError
+from lfgnn.codec.core.tiled_decoder import DecodeTile, TiledDecoder, invalid_tile
+from lfgnn.codec.engine import Sensor, Tables
 
-STORED, NEW_TAPE, DEFLATED, SAME_TAPE, KNOWN = range(5)
-"""The kinds of a page's part of a chunk."""
-_TAPE_VECTORS, _TAPE_BYTES = 1 << 15, 1 << 17
-"""A tape's states cost about 100 bytes, so small pages share one, until it is this long."""
+STORED, NEW_BUFFER, DEFLATED, SAME_BUFFER, KNOWN = range(5)
+"""A page's part of a chunk is of one of these kinds."""
+_BUFFER_VECTORS, _BUFFER_BYTES = 1 << 15, 1 << 17
+"""A buffer's states cost about 100 bytes, so small pages share one, until it is this long."""
 _DEFLATE_EVERY = 16
 """A trial of deflation takes time, so it is made on few pages unless it has just paid."""
 
 
 class _Walk:
-    """What writing and reading a chunk share. `out [pages, height, width]` has the pages so far."""
+    """Writing and reading a chunk share this. `out [pages, height, width]` has the pages so far."""
 
-    def __init__(self, lines: Lines, number: int, out: np.ndarray) -> None:
-        self.plan, self.box = lines.plan, lines.plan.tiling.box(number)
-        self.memory, self.out = Memory(lines, self.box.shape), out[(slice(None), *self.box.slices)]
+    def __init__(self, prepared: PreparedPlan, number: int, out: np.ndarray) -> None:
+        self.plan, self.box = prepared.plan, prepared.plan.tiling.box(number)
+        self.references, self.out = (
+            ReferencePlanes(prepared, self.box.shape),
+            out[(slice(None), *self.box.slices)],
+        )
 
     def header(self, page: int) -> Header:
         return self.plan.fits[self.plan.pages[page].fit].header
 
     def tile(self, page: int, ranks: np.ndarray, blocks: np.ndarray) -> Tile:
-        """`ranks`, in which the repeated blocks are set to what the parent decodes to."""
+        """Return the tile of `ranks`, whose repeated blocks are set to the decoded parent's."""
         known, shape = NONE_KNOWN, self.box.shape
         if np.any(blocks == REPEATED):
             parent = to_ranks(self.header(page).levels, self.out[self.plan.pages[page].parent])
@@ -45,30 +50,32 @@ class _Walk:
             known = spread(blocks != CODED, shape).view(np.uint8)
         return Tile(ranks, self.box.top, self.box.left, known)
 
-    def sweep(self, page: int, tape: Tape, tile: Tile) -> None:
+    def sweep(self, page: int, buffer: RansBuffer, tile: Tile) -> None:
         """Code the tile, and refine those of its samples that were not known."""
-        header, marks = self.header(page), self.memory.sweep(page, tape, tile)
+        header, indices = self.header(page), self.references.sweep(page, buffer, tile)
         if header.refiner:
             before = tile.ranks.copy()
-            refine(header.refiner, tile.ranks, marks, len(header.levels))
+            refine(header.refiner, tile.ranks, indices, len(header.levels))
             if len(tile.known):
                 np.copyto(tile.ranks, before, where=tile.known > 0)
 
 
 class ChunkWriter(_Walk):
-    """Writes one chunk. For lossless coding, `out` may be the samples themselves."""
+    """It writes one chunk. For lossless coding, `out` may be the samples themselves."""
 
-    def __init__(self, lines: Lines, number: int, samples: np.ndarray, out: np.ndarray) -> None:
-        super().__init__(lines, number, out)
+    def __init__(
+        self, prepared: PreparedPlan, number: int, samples: np.ndarray, out: np.ndarray
+    ) -> None:
+        super().__init__(prepared, number, out)
         self._samples, self._lossy = samples[(slice(None), *self.box.slices)], out is not samples
         self._vectors = most_vectors(self.box.shape)
-        self._tape = Tape.blank(max(self._vectors, _TAPE_VECTORS))
+        self._buffer = RansBuffer.blank(max(self._vectors, _BUFFER_VECTORS))
         self._parts: list[bytes] = []
-        self._tape_part: int | None = None
-        self._tape_bytes, self._deflated = 0.0, False
+        self._buffer_part: int | None = None
+        self._buffer_bytes, self._deflated = 0.0, False
 
     def write(self, blocks: np.ndarray, limits: list[np.ndarray | None]) -> bytes:
-        """The chunk, given the kinds of the whole pages' blocks, and each fit's error limits."""
+        """Return the chunk, given the kinds of whole pages' blocks and each fit's error limits."""
         rows, columns = block_shape(self.box.shape)
         blocks = blocks[:, self.box.top // BLOCK :, self.box.left // BLOCK :]
         blocks, kinds, flats = blocks[:, :rows, :columns].copy(), [], []
@@ -77,38 +84,38 @@ class ChunkWriter(_Walk):
             kinds.append(self._page(page, ranks, own, limits[self.plan.pages[page].fit]))
             own *= kinds[-1] not in (STORED, DEFLATED)
             flats.append(ranks[::BLOCK, ::BLOCK][own == FLAT].astype("<u2").tobytes())
-        self._end_tape()
+        self._end_buffer()
         outline = zlib.compress(b"".join([bytes(kinds), blocks.tobytes(), *flats]))
         return b"".join([_counted(outline), *self._parts])
 
     def _page(
         self, page: int, ranks: np.ndarray, blocks: np.ndarray, limits: np.ndarray | None
     ) -> int:
-        """Write a page in the shortest way, and give its kind."""
+        """Write a page in the shortest way, and return its kind."""
         header, tile = self.header(page), self.tile(page, ranks.copy(), blocks)
         if blocks.all():
             return self._finish(page, KNOWN, b"", tile.ranks)
-        if self._tape.room < self._vectors or self._tape_bytes > _TAPE_BYTES:
-            self._end_tape()
-        start, size = int(self._tape.used[0]), np.inf
+        if self._buffer.room < self._vectors or self._buffer_bytes > _BUFFER_BYTES:
+            self._end_buffer()
+        start, size = int(self._buffer.used[0]), np.inf
         if header.predictor:
-            self.sweep(page, self._tape, tile)
+            self.sweep(page, self._buffer, tile)
             patches = find_patches(header.levels, ranks, tile.ranks, limits)
-            size = self._tape.bits_since(start) / 8 + patches.nbytes
-            size += 8 * LANES * (self._tape_part is None) * (page == len(self._samples) - 1)
+            size = self._buffer.bits_since(start) / 8 + patches.nbytes
+            size += 8 * LANES * (self._buffer_part is None) * (page == len(self._samples) - 1)
         if shorter := self._plainly(page, ranks, size):
-            self._tape.used[0] = start
+            self._buffer.used[0] = start
             return self._finish(page, *shorter, ranks)
-        kind = SAME_TAPE
-        if self._tape_part is None:
-            kind, self._tape_part = NEW_TAPE, len(self._parts)
+        kind = SAME_BUFFER
+        if self._buffer_part is None:
+            kind, self._buffer_part = NEW_BUFFER, len(self._parts)
             self._parts.append(b"")
-        self._tape_bytes += size
+        self._buffer_bytes += size
         part = _counted(patches.tobytes()) if header.quantiser.lossy else b""
         return self._finish(page, kind, part, tile.ranks, not (len(patches) or header.refiner))
 
     def _plainly(self, page: int, ranks: np.ndarray, size: float) -> tuple[int, bytes] | None:
-        """The page stored or deflated, if that takes under `size` bytes."""
+        """Return the page stored or deflated, if that takes under `size` bytes."""
         depth, best = _depth(self.header(page)), None
         if plain.stored_size(ranks.size, depth) <= size:
             best = STORED, plain.store(ranks, depth)
@@ -124,27 +131,27 @@ class ChunkWriter(_Walk):
         self, page: int, kind: int, part: bytes, ranks: np.ndarray, as_swept: bool = False
     ) -> int:
         self._parts.append(part)
-        self.memory.keep(page, None if as_swept else ranks)
+        self.references.keep(page, None if as_swept else ranks)
         if self._lossy:
             self.out[page] = to_values(self.header(page).levels, ranks)
         return kind
 
-    def _end_tape(self) -> None:
-        if self._tape_part is not None:
-            states, words = self._tape.finish()
-            self._parts[self._tape_part] = states.astype("<i8").tobytes() + _counted(
+    def _end_buffer(self) -> None:
+        if self._buffer_part is not None:
+            states, words = self._buffer.finish()
+            self._parts[self._buffer_part] = states.astype("<i8").tobytes() + _counted(
                 words.tobytes()
             )
-        self._tape_part, self._tape_bytes = None, 0.0
+        self._buffer_part, self._buffer_bytes = None, 0.0
 
 
 class ChunkReader(_Walk):
-    """Reads as many pages of one chunk as `out` has. Any bytes are safe."""
+    """It reads as many pages of one chunk as `out` has. Any bytes are safe."""
 
-    def __init__(self, lines: Lines, number: int, chunk: bytes, out: np.ndarray) -> None:
-        super().__init__(lines, number, out)
+    def __init__(self, prepared: PreparedPlan, number: int, chunk: bytes, out: np.ndarray) -> None:
+        super().__init__(prepared, number, out)
         self._number, self._rest = number, memoryview(chunk)
-        self._tape: Tape | None = None
+        self._buffer: RansBuffer | None = None
 
     def read(self) -> None:
         """Fill the tile's place in `out`, or raise StreamError."""
@@ -153,13 +160,13 @@ class ChunkReader(_Walk):
             levels = self.header(page).levels
             ranks, as_swept = self._page(page, kinds[page], blocks[page], flats[page])
             self._expect(ranks.max() < len(levels))
-            self.memory.keep(page, None if as_swept else ranks)
+            self.references.keep(page, None if as_swept else ranks)
             self.out[page] = to_values(levels, ranks)
         if len(self.out) == len(kinds):
-            self._expect(not self._rest and (self._tape is None or self._tape.used_up))
+            self._expect(not self._rest and (self._buffer is None or self._buffer.used_up))
 
     def _outline(self) -> tuple[bytes, np.ndarray, list[np.ndarray]]:
-        """The kind of each page, those of its blocks, and the ranks of its flat ones."""
+        """Return the kind of each page, those of its blocks, and the ranks of its flat ones."""
         pages, (rows, columns) = len(self.plan.pages), block_shape(self.box.shape)
         end, reader = pages + pages * rows * columns, zlib.decompressobj()
         try:
@@ -175,7 +182,7 @@ class ChunkReader(_Walk):
     def _page(
         self, page: int, kind: int, blocks: np.ndarray, flats: np.ndarray
     ) -> tuple[np.ndarray, bool]:
-        """A page's ranks, and whether they are just as its sweep left them."""
+        """Return a page's ranks, and whether they are just as its sweep left them."""
         header, shape = self.header(page), self.box.shape
         if kind in (STORED, DEFLATED):
             if kind == STORED:
@@ -195,22 +202,22 @@ class ChunkReader(_Walk):
         if kind == KNOWN:
             self._expect(blocks.all())
             return ranks, False
-        if kind == NEW_TAPE:
-            self._begin_tape()
-        self._expect(kind in (NEW_TAPE, SAME_TAPE) and self._tape and header.predictor)
-        assert self._tape is not None
-        self.sweep(page, self._tape, tile)
+        if kind == NEW_BUFFER:
+            self._begin_buffer()
+        self._expect(kind in (NEW_BUFFER, SAME_BUFFER) and self._buffer and header.predictor)
+        assert self._buffer is not None
+        self.sweep(page, self._buffer, tile)
         listed = self._take_counted(PATCH.itemsize) if header.quantiser.lossy else b""
         patches = np.frombuffer(listed, PATCH)
         self._expect(np.all(patches["place"] < ranks.size))
         ranks.flat[patches["place"]] = patches["rank"]
         return ranks, not (len(patches) or header.refiner)
 
-    def _begin_tape(self) -> None:
-        self._expect(self._tape is None or self._tape.used_up)
+    def _begin_buffer(self) -> None:
+        self._expect(self._buffer is None or self._buffer.used_up)
         states = np.frombuffer(self._take(8 * LANES), "<i8")
         self._expect(states.min() >= EMPTY)
-        self._tape = Tape.written(states, np.frombuffer(self._take_counted(4), "<i4"))
+        self._buffer = RansBuffer.written(states, np.frombuffer(self._take_counted(4), "<i4"))
 
     def _take_counted(self, multiple: int = 1) -> bytes:
         (size,) = struct.unpack("<I", self._take(4))
@@ -224,7 +231,21 @@ class ChunkReader(_Walk):
 
     def _expect(self, holds: object) -> None:
         if not holds:
-            raise StreamError(f"the contents of tile {self._number} make no sense")
+            raise invalid_tile(self._number)
+
+
+class RecordingDecoder(TiledDecoder):
+    """It decodes one group of pages. A chunk is a tile through all of them."""
+
+    def __init__(self, sensor: Sensor, tables: Tables) -> None:
+        self._prepared = PreparedPlan(read_plan(sensor, tables))
+        super().__init__(self._prepared.plan.tiling)
+
+    def _tile_decoder(self, out: np.ndarray) -> DecodeTile:
+        return lambda tile, chunk, out: ChunkReader(self._prepared, tile, chunk, out).read()
+
+    def _threads(self, asked: int | None) -> int:
+        return self._prepared.threads(asked)
 
 
 def _counted(part: bytes) -> bytes:

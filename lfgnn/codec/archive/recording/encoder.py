@@ -1,4 +1,4 @@
-"""Codes a group of pages: plan which pages hear which, fit predictors, then run the tiles."""
+"""The encoder plans a group's references, fits predictors, and then runs the tiles."""
 
 from dataclasses import replace
 
@@ -9,10 +9,10 @@ from lfgnn.codec.archive.fit.quality import check_quality, choose_quality
 from lfgnn.codec.archive.recording.blocks import sort_blocks
 from lfgnn.codec.archive.recording.chunks import ChunkWriter
 from lfgnn.codec.archive.recording.fit.planning import Planner
-from lfgnn.codec.archive.recording.memory import Lines
-from lfgnn.codec.archive.recording.noise import estimate_group_noise
 from lfgnn.codec.archive.recording.plan import MOST_PAGES, read_plan, write_plan
+from lfgnn.codec.archive.recording.references import PreparedPlan
 from lfgnn.codec.engine import Coded, Options, Sensor
+from lfgnn.codec.fit.noise import estimate_group_noise
 from lfgnn.errors import UsageError
 from lfgnn.support.parallel import one_blas_thread, thread_map
 
@@ -36,16 +36,19 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
         replace(fit, header=requantised(fit.header, quality))
         for fit, quality in zip(plan.fits, qualities, strict=True)
     ]
-    lines, limits = Lines(replace(plan, fits=fits)), [quality.limits for quality in qualities]
+    prepared, limits = (
+        PreparedPlan(replace(plan, fits=fits)),
+        [quality.limits for quality in qualities],
+    )
     parents = (None if page.parent is None else samples[page.parent] for page in plan.pages)
     blocks = np.stack([sort_blocks(*pair) for pair in zip(samples, parents, strict=True)])
     lossless = all(quality.lossless for quality in qualities)
     out = samples if lossless else np.empty(samples.shape, np.uint16)
     chunks = thread_map(
-        lambda tile: ChunkWriter(lines, tile, samples, out).write(blocks, limits),
+        lambda tile: ChunkWriter(prepared, tile, samples, out).write(blocks, limits),
         range(len(plan.tiling)),
-        lines.threads(options.threads),
+        prepared.threads(options.threads),
         options.progress,
     )
-    tables = write_plan(lines.plan) | (noise.to_tables() if noise else {})
+    tables = write_plan(prepared.plan) | (noise.to_tables() if noise else {})
     return Coded(tables, chunks, out.astype(np.uint16, copy=False))

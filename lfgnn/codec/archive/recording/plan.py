@@ -1,4 +1,4 @@
-"""What all the tiles of a group share: its fits, and for each page which one it uses."""
+"""A plan holds what all the tiles of a group share: its fits, and which one each page uses."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -12,75 +12,75 @@ from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Sensor, Tables
 
 LAST, RECENT, MEAN, FLICKER = range(1, 5)
-"""The reference planes that a page leaves to its children: see `memory`."""
+"""A page leaves these reference planes to its children: see `references`."""
 REFERENCES = 4
 MOST_PAGES = 64
-LONGEST_SIDE_WITH_MEMORY = 512
+LONGEST_INTER_SIDE = 512
 STAGES = 7
 AGE_WAVE = 7
-"""The wave whose place tells the network how many pages the means hold."""
+"""The phase of this wave tells the network how many pages the means hold."""
 _PAGE_SEED = 0x3C6EF35F
 
 
 class Page(NamedTuple):
-    """How one page is coded."""
+    """It says how one page is coded."""
 
     fit: int
     parent: int | None = None
-    """The earlier page that it may hear, or repeat."""
+    """The page may be predicted from this earlier one, or repeat it."""
     age: int = 1
-    """How many pages its means hold. At 1 they start afresh; else they go on from the parent's."""
+    """Its means hold this many pages. At 1 they start afresh; else they go on from the parent's."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A header that serves some pages."""
+    """It is a header that serves some pages."""
 
     header: Header
     later_taps: np.ndarray | None = None
-    """`[stages − 1, ·, ·]`: what stands in for the predictor's taps as the means grow older."""
+    """These `[stages − 1, ·, ·]` stand in for the predictor's taps as the means grow older."""
     own_taps: dict[int, np.ndarray] = field(default_factory=dict)
-    """What stands in for them on some pages, by the page's number."""
+    """These stand in for them on some pages, by the page's number."""
 
     @property
-    def hears(self) -> bool:
-        """Whether its pages hear their parents."""
+    def is_inter(self) -> bool:
+        """Say whether its pages are predicted from their parents."""
         return bool(self.header.predictor and self.header.predictor.graph.planes.any())
 
     @property
     def taps(self) -> np.ndarray:
-        """The taps of every stage."""
+        """Return the taps of every stage."""
         assert self.header.predictor is not None
         first = self.header.predictor.taps[None]
         return first if self.later_taps is None else np.concatenate([first, self.later_taps])
 
 
 def stage_of(age: int) -> int:
-    """Which taps suit means of this age. The older they are, the more they are to be trusted."""
+    """Return which taps suit means of this age. The older they are, the more they are trusted."""
     return (age - 1).bit_length()
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All that a decoder needs besides the chunks."""
+    """It holds all that a decoder needs besides the chunks."""
 
     tiling: Tiling
     fits: list[Fit]
     pages: list[Page]
 
-    def hears(self, number: int) -> bool:
-        """Whether this page hears its parent."""
-        return self.fits[self.pages[number].fit].hears
+    def is_inter(self, number: int) -> bool:
+        """Say whether this page is predicted from its parent."""
+        return self.fits[self.pages[number].fit].is_inter
 
     def header(self, number: int) -> Header:
-        """The header of one page: its fit's, with the taps of its stage and a dither of its own."""
+        """Return a page's header: its fit's, with its stage's taps and a dither of its own."""
         page = self.pages[number]
         fit = self.fits[page.fit]
         header = fit.header
         if seed := header.quantiser.dither:
             seed = (seed - 1 + number * _PAGE_SEED) % ((1 << 31) - 1) + 1
             header = replace(header, quantiser=header.quantiser._replace(dither=seed))
-        if fit.hears:
+        if fit.is_inter:
             assert header.predictor is not None and page.parent is not None
             age, taps, graph = self.pages[page.parent].age, fit.taps, header.predictor.graph
             waves = graph.waves.copy()
@@ -92,7 +92,7 @@ class Plan:
 
 
 def write_plan(plan: Plan) -> Tables:
-    """The tables of `plan`. Those of fit n have names that start with `n/`."""
+    """Return the tables of `plan`. Those of fit n have names that start with `n/`."""
     rows = [
         (fit, 0 if parent is None else number - parent, age)
         for number, (fit, parent, age) in enumerate(plan.pages)
@@ -112,7 +112,7 @@ def write_plan(plan: Plan) -> Tables:
 
 
 def read_plan(sensor: Sensor, tables: Tables) -> Plan:
-    """The plan in `tables`, or a StreamError. The kernels can run any plan that it gives."""
+    """Return the plan in `tables`, or a StreamError. The kernels can run any plan that it gives."""
     require(sensor.pages <= MOST_PAGES, "pages")
     rows = checked(tables, "pages", (3, sensor.pages), 0, MOST_PAGES).T.tolist()
     pages = [Page(fit, n - back if back else None, age) for n, (fit, back, age) in enumerate(rows)]
@@ -121,13 +121,13 @@ def read_plan(sensor: Sensor, tables: Tables) -> Plan:
     for page in pages:
         fit = fits[page.fit]
         if page.parent is None:
-            require(page.age == 1 and not fit.hears, "pages")
+            require(page.age == 1 and not fit.is_inter, "pages")
             continue
         require(page.parent >= 0 and page.age in (1, pages[page.parent].age + 1), "pages")
         own, parents = fit.header, fits[pages[page.parent].fit].header
         require(own.predictor and parents.predictor, "pages")
         require(np.array_equal(own.levels, parents.levels), "pages")
-        require(not fit.hears or max(plan.tiling.tile) <= LONGEST_SIDE_WITH_MEMORY, "tile")
+        require(not fit.is_inter or max(plan.tiling.tile) <= LONGEST_INTER_SIDE, "tile")
     return plan
 
 

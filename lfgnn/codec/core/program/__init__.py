@@ -1,1 +1,1 @@
-"""Exported networks: programs of integer operations, and the kernel that runs them."""
+"""An exported network is a program of integer operations, which a kernel runs."""

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.core.program.corrector import Corrector, correct, open_note
-from lfgnn.codec.core.program.machine import LANES, put_input
+from lfgnn.codec.core.lanes import LANES, Record
+from lfgnn.codec.core.program.corrector import Corrector, capture_inputs, correct
+from lfgnn.codec.core.program.machine import put_input
 from lfgnn.codec.lifting.context import magnitudes
 from lfgnn.codec.lifting.context.magnitudes import guide_coefficients
 from lfgnn.codec.lifting.context.scale_network import CLASS_0, outputs, scale_class
@@ -39,7 +40,6 @@ from lfgnn.codec.lifting.state import (
     Network,
     Patch,
     Patches,
-    Record,
     Work,
 )
 from lfgnn.support.jit import inner
@@ -64,9 +64,9 @@ DEGREE, PARTIAL, EXCESS, LIGHT, LOG_LIGHT, NARROWNESS = range(_FIRST_PLACE + 6, 
 """NARROWNESS is log₂ of the scale over the unit."""
 INPUTS = NARROWNESS + 1
 MISS, UNIT, LOG_SCALE, CODED_SCALE, CODED_INDEX, CODED_QUANTISER = range(INPUTS, INPUTS + 6)
-"""What a note says after the inputs. MISS is the true value less the mean, and like UNIT it is in
+"""What a record says after the inputs. MISS is the true value less the mean, and like UNIT it is in
 256ths of a step. Those two and LOG_SCALE are as before the correction."""
-NOTED = CODED_QUANTISER + 1 - INPUTS
+CAPTURED = CODED_QUANTISER + 1 - INPUTS
 
 _LEAST_CLASS, _FARTHEST = 12, 8 * 256
 _QUEUE = np.dtype(
@@ -86,8 +86,8 @@ class Correction(NamedTuple):
     corrector: Corrector
     queues: np.ndarray
     """One record."""
-    notes: np.ndarray
-    """For each node of the stage, in the order of coding: the row of its note, or −1."""
+    captured: np.ndarray
+    """For each node of the stage, in the order of coding: the row of its record, or −1."""
 
     @classmethod
     def of(cls, corrector: Corrector, length: int) -> "Correction":
@@ -284,10 +284,14 @@ def _flush_queue(correction: Correction, job: Job, patches: Patches) -> None:
         mean += clip(shift * step, -(1 << 32), 1 << 32) << 16
         patch.means[node] = (mean + (1 << 23)) >> 24
         patch.scales[node] = scale_class(log_scale + changes[lane])
-        row = correction.notes[queue.done + lane] = open_note(corrector, lane)
+        row = correction.captured[queue.done + lane] = capture_inputs(corrector, lane)
         if row >= 0:
-            note = corrector.notes[row]
-            note[MISS] = ((patch.signal[node, 0] - patch.means[node]) << 8) // step + shift
-            note[UNIT], note[LOG_SCALE], note[CODED_SCALE] = unit, log_scale, patch.scales[node]
+            record = corrector.captured[row]
+            record[MISS] = ((patch.signal[node, 0] - patch.means[node]) << 8) // step + shift
+            record[UNIT], record[LOG_SCALE], record[CODED_SCALE] = (
+                unit,
+                log_scale,
+                patch.scales[node],
+            )
     queue.done += queue.count
     queue.count = 0

@@ -6,10 +6,17 @@ scale; the last symbol escapes to an Exp-Golomb code. The sign and the lowest k 
 
 import numpy as np
 
-from lfgnn.codec.core.rangecoder import TOTAL, Bytes, Coder, Distribution, code_bits, code_symbol
+from lfgnn.codec.core.rangecoder import (
+    SYMBOLS,
+    TOTAL,
+    Bytes,
+    Coder,
+    Distribution,
+    code_bits,
+    code_symbol,
+)
 from lfgnn.codec.lifting.fixed import exp2
 from lfgnn.codec.lifting.layout import SCALES
-from lfgnn.codec.lifting.state import SYMBOLS
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import bit_length
 

@@ -64,7 +64,7 @@ def code_bands(
         if patch.first < patch.last:
             refine(network, context.guided[patch.block], colour)
     correction = context.correction
-    corrects, notes = is_active(correction.corrector), correction.corrector.notes
+    corrects, captured = is_active(correction.corrector), correction.corrector.captured
     for number, patch in enumerate(patches):
         if patch.first < patch.last:
             block = context.guided[patch.block]
@@ -86,9 +86,9 @@ def code_bands(
             quantiser, scale = state & 1 if job.fraction else EXACT, patch.scales[node]
             cdf = network.cdfs[quantiser * SCALES + scale]
             index = code_index(coder, data, cdf, scale, search.values[place])
-            if len(notes) and correction.notes[place] >= 0:
-                note = notes[correction.notes[place]]
-                note[CODED_INDEX], note[CODED_QUANTISER] = index, quantiser
+            if len(captured) and correction.captured[place] >= 0:
+                record = captured[correction.captured[place]]
+                record[CODED_INDEX], record[CODED_QUANTISER] = index, quantiser
             state, place = next_state(network, state, index), place + 1
             halves = half_steps(index, quantiser)
             patch.signal[node, 0] = patch.means[node] + ((halves * patch.steps[node]) >> 1)

@@ -1,14 +1,12 @@
 """The context network: from its inputs to a mean and a scale for each coefficient."""
 
-from functools import partial
-
 import numpy as np
 
 from lfgnn.codec.lifting.context.magnitudes import describe, guide_coefficients, stage_of
 from lfgnn.codec.lifting.fixed import Lanes, clip
 from lfgnn.codec.lifting.layout import GUIDES, SCALES, SITES
 from lfgnn.codec.lifting.state import STAGES, WIDEST, Blocks, Guided, Job, Network, Patch, Work
-from lfgnn.support.jit import inner
+from lfgnn.support.jit import inlined, inner
 from lfgnn.support.simd import convert, dot_pairs, load, splat, splat_pair, store, total
 
 _LANES, _PAIRED = 16, 32
@@ -58,7 +56,7 @@ def _activate(network: Network, work: Work, patch: Patch, colour: int, layer: in
             store(work.units, target, convert(clip(sums >> 6, 0, 4095), np.int16))
 
 
-@partial(inner, forceinline=True)
+@inlined
 def outputs(
     network: Network, work: Work, patch: Patch, node: int, expected: int
 ) -> tuple[Lanes, int, int]:

@@ -1,1 +1,1 @@
-"""Fits the programs of `effort=max` to a frame. Nothing here decides how a stream decodes."""
+"""These modules fit the programs of `effort=max` to a frame. No decoder runs them."""

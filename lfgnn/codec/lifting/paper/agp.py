@@ -9,6 +9,7 @@ import functools
 import numpy as np
 
 from lfgnn.codec.core.rangecoder import (
+    SYMBOLS,
     TOTAL,
     Bytes,
     Coder,
@@ -17,7 +18,7 @@ from lfgnn.codec.core.rangecoder import (
     code_bits,
     code_symbol,
 )
-from lfgnn.codec.lifting.state import SYMBOLS, Patch, Work
+from lfgnn.codec.lifting.state import Patch, Work
 from lfgnn.support.jit import inner
 from lfgnn.support.simd import bit_length
 

@@ -1,1 +1,1 @@
-"""How the encoder chooses a group's header. This is float code, and no decoder runs it."""
+"""The encoder chooses a group's header here, in floats. No decoder runs any of it."""

@@ -1,10 +1,11 @@
-"""Chooses each filter's taps, and fits their weights, from sweeps of the trial."""
+"""Each filter's taps are chosen, and their weights fitted, from sweeps of the trial."""
 
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
+from lfgnn.codec.core.wavefront import LAG
 from lfgnn.codec.live.fit import least_squares
 from lfgnn.codec.live.fit.trial import REACH, Trial
 from lfgnn.codec.live.header import Filter, Header
@@ -18,19 +19,18 @@ from lfgnn.codec.live.planes import (
     SPREAD,
 )
 from lfgnn.codec.live.prediction import WEIGHT_BITS
-from lfgnn.codec.live.shear import LAG
 
 _ONE = 1 << WEIGHT_BITS
 _NEAR_TAPS, _FAR_TAPS, _LATER_TAPS = 7, 5, 9
 _LEAST_GAIN = 0.004
-"""The bits a sample that a tap must save, to be worth its time."""
-_ECHOES = 16
+"""A tap must save this many bits a sample, to be worth its time."""
+_LAGS = 16
 Tap = tuple[int, int, int]
-"""A plane, line and lane. As a tap it also reads the next lane."""
+"""It is a plane, line and lane. As a tap it also reads the next lane."""
 
 
 def plain_filter(age: int, colours: int, mix: np.ndarray) -> Filter:
-    """The mean of the neighbours to the left and above on a first page, and later `MEAN`."""
+    """Return the mean of the neighbours to the left and above on a first page, and later `MEAN`."""
     if age:
         taps, pairs = [(MEAN, 0, 0)], [(_ONE, 0)]
     else:
@@ -42,38 +42,46 @@ def plain_filter(age: int, colours: int, mix: np.ndarray) -> Filter:
 
 
 def fit_filters(trial: Trial, header: Header, sites: int, brightest: int, far: bool) -> Header:
-    """`header` with its plain filters fitted, each on about so many `sites`.
+    """Return `header` with its plain filters fitted, each on about so many `sites`.
 
-    A first page's first stage hears the near samples, and its second, with `far`, the far
-    deviations. A later page's first stage stays the running mean, and its second hears any plane.
+    A first page's first stage reads the near samples, and its second, with `far`, the far
+    deviations. A later page's first stage stays the running mean, and its second reads any plane.
     """
     colours, (first, *later) = header.colours, header.filters
 
-    def look(offered: list[Tap], target: int, ages: range, count: int) -> _Seen:
-        return _look(trial, offered, target, ages, count, header.error_shift, brightest)
+    def regress(offered: list[Tap], target: int, ages: range, count: int) -> _Regression:
+        return _regression(trial, offered, target, ages, count, header.error_shift, brightest)
 
     trial.use(header)
-    seen = look(_near(SAMPLE, 4 * colours + 4.5, past=True), SAMPLE, range(1), sites)
-    first = seen.weigh(first, seen.choose([(SAMPLE, -colours, -1)], _NEAR_TAPS))
+    regression = regress(_near(SAMPLE, 4 * colours + 4.5, past=True), SAMPLE, range(1), sites)
+    first = regression.weigh(first, regression.choose([(SAMPLE, -colours, -1)], _NEAR_TAPS))
     trial.use(replace(header, filters=(first, *later)))
     trial.sweep(0)
-    echoes = _echoes(trial.plane(DEVIATION), trial.plane(SPREAD), header.error_shift) if far else []
-    if echoes:
-        seen = look(_holding([(DEVIATION, *echo) for echo in echoes]), DEVIATION, range(1), sites)
-        first = seen.weigh(first, seen.choose([], _FAR_TAPS))
+    lags = (
+        _correlated_lags(trial.plane(DEVIATION), trial.plane(SPREAD), header.error_shift)
+        if far
+        else []
+    )
+    if lags:
+        regression = regress(
+            _holding([(DEVIATION, *lag) for lag in lags]), DEVIATION, range(1), sites
+        )
+        first = regression.weigh(first, regression.choose([], _FAR_TAPS))
     if later:
         reach = 2.5 if colours == 1 else 4.5
         near = [tap for plane in (SAMPLE, MEAN, DEVIATION) for tap in _near(plane, reach, False)]
-        both = [(DEVIATION, s * line, s * lane) for line, lane in echoes[:4] for s in (1, -1)]
+        both = [(DEVIATION, s * line, s * lane) for line, lane in lags[:4] for s in (1, -1)]
         offered, ages = sorted({(FRACTION, 0, 0), *near, *_holding(both)}), trial.ages(header)[1:]
-        seens = [look(offered, DEVIATION, some, sites) for some in ages]
-        taps = seens[-1].choose([], _LATER_TAPS)
-        later = [seen.weigh(old, taps) for seen, old in zip(seens, later, strict=True)]
+        regressions = [regress(offered, DEVIATION, some, sites) for some in ages]
+        taps = regressions[-1].choose([], _LATER_TAPS)
+        later = [
+            regression.weigh(old, taps) for regression, old in zip(regressions, later, strict=True)
+        ]
     return replace(header, filters=(first, *later))
 
 
 def _near(plane: int, squared_reach: float, past: bool) -> list[Tap]:
-    """The taps that hold a sample within reach; with `past`, only those in earlier lines."""
+    """Return the taps that hold a sample within reach; with `past`, only those in earlier lines."""
     lines = range(-NEAR_LINES, 0 if past else NEAR_LINES + 1)
     return [
         (plane, line, lane)
@@ -83,12 +91,14 @@ def _near(plane: int, squared_reach: float, past: bool) -> list[Tap]:
 
 
 def _holding(places: list[Tap]) -> list[Tap]:
-    """Both taps that hold each of `places`."""
+    """Return both taps that hold each of `places`."""
     return sorted({(plane, line, lane - k) for plane, line, lane in places for k in (0, 1)})
 
 
-def _echoes(deviations: np.ndarray, spread: np.ndarray, shift: int) -> list[tuple[int, int]]:
-    """The earlier (line, lane) at which deviations are most like a sample's own, the best first.
+def _correlated_lags(
+    deviations: np.ndarray, spread: np.ndarray, shift: int
+) -> list[tuple[int, int]]:
+    """Return the (line, lane) lags at which deviations are most like a sample's own, best first.
 
     Behind a lenslet array these are the same ray in the lenslets around, so no grid is needed.
     """
@@ -100,32 +110,34 @@ def _echoes(deviations: np.ndarray, spread: np.ndarray, shift: int) -> list[tupl
     evened = deviations[some][:length] / ((spread[some][:length] >> shift) + np.float32(1))
     evened = evened.clip(-1, 1)
     spectrum = np.fft.rfft2(evened - evened.mean())
-    likeness = np.fft.irfft2(spectrum * spectrum.conj(), evened.shape)
-    strength = np.abs(np.hstack([likeness[-lines:, -lanes:], likeness[-lines:, :lanes]])).ravel()
-    best = np.flatnonzero(strength > likeness[0, 0] * (0.02 + 4 / np.sqrt(evened.size)))
-    line, lane = np.divmod(best[np.argsort(-strength[best])[:_ECHOES]], 2 * lanes)
+    correlation = np.fft.irfft2(spectrum * spectrum.conj(), evened.shape)
+    strength = np.abs(
+        np.hstack([correlation[-lines:, -lanes:], correlation[-lines:, :lanes]])
+    ).ravel()
+    best = np.flatnonzero(strength > correlation[0, 0] * (0.02 + 4 / np.sqrt(evened.size)))
+    line, lane = np.divmod(best[np.argsort(-strength[best])[:_LAGS]], 2 * lanes)
     return list(zip((line - lines).tolist(), (lane - lanes).tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
-class _Seen:
-    """What some taps read at some sites, and the value that they are to predict."""
+class _Regression:
+    """It holds what some taps read at some sites, and the value that they are to predict."""
 
     offered: list[Tap]
     places: dict[Tap, int]
-    """The row of each place that the taps read."""
+    """It holds the row of each place that the taps read."""
     rows: np.ndarray
-    """int16 `[places + 1, sites]`. The last is the target."""
+    """It is int16 `[places + 1, sites]`. The last is the target."""
     levels: np.ndarray
-    """Which rows hold samples, and not differences."""
-    trust: np.ndarray
+    """It says which rows hold samples, and not differences."""
+    site_weights: np.ndarray
     colour: np.ndarray
     colours: int
     brightest: int
 
     def choose(self, given: list[Tap], most: int) -> list[Tap]:
-        """The `given` taps, and the best of those offered."""
-        taps, chance = given + self.offered, 2.5 * self.colours**2 / len(self.trust)
+        """Return the `given` taps, and the best of those offered."""
+        taps, chance = given + self.offered, 2.5 * self.colours**2 / len(self.site_weights)
         sums, _ = self._moments(np.arange(len(self.places)), np.float32)
         chosen = least_squares.choose_pairs(
             sums, self._rows_of(taps), len(given), most, _LEAST_GAIN + chance
@@ -133,7 +145,7 @@ class _Seen:
         return [taps[number] for number in chosen]
 
     def weigh(self, old: Filter, taps: list[Tap]) -> Filter:
-        """`old` with `taps` as its first stage if the target is the sample, else as its second."""
+        """Fit `taps` as the first stage of `old` if the target is the sample, else the second."""
         if not taps:
             return old
         colours, stage = self.colours, int(not self.levels[-1])
@@ -161,28 +173,28 @@ class _Seen:
         )
 
     def _moments(self, some: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray]:
-        """The moments of `some` rows and the target, and the centres that they are taken about.
+        """Return the moments of `some` rows and the target, and the centres of those moments.
 
         They count a few flat and very bright sites too. Those keep a filter that was fitted on dark
         noise from failing where the trial has not been.
         """
         some = np.append(some, -1)
-        levels, weights = self.levels[some], self.trust**2
+        levels, weights = self.levels[some], self.site_weights**2
         centre = round(self.rows[self.levels.argmax()] @ weights / weights.sum())
         rows: np.ndarray = np.empty((len(some) + 1, len(weights)), dtype)
         rows[:-1] = self.rows[some]
         rows[:-1] -= (centre * levels).astype(dtype)[:, None]
         rows[-1], rows[-2] = rows[-2], 1
-        rows *= self.trust
+        rows *= self.site_weights
         bright = np.insert(levels, -1, False) * (self.brightest - (1 << 15) - centre)
         sums = least_squares.moments(rows, self.colour, self.colours**2)
         return sums + 1e-4 * np.outer(bright, bright), centre * levels
 
 
-def _look(
+def _regression(
     trial: Trial, taps: list[Tap], target: int, ages: range, count: int, shift: int, brightest: int
-) -> _Seen:
-    """Sweep `ages`, and note what `taps` read at `count` sites, with the plane `target`."""
+) -> _Regression:
+    """Sweep `ages`, and gather what `taps` read at `count` sites, with the plane `target`."""
     places = sorted({(plane, line, lane + k) for plane, line, lane in taps for k in (0, 1)})
     planes, lines, lanes = np.array([*places, (target, 0, 0), (SPREAD, 0, 0)]).T
     offsets, before = trial.layout.offset(planes, lines, lanes), lines >= 0
@@ -191,20 +203,20 @@ def _look(
     for age in ages:
         sites = trial.sites(count // len(ages))
         seen = np.empty((len(offsets), len(sites.at)), np.int16)
-        seen[before] = trial.look(sites, offsets[before])
+        seen[before] = trial.gather(sites, offsets[before])
         if age or target == SAMPLE:  # The first page's deviations are there already.
             trial.sweep(age)
-        seen[~before] = trial.look(sites, offsets[~before])
+        seen[~before] = trial.gather(sites, offsets[~before])
         parts.append(seen)
         colours.append(sites.colour)
     rows = np.hstack(parts)
     spread = rows[-1] / np.float32(1 << shift)
-    return _Seen(
+    return _Regression(
         offered=taps,
         places={place: row for row, place in enumerate(places)},
         rows=rows[:-1],
         levels=planes[:-1] <= MEAN,
-        trust=1 / (spread + 1),
+        site_weights=1 / (spread + 1),
         colour=np.hstack(colours),
         colours=trial.layout.colours,
         brightest=brightest,

@@ -1,10 +1,10 @@
-"""Weighted least squares on moments: `[colours, n + 2, n + 2]` over n columns, 1 and the target."""
+"""Weighted least squares works on moments `[colours, n + 2, n + 2]`: n columns, 1, the target."""
 
 import numpy as np
 
 
 def moments(rows: np.ndarray, colour: np.ndarray, colours: int) -> np.ndarray:
-    """For each colour, the mean products of `rows [n + 2, sites]`, which are weighted already."""
+    """Return each colour's mean products of `rows [n + 2, sites]`, which are weighted already."""
     parts = [rows] if colours == 1 else [rows[:, colour == own] for own in range(colours)]
     sums = np.array([part @ part.T for part in parts], np.float64)
     sums[:, -2, -2] += 1e-12
@@ -19,7 +19,7 @@ def moments(rows: np.ndarray, colour: np.ndarray, colours: int) -> np.ndarray:
 def choose_pairs(
     sums: np.ndarray, pairs: np.ndarray, given: int, most: int, least_gain: float
 ) -> list[int]:
-    """Of `pairs [count, 2]` of columns, the first `given`, and then one by one the best others.
+    """Choose from `pairs [count, 2]` of columns: the first `given`, then the best one by one.
 
     It stops at `most`, or when the next would save fewer bits a sample than `least_gain`.
     """
@@ -43,23 +43,23 @@ def choose_pairs(
 
 
 def _eliminated(sums: np.ndarray, column: int) -> np.ndarray:
-    """The moments of what is left once `column` has explained all that it can."""
+    """Return the moments of what is left once `column` has explained all that it can."""
     own = sums[:, column]
     return np.asarray(sums - own[:, :, None] * (own / (own[:, column, None] + 1e-9))[:, None])
 
 
 def solve(sums: np.ndarray) -> np.ndarray:
-    """The weights `[colours, n]`, which leave the constant to be found after rounding."""
+    """Return the weights `[colours, n]`, which leave the constant to be found after rounding."""
     centred = _eliminated(sums, len(sums[0]) - 2)[:, :-2]
     return np.linalg.solve(centred[:, :, :-2], centred[:, :, -1:])[:, :, 0]
 
 
 def solve_positive(columns: np.ndarray, target: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """Weights of at least 0 for `columns [n, sites]`. `prior` settles what they leave open."""
+    """Fit weights of at least 0 for `columns [n, sites]`. `prior` settles what they leave open."""
     products = columns @ columns.T
-    pull = 1e-3 * products.diagonal() + 1e-6
-    products[np.diag_indices_from(products)] += pull
-    goal, free = columns @ target + pull * prior, np.ones(len(columns), bool)
+    ridge = 1e-3 * products.diagonal() + 1e-6
+    products[np.diag_indices_from(products)] += ridge
+    goal, free = columns @ target + ridge * prior, np.ones(len(columns), bool)
     weights = np.zeros(len(columns))
     while free.any():
         weights[free] = np.linalg.solve(products[free][:, free], goal[free])

@@ -1,4 +1,4 @@
-"""A group's first header, from a glance at its samples. It can code them, if not well."""
+"""A group's first header comes from a subsample. It can code the samples, if not well."""
 
 import numpy as np
 
@@ -7,12 +7,12 @@ from lfgnn.codec.engine import Sensor
 from lfgnn.codec.live.distributions import ESCAPE
 from lfgnn.codec.live.fit.filters import plain_filter
 from lfgnn.codec.live.header import LONGEST_PERIOD, MOST_REMEMBERED, Header
-from lfgnn.codec.live.lanes import LANES
 from lfgnn.codec.live.prediction import CONTEXTS, DITHER_BITS
-from lfgnn.codec.live.quality import Quantiser, glance
+from lfgnn.codec.live.quality import Quantiser, subsample
+from lfgnn.codec.live.shear import LANES
 
 PLAIN_MIX = np.array([0, 0.25, 0.75, 0, 0, 0])
-"""The scale's weights before any fit."""
+"""The scale has these weights before any fit."""
 _FRAME_TILE, _RECORDING_TILE = (256, 2048), (256, 1024)
 """A first page loses at a tile's edges. Later ones hardly do, and keep more planes in the cache."""
 _RUN_SAMPLES = 1 << 20
@@ -20,8 +20,8 @@ _RATES = np.arange(1, 6)
 
 
 def plain_header(samples: np.ndarray, sensor: Sensor, quantiser: Quantiser) -> tuple[Header, int]:
-    """The header, and the highest rank that the glance met."""
-    ranks = glance(samples)
+    """Return the header, and the highest rank that the subsample met."""
+    ranks = subsample(samples)
     if quantiser.places is not None:
         ranks = quantiser.places[ranks] >> DITHER_BITS
     ranks = ranks.astype(np.int32)
@@ -62,7 +62,7 @@ def _percentiles(values: np.ndarray, *percents: int) -> list[int]:
 
 
 def _find_period(pixels: np.ndarray, longest: int) -> int:
-    """How many pages back the most similar one lies, as when channels or depths take turns."""
+    """Return how many pages back the most similar one lies, as where channels alternate."""
     best, least = 1, np.inf
     for period in range(
         1, min(longest, LONGEST_PERIOD, (len(pixels) + 1) // 2, len(pixels) - 1) + 1
@@ -77,7 +77,7 @@ def _find_period(pixels: np.ndarray, longest: int) -> int:
 
 
 def _find_rate(pixels: np.ndarray) -> int:
-    """The slowest rate of the running mean that, with the page before, predicts `pixels` best."""
+    """Find the running mean's slowest rate that, with the page before, predicts `pixels` best."""
     means, errors = np.zeros((2, len(_RATES), len(pixels), pixels.shape[1]), np.float32)
     for age, page in enumerate(pixels):
         errors[:, age] = page - means[:, age - 1]

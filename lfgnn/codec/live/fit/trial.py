@@ -1,4 +1,4 @@
-"""A small share of a group, which the real sweep codes so that the fit can look into its planes."""
+"""A trial is a small share of a group. The real sweep codes it, and the fit reads its planes."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -6,40 +6,40 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.wavefront import LAG
 from lfgnn.codec.live.distributions import ESCAPE
 from lfgnn.codec.live.header import Header
-from lfgnn.codec.live.lanes import LANES
 from lfgnn.codec.live.passes import sweep_page
 from lfgnn.codec.live.planes import SAMPLE, Layout
 from lfgnn.codec.live.prediction import CONTEXTS, Rule
 from lfgnn.codec.live.quality import Quantiser
 from lfgnn.codec.live.rans import TOKEN_BITS
-from lfgnn.codec.live.shear import LAG
+from lfgnn.codec.live.shear import LANES
 from lfgnn.codec.live.staging import Stage, stage_page
 
 REACH = (256, 64)
-"""The lines and lanes within which the fit's taps must stay."""
+"""The fit's taps must stay within so many lines and lanes."""
 _PATCH = (128, 256)
-"""For one page. With more, patches are half as wide, and in a small recording half as high."""
+"""This is for one page. With more, it is half as wide, and in a small recording half as high."""
 _SHARE, _LEAST, _MOST = 24, 1 << 17, 1 << 20
 """The trial has one sample in `_SHARE`, within these limits."""
 _RIM = 6
-"""The columns at each side of a patch, whose neighbours belong to another."""
+"""So many columns at each side of a patch have neighbours that belong to another."""
 _GOLDEN = np.array([0.8191725134, 0.6710436067, 0.5497004779])
 """Multiples of these, modulo 1, spread evenly through a cube."""
 
 
 class Sites(NamedTuple):
-    """Some samples of the trial."""
+    """It holds some samples of the trial."""
 
     at: np.ndarray
-    """Their indices in the plane `SAMPLE`."""
+    """These are their indices in the plane `SAMPLE`."""
     colour: np.ndarray
-    """`colours · the line's colour + the lane's`."""
+    """It is `colours · the line's colour + the lane's`."""
 
 
 class Trial:
-    """Patches from all over the group, side by side, each through `depth` pages of its own."""
+    """It holds patches from all over the group, side by side, each through `depth` pages."""
 
     def __init__(
         self, samples: np.ndarray, quantiser: Quantiser, header: Header, depth: int
@@ -70,13 +70,13 @@ class Trial:
         sweep_page(self._planes, self.layout, self._rules[age], self._pages[age], self._coded)
 
     def ages(self, header: Header) -> list[range]:
-        """The ages that each of the header's filters serves here."""
+        """Return the ages that each of the header's filters serves here."""
         starts = [own.age for own in header.filters]
         return [range(*ends) for ends in zip(starts, [*starts[1:], self.depth], strict=True)]
 
     @cached_property
     def _inside(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lines and lanes of many samples at random, away from the joins of the patches."""
+        """Return the lines and lanes of many random samples, away from the joins of the patches."""
         layout = self.layout
         count = min(layout.lines * layout.height, 1 << 15)
         line = self._random.integers(min(4, layout.lines - 1), layout.lines, count, np.int32)
@@ -88,15 +88,15 @@ class Trial:
         return np.asarray((line - LAG * lane + _RIM) % self._width >= 2 * _RIM * (self._width > 32))
 
     def sites(self, count: int) -> Sites:
-        """At most `count` samples, and others at each call."""
+        """Return at most `count` samples, and others at each call."""
         layout, first = self.layout, self._random.integers(max(len(self._inside[0]) - count, 1))
         line, lane = (some[first : first + count] for some in self._inside)
         at = np.sort(layout.offset(SAMPLE, layout.margin + line, lane))
         odd = layout.colours - 1
         return Sites(at, 2 * (at // layout.stride - layout.margin & odd) + (at & odd))
 
-    def look(self, sites: Sites, offsets: np.ndarray) -> np.ndarray:
-        """What the planes hold at each of `offsets` from each site: int16 `[offsets, sites]`."""
+    def gather(self, sites: Sites, offsets: np.ndarray) -> np.ndarray:
+        """Read the planes at each of `offsets` from each site: int16 `[offsets, sites]`."""
         seen, first = np.empty((len(offsets), len(sites.at)), np.int16), int(sites.at[0])
         at = (sites.at - first).astype(np.intp)
         for row, offset in zip(seen, offsets.tolist(), strict=True):
@@ -104,7 +104,7 @@ class Trial:
         return seen
 
     def plane(self, plane: int) -> np.ndarray:
-        """A whole plane, `[lines, lanes]`."""
+        """Return a whole plane, `[lines, lanes]`."""
         layout = self.layout
         lines = self._planes[layout.offset(plane, layout.margin, 0) :][
             : layout.lines * layout.stride
@@ -112,12 +112,12 @@ class Trial:
         return lines.reshape(layout.lines, -1)[:, : layout.height]
 
     def rough_bits(self) -> float:
-        """What the page that was swept last may cost a sample, up to a constant."""
+        """Return what the page that was swept last may cost a sample, up to a constant."""
         line, lane = (some[:4096] for some in self._inside)
         return float(np.log2(self._coded[0, line, lane] + np.float32(0.7)).mean())
 
     def count_tokens(self, header: Header) -> np.ndarray:
-        """`[CONTEXTS, ESCAPE]`, with each age weighted as it is in the whole group."""
+        """Count tokens `[CONTEXTS, ESCAPE]`, with each age weighted as it is in the whole group."""
         numbers = self._coded[1]
         every = self.depth * numbers.size >> 18 | 1
         line = np.arange(0, self.layout.lines, every, dtype=np.int32)[:, None]
@@ -133,7 +133,7 @@ class Trial:
 
 
 def _patches(samples: np.ndarray, period: int, depth: int) -> tuple[np.ndarray, int]:
-    """The trial's pages, read-only, and the width of each patch in them."""
+    """Return the trial's pages, read-only, and the width of each patch in them."""
     pages, height, width = samples.shape
     small = pages >= 8 and samples.size < 1 << 22
     rows, columns = min(height, _PATCH[0] >> small), min(width, _PATCH[1] // (1 + (depth > 1)))
@@ -152,7 +152,7 @@ def _patches(samples: np.ndarray, period: int, depth: int) -> tuple[np.ndarray, 
 def _by_cost(
     samples: np.ndarray, corners: np.ndarray, shape: tuple[int, int, int], period: int, count: int
 ) -> np.ndarray:
-    """`count` of the patches at `corners`, from calm to rough, each as likely as it is costly."""
+    """Pick `count` patches at `corners`, from calm to rough, each as likely as it is costly."""
     probes = (np.arange(96)[:, None] * _GOLDEN % 1 * shape).astype(int) * [period, 1, 1]
     page, y, x = (corners[:, None] + probes).T
     steps = samples[page, y, x] - samples[page, y, np.maximum(x - 2, 0)].astype(np.float32)

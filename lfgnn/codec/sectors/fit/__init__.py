@@ -1,1 +1,1 @@
-"""What the encoder chooses for a frame, in floats. No decoder runs any of it."""
+"""The encoder makes these choices for a frame, in floats. No decoder runs any of it."""

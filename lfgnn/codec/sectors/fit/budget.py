@@ -1,65 +1,55 @@
-"""How large a chunk may be, so that one view needs only a small share of the stream."""
+"""A budget limits each chunk, so that one view needs only a small share of the stream."""
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lfgnn.codec.engine import Tables
-
 SHARE, SHARE_OF_LARGE = 0.1, 0.05
-"""Of the stream that one view reads at most, with the header and the base layer."""
+"""One view reads at most this share of the stream, with the header and the base layer."""
 LARGE = 1 << 25
-"""Samples from which on a frame is large."""
+"""A frame is large from this many samples on."""
 USUAL_SECTORS = 14
-_BYTES_FOR_NAMES = 60
 _BYTES_A_SECTOR = 9
-"""In the stream's header: its size, its checksum and its shape."""
+"""The stream's header takes this for a sector's size, checksum and shape."""
 _BITS_A_LENSLET = 1.7
-"""About what one more sector adds to the stream."""
+"""One more sector adds about this to the stream."""
 _UNEVENNESS = 1.12
-"""The largest sector over the mean one."""
+"""It is the largest sector over the mean one."""
 _MOST_SECTORS, _MOST_GROWTH = 80, 1.35
 _SMALLEST_CHUNK = 400
 _BASE_SHARE = 0.15
-"""Of what the header leaves for one view."""
-
-
-def table_bytes(tables: Tables) -> int:
-    """About what a stream's header spends on `tables`, without what it says of each sector."""
-    shared = (table for name, table in tables.items() if name != "sectors")
-    return _BYTES_FOR_NAMES + sum(len(zlib.compress(table.tobytes())) for table in shared)
+"""The base layer may take this share of what the header leaves for one view."""
 
 
 @dataclass(frozen=True)
 class Budget:
-    """What one view may read of a stream, as it stands. All sizes are in bytes."""
+    """It holds what one view may read of a stream, as it stands. All sizes are in bytes."""
 
     samples: int
     lenslets: int
     header: int
-    """Without what it says of each sector."""
+    """This leaves out what it says of each sector."""
     base: int
     sectors: Sequence[int]
 
     @property
     def share(self) -> float:
-        """Of the stream that one view may read."""
+        """One view may read this share of the stream."""
         return SHARE_OF_LARGE if self.samples >= LARGE else SHARE
 
     @property
     def for_base(self) -> float:
-        """The most that the base layer should take."""
+        """Return the most that the base layer should take."""
         total = sum(self.sectors)
         return _BASE_SHARE * max(self.share * total - self.header, self.share * total / 2)
 
     @property
     def for_sector(self) -> float:
-        """The most that one of these sectors may take."""
+        """Return the most that one of these sectors may take."""
         return self._room(len(self.sectors), sum(self.sectors))
 
     @property
     def for_new_sector(self) -> float | None:
-        """The most of these sectors' bytes that one sector of a new cut may cover.
+        """Return the most of these sectors' bytes that one sector of a new cut may cover.
 
         None if the stream is so small beside its header that it would grow by over a third.
         """
@@ -76,7 +66,7 @@ class Budget:
 
     @property
     def for_any_sector(self) -> float:
-        """The same for a stream that cannot keep to the share."""
+        """Return the same for a stream that cannot keep to the share."""
         return max(_UNEVENNESS * sum(self.sectors) / USUAL_SECTORS, _SMALLEST_CHUNK)
 
     def _room(self, count: int, total: float) -> float:

@@ -1,25 +1,25 @@
-"""The sums over a plane that its fit needs. All pictures here have the stack's margins."""
+"""A plane's fit needs these sums over it. All pictures here have the stack's margins."""
 
 import numpy as np
 
-from lfgnn.codec.core.lanes import LANES, Lanes, inlined
+from lfgnn.codec.core.lanes import LANES, Lanes
 from lfgnn.codec.sectors.filters import TAP_SITES, TAPS
 from lfgnn.codec.sectors.stack import MARGIN, RUNNING, Stack, place
-from lfgnn.support.jit import kernel
+from lfgnn.support.jit import inlined, kernel
 from lfgnn.support.simd import convert, load, splat, store, total
 
 BATCH = 8 * LANES
-"""Sites whose products are summed together."""
+"""The products of this many sites are summed together."""
 _OWN, _AROUND = 0.1, 0.5
-"""The shares of a site's own error and of its 3×3 errors in its deviation. The earlier planes
-have the remainder."""
+"""A site's own error and its 3×3 errors have these shares in its deviation. The earlier planes have
+the remainder."""
 
 
 @inlined
 def _filtered(
     stack: Stack, pictures: np.ndarray, number: int, taps: np.ndarray, y: int, x: int
 ) -> Lanes:
-    """A picture less what `taps` predict of it, at `LANES` sites, in floats."""
+    """Return a picture less what `taps` predict of it, at `LANES` sites, in floats."""
     errors = convert(load(pictures, place(stack, number, y, 0, 0) + x, LANES), np.float64)
     for tap in range(len(taps)):
         at = place(stack, number, y, TAP_SITES[tap][0], TAP_SITES[tap][1]) + x
@@ -46,19 +46,19 @@ def sum_products(
     stack: Stack,
     pictures: np.ndarray,
     taps: np.ndarray,
-    trust: np.ndarray,
+    site_weights: np.ndarray,
     stride: int,
     batch: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`out = A·Aᵀ`, where A has a row for each picture: filtered by `taps`, times `trust`.
+    """Set `out = A·Aᵀ`, where A has a row for each picture, filtered by `taps` and weighted.
 
     Only every `stride`-th row of sites counts. `out` starts as zeros.
     """
     (_, rows, columns), count, filled = stack.present.shape, len(pictures), 0
     for y in range(0, rows, stride):
         for x in range(0, columns, LANES):
-            weights = load(trust, place(stack, 0, y, 0, 0) + x, LANES)
+            weights = load(site_weights, place(stack, 0, y, 0, 0) + x, LANES)
             for number in range(count):
                 errors = _filtered(stack, pictures, number, taps, y, x)
                 store(batch, number * BATCH + filled, errors * weights)
@@ -87,16 +87,18 @@ def keep_present(stack: Stack, mask: np.ndarray, pictures: np.ndarray) -> None:
 
 
 @kernel
-def shift_rests(stack: Stack, pictures: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """`out[TAPS] = Σ weights · pictures`, and `out[tap]` is that at each tap's site."""
+def shift_residuals(
+    stack: Stack, pictures: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """Set `out[TAPS] = Σ weights · pictures`, and `out[tap]` to that at each tap's site."""
     for y in range(stack.present.shape[1]):
         for x in range(0, stack.present.shape[2], LANES):
-            rests = splat(0.0, LANES)
+            residuals = splat(0.0, LANES)
             for number in range(len(pictures)):
                 term = load(pictures, place(stack, number, y, 0, 0) + x, LANES)
-                rests += convert(term, np.float64) * weights[number]
-            rests = min(max(rests, -(2.0**30)), 2.0**30)
-            store(out, place(stack, TAPS, y, 0, 0) + x, convert(rests, np.int32))
+                residuals += convert(term, np.float64) * weights[number]
+            residuals = min(max(residuals, -(2.0**30)), 2.0**30)
+            store(out, place(stack, TAPS, y, 0, 0) + x, convert(residuals, np.int32))
         for tap in range(TAPS):
             source = place(stack, TAPS, y, TAP_SITES[tap][0], TAP_SITES[tap][1])
             for x in range(0, stack.present.shape[2], LANES):
@@ -106,23 +108,23 @@ def shift_rests(stack: Stack, pictures: np.ndarray, weights: np.ndarray, out: np
 @kernel
 def weigh_sites(
     stack: Stack,
-    rests: np.ndarray,
+    residuals: np.ndarray,
     mask: np.ndarray,
     taps: np.ndarray,
     least: float,
     errors: np.ndarray,
-    trust: np.ndarray,
+    site_weights: np.ndarray,
 ) -> float:
-    """Set `trust` to one over each site's deviation, which is `least` or more, within `mask`.
+    """Set `site_weights` to 1 over each site's deviation, of at least `least`, within `mask`.
 
-    `errors` becomes the magnitudes that `taps` leave of the picture `rests`. Gives their sum.
+    `errors` becomes the magnitudes that `taps` leave of the picture `residuals`. Return its sum.
     """
     (_, rows, columns), sums, earlier = stack.present.shape, splat(0.0, LANES), splat(1e-9, LANES)
     for y in range(rows):
         for x in range(0, columns, LANES):
             at = place(stack, 0, y, 0, 0) + x
             known = convert(load(mask, at, LANES), np.float64)
-            error = abs(_filtered(stack, rests, 0, taps, y, x)) * known
+            error = abs(_filtered(stack, residuals, 0, taps, y, x)) * known
             store(errors, at, error)
             sums, earlier = sums + error, earlier + _running(stack, at) * known
     ratio, width = (1 - _OWN - _AROUND) * total(sums) / total(earlier), errors.shape[1]
@@ -134,7 +136,7 @@ def weigh_sites(
                 around = load(errors, at + (site // 3 - 1) * width + site % 3 - 1, LANES)
                 magnitude += around * (_AROUND / 9)
             known = convert(load(mask, at, LANES), np.float64)
-            store(trust, at, known / max(magnitude * np.sqrt(np.pi / 2), least))
+            store(site_weights, at, known / max(magnitude * np.sqrt(np.pi / 2), least))
     return total(sums)
 
 

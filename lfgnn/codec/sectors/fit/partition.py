@@ -1,29 +1,29 @@
-"""Cuts the cell into as few sectors as keep each one within a number of bytes."""
+"""A footprint is cut into as few sectors as keep each one within a number of bytes."""
 
 import itertools
 import math
 
 import numpy as np
 
-from lfgnn.codec.sectors.sectors import LONGEST_SIDE, Cells, Sector
+from lfgnn.codec.sectors.sectors import LONGEST_SIDE, Footprints, Sector
 
 _LONGEST_BLOCK = 24
 _SHORTEST_CUT_BLOCK = 4
 _FEWEST_BLOCKS = 256
-"""A plane's recipe is paid for by its blocks, so with few lenslets each gets several."""
+"""A plane's blocks pay for its parameters, so with few lenslets each gets several."""
 _MOST_EDGES = 64
-"""Where a cell is larger, sectors start and end on a coarser grid."""
+"""Where a footprint is larger, sectors start and end on a coarser grid."""
 
 
 _Bands = tuple[float, list[tuple[int, ...]]]
-"""The length of some bands' edges, and their rectangles."""
+"""It holds the length of some bands' edges, and their rectangles."""
 
 
-def sector_at(cells: Cells, top: int, left: int, height: int, width: int) -> Sector:
-    """This rectangle of the cell, cut into blocks of a useful size."""
-    a, b, c, d = (abs(entry) / 2**32 for entry in cells.lattice.inverse)
+def sector_at(footprints: Footprints, top: int, left: int, height: int, width: int) -> Sector:
+    """Return this rectangle of the footprint, cut into blocks of a useful size."""
+    a, b, c, d = (abs(entry) / 2**32 for entry in footprints.lattice.inverse)
     longest = min(_LONGEST_BLOCK, max((LONGEST_SIDE - 2) // math.ceil(max(a + b, c + d)), 1))
-    wanted = math.sqrt(_FEWEST_BLOCKS / math.prod(cells.count))
+    wanted = math.sqrt(_FEWEST_BLOCKS / math.prod(footprints.count))
     cuts = (
         max(-(-side // longest), min(round(wanted), side // _SHORTEST_CUT_BLOCK))
         for side in (height, width)
@@ -31,16 +31,16 @@ def sector_at(cells: Cells, top: int, left: int, height: int, width: int) -> Sec
     return Sector(top, left, height, width, *cuts)
 
 
-def halves(cells: Cells, sector: Sector) -> tuple[Sector, Sector]:
-    """`sector`, cut across its longer side."""
+def halves(footprints: Footprints, sector: Sector) -> tuple[Sector, Sector]:
+    """Return `sector`, cut across its longer side."""
     top, left, height, width, _, _ = sector
     down, right = (height // 2, 0) if height >= width else (0, width // 2)
-    first = sector_at(cells, top, left, down or height, right or width)
-    return first, sector_at(cells, top + down, left + right, height - down, width - right)
+    first = sector_at(footprints, top, left, down or height, right or width)
+    return first, sector_at(footprints, top + down, left + right, height - down, width - right)
 
 
-def partition(cells: Cells, costs: np.ndarray, most: float) -> tuple[Sector, ...]:
-    """Bands of sectors whose sums of `costs [height, width]` stay within `most`, if that can be.
+def partition(footprints: Footprints, costs: np.ndarray, most: float) -> tuple[Sector, ...]:
+    """Cut bands of sectors whose sums of `costs [height, width]` stay within `most`, if they can.
 
     Prediction is lost along every edge of a sector, so the bands are those with the least edge.
     """
@@ -60,11 +60,11 @@ def partition(cells: Cells, costs: np.ndarray, most: float) -> tuple[Sector, ...
             edge = best[start][0] + costs.shape[1] + height * len(band)
             options.append((edge, best[start][1] + band))
         best.append(min(options, key=lambda option: option[0]))
-    return tuple(sector_at(cells, *map(int, rectangle)) for rectangle in best[-1][1])
+    return tuple(sector_at(footprints, *map(int, rectangle)) for rectangle in best[-1][1])
 
 
 def _pieces(running: np.ndarray, most: float) -> list[int]:
-    """Where to cut a band with these running costs: into the fewest pieces, and evenly."""
+    """Return where to cut a band with these running costs: into the fewest pieces, and evenly."""
     ends = _greedy(running, most)
     low, high = running[-1] / (len(ends) - 1), most
     for _ in range(4):

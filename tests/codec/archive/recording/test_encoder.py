@@ -4,7 +4,7 @@ import pytest
 from fuzz.samples import random_program
 from lfgnn.codec.archive import encoder as single
 from lfgnn.codec.archive.predictor.correction import INPUTS
-from lfgnn.codec.archive.recording.fit.lineage import trace_lineage
+from lfgnn.codec.archive.recording.fit.scenes import choose_parents
 from lfgnn.codec.core.program.steps import write_program
 from lfgnn.codec.model import Model, shipped_model
 from lfgnn.errors import UsageError
@@ -66,7 +66,7 @@ def test_interleaved_lines_keep_their_means_apart(lines):
 def test_means_start_afresh_after_a_cut_or_an_odd_page():
     first, second = filmed(texture(0), 6), filmed(texture(1), 6)
     pages = np.concatenate([first, second[:3], 0 * first[:1], second[3:], first[2:3]])
-    lineage, copies = trace_lineage(pages)
+    lineage, copies = choose_parents(pages)
     assert [page.age for page in lineage[:13]] == [1, 2, 3, 4, 5, 6, 1, 2, 3, 1, 4, 5, 6]
     assert copies == {13} and lineage[13].parent == 2
     lossless(pages)

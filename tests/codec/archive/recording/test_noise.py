@@ -3,8 +3,7 @@ import pytest
 import tifffile
 
 from lfgnn.codec.archive import encoder as single
-from lfgnn.codec.archive.recording.noise import estimate_group_noise
-from lfgnn.codec.fit.noise import Noise, estimate_noise
+from lfgnn.codec.fit.noise import Noise, estimate_group_noise, estimate_noise
 from tests.recording_cases import encode, filmed, round_trip, sensor_of, texture
 
 
@@ -63,7 +62,7 @@ def test_a_single_frame_keeps_it_too():
 
 
 def test_no_two_pages_or_groups_share_their_errors():
-    """The pages differ by far less than a cell, so the same dither would give the same errors."""
+    """The pages differ by far less than a bin, so the same dither would give the same errors."""
     pages = filmed(texture(0), 4)
     fitted = encode(pages, noise=6).tables
     groups = (encode(pages, noise=6, fitted=fitted, first_page=first) for first in (0, 64))

@@ -1,1 +1,1 @@
-"""The encoder's choices for a group. They use floats; nothing that a decoder needs is here."""
+"""The encoder makes these choices for a group, in floats. No decoder needs any of it."""

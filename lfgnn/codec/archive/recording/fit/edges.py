@@ -1,17 +1,12 @@
-"""Which edges a page that hears its parent gets: the most telling of many candidates."""
+"""An inter page, which is predicted from its parent, gets the best of many candidate edges."""
 
 import itertools
 
 import numpy as np
 
-from lfgnn.codec.archive.predictor.causal_graph import (
-    LAG,
-    PROBES,
-    Graph,
-    build_graph,
-    lenslet_offsets,
-)
+from lfgnn.codec.archive.predictor.causal_graph import PROBES, Graph, build_graph
 from lfgnn.codec.archive.recording.plan import AGE_WAVE, FLICKER, LAST, MEAN, RECENT
+from lfgnn.codec.core.wavefront import LAG, lenslet_offsets
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.fit.least_squares import around, inner_sites
 
@@ -23,7 +18,7 @@ _ANCHORS = [(MEAN, 0, 0), (LAST, 0, 0)]
 
 
 def candidate_edges(sensor: Sensor, tile: tuple[int, int], shift: tuple[int, int]) -> np.ndarray:
-    """`[count, 3]`, as plane, dy, dx. The scene has moved by `shift` since the parent.
+    """List edges `[count, 3]`, as plane, dy, dx. The scene has moved by `shift` since the parent.
 
     A change in brightness shows in a neighbour less its own mean, so each neighbour in the page
     has a twin in `MEAN`. A specimen that drifts behind the lenslets shows in the same ray of the
@@ -46,7 +41,7 @@ def candidate_edges(sensor: Sensor, tile: tuple[int, int], shift: tuple[int, int
 
 
 def find_shift(page: np.ndarray, parent: np.ndarray) -> tuple[int, int]:
-    """The offset in `parent` at which the samples of `page` are matched best."""
+    """Return the offset in `parent` at which the samples of `page` are matched best."""
     offsets = np.array(sorted(_square(_LONGEST_SHIFT), key=lambda offset: np.abs(offset).sum()))
     y, x = inner_sites(page.shape, offsets, 1000, np.random.default_rng(0))
     errors = np.abs(around(parent, y, x, offsets).astype(np.int32) - page[y, x, None])
@@ -57,12 +52,12 @@ def find_shift(page: np.ndarray, parent: np.ndarray) -> tuple[int, int]:
 def choose_edges(
     edges: np.ndarray, moments: np.ndarray, shares: np.ndarray, count: int, tile: tuple[int, int]
 ) -> tuple[list[int], list[int]]:
-    """Which of `edges` to keep, about `count` in all: the near ones, and the far ones.
+    """Return which of `edges` to keep, about `count` in all: the near ones, and the far ones.
 
     `moments [cases, edges, edges]` are those of the neighbours less the first anchor, with the
     target in that anchor's place. The cases occur in these `shares`.
 
-    A sample that lacks one far neighbour hears none, so far edges to one more side of a tile must
+    A sample that lacks one far neighbour reads none, so far edges to one more side of a tile must
     pay for the rim that they make there.
     """
     ridge = 1e-5 * np.trace(moments, axis1=1, axis2=2) / len(edges) + 1e-6
@@ -94,7 +89,7 @@ def choose_edges(
 
 
 def _ranking(moments: np.ndarray, shares: np.ndarray) -> list[int]:
-    """The edges from the most telling to the least, after the anchors.
+    """Return the edges from the most telling to the least, after the anchors.
 
     They are dropped one by one, each time the one whose loss adds the fewest bits. Adding them
     one by one instead would miss those that tell something only in pairs.
@@ -111,7 +106,7 @@ def _ranking(moments: np.ndarray, shares: np.ndarray) -> list[int]:
 
 
 def graph_of(sensor: Sensor, near: np.ndarray, far: np.ndarray) -> Graph:
-    """The graph with these neighbours, given as plane, dy, dx. Two probes hear `FLICKER`."""
+    """Return the graph with these neighbours, as plane, dy, dx. Two probes read `FLICKER`."""
     waves = build_graph(sensor.lattice, sensor.shape, 2, 2).waves
     waves[AGE_WAVE] = 0
     probes = build_graph(None, sensor.shape, 2, 2).probes
@@ -121,7 +116,7 @@ def graph_of(sensor: Sensor, near: np.ndarray, far: np.ndarray) -> Graph:
 
 
 def edges_of(graph: Graph) -> np.ndarray:
-    """A graph's neighbours, as plane, dy, dx."""
+    """Return a graph's neighbours, as plane, dy, dx."""
     return np.column_stack([graph.planes[: len(graph.neighbours)], graph.neighbours])
 
 

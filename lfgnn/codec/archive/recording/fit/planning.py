@@ -1,11 +1,10 @@
-"""Decides how each page of a group is coded, and fits what no earlier fit still serves.
+"""The planner decides how each page is coded, and fits what no earlier fit still serves.
 
-A scene's first page hears nothing, and is coded as a single frame is. Its followers carry on
-their parents' means. Its newcomers, such as the depths of a first volume, hear a parent that is
-less like them, and start means of their own. Each of the three has its own fit.
+A scene's first page is an intra page, which is coded as a single frame is. Most inter pages carry
+on their parents' running means. Some, such as the depths of a first volume, are predicted from a
+parent that is less like them, and restart the means. Each of the three kinds has its own fit.
 """
 
-import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -23,44 +22,49 @@ from lfgnn.codec.archive.recording.fit.filters import (
     starting_fit,
     with_own_taps,
 )
-from lfgnn.codec.archive.recording.fit.footage import Footage
-from lfgnn.codec.archive.recording.fit.lineage import split_scenes, trace_lineage
-from lfgnn.codec.archive.recording.fit.rehearsal import Rehearsal
-from lfgnn.codec.archive.recording.fit.scenes import Scene, choose_black
+from lfgnn.codec.archive.recording.fit.group import PageGroup
+from lfgnn.codec.archive.recording.fit.scenes import (
+    Scene,
+    choose_black,
+    choose_parents,
+    split_scenes,
+)
+from lfgnn.codec.archive.recording.fit.trial import PageTrial
 from lfgnn.codec.archive.recording.plan import Fit, Page, Plan, read_plan, write_plan
 from lfgnn.codec.core.levels import choose_levels, count_values
 from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Options, Sensor
 from lfgnn.codec.fit.noise import Noise
+from lfgnn.codec.stream.packing import packed_size
 from lfgnn.support.parallel import thread_map
 
 _FEW = 4
 """Fewer pages than this cannot pay for a fit of their own kind."""
 _CANDIDATES = 6
-"""How many of the latest fits are tried on a new scene."""
+"""So many of the latest fits are tried on a new scene."""
 _TOLERANCE = 0.015
-"""The bits a sample that an old fit may waste on a recording, since a new one takes time."""
+"""An old fit may waste this many bits a sample, since a new one takes time."""
 _TINY_PAGE = 10_000
 """On fewer samples, a fit's tables cost more than it gains from being the page's own."""
 _CLEAR_SAVING = 0.15
-"""The bits a sample beyond which one page is proof enough that hearing pays."""
+"""Beyond this many bits a sample, one page is proof enough that inter prediction pays."""
 _OWN_GAIN = 1.5
-"""What a whole fit gains from being a page's own, over what its filters gain."""
+"""A whole fit gains this many times what its filters gain from being a page's own."""
 _TILES = {(512, 512): 8, (256, 512): 4, (256, 256): 4, (128, 256): 4, (128, 128): 1}
-"""The largest tiles, each with the fewest that a page must have of them."""
+"""These are the largest tiles, each with the fewest that a page must have of them."""
 
 
 class Planner:
-    """Plans one group."""
+    """It plans one group."""
 
     def __init__(
         self, samples: np.ndarray, sensor: Sensor, options: Options, noise: Noise | None
     ) -> None:
         self._samples, self._sensor, self._options, self._noise = samples, sensor, options, noise
         self._effort, self._fits = find_effort(options.effort), list[Fit]()
-        self._pages, self._copies = trace_lineage(samples)
-        newcomers = self._kinds(list(range(len(samples))))[0]
-        self._cut(newcomers if len(newcomers) < _FEW else [])
+        self._pages, self._copies = choose_parents(samples)
+        restarting = self._kinds(list(range(len(samples))))[0]
+        self._cut(restarting if len(restarting) < _FEW else [])
         self._earlier: list[Fit] = []
         if options.previous is not None and "pages" in options.previous:
             before = replace(sensor, pages=options.previous["pages"].shape[1])
@@ -73,13 +77,13 @@ class Planner:
             )
 
         blocks = np.stack(thread_map(coded, range(len(samples)), options.threads))
-        self._footage = Footage(samples, self._pages, blocks)
+        self._group = PageGroup(samples, self._pages, blocks)
         self._counts = thread_map(count_values, list(samples), options.threads)
-        self._tiling = _small_tiles(sensor.shape, len(newcomers))
+        self._tiling = _small_tiles(sensor.shape, len(restarting))
         self._large_tiling = _in_blocks(Tiling.even(sensor.shape))
 
     def plan(self) -> Plan:
-        """The plan, with all its fits."""
+        """Return the plan, with all its fits."""
         done: set[int] = set()
         while waiting := [pages for pages in split_scenes(self._pages) if pages[0] not in done]:
             if self._plan_scene(waiting[0]):
@@ -87,7 +91,7 @@ class Planner:
         used = sorted({page.fit for page in self._pages})
         pages = [page._replace(fit=used.index(page.fit)) for page in self._pages]
         fits, tiling = [self._fits[number] for number in used], self._tiling
-        if not any(fit.hears for fit in fits) and len(pages) < max(2 * len(fits), _FEW):
+        if not any(fit.is_inter for fit in fits) and len(pages) < max(2 * len(fits), _FEW):
             tiling = self._large_tiling
         return Plan(tiling, fits, pages)
 
@@ -105,11 +109,7 @@ class Planner:
         first = self._first_fit(scene)
         self._assign(pages, first)
         for kind in self._kinds(pages):
-            if (
-                kind
-                and self._footage.coded_samples(kind)
-                and not self._plan_kind(scene, kind, first)
-            ):
+            if kind and self._group.coded_samples(kind) and not self._plan_kind(scene, kind, first):
                 self._cut(kind)
                 return False
         return True
@@ -117,8 +117,8 @@ class Planner:
     def _first_fit(self, scene: Scene) -> Fit:
         page, count = scene.pages[0], len(scene.pages)
         fresh, fit = self._alone(scene, page), None
-        # Few followers cannot make up for a fit that serves their first page less than its own.
-        if count >= _FEW or self._footage.coded_samples([page]) < _TINY_PAGE:
+        # Few inter pages cannot make up for a fit that serves their first page less than its own.
+        if count >= _FEW or self._group.coded_samples([page]) < _TINY_PAGE:
             fit = self._still_serving(scene, [page], fresh, _TOLERANCE * (count - 1))
         if fit is None:
             fit = Fit(
@@ -128,64 +128,63 @@ class Planner:
         return fit
 
     def _plan_kind(self, scene: Scene, pages: list[int], first: Fit) -> bool:
-        """Let these pages hear their parents if that pays. False if they need fits of their own."""
-        count, threads = self._footage.coded_samples(pages), self._options.threads
+        """Predict these pages from their parents if that pays. Say False if they need new fits."""
+        count, threads = self._group.coded_samples(pages), self._options.threads
         size = choose_size(self._options.effort, count)
         fit = starting_fit(
-            self._footage, pages, self._sensor, self._tiling, scene.quality, scene.black, size
+            self._group, pages, self._sensor, self._tiling, scene.quality, scene.black, size
         )
         # Where little is coded, a new fit takes much of the time and saves few bytes.
         tolerance = _TOLERANCE * (len(pages) * self._samples[0].size / count) ** 0.5
         if old := self._still_serving(scene, pages, fit, tolerance):
-            self._assign(pages, with_own_taps(self._footage, pages, old, scene.quality))
+            self._assign(pages, with_own_taps(self._group, pages, old, scene.quality))
             return True
-        fit = with_own_taps(self._footage, pages, fit, scene.quality)
+        fit = with_own_taps(self._group, pages, fit, scene.quality)
         self._assign(pages, fit)
-        rehearsal = Rehearsal(self._footage, self._plan_of(scene), pages, threads)
-        served, examples = np.broadcast_to(0, count), rehearsal.examples
+        trial = PageTrial(self._group, self._plan_of(scene), pages, threads)
         header = fit_predictor(
-            served, fit.header, self._effort, threads, lambda: None, examples, True
+            fit.header, trial.examples, count, self._effort, threads, resume=True
         )
         fit = replace(fit, header=header)
         tables = _table_bits(fit) / count
-        best = fit if rehearsal.bits(fit) + tables < rehearsal.bits(first) else first
+        best = fit if trial.bits(fit) + tables < trial.bits(first) else first
         self._assign(pages, best)
         savings = []
         for page in dict.fromkeys([pages[len(pages) // 2], pages[0], pages[-1]]):
-            savings.append(self._saving(scene, page, first, best) - tables * best.hears)
+            savings.append(self._saving(scene, page, first, best) - tables * best.is_inter)
             if np.mean(savings) > _CLEAR_SAVING:
                 break
-        if sum(savings) >= 0 and best.hears:
+        if sum(savings) >= 0 and best.is_inter:
             self._earlier.insert(0, best)
         return sum(savings) >= 0
 
     def _saving(self, scene: Scene, page: int, first: Fit, best: Fit) -> float:
-        """The bits a sample that `best` saves on a page, against coding it as a single frame."""
-        own, count = self._alone(scene, page), max(self._footage.coded_samples([page]), 1)
-        if excess_bits(self._footage, [page], first, own) < _TOLERANCE:
+        """Return the bits a sample that `best` saves on a page, against coding it alone."""
+        own, count = self._alone(scene, page), max(self._group.coded_samples([page]), 1)
+        if excess_bits(self._group, [page], first, own) < _TOLERANCE:
             own = first
         else:
             own = Fit(finish_header(self._samples[page], own.header, scene.quality, self._options))
-        rehearsal = Rehearsal(self._footage, self._plan_of(scene), [page], self._options.threads)
-        # Small tiles cost the pages that hear nothing too.
-        heirs = sum(map(len, self._kinds(list(range(len(self._pages))))))
-        rims = rim_bits(self._footage, page, own, self._tiling, self._large_tiling)
-        rims *= _OWN_GAIN * len(self._pages) / heirs * best.hears
-        return rehearsal.bits(own) + _table_bits(own) / count - rims - rehearsal.bits(best)
+        trial = PageTrial(self._group, self._plan_of(scene), [page], self._options.threads)
+        # Small tiles cost the intra pages too.
+        inter = sum(map(len, self._kinds(list(range(len(self._pages))))))
+        rims = rim_bits(self._group, page, own, self._tiling, self._large_tiling)
+        rims *= _OWN_GAIN * len(self._pages) / inter * best.is_inter
+        return trial.bits(own) + _table_bits(own) / count - rims - trial.bits(best)
 
     def _alone(self, scene: Scene, page: int) -> Fit:
-        """The start of a fit to one page alone."""
+        """Return the start of a fit to one page alone."""
         samples = self._samples[page]
         return Fit(start_header(samples, self._sensor, scene.quality, self._options, scene.black))
 
     def _still_serving(
         self, scene: Scene, pages: list[int], fresh: Fit, tolerance: float
     ) -> Fit | None:
-        """An earlier fit whose filters do as well as the `fresh` ones, on like errors."""
+        """Return an earlier fit whose filters do as well as the `fresh` ones, on like errors."""
         for fit in filter(None, map(scene.carry_over, self._latest())):
             old, new = fit.header.predictor, fresh.header.predictor
             assert old is not None and new is not None
-            alike = fit.hears == fresh.hears and len(old.networks.hidden) >= len(
+            alike = fit.is_inter == fresh.is_inter and len(old.networks.hidden) >= len(
                 new.networks.hidden
             )
             if alike and abs(np.log2(old.usual_activity / new.usual_activity)) < 0.5:
@@ -194,8 +193,9 @@ class Planner:
                     own.header.predictor and own.header.predictor.networks is old.networks
                     for own in self._fits
                 )
-                saved = stored * _table_bits(fit) / max(self._footage.coded_samples(pages), 1)
-                excess = excess_bits(self._footage, pages, fit, fresh)
+                count = max(self._group.coded_samples(pages), 1)
+                saved = _table_bits(fit) / count if stored else 0
+                excess = excess_bits(self._group, pages, fit, fresh)
                 if _OWN_GAIN * excess <= saved + tolerance:
                     return fit
         return None
@@ -204,12 +204,10 @@ class Planner:
         return self._earlier[:_CANDIDATES]
 
     def _kinds(self, pages: list[int]) -> tuple[list[int], list[int]]:
-        """The newcomers and the followers among `pages`."""
-        heirs = [p for p in pages if self._pages[p].parent is not None and p not in self._copies]
-        ages = [self._pages[page].age for page in heirs]
-        return [p for p, age in zip(heirs, ages, strict=True) if age == 1], [
-            p for p, age in zip(heirs, ages, strict=True) if age > 1
-        ]
+        """Split the inter pages among `pages` into those that restart the means and the others."""
+        inter = [p for p in pages if self._pages[p].parent is not None and p not in self._copies]
+        restarting = [page for page in inter if self._pages[page].age == 1]
+        return restarting, [page for page in inter if self._pages[page].age > 1]
 
     def _cut(self, pages: list[int]) -> None:
         """Make each of `pages` the first of a scene."""
@@ -223,19 +221,18 @@ class Planner:
             self._pages[page] = self._pages[page]._replace(fit=self._fits.index(fit))
 
     def _plan_of(self, scene: Scene) -> Plan:
-        """The plan so far, in which no page outside `scene` has a parent."""
+        """Return the plan so far, in which no page outside `scene` has a parent."""
         idle = Page(self._pages[scene.pages[0]].fit)
         pages = [page if n in scene.pages else idle for n, page in enumerate(self._pages)]
         return Plan(self._tiling, list(self._fits), pages)
 
 
 def _table_bits(fit: Fit) -> int:
-    tables = write_plan(Plan(fit.header.tiling, [fit], [Page(0)]))
-    return 8 * len(zlib.compress(b"".join(table.tobytes() for table in tables.values()), 1))
+    return 8 * packed_size(write_plan(Plan(fit.header.tiling, [fit], [Page(0)])))
 
 
 def _small_tiles(shape: tuple[int, int], lines: int) -> Tiling:
-    """Tiles that keep many cores busy, and whose planes fit in memory for so many `lines`."""
+    """Return tiles that keep many cores busy and whose planes fit in memory for so many `lines`."""
     for largest, fewest in list(_TILES.items())[lines > 2 * _FEW :]:
         tiling = _in_blocks(Tiling.even(shape, largest))
         if len(tiling) >= fewest:

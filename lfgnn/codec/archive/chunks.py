@@ -1,17 +1,19 @@
-"""One tile to and from its bytes."""
+"""A chunk holds one tile, which is predicted, stored or deflated."""
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.rans import EMPTY
 from lfgnn.codec.archive.header import Header
+from lfgnn.codec.archive.header_tables import read_header
 from lfgnn.codec.archive.predictor.refining import refine
 from lfgnn.codec.archive.predictor.sweep import Sweeper
+from lfgnn.codec.archive.rans import EMPTY
 from lfgnn.codec.core import plain
 from lfgnn.codec.core.lanes import LANES
 from lfgnn.codec.core.levels import to_ranks, to_values
 from lfgnn.codec.core.program.corrector import Corrector
+from lfgnn.codec.core.tiled_decoder import DecodeTile, TiledDecoder, invalid_tile
 from lfgnn.codec.core.tiles import Box
-from lfgnn.errors import StreamError
+from lfgnn.codec.engine import Sensor, Tables
 
 STORED, PREDICTED, DEFLATED = b"\0", b"\1", b"\2"
 PATCH = np.dtype([("place", "<u4"), ("rank", "<u2")])
@@ -19,7 +21,7 @@ _HEAD = np.dtype([("states", "<i8", LANES), ("patches", "<u4")])
 
 
 class TileCoder:
-    """Codes the tiles of one header. Threads may share it."""
+    """It codes the tiles of one header. Threads may share it."""
 
     def __init__(self, header: Header, corrector: Corrector | None = None) -> None:
         self._tiling, self._levels, self._refiner = header.tiling, header.levels, header.refiner
@@ -29,7 +31,7 @@ class TileCoder:
     def encode(
         self, number: int, samples: np.ndarray, limits: np.ndarray | None, out: np.ndarray | None
     ) -> bytes:
-        """The shortest chunk of a tile of `samples`. What it decodes to goes into `out`."""
+        """Return the shortest chunk of a tile of `samples`, and put what it decodes to in `out`."""
         box = self._tiling.box(number)
         ranks = to_ranks(self._levels, samples[box.slices])
         options = [self.predict(ranks, box, limits)] if self._sweeper else []
@@ -47,16 +49,16 @@ class TileCoder:
     def predict(
         self, ranks: np.ndarray, box: Box, limits: np.ndarray | None
     ) -> tuple[bytes, np.ndarray]:
-        """A tile as a predicted chunk, and the ranks that this decodes to.
+        """Return a tile as a predicted chunk, and the ranks that this decodes to.
 
         A sample of rank r comes back within `limits[r]`: any that the quantiser leaves further
         off is listed with its exact rank.
         """
         assert self._sweeper is not None
         coded = ranks.copy()
-        tape, marks = self._sweeper.encode(coded, box.top, box.left)
-        self._refine(coded, marks)
-        states, words = tape.finish()
+        buffer, indices = self._sweeper.encode(coded, box.top, box.left)
+        self._refine(coded, indices)
+        states, words = buffer.finish()
         patches = find_patches(self._levels, ranks, coded, limits)
         head = np.array((states, len(patches)), _HEAD)
         return b"".join([PREDICTED, head.tobytes(), patches.tobytes(), words.tobytes()]), coded
@@ -71,12 +73,12 @@ class TileCoder:
         elif kind == DEFLATED:
             ranks = plain.inflate(body, box.shape)
         if ranks is None or ranks.max() >= len(self._levels):
-            raise StreamError(f"the contents of tile {number} make no sense")
+            raise invalid_tile(number)
         out[box.slices] = to_values(self._levels, ranks)
 
-    def _refine(self, ranks: np.ndarray, marks: np.ndarray) -> None:
+    def _refine(self, ranks: np.ndarray, indices: np.ndarray) -> None:
         if self._refiner:
-            refine(self._refiner, ranks, marks, len(self._levels))
+            refine(self._refiner, ranks, indices, len(self._levels))
 
     def _read_predicted(self, body: bytes, box: Box) -> np.ndarray | None:
         if not self._sweeper or len(body) < _HEAD.itemsize:
@@ -87,12 +89,24 @@ class TileCoder:
             return None
         patches = np.frombuffer(body[_HEAD.itemsize : start], PATCH)
         words, ranks = np.frombuffer(body[start:], "<i4"), np.zeros(box.shape, np.uint16)
-        tape, marks = self._sweeper.decode(states, words, ranks, box.top, box.left)
-        if not tape.used_up or np.any(patches["place"] >= ranks.size):
+        buffer, indices = self._sweeper.decode(states, words, ranks, box.top, box.left)
+        if not buffer.used_up or np.any(patches["place"] >= ranks.size):
             return None
-        self._refine(ranks, marks)
+        self._refine(ranks, indices)
         ranks.flat[patches["place"]] = patches["rank"]
         return ranks
+
+
+class ArchiveDecoder(TiledDecoder):
+    """It decodes one mosaic."""
+
+    def __init__(self, sensor: Sensor, tables: Tables) -> None:
+        header = read_header(sensor, tables)
+        super().__init__(header.tiling)
+        self._coder = TileCoder(header)
+
+    def _tile_decoder(self, out: np.ndarray) -> DecodeTile:
+        return self._coder.decode
 
 
 def find_patches(

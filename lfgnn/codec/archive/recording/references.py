@@ -1,4 +1,4 @@
-"""What a tile remembers of its earlier pages, and the sweep of each page through that.
+"""A tile keeps reference planes from its earlier pages, and each page's sweep reads them.
 
 A page leaves four planes of roots to its children:
 
@@ -12,13 +12,13 @@ import functools
 
 import numpy as np
 
-from lfgnn.codec.archive.entropy.rans import Tape
 from lfgnn.codec.archive.predictor.fronts import OWN_PLANES, OWN_ROOTS, Fronts
-from lfgnn.codec.archive.predictor.recorder import NO_RECORDER, Recorder
 from lfgnn.codec.archive.predictor.sample_inputs import ABSENT
 from lfgnn.codec.archive.predictor.sweep import Sweeper, Tile
+from lfgnn.codec.archive.rans import RansBuffer
 from lfgnn.codec.archive.recording.plan import FLICKER, LAST, MEAN, RECENT, REFERENCES, Plan
 from lfgnn.codec.core.lanes import LANES
+from lfgnn.codec.core.network import NO_RECORDER, Recorder
 from lfgnn.support.jit import bare_kernel
 from lfgnn.support.parallel import thread_count
 from lfgnn.support.simd import load, select, store
@@ -29,8 +29,8 @@ RECENT_AGE = 4
 """`RECENT` weighs each new page as a mean of this age would."""
 
 
-class Lines:
-    """A plan's pages with their sweepers, and where each page's planes are kept.
+class PreparedPlan:
+    """It holds a plan's pages with their sweepers, and where each page's planes are kept.
 
     Threads may share it.
     """
@@ -40,55 +40,55 @@ class Lines:
         last_use: dict[int, int] = {}
         for number, page in reversed(list(enumerate(plan.pages))):
             inherits = number in last_use and page.age > 1
-            if page.parent is not None and (plan.hears(number) or inherits):
+            if page.parent is not None and (plan.is_inter(number) or inherits):
                 last_use.setdefault(page.parent, number)
-        self.shelves: dict[int, int] = {}
-        """For each page whose planes are needed later, which set of planes holds them."""
+        self.slots: dict[int, int] = {}
+        """Each page that is needed later has this reference slot, which is a set of planes."""
         for number in sorted(last_use):
-            held = {shelf for page, shelf in self.shelves.items() if last_use[page] > number}
-            self.shelves[number] = min(set(range(len(held) + 1)) - held)
-        self.shelf_count = max(self.shelves.values(), default=-1) + 1
+            held = {slot for page, slot in self.slots.items() if last_use[page] > number}
+            self.slots[number] = min(set(range(len(held) + 1)) - held)
+        self.slot_count = max(self.slots.values(), default=-1) + 1
         graphs = [fit.header.predictor.graph for fit in plan.fits if fit.header.predictor]
         self.edges = np.concatenate([np.zeros((1, 2), int), *(graph.edges for graph in graphs)])
 
     def threads(self, asked: int | None) -> int:
-        """The threads asked for, or fewer if their tiles' planes would take too much memory."""
+        """Return the threads asked for, or fewer if their tiles' planes would fill the memory."""
         sides = np.add(self.plan.tiling.tile, 2 * np.abs(self.edges).max(axis=0) + LANES)
-        each = 4 * int(sides.prod()) * (OWN_PLANES + REFERENCES * self.shelf_count)
+        each = 4 * int(sides.prod()) * (OWN_PLANES + REFERENCES * self.slot_count)
         return min(thread_count(asked), max(_MOST_BYTES // each, 2))
 
 
-class Memory:
-    """The planes of one tile while its pages are coded, in order."""
+class ReferencePlanes:
+    """It holds the planes of one tile while its pages are coded, in order."""
 
-    def __init__(self, lines: Lines, shape: tuple[int, int]) -> None:
-        self._lines, self._pages, self._fronts = lines, lines.plan.pages, None
-        if lines.shelves:
-            self._fronts = Fronts.whole(shape, lines.edges, REFERENCES * lines.shelf_count)
+    def __init__(self, prepared: PreparedPlan, shape: tuple[int, int]) -> None:
+        self._prepared, self._pages, self._fronts = prepared, prepared.plan.pages, None
+        if prepared.slots:
+            self._fronts = Fronts.whole(shape, prepared.edges, REFERENCES * prepared.slot_count)
 
     def sweep(
-        self, page: int, tape: Tape, tile: Tile, recorder: Recorder = NO_RECORDER
+        self, page: int, buffer: RansBuffer, tile: Tile, recorder: Recorder = NO_RECORDER
     ) -> np.ndarray:
-        """Code the tile of a page on `tape`, and give its marks."""
+        """Code the tile of a page on `buffer`, and return its indices."""
         first = self._first_plane(self._pages[page].parent)
-        return self._lines.sweeper(page).run(tape, tile, self._fronts, first, recorder)
+        return self._prepared.sweeper(page).run(buffer, tile, self._fronts, first, recorder)
 
     def keep(self, page: int, ranks: np.ndarray | None) -> None:
         """Remember a finished page. `ranks` may be None if it is just as its sweep left it."""
-        if self._fronts is None or page not in self._lines.shelves:
+        if self._fronts is None or page not in self._prepared.slots:
             return
         if ranks is not None:
-            self._fronts.put(OWN_ROOTS, ranks, self._lines.sweeper(page).roots)
+            self._fronts.put(OWN_ROOTS, ranks, self._prepared.sweeper(page).roots)
         _, parent, age = self._pages[page]
         planes = self._fronts.planes.reshape(len(self._fronts.planes), -1)
-        _absorb(planes, self._first_plane(parent), self._first_plane(page), age)
+        _update_references(planes, self._first_plane(parent), self._first_plane(page), age)
 
     def _first_plane(self, page: int | None) -> int:
-        return OWN_PLANES + REFERENCES * (0 if page is None else self._lines.shelves.get(page, 0))
+        return OWN_PLANES + REFERENCES * (0 if page is None else self._prepared.slots.get(page, 0))
 
 
 @bare_kernel
-def _absorb(planes: np.ndarray, old: int, new: int, age: int) -> None:
+def _update_references(planes: np.ndarray, old: int, new: int, age: int) -> None:
     """Add the page in `OWN_ROOTS` to the planes from `old` on, and write them from `new` on.
 
     `planes` is `[count, length]`, and its length a multiple of `LANES`. At age 1 the new page

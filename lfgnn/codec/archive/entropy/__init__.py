@@ -1,1 +1,0 @@
-"""From predicted distributions to a tile's bytes."""
