@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from lfgnn.codec.pipeline.encoding import encode_to
+from lfgnn.codec.pipeline.proof import has_sidecars, verify_stream
 from lfgnn.codec.pipeline.provenance import file_hash, open_original
-from lfgnn.codec.pipeline.restoring import Restorer, copy_time, holds
+from lfgnn.codec.pipeline.restoring import copy_time
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.codec.stream.header import Header
@@ -76,7 +77,7 @@ class Encode:
             with Reader(partial) as reader:
                 facts = _facts(job, reader)
                 if self.verify:
-                    _verify(reader, threads, progress)
+                    verify_stream(reader, job.source, threads, progress)
             original.check_unchanged()
             copy_time(job.source, partial)
         facts |= {
@@ -102,7 +103,7 @@ class Encode:
                 cut = "is cut off" if not reader.directory.closed else "was made from another file"
                 raise _in_the_way(job.target, cut)
             whole = reader.directory.is_whole()
-            if whole and not _has_sidecars(reader, job.source):
+            if whole and not has_sidecars(reader, job.source):
                 raise _in_the_way(job.target, "was made with another sidecar")
             if not self._has_settings(header):
                 raise _in_the_way(job.target, "was made with other settings")
@@ -126,20 +127,6 @@ class Encode:
                 "its stream of format version 1 keeps only some tags, so it is made anew"
             )
         return reader.directory.version == 1 or self.settings.exact
-
-
-def _has_sidecars(reader: Reader, source: Path) -> bool:
-    """The source's hash does not cover them."""
-    sidecars = Restorer(reader).sidecars(source)
-    same = all(holds(path, data) for path, data in sidecars.items())
-    return same and (not sidecars or len(sidecars) == len(companions(source)))
-
-
-def _verify(reader: Reader, threads: int | None, progress: Progress | None) -> None:
-    try:
-        Restorer(reader, threads, progress).verify()
-    except StreamError as error:
-        raise InputError(f"its stream does not decode to it ({error}); none was written") from error
 
 
 def _facts(job: Job, reader: Reader) -> dict[str, Any]:

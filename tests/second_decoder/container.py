@@ -51,11 +51,18 @@ def read_segment(data, start):
         chunks.append(data[at : at + length])
         assert zlib.crc32(chunks[-1]) == crc
         at += length
-    stripes = np.frombuffer(packed + bytes(-size % parity), np.uint8).reshape(-1, parity)
+    if "shared" in header:
+        joined = b"".join(chunks[number] for number in header["shared"])
+        assert folded(joined, min(len(joined), 4688)) == bytes(header["parity"].tolist())
     end = at + parity + form.size
-    assert data[at:end] == np.bitwise_xor.reduce(stripes).tobytes() + label
+    assert data[at:end] == folded(packed, parity) + label
     assert place in ([], [start, end - start])
     return header, chunks, end
+
+
+def folded(data, size):
+    stripes = np.frombuffer(data + bytes(-len(data) % size), np.uint8).reshape(-1, size)
+    return np.bitwise_xor.reduce(stripes).tobytes()
 
 
 def expand(packed):

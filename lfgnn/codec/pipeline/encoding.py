@@ -57,7 +57,7 @@ def encode_to(
     if settings.exact and (original.size is None or original.edited):
         raise UsageError("exact=True needs a frame from lfgnn.read whose samples are unchanged")
     prepared = prepare(original, settings)
-    passes = Passes(prepared, settings, threads, progress)
+    passes = Passes(prepared, threads, progress)
     if not settings.quality:
         return _lossless(out, passes, prepared.original, prepared.codec, settings.exact)
     aim = settings.aim(prepared.original.parts.stacks[0].bits)

@@ -9,7 +9,6 @@ from typing import BinaryIO
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.pipeline.preparation import Prepared
 from lfgnn.codec.pipeline.proof import Proof, hash_of
-from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.pipeline.tracks import Tally, TrackCoder
 from lfgnn.codec.stream.header import Header, Origin, Track, stack_hash
@@ -33,10 +32,8 @@ class Written(Tally):
 class Passes:
     """Each pass starts `out` afresh. The proof is made once, beside the first."""
 
-    def __init__(
-        self, prepared: Prepared, settings: Settings, threads: int | None, progress: Progress | None
-    ) -> None:
-        self._prepared, self._settings = prepared, settings
+    def __init__(self, prepared: Prepared, threads: int | None, progress: Progress | None) -> None:
+        self._prepared, self._settings = prepared, prepared.settings
         self._original, self._threads, self._progress = prepared.original, threads, progress
         self._proof: Proof | None = None
 
@@ -51,7 +48,7 @@ class Passes:
         parts = self._original.parts
         writer = self._start(out, self._original.whole_file() if stored else None)
         tracks, coders = writer.header.tracks, list[TrackCoder]()
-        proof = self._proof or Proof(self._original, self._threads)
+        proof = self._proof or Proof(self._original, bool(self._settings.quality), self._threads)
         with nullcontext() if self._proof else proof:
             for number, (track, stack) in enumerate(zip(tracks, parts.stacks, strict=True)):
                 fitted = None if fits is None else fits.setdefault(number, {})
@@ -71,8 +68,9 @@ class Passes:
     def store(self, out: BinaryIO) -> Written:
         """Keep the whole file as it is, and code no sample."""
         file, stacks = self._original.whole_file(), self._original.parts.stacks
+        sha256 = hash_of(file)  # Before the copy, so that a change during it shows.
         writer = self._start(out, file, coded=False)
-        source = dataclasses.replace(writer.header.source, exact=True, sha256=hash_of(file))
+        source = dataclasses.replace(writer.header.source, exact=True, sha256=sha256)
         tracks = [
             dataclasses.replace(track, sha256=stack_hash(stack))
             for track, stack in zip(writer.header.tracks, stacks, strict=True)

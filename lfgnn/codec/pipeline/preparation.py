@@ -9,7 +9,7 @@ import numpy as np
 from lfgnn.codec.pipeline.provenance import Original, bare_parts
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import DEFAULT_CODEC, engine_of
-from lfgnn.codec.stream.header import Header, Origin, Track
+from lfgnn.codec.stream.header import Header, Origin, Track, is_valid_lattice
 from lfgnn.errors import InputError
 from lfgnn.io.frame import Frame
 from lfgnn.io.limits import MAX_SAMPLES
@@ -32,7 +32,7 @@ class Prepared:
 
     original: Original
     codec: str
-    quality: dict[str, float]
+    settings: Settings
     grid: Grid | None
     lattice: Lattice | None
     shading: np.ndarray | None
@@ -50,8 +50,18 @@ class Prepared:
             Track.of(stack, self.lattice if stack.page_shape == sensor else None)
             for stack in parts.stacks
         )
-        header = Header(self.codec, self.quality, source, frame, tuple(others), parts.white)
-        return replace(header, grid=self.grid, shading=self.shading)
+        return Header(
+            codec=self.codec,
+            quality=self.settings.quality,
+            source=source,
+            frame=frame,
+            others=tuple(others),
+            white=parts.white,
+            grid=self.grid,
+            shading=self.shading,
+            effort=self.settings.effort,
+            model=self.settings.model_id,
+        )
 
 
 def prepare(original: Original, settings: Settings) -> Prepared:
@@ -65,7 +75,7 @@ def prepare(original: Original, settings: Settings) -> Prepared:
     codec, shading = _codec(settings, grid, lattice), None
     if settings.domain == "display" and frame.domain != "display":
         original = Original(bare_parts(_displayed(stacks[0], grid if lattice else None, white)))
-        return Prepared(original, codec, settings.quality, grid, lattice, None)
+        return Prepared(original, codec, settings, grid, lattice, None)
     if grid and lattice and frame.domain == "sensor" and (white or engine_of(codec).by_views):
         # A renderer that has neither the white image nor the other views needs these.
         stacks[0], shading = _with_tone(stacks[0], frame, grid, white)
@@ -73,7 +83,7 @@ def prepare(original: Original, settings: Settings) -> Prepared:
             # Every view reads the header, and such a stream may be small: keep one profile of nine.
             shading = np.rint(shading.mean((0, 1), keepdims=True)).astype(np.uint8)
     original = replace(original, parts=replace(parts, stacks=stacks))
-    return Prepared(original, codec, settings.quality, grid, lattice, shading)
+    return Prepared(original, codec, settings, grid, lattice, shading)
 
 
 def lattice_for(grid: Grid | None, shape: tuple[int, int]) -> Lattice | None:
@@ -81,7 +91,7 @@ def lattice_for(grid: Grid | None, shape: tuple[int, int]) -> Lattice | None:
     if grid is None or max(grid.pitch, grid.row_pitch) > _WIDEST_LATTICE:
         return None
     lattice = Lattice.from_grid(grid, shape)
-    return lattice if lattice.is_sound(shape) else None
+    return lattice if is_valid_lattice(lattice, shape) else None
 
 
 def _held(stack: Stack) -> Stack:

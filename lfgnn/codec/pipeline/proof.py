@@ -1,18 +1,82 @@
-"""The proof that a file comes back byte for byte: it is rebuilt from its parts, and compared."""
+"""The checks behind "byte for byte".
+
+`Proof` rebuilds a file from its parts while they are coded, which decides what the header may
+claim. `verify_stream` decodes what was written, and compares it with a fresh read of the file.
+"""
 
 import dataclasses
 import shutil
 import threading
+from contextlib import suppress
+from pathlib import Path
 from typing import BinaryIO, Self, cast
 
 import numpy as np
 
-from lfgnn.codec.pipeline.provenance import Original
+from lfgnn.codec.pipeline.provenance import CHANGED, Original, file_hash
+from lfgnn.codec.pipeline.restoring import Restorer
 from lfgnn.codec.pipeline.sinks import Hashing
-from lfgnn.errors import LfgnnError
-from lfgnn.io.parts import put_together
+from lfgnn.codec.stream.header import NO_FORMAT, stack_hash
+from lfgnn.codec.stream.kept import open_kept
+from lfgnn.codec.stream.reader import Reader
+from lfgnn.errors import InputError, LfgnnError, StreamError
+from lfgnn.io.parts import put_together, read_parts
+from lfgnn.io.source import companions
 from lfgnn.support.beside import Beside
-from lfgnn.support.parallel import thread_count
+from lfgnn.support.parallel import Progress, thread_count
+
+
+def verify_stream(
+    reader: Reader, source: Path, threads: int | None = None, progress: Progress | None = None
+) -> None:
+    """Raise InputError unless the stream decodes to `source` and its sidecars, as they are now."""
+    origin, failure = reader.header.source, None
+    try:
+        Restorer(reader, threads, progress).verify()
+        if flaws := reader.directory.flaws():
+            raise StreamError(flaws[0])
+    except StreamError as error:
+        failure = error
+    if origin.sha256 is not None and not np.array_equal(origin.sha256, file_hash(source)):
+        raise InputError(CHANGED)
+    if origin.format != NO_FORMAT and not origin.stored and (failure or not origin.exact):
+        with suppress(StreamError):  # Kept bytes that cannot be read are `failure` already.
+            if not _has_parts(reader, source):
+                raise InputError(CHANGED)
+    if failure:
+        cause = str(failure).partition(";")[0]
+        raise InputError(
+            f"its stream does not decode to it ({cause}); none was written"
+        ) from failure
+    if not has_sidecars(reader, source):
+        raise InputError(f"its sidecar {CHANGED}")
+
+
+def has_sidecars(reader: Reader, source: Path) -> bool:
+    """Whether the stream holds the sidecars that `source` has now. Its hash does not cover them."""
+    if reader.header.source.format == NO_FORMAT:
+        return True
+    held = Restorer(reader).sidecars(source).values()
+    return sorted(held) == sorted(path.read_bytes() for path in companions(source))
+
+
+def _has_parts(reader: Reader, source: Path) -> bool:
+    """Whether the stream was made of the file's kept bytes and, if lossless, its samples."""
+    header = reader.header
+    with read_parts(source, lossy=bool(header.quality), skim=True) as parts:
+        if not np.array_equal(hash_of(parts.kept), hash_of(open_kept(reader.directory))):
+            return False
+        return bool(header.quality) or all(
+            np.array_equal(stack_hash(stack), cast(np.ndarray, track.sha256))
+            for stack, track in zip(parts.stacks, header.tracks, strict=True)
+        )
+
+
+def _rebuilds(path: Path, lossy: bool) -> bool:
+    """Whether the parts of the file, read afresh, give its bytes."""
+    with read_parts(path, lossy=lossy, skim=True) as parts, path.open("rb") as file:
+        put_together(parts, cast(BinaryIO, sink := Hashing(twin=file)))
+        return sink.equals_twin()
 
 
 class _AbandonedError(LfgnnError):
@@ -25,7 +89,8 @@ class Proof:
     So a recording comes from the disk once, and the proof finds its pages in memory.
     """
 
-    def __init__(self, original: Original, threads: int | None) -> None:
+    def __init__(self, original: Original, lossy: bool, threads: int | None) -> None:
+        self._lossy = lossy
         self._original, self._alone = original, thread_count(threads) == 1
         self._beside, self._moved = Beside(threads), threading.Condition()
         self._reached, self._abandoned = 0, False
@@ -76,6 +141,8 @@ class Proof:
                 self._give_back()
             if original.file:
                 self.holds = sink.equals_twin()
+                if not self.holds and original.path and _rebuilds(original.path, self._lossy):
+                    raise InputError(CHANGED)
             else:
                 self.holds = self.sha256 is not None and np.array_equal(sink.digest(), self.sha256)
             self.sha256 = sink.digest() if self.holds else self.sha256

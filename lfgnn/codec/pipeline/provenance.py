@@ -21,6 +21,8 @@ from lfgnn.io.labels import Labels
 from lfgnn.io.parts import Parts, put_together, sidecars_of, take_apart
 from lfgnn.io.stack import Axis, Stack
 
+CHANGED = "changed while it was read; wait until it is complete, and try again"
+
 
 @dataclass(frozen=True, eq=False)
 class Original:
@@ -35,6 +37,8 @@ class Original:
     """Its hash, if that has been taken."""
     edited: bool = False
     """Whether the samples have been changed since they were read."""
+    path: Path | None = None
+    """Where the file is, if it is being read from there."""
     check_unchanged: Callable[[], None] = lambda: None
     """Raises InputError if the file has been written to since it was opened."""
 
@@ -58,10 +62,13 @@ def open_original(path: Path, labels: Labels, lossy: bool = False) -> Iterator[O
 
     def check_unchanged() -> None:
         if _state(path) != before:
-            raise InputError("changed while it was read; wait until it is complete, and try again")
+            raise InputError(CHANGED)
 
     with take_apart(path, labels, lossy) as parts, path.open("rb") as file:
-        yield Original(parts, file.seek(0, os.SEEK_END), file, check_unchanged=check_unchanged)
+        # No proof ties such a file's hash to its samples, so it is taken before they are coded.
+        sha256 = None if parts.exact else file_hash(path)
+        size = file.seek(0, os.SEEK_END)
+        yield Original(parts, size, file, sha256, path=path, check_unchanged=check_unchanged)
 
 
 def _state(path: Path) -> tuple[int, ...] | None:

@@ -109,7 +109,7 @@ class Writer:
             if not self.pages:
                 raise UsageError(f"no page was appended, so {self._path} was not made")
             if self._filled:
-                self._hand_over()
+                self._hand_over(last=True)
             self._beside.start(self._finish)
             self._beside.wait()
         finally:
@@ -118,13 +118,14 @@ class Writer:
     def _release(self) -> None:
         _open.pop(self, None)
         self._beside.__exit__(Exception)
+        is_empty = not self._file.closed and not self._file.tell()
         self._waiting = np.empty((0, 0, 0), np.uint8)
         try:
             self._file.close()
         except OSError:  # Bytes that found no room are tried once more, and fail as before.
             if self._failure is None:
                 raise
-        if not self.pages:
+        if is_empty:
             self._path.unlink(missing_ok=True)
 
     def _frame_like(self, page: np.ndarray) -> Frame:
@@ -166,18 +167,20 @@ class Writer:
         engine = engine_of(self._settings.codec_name, self._settings.effort, recording=True)
         return group_pages(engine, first.shape, GROUP_SAMPLES // 2)
 
-    def _hand_over(self) -> None:
+    def _hand_over(self, last: bool = False) -> None:
         samples = self._waiting[: self._filled]
-        self._beside.start(partial(self._code, samples))
+        self._beside.start(partial(self._code, samples, last))
         self._waiting, self._filled = np.empty_like(self._waiting), 0
 
-    def _code(self, samples: np.ndarray) -> None:
+    def _code(self, samples: np.ndarray, last: bool) -> None:
+        """Code one group, and put it on the disk. The `last` one goes with the closing header."""
         try:
             coder = self._coder = self._coder or self._begin(samples)
             self._writer.header = self._header(coder.pages + len(samples))
             coder.add(samples, self._settings.aim(coder.tally.bits))
-            self._writer.flush()
-            self._sync()
+            if not last:
+                self._writer.flush()
+                self._sync()
         except Exception as error:
             self._failure = error
             raise
@@ -202,7 +205,7 @@ class Writer:
         try:
             self._writer.close(dataclasses.replace(header, source=source, frame=frame))
             self._sync()
-        except OSError as error:
+        except Exception as error:
             self._failure = error
             raise
         if isinstance(target := self._settings.aim(tally.bits), Target):

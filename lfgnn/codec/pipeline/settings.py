@@ -1,5 +1,6 @@
 """What to code with, and how well. Conflicts are refused here, before any file is read."""
 
+import hashlib
 import math
 import numbers
 import os
@@ -11,6 +12,7 @@ from lfgnn.codec.model import ESTIMATE, Model, load_model
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.registry import DEFAULT_CODEC, codec_names, engine_of
 from lfgnn.codec.stream.header import DOMAINS, WORD
+from lfgnn.codec.stream.packing import to_plain
 from lfgnn.errors import UsageError
 from lfgnn.io.frame import Frame
 from lfgnn.optics.geometry.grid import Grid
@@ -97,6 +99,13 @@ class Settings:
         if self.model is None or isinstance(self.model, Model):
             return self.model
         return load_model(self.model)
+
+    @cached_property
+    def model_id(self) -> str | None:
+        """A short hash of the tables of the user's model, if one was given."""
+        if self.own_model is None:
+            return None
+        return hashlib.sha256(to_plain(dict(sorted(self.own_model.tables.items())))).hexdigest()[:8]
 
     def _check_codec(self) -> None:
         if self.own_model is None:

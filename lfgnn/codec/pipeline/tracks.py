@@ -16,6 +16,7 @@ from lfgnn.codec.stream.header import SamplesHash, Track
 from lfgnn.codec.stream.packing import pack
 from lfgnn.codec.stream.segment import MAX_GROUP_PAGES, Group
 from lfgnn.codec.stream.writer import SegmentWriter
+from lfgnn.errors import InputError
 from lfgnn.support.beside import Beside
 from lfgnn.support.parallel import Progress
 
@@ -96,7 +97,7 @@ class TrackCoder:
             trial = self._code(samples, aim, (self._fits or {}).get(self.pages), progress)
         if self._fits is not None:
             self._fits.setdefault(self.pages, trial.group.tables)
-        self._writer.add_group(trial.group, trial.chunks)
+        self._writer.add_group(self._track, trial.group, trial.chunks)
         self._hash, self._previous = trial.hash, (trial.group.tables, trial.step)
         self._chunks, self.pages = self._chunks + len(trial.chunks), self.pages + len(samples)
         self.tally = self.tally.plus(trial)
@@ -153,8 +154,12 @@ class TrackCoder:
             if not lossless:
                 beside.start(partial(after.update, coded.reconstruction))
             squared, worst = _errors(samples, coded.reconstruction)
-        if worst and lossless:
-            raise AssertionError("the engine changed a sample in lossless coding")
+        bound = 0 if lossless else options.max_error
+        if bound is not None and worst > bound:
+            raise InputError(
+                f"the {engine.name} engine changed a sample by {worst}, where {bound} is allowed, "
+                "so no stream was written; this is a fault in lfgnn, and another effort= may work"
+            )
         group = Group(coded.engine or engine.name, len(samples), len(coded.chunks), coded.tables)
         tally = self._track.bits, samples.size, 0, squared, worst
         return _Trial(*tally, step=step, group=group, chunks=coded.chunks, hash=after)

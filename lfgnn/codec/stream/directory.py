@@ -12,7 +12,7 @@ from lfgnn.codec.stream.header import Header, from_document
 from lfgnn.codec.stream.labels import CUT, label_at, label_before, unreadable, walk
 from lfgnn.codec.stream.layout import Container
 from lfgnn.codec.stream.packing import senseless
-from lfgnn.codec.stream.segment import Segment
+from lfgnn.codec.stream.segment import Contents, Segment
 from lfgnn.errors import StreamError
 
 BLOCK_BYTES = 1 << 20
@@ -42,7 +42,7 @@ class Directory:
         """For each segment, the first and the end of its bytes, pages and blocks: `[n, 3, 2]`."""
         self._segment = functools.lru_cache(4)(self._open)
         if self.closed:
-            self._check_totals()
+            check_totals(self.header, self._known, self.version)
 
     def of_page(self, page: int) -> Segment:
         """The segment that holds this page, counted through all tracks."""
@@ -54,8 +54,8 @@ class Directory:
 
     @property
     def mended(self) -> list[str]:
-        """The damage that was made good to read the header."""
-        return self._known.container.mended
+        """The damage that was made good to read the header, and the chunks so far."""
+        return [*self._known.container.mended, *self.file.mended]
 
     def check_length(self) -> None:
         """Raise StreamError if the stream is shorter than it was, or was never finished."""
@@ -79,13 +79,14 @@ class Directory:
         """Whether every byte passes its checksum."""
         try:
             self.check_length()
-            return not self.flaws() and all(each.is_whole() for each in self.containers())
+            return all(each.is_whole() for each in self.containers()) and not self.flaws()
         except StreamError:
             return False
 
     def flaws(self) -> list[str]:
-        """All damage outside the chunks. None of it changes a sample."""
-        found = dict.fromkeys(flaw for each in self.containers() for flaw in each.flaws())
+        """All damage outside the chunks, and what was mended in them. None changes a sample."""
+        outside = [flaw for each in self.containers() for flaw in each.flaws()]
+        found = dict.fromkeys([*outside, *self.file.mended])
         foreign = self.file.size - self._end
         return [*found, *([f"{foreign:,} foreign bytes follow the stream"] * (foreign > 0))]
 
@@ -117,13 +118,15 @@ class Directory:
             raise senseless("entries in its index")
         return segment
 
-    def _check_totals(self) -> None:
-        header, (_, pages, blocks) = self.header, self._spans[-1, :, 1]
-        wanted = math.ceil(header.source.kept / BLOCK_BYTES) if self.version > 1 else 1
-        if blocks != wanted or pages != header.coded * sum(t.pages for t in header.tracks):
-            raise senseless("entries in its index")
-        if any(track.sha256 is None for track in header.tracks):
-            raise senseless("fields in its header")
+
+def check_totals(header: Header, last: Contents, version: int = 2) -> None:
+    """Raise StreamError unless a stream's last segment completes what its header describes."""
+    blocks = math.ceil(header.source.kept / BLOCK_BYTES) if version > 1 else 1
+    pages = header.coded * sum(track.pages for track in header.tracks)
+    if (last.blocks.stop, last.pages.stop) != (blocks, pages):
+        raise senseless("entries in its index")
+    if any(track.sha256 is None for track in header.tracks):
+        raise senseless("fields in its header")
 
 
 def _last_segment(file: StreamFile) -> Segment | None:

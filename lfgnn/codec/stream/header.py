@@ -105,6 +105,10 @@ class Header:
     """Whether `frame` has only the pages so far, of a recording of unknown length."""
     grid: Grid | None = None
     shading: np.ndarray | None = None
+    effort: str | None = None
+    """The effort that was asked for. Older streams do not say."""
+    model: str | None = None
+    """`Settings.model_id`, if the user's own model was given."""
 
     @property
     def tracks(self) -> tuple[Track, ...]:
@@ -175,6 +179,8 @@ def from_document(document: dict[str, Any]) -> Header:
             growing=check.flag(document.get("growing", False)),
             grid=_grid(document["grid"]) if "grid" in document else None,
             shading=check.array(document["shading"]) if "shading" in document else None,
+            effort=check.word(document["effort"]) if "effort" in document else None,
+            model=check.word(document["model"]) if "model" in document else None,
         )
         check.require(header.coded or header.source.stored)
     return header
@@ -233,9 +239,14 @@ def _lattice(fields: dict[str, Any], shape: tuple[int, ...]) -> Lattice:
     a, b, c, d = check.whole_numbers(fields["matrix"])
     tx, ty = check.whole_numbers(fields["offset"])
     lattice = Lattice(width, height, shift, rows, columns, (a, b, c, d), (tx, ty))
-    check.require(lattice.is_sound((shape[0], shape[1])))
-    check.require(rows * columns * width * height >= math.prod(shape))  # Each sample has a site.
+    check.require(is_valid_lattice(lattice, (shape[0], shape[1])))
     return lattice
+
+
+def is_valid_lattice(lattice: Lattice, shape: tuple[int, int]) -> bool:
+    """Whether `lattice` is safe to run on a sensor of `shape`, and has a site for each sample."""
+    sites = lattice.rows * lattice.columns * lattice.width * lattice.height
+    return lattice.is_sound(shape) and sites >= math.prod(shape)
 
 
 def _grid(fields: dict[str, Any]) -> Grid:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lfgnn.codec.stream import fields as check
 from lfgnn.codec.stream import parity
 from lfgnn.codec.stream.file import StreamFile
 from lfgnn.codec.stream.labels import (
@@ -27,22 +28,49 @@ from lfgnn.errors import InputError, StreamError
 SUFFIX = ".lfg"
 MAX_CHUNKS = 1 << 24
 MAX_CHUNK_BYTES = (1 << 31) - (1 << 16)
+_STRIPE = parity.stripe_for(parity.SECTOR)
+_EMPTY_BLOCK = b"\0\0\0\xff\xff"
+"""This block of deflate holds nothing, so it can pad a header."""
 
 
-def assemble(document: dict[str, Any], chunks: Sequence[bytes], start: int = 0) -> list[bytes]:
-    """The pieces of a segment that holds `document` and `chunks`, and begins at byte `start`."""
+def assemble(
+    document: dict[str, Any],
+    chunks: Sequence[bytes],
+    start: int = 0,
+    shared: Sequence[int] = (),
+    followed: bool = False,
+) -> list[bytes]:
+    """The pieces of a segment that holds `document` and `chunks`, and begins at byte `start`.
+
+    In a large stream, the header and the `shared` chunks survive the loss of any one sector.
+    A segment that is `followed` by others counts as part of a large stream.
+    """
     sizes = [len(chunk) for chunk in chunks]
     if len(sizes) > MAX_CHUNKS or max(sizes, default=0) > MAX_CHUNK_BYTES:
         raise InputError("the frame's chunks are beyond a stream's limits; split it")
     checksums = [zlib.crc32(chunk) for chunk in chunks]
     index = {"sizes": np.array(sizes, np.uint32), "checksums": np.array(checksums, np.uint32)}
-    return enclose(pack(document | index), chunks, start)
+    if not followed and start + sum(sizes) < parity.LARGE_STREAM:
+        pieces = enclose(pack(document | index), chunks, start)
+        if start + sum(map(len, pieces)) < parity.LARGE_STREAM:
+            return pieces
+    if joined := b"".join(chunks[number] for number in shared):
+        index["shared"] = np.array(shared, np.uint32)
+        index["parity"] = np.frombuffer(parity.parity(joined, min(len(joined), _STRIPE)), np.uint8)
+    header = pack(document | index)
+    if sum(sizes) >= parity.SECTOR or (followed and not document.get("blocks")):
+        return enclose(header, chunks, start, _STRIPE)
+    # One sector can reach both the header and its parity, and more than these chunks is at stake.
+    # If the parity is a whole copy, and longer than a sector, they never lose the same byte.
+    header = _EMPTY_BLOCK * -((len(header) - _STRIPE) // len(_EMPTY_BLOCK)) + header
+    return enclose(header, chunks, start, len(header))
 
 
-def enclose(header: bytes, chunks: Sequence[bytes], start: int = 0) -> list[bytes]:
-    """A packed header and its chunks, between their labels."""
+def enclose(header: bytes, chunks: Sequence[bytes], start: int = 0, stripe: int = 0) -> list[bytes]:
+    """A packed header and its chunks, between their labels. `stripe` sizes the header's parity."""
     payload = len(header) + sum(map(len, chunks))
-    stripe = parity.stripe_size(len(header), start + payload)
+    stripe = stripe or parity.stripe_for(512 if start + payload >= 128 << 10 else 128)
+    stripe = min(len(header), max(stripe, -(-len(header) // parity.MAX_STRIPES)))
     size = payload + stripe + 2 * LABEL_SIZE
     label = Label(VERSION, len(header), zlib.crc32(header), stripe, start, size).to_bytes()
     return [label, header, *chunks, parity.parity(header, stripe), label]
@@ -73,6 +101,8 @@ class Container:
         self._header = self._read_header()
         self.document = unpack(self._header, self.version)
         self._starts, self._checksums = self._take_index()
+        self._shared, self._parity = self._take_parity()
+        self._mended_chunks: dict[int, bytes | None] = {}
         self.end = int(self._starts[-1]) + self._label.stripe_size + self._label_size
         """Where the segment ended when it was written."""
         if self.version > 1 and self.end != start + self._label.size:
@@ -84,13 +114,18 @@ class Container:
         return len(self._checksums)
 
     def chunk(self, number: int) -> bytes | None:
-        """The chunk's bytes, or None if they are damaged or cut off."""
+        """The chunk's bytes, or None if they are cut off or damaged beyond repair."""
         data = self.unchecked_chunk(number)
-        size = self._starts[number + 1] - self._starts[number]
-        return data if len(data) == size and zlib.crc32(data) == self._checksums[number] else None
+        if len(data) != self._starts[number + 1] - self._starts[number]:
+            return None
+        if zlib.crc32(data) == self._checksums[number]:
+            return data
+        if number in self._shared and number not in self._mended_chunks:
+            self._mended_chunks[number] = self._mend_chunk(number)
+        return self._mended_chunks.get(number)
 
     def is_whole(self) -> bool:
-        """Whether all chunks pass their checksums."""
+        """Whether all chunks pass their checksums, if need be once they are mended."""
         return all(self.chunk(number) is not None for number in range(self.chunk_count))
 
     def unchecked_chunk(self, number: int) -> bytes:
@@ -126,11 +161,33 @@ class Container:
             return header
         end = self.start + label.size if self.version > 1 else file.size
         stripe = file.read(end - self._label_size - label.stripe_size, label.stripe_size)
-        mended = parity.mend(header, stripe, label.header_checksum) if stripe else None
-        if mended is None:
+        mended = stripe and parity.mend(
+            header, parity.syndrome(header, stripe), label.header_checksum
+        )
+        if not mended:
             raise StreamError("the stream's header is damaged beyond repair; use another copy")
         self.mended.append("the stream's header is damaged, and was mended from its parity")
         return mended
+
+    def _mend_chunk(self, number: int) -> bytes | None:
+        chunks, place = list(map(self.unchecked_chunk, self._shared)), self._shared.index(number)
+        errors = parity.syndrome(b"".join(chunks), self._parity)
+        errors = np.roll(errors, -sum(map(len, chunks[:place])))
+        mended = parity.mend(chunks[place], errors, int(self._checksums[number]))
+        if mended is not None:
+            self._file.mended.append("a shared chunk is damaged, and was mended from its parity")
+        return mended
+
+    def _take_parity(self) -> tuple[list[int], bytes]:
+        shared, stripe = (self.document.pop(name, None) for name in ("shared", "parity"))
+        if shared is None and stripe is None:
+            return [], b""
+        with check.checking():
+            check.require(check.array(shared).dtype == "u4" and check.array(stripe).dtype == "u1")
+            check.require(shared.ndim == stripe.ndim == 1 and (shared[1:] > shared[:-1]).all())
+            size = min(np.diff(self._starts)[shared].sum(), _STRIPE)
+            check.require(0 < len(stripe) == size)
+        return shared.tolist(), stripe.tobytes()
 
     def _take_index(self) -> tuple[np.ndarray, np.ndarray]:
         index = [self.document.pop(name, None) for name in ("sizes", "checksums")]

@@ -69,7 +69,8 @@ class Reader:
         self.close()
 
     def close(self) -> None:
-        """Close the file."""
+        """Close the file, and say if damage was mended on the way."""
+        self._warn(self.directory.mended)
         self.directory.file.close()
 
     @property

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
-from lfgnn.codec.engine import Tables
+from lfgnn.codec.engine import Decoder, Tables
 from lfgnn.codec.registry import ENGINES
 from lfgnn.codec.stream import fields as check
+from lfgnn.codec.stream.header import Track
 from lfgnn.codec.stream.layout import Container
 from lfgnn.codec.stream.packing import senseless
 from lfgnn.codec.stream.version1 import migrate
@@ -24,14 +25,22 @@ class Group:
     chunks: int
     tables: Tables
 
+    def open(self, track: Track) -> Decoder:
+        """The engine's decoder for these pages of `track`. It checks the tables."""
+        engine = ENGINES[self.engine]
+        if engine.by_views and track.lattice is None:
+            raise senseless("fields in its header")
+        decoder = engine.open(track.sensor(self.pages), self.tables)
+        if decoder.chunk_count != self.chunks:
+            raise senseless("entries in its index")
+        return decoder
 
-class Segment:
-    """A container, with its header checked. Pages are counted through all tracks."""
 
-    def __init__(self, container: Container) -> None:
-        self.container = container
-        document = container.document if container.version > 1 else migrate(container.document)
-        self.document: dict[str, Any] = document
+class Contents:
+    """What a segment's header says that it holds, checked. Pages count through all tracks."""
+
+    def __init__(self, document: dict[str, Any], chunk_count: int) -> None:
+        self.document = document
         with check.checking():
             self.last = check.flag(document.get("last", False))
             page, block, blocks = (
@@ -43,8 +52,17 @@ class Segment:
         self.first_chunks = list(accumulate((g.chunks for g in self.groups), initial=blocks))
         self.pages = range(page, self.first_pages[-1])
         self.blocks = range(block, block + blocks)
-        if self.first_chunks[-1] != container.chunk_count:
+        if self.first_chunks[-1] != chunk_count:
             raise senseless("entries in its index")
+
+
+class Segment(Contents):
+    """A container, with its contents."""
+
+    def __init__(self, container: Container) -> None:
+        document = container.document if container.version > 1 else migrate(container.document)
+        super().__init__(document, container.chunk_count)
+        self.container = container
 
 
 def _group(fields: dict[str, Any]) -> Group:

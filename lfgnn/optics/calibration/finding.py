@@ -8,7 +8,7 @@ from itertools import permutations
 
 import numpy as np
 
-from lfgnn.errors import CalibrationError
+from lfgnn.errors import CalibrationError, InputError
 from lfgnn.io.frame import Frame
 from lfgnn.io.whites import check_white
 from lfgnn.optics.calibration.catseye import correct_pitch
@@ -19,6 +19,7 @@ from lfgnn.optics.calibration.rims import Fit, refine
 from lfgnn.optics.calibration.spectrum import find_waves
 from lfgnn.optics.calibration.waves import Waves, are_harmonics
 from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.gridfile import check_grid
 from lfgnn.optics.geometry.subimages import is_fourier
 
 log = logging.getLogger(__name__)
@@ -62,7 +63,7 @@ def calibrate(frame: Frame, white: Frame | None = None) -> Calibration:
         log.warning("the white image shows no lenslet grid; looking for one in the frame")
     if fit := _measure(frame, stated):
         return Calibration(*fit, "frame")
-    if stated:
+    if stated and _is_valid(stated):
         log.warning("the frame shows no lenslets, so the metadata's grid is used unchecked")
         return Calibration(stated, None, "metadata")
     raise CalibrationError(NO_GRID)
@@ -126,7 +127,7 @@ def _measure(frame: Frame, stated: Grid | None) -> tuple[Grid, float | None] | N
         finer = [other for other in doubtful if _samples(other, locked)]
         if fit := _fit(patches, [*finer, locked][0]):
             return fit
-    if found := find_subimages(patches):
+    if (found := find_subimages(patches)) and _is_valid(found[0]):
         return found
     doubtful.sort(key=lambda locked: -locked.clarity)
     fits = (_fit(patches, _coarsest(patches, locked)) for locked in doubtful)
@@ -149,9 +150,17 @@ def _fit(patches: Patches, locked: Lock) -> Fit | None:
     fit = refine(patches, locked)
     if fit is None or not fit.error < max(_HOPELESS * fit.grid.pitch, 1):
         return None
-    if locked.amplitude < _FAINT:
-        return Fit(locked.grid, fit.error)
-    return Fit(correct_pitch(patches, fit.grid), fit.error)
+    grid = locked.grid if locked.amplitude < _FAINT else correct_pitch(patches, fit.grid)
+    return Fit(grid, fit.error) if _is_valid(grid) else None
+
+
+def _is_valid(grid: Grid) -> bool:
+    """Whether a grid file or a stream could hold `grid`. A fit can run off to one that none can."""
+    try:
+        check_grid(grid)
+    except InputError:
+        return False
+    return True
 
 
 def _candidates(patches: Patches, stated: Grid | None) -> Iterator[Waves]:

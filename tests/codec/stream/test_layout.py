@@ -75,7 +75,7 @@ def test_every_flipped_byte_is_noticed_and_spares_the_header():
         assert got.count(None) + len(container.flaws()) == 1
 
 
-@pytest.mark.parametrize(("payload", "spot"), [(200, 128), (128 << 10, 512), (4 << 20, 4096)])
+@pytest.mark.parametrize(("payload", "spot"), [(200, 128), (128 << 10, 512), (1 << 20, 4096)])
 def test_the_header_survives_one_spot_anywhere(payload, spot):
     table = RANDOM.integers(0, 256, 3 * spot, np.uint8)
     stream = assemble({"table": table}, [bytes(payload)])

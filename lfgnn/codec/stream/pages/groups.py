@@ -10,7 +10,6 @@ from lfgnn.codec.engine import Decoder, ReadChunk, Tables
 from lfgnn.codec.registry import ENGINES
 from lfgnn.codec.stream.directory import Directory
 from lfgnn.codec.stream.header import Track
-from lfgnn.codec.stream.packing import senseless
 from lfgnn.codec.stream.segment import Segment
 from lfgnn.errors import StreamError
 from lfgnn.support.parallel import Progress
@@ -92,16 +91,11 @@ class CodedGroup(OpenGroup):
         self._group, self._first = segment.groups[number], segment.first_chunks[number]
         self.engine, self.tables = ENGINES[self._group.engine], self._group.tables
         self.records = self.engine.records
-        if self.engine.by_views and track.lattice is None:
-            raise senseless("fields in its header")
 
     @cached_property
     def decoder(self) -> Decoder:  # type: ignore[override]
         """The engine's decoder, which keeps the filters that it derives."""
-        decoder = self.engine.open(self.track.sensor(len(self.pages)), self.tables)
-        if decoder.chunk_count != self._group.chunks:
-            raise senseless("entries in its index")
-        return decoder
+        return self._group.open(self.track)
 
     def is_whole(self, chunk: int) -> bool:
         return self._container.chunk(self._first + chunk) is not None
