@@ -20,9 +20,10 @@ CODECS = ["dglt", "intra_dglt", "intra_lglt", "tuned", "layered"]
 
 
 @pytest.mark.parametrize(("camera", "qp"), [("hex", 16), ("hex", None), ("square", 9)])
-@pytest.mark.parametrize("name", CODECS)
+@pytest.mark.parametrize("name", [*CODECS, "intra_lglt uniform"])
 def test_fixed_point_equals_the_codec(build, examples_of, name, camera, qp):
-    codec = build(name)
+    codec = build(name.removesuffix(" uniform"))
+    codec.quantiser = "uniform" if name.endswith("uniform") else "scaled"
     use_fixed_point(codec)
     examples, tables = examples_of(codec, camera, qp), codec.snapshot()
     real = block_batch(examples, tables)

@@ -48,7 +48,9 @@ class Part:
         self.weights = source_weights(tables, block, colour, self.shape, self.sources)
         self.predicted = predict(self.weights, [site.level for site in self.sources])
         self.predicted += block.starts.get(colour, 0)
-        scales = tables["band_steps"][colour, self.filters.band] * self.filters.spread
+        scales = np.full(len(self.filters.band), 1 << 20)
+        if "band_steps" in tables:
+            scales = tables["band_steps"][colour, self.filters.band] * self.filters.spread
         self.steps = [
             max(picture.step * s >> 20, 16) if picture.step else 1 for s in scales.tolist()
         ]

@@ -18,6 +18,7 @@ from lfgnn.nn.exact.searches import Exported
 from lfgnn.nn.exact.steering import SteeringKernel, Targets
 from lfgnn.nn.exact.structure import Shape, classify, decompose, structure_tensor
 from lfgnn.nn.host import host_copy, on_host, upload
+from lfgnn.support.spelling import check_choice
 
 _OWN_SLOTS = slice(OWN, UNKNOWN)
 
@@ -56,6 +57,8 @@ class LiftingCodec(Module):
     Args:
         predictor: None leaves samples unpredicted.
         base_step: the base layer's step as a share of the views' step. None has no base layer.
+        quantiser: `scaled` divides each coefficient's step by the norm of its synthesis vector.
+            `uniform` gives all one step, as the paper does, and needs `AmplitudeGroups`.
     """
 
     def __init__(
@@ -65,10 +68,12 @@ class LiftingCodec(Module):
         transform: GraphLifting,
         rate: RateModel,
         base_step: float | None = None,
+        quantiser: str = "scaled",
     ) -> None:
         super().__init__()
+        check_choice("quantiser", quantiser, ("scaled", "uniform"))
         self.predictor, self.graph, self.transform, self.rate = predictor, graph, transform, rate
-        self.base_step = base_step
+        self.base_step, self.quantiser = base_step, quantiser
         self.integer_filters = False
         """Take filters from the last `snapshot`: faster than designing them, with no gradient."""
         self._exported: Exported | None = None
@@ -80,6 +85,8 @@ class LiftingCodec(Module):
         tables |= exact.rate.tables(exact.transform.levels)
         if exact.predictor is not None:
             tables |= exact.predictor.tables()
+        if self.quantiser == "uniform":
+            del tables["band_steps"]
         if self.base_step:
             tables["base_step"] = np.array(round(256 * self.base_step))
         return {name: _narrowed(table) for name, table in tables.items()}
@@ -194,7 +201,9 @@ class LiftingCodec(Module):
             0, filters.band
         )
         lossless = surround.unit[filters.batch] == 1
-        steps = num.floor(surround.step[filters.batch] * factors * filters.spread).clamp(min=16)
+        steps = surround.step[filters.batch]
+        if self.quantiser == "scaled":
+            steps = num.floor(steps * factors * filters.spread).clamp(min=16)
         return Coefficients(
             values=lifted[:, 0],
             steps=steps.masked_fill(lossless, 1),
