@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from lfgnn.codec.engine import Engine
+from lfgnn.codec.engine import Engine, Tables
+from lfgnn.codec.model import shipped_model
 
 DEFAULT_CODEC = "archive"
 
@@ -51,6 +52,11 @@ def codec_names() -> list[str]:
     """The codecs that come with a model."""
     shipped = (Path(__file__).parents[1] / "models").glob("*.pt")
     return sorted({DEFAULT_CODEC, *(path.stem for path in shipped)})
+
+
+def nearest_shipped(tables: Tables) -> str:
+    """Name the shipped codec whose model has most nearly the same kinds of table."""
+    return min(codec_names(), key=lambda name: len(shipped_model(name).tables.keys() ^ tables))
 
 
 def engine_of(codec: str, effort: str = "default", recording: bool = False) -> Engine:

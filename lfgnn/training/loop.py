@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
+from lfgnn.codec.engine import Tables
 from lfgnn.codec.model import Model, add_tables
 from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.support.output import write_bytes
@@ -196,8 +197,13 @@ class _Log:
         self._waiting.clear()
 
 
-def _serialised(run: Run, recipe: Recipe, **more: Any) -> bytes:
-    weights = {name: value.cpu() for name, value in recipe.module.state_dict().items()}
+def write_model(path: Path, run: Run, module: torch.nn.Module, tables: Tables) -> None:
+    """Write a `model.pt`, which holds the weights of `module` and its exported `tables`."""
+    write_bytes(path, add_tables(_serialised(run, module), Model(run.codec, tables)), True)
+
+
+def _serialised(run: Run, module: torch.nn.Module, **more: Any) -> bytes:
+    weights = {name: value.cpu() for name, value in module.state_dict().items()}
     torch.save({"run": vars(run), "module": weights, **more}, saved := io.BytesIO())
     return saved.getvalue()
 
@@ -206,13 +212,14 @@ def _save_model(path: Path, run: Run, recipe: Recipe) -> None:
     for name, parameter in recipe.module.named_parameters():
         if not parameter.isfinite().all():
             raise DivergenceError(run.steps, f"{name} is not finite")
-    write_bytes(path, add_tables(_serialised(run, recipe), Model(run.codec, recipe.export())), True)
+    write_model(path, run, recipe.module, recipe.export())
 
 
 def _save_checkpoint(
     path: Path, run: Run, step: int, recipe: Recipe, optimizer: torch.optim.Optimizer
 ) -> None:
-    write_bytes(path, _serialised(run, recipe, step=step, optimizer=optimizer.state_dict()), True)
+    data = _serialised(run, recipe.module, step=step, optimizer=optimizer.state_dict())
+    write_bytes(path, data, overwrite=True)
 
 
 def _resume(path: Path, run: Run, recipe: Recipe, optimizer: torch.optim.Optimizer) -> int:

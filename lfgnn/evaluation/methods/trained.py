@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from lfgnn.codec.engine import quantiser_step
 from lfgnn.codec.model import ESTIMATE, Model, load_model, shipped_model
-from lfgnn.codec.registry import codec_names
+from lfgnn.codec.registry import codec_names, nearest_shipped
 from lfgnn.errors import InputError
 from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.methods.method import NotRun, Outcome
@@ -99,9 +99,5 @@ def trained_codecs(path: Path, network: "Network | None" = None) -> list[OurCode
 
 
 def extended_codec(model: Model) -> str:
-    """Name the shipped codec that `model` extends: its own, or the nearest in its tables' names."""
-    if model.codec in codec_names():
-        return model.codec
-    return min(
-        codec_names(), key=lambda n: len(shipped_model(n).tables.keys() ^ model.tables.keys())
-    )
+    """Name the shipped codec that `model` extends. Under a name of its own, its tables tell."""
+    return model.codec if model.codec in codec_names() else nearest_shipped(model.tables)

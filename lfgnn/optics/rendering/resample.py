@@ -30,7 +30,7 @@ def to_pixels(values: np.ndarray, raster: Raster) -> np.ndarray:
         return np.ascontiguousarray(raster.upright(np.moveaxis(inside, 2, 0)))
     pictures = np.empty((views, len(raster.rows), len(raster.along), channels), np.float32)
     flat = np.ascontiguousarray(values, np.float32).reshape(rows, columns, -1)
-    _interpolate(flat[MARGIN - 1 :], *_taps(raster), pictures)
+    _interpolate(flat[MARGIN - 1 :], *kriging_taps(raster), pictures)
     return np.ascontiguousarray(raster.upright(pictures))
 
 
@@ -41,7 +41,7 @@ def light_to_pixels(light: np.ndarray, raster: Raster) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=4)
-def _taps(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
+def kriging_taps(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
     """Return, for the two rows of pixels that all others repeat, the first column `[2, width, 3]`
     that is read in each of three rows of lenslets, and the weights `[2, width, 3, 4]`.
     """

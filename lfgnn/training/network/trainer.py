@@ -80,6 +80,16 @@ class NetworkTrainer:
         results = run(_as_floats(inputs))
         return (self._bits(results, *rest) - self._bits(torch.zeros_like(results), *rest)).mean()
 
+    def change(self, trial: TrialEncode) -> Tensor:
+        """Return the bits that the network would add to a trial's, which a gain makes negative."""
+        device = self.correction.head.weight.device
+        inputs, *rest = (torch.from_numpy(column).to(device) for column in trial.examples)
+        if not len(inputs):
+            return torch.zeros((), device=device)
+        results = self.correction(_as_floats(inputs))
+        changes = self._bits(results, *rest) - self._bits(torch.zeros_like(results), *rest)
+        return trial.values * changes.mean()
+
     def program(self) -> Program:
         """Export the network as it is now, and check the kernel's results against the module's."""
         twin, inputs = self._calibrated(), self._examples[0][:_CALIBRATION].cpu()
