@@ -17,7 +17,8 @@ import tifffile
 from benchmarks.measure import machine, table
 from lfgnn.codec.pipeline.sinks import Nowhere
 from lfgnn.io.labels import Labels
-from lfgnn.io.parts import put_together, take_apart
+from lfgnn.io.parts import put_together
+from lfgnn.io.source import take_apart
 
 _STACK, _LENGTHS = (64, 2048, 2048), (20_000, 50_000)
 

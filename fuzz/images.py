@@ -23,8 +23,8 @@ from lfgnn.codec.pipeline.sinks import Nowhere
 from lfgnn.errors import InputError
 from lfgnn.io.frame import check_frame
 from lfgnn.io.kept.record import MAGIC
-from lfgnn.io.parts import Parts, put_together, read_stored, take_apart
-from lfgnn.io.source import describe
+from lfgnn.io.parts import Parts, put_together, read_stored
+from lfgnn.io.source import describe, take_apart
 from lfgnn.io.stack import Stack
 
 _MOST_SAMPLES = 1 << 20

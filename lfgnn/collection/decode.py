@@ -16,8 +16,8 @@ from lfgnn.collection.excerpt import Excerpt
 from lfgnn.collection.outcome import Outcome, skipped
 from lfgnn.collection.plan import Job
 from lfgnn.errors import InputError, StreamError
-from lfgnn.io.parts import take_apart, write_mosaic
-from lfgnn.io.source import detect_format
+from lfgnn.io.mosaic import write_mosaic
+from lfgnn.io.source import detect_format, take_apart
 from lfgnn.io.stack import Stack
 from lfgnn.support.output import check_free, whole_file
 from lfgnn.support.parallel import Progress

@@ -23,8 +23,7 @@ from lfgnn.collection.plan import Job, check_targets, plan
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.formats import NotRawError
 from lfgnn.io.kept.survey import RangeError
-from lfgnn.io.parts import take_apart
-from lfgnn.io.source import companions
+from lfgnn.io.source import companions, take_apart
 from lfgnn.support.folders import UNLISTED
 from lfgnn.support.output import check_free, whole_file
 from lfgnn.support.parallel import Progress

@@ -8,6 +8,7 @@ import numpy as np
 
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.frame import BAYER_PHASES
+from lfgnn.io.parts import read_parts
 from lfgnn.io.stack import Stack
 from lfgnn.io.unlabelled import looks_like_bayer, with_usual_camera
 
@@ -118,10 +119,8 @@ def _saturating(stack: Stack) -> Stack:
 
 def _dark_frame(path: Path, shape: tuple[int, int]) -> np.ndarray:
     """The mean page of a file, in the file's own numbers: float32 `shape`."""
-    from lfgnn.io.parts import take_apart  # It passes what it reads through this module.
-
     try:
-        with take_apart(path) as parts:
+        with read_parts(path, skim=True) as parts:
             dark = parts.stacks[0]
             if dark.page_shape != shape:
                 height, width = dark.page_shape

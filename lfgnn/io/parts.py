@@ -2,7 +2,6 @@
 
 import importlib
 import io
-import logging
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -19,14 +18,9 @@ from lfgnn.io.kept.access import RandomFile
 from lfgnn.io.kept.record import Record, expect, offset_of
 from lfgnn.io.kept.spans import Plan
 from lfgnn.io.kept.survey import Survey, first_frame, stacks_of
-from lfgnn.io.labels import Labels, labelled
 from lfgnn.io.limits import MAX_WRAPPER_BYTES, check_limit
 from lfgnn.io.lytro import container, raw
-from lfgnn.io.mosaic import write_mosaic
 from lfgnn.io.stack import Stack
-
-__all__ = ["Parts", "put_together", "read_stored", "sidecars_of", "take_apart", "write_mosaic"]
-log = logging.getLogger(__name__)
 
 DAMAGED_RECORD = "cannot be restored: its record of the source file is damaged"
 _MODULES = {
@@ -63,30 +57,14 @@ class Parts:
 
 
 @contextmanager
-def take_apart(
-    path: Path, labels: Labels | None = None, lossy: bool = False, skim: bool = False
+def read_parts(
+    path: Path, bits: int | None = None, lossy: bool = False, skim: bool = False
 ) -> Iterator[Parts]:
-    """The parts of the file at `path`, which can be read until the block ends.
+    """Yield the parts of the file at `path`, which can be read until the block ends.
 
     `lossy` says that the samples will change. The old ones are then never among the kept bytes.
     `skim` says that few pages will be read, so the depth of a recording is not searched for.
     """
-    labels = labels or Labels()
-    with read_parts(path, labels.bits, lossy, skim) as parts:
-        header = parts.header
-        assert header is not None
-        for remark in parts.remarks:
-            log.warning("%s", remark)
-        states_bits = parts.format == "tiff" and header.bits not in (8, 16)
-        stacks = labelled(parts.stacks, labels, header.bayer is not None, states_bits)
-        yield replace(parts, stacks=stacks)
-
-
-@contextmanager
-def read_parts(
-    path: Path, bits: int | None = None, lossy: bool = False, skim: bool = False
-) -> Iterator[Parts]:
-    """The parts as the file has them: `take_apart` without labels, and without its warnings."""
     with ExitStack() as cleanup:
         with blaming("cannot be read"):
             format = detect_format(path)
@@ -115,11 +93,11 @@ def read_header(path: Path) -> tuple[Header, bool]:
 
 
 def read_stored(
-    file: BinaryIO, format: str, labels: Labels | None = None, kept: BinaryIO | None = None
+    file: BinaryIO, format: str, bits: int | None = None, kept: BinaryIO | None = None
 ) -> list[Stack]:
-    """The stacks of `take_apart`, from a seekable copy of the whole file that a stream holds.
+    """The stacks of `read_parts`, from a seekable copy of the whole file that a stream holds.
 
-    Of `labels` only `bits` counts, which saves reading all samples to find their depth.
+    `bits` saves reading all samples to find their depth.
     A `lytro-raw` file needs its `kept` too, for the sidecar.
     """
     with blaming(_unreadable(format)):
@@ -129,7 +107,6 @@ def read_stored(
         if format == "lytro-raw":
             texts = raw.kept_texts(_all(RandomFile(kept or io.BytesIO())))
             return _lytro_parts(raw.take_apart(_all(whole), texts)[1]).stacks
-        bits = labels.bits if labels else None
         pairs, _ = stacks_of(_survey(whole, format), bits, _unreadable(format))
         return [stack for _, stack in pairs]
 

@@ -1,7 +1,11 @@
-"""Reads a camera file of any format into memory, and writes it back. `parts` does the work."""
+"""Reads a camera file of any format with the user's labels, and writes it back."""
 
 import io
+import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +14,17 @@ from lfgnn.io import version1
 from lfgnn.io.detect import MOSAIC_SUFFIXES, detect_format
 from lfgnn.io.formats import EXACT_FORMATS, Source, blaming
 from lfgnn.io.kept.record import MAGIC
-from lfgnn.io.labels import Labels
+from lfgnn.io.labels import Labels, labelled
 from lfgnn.io.lytro import raw
+from lfgnn.io.mosaic import write_mosaic
 from lfgnn.io.parts import (
     DAMAGED_RECORD,
     Parts,
     check_domain,
     put_together,
     read_header,
+    read_parts,
     sidecars_of,
-    take_apart,
-    write_mosaic,
 )
 from lfgnn.io.stack import Stack
 
@@ -32,7 +36,25 @@ __all__ = [
     "detect_format",
     "read_source",
     "restore",
+    "take_apart",
 ]
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def take_apart(
+    path: Path, labels: Labels | None = None, lossy: bool = False, skim: bool = False
+) -> Iterator[Parts]:
+    """Yield the file's `read_parts` with the user's labels, and warn of their remarks."""
+    labels = labels or Labels()
+    with read_parts(path, labels.bits, lossy, skim) as parts:
+        header = parts.header
+        assert header is not None
+        for remark in parts.remarks:
+            log.warning("%s", remark)
+        states_bits = parts.format == "tiff" and header.bits not in (8, 16)
+        stacks = labelled(parts.stacks, labels, header.bayer is not None, states_bits)
+        yield replace(parts, stacks=stacks)
 
 
 def read_source(path: str | os.PathLike[str], bayer: str | Labels | None = None) -> Source:

@@ -171,6 +171,7 @@ MOVED = {
     "io.bundles": "io.lytro.bundles",
     "io.container": "io.lytro.container",
     "io.dng": "io.images.dng",
+    "io.kept.bits": "io.kept.form",
     "io.lytro_writer": "io.lytro.writer",
     "io.metadata": "io.lytro.metadata",
     "io.npy": "io.images.npy",

@@ -14,7 +14,7 @@ from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import InputError, StreamError
 from lfgnn.io.frame import Frame
 from lfgnn.io.labels import Labels, relabelled
-from lfgnn.io.parts import take_apart
+from lfgnn.io.source import take_apart
 from lfgnn.io.stack import Stack
 from lfgnn.optics.calibration.choice import reference_frame
 from lfgnn.support.parallel import Progress

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from lfgnn.io.frame import check_frame
-from lfgnn.io.parts import Parts, put_together, read_stored, take_apart
+from lfgnn.io.parts import Parts, put_together, read_stored
+from lfgnn.io.source import take_apart
 from lfgnn.io.stack import Stack
 
 

@@ -106,7 +106,7 @@ def test_every_cut_through_a_needed_section_is_an_error_and_no_skip(lytro):
         ({"pixelPacking": {"bitsPerPixel": 11}}, "11 bits"),
     ],
 )
-def test_senseless_metadata_is_named(lytro, image, cause):
+def test_invalid_metadata_is_named(lytro, image, cause):
     metadata = lytro.metadata()
     metadata["image"] |= image
     payloads = lytro.payloads(lytro.samples()) | {"metadata": lytro.text(metadata)}
@@ -123,7 +123,7 @@ def test_the_section_count_is_limited(lytro):
     "wrapper",
     [b"", b"{", wrap({"mosaics": [1]}, [b"", b""]), wrap({"mosaics": [0]}), b'{"sizes":[9]}\n'],
 )
-def test_a_senseless_wrapper_is_refused(small_capture, wrapper):
+def test_an_invalid_wrapper_is_refused(small_capture, wrapper):
     with pytest.raises(InputError):
         restore(replace(lytro_source(small_capture.frame), wrapper=wrapper), "out.lfr")
 

@@ -15,10 +15,11 @@ from lfgnn.io.formats import Source, wrap
 from lfgnn.io.frame import Frame
 from lfgnn.io.images import npy
 from lfgnn.io.kept import access, supply
-from lfgnn.io.kept.bits import pack_rows, unpack_rows
+from lfgnn.io.kept.form import pack_rows, unpack_rows
 from lfgnn.io.labels import Labels
-from lfgnn.io.parts import put_together, take_apart, write_mosaic
-from lfgnn.io.source import describe, read_source, restore
+from lfgnn.io.mosaic import write_mosaic
+from lfgnn.io.parts import put_together
+from lfgnn.io.source import describe, read_source, restore, take_apart
 from lfgnn.io.stack import Stack
 
 GREY = {"photometric": "minisblack"}
@@ -215,7 +216,7 @@ def test_the_specification_gives_the_file(trip):
         (b'"rows":7', b'"rows":8', "off its page"),
         (b'"spans":2', b'"spans":9', "ends too soon"),
         (b'"<u2"', b'"<u8"', "overlap"),
-        (b'"<u2"', b'"<f2"', "no sense"),
+        (b'"<u2"', b'"<f2"', "invalid"),
         (b'"size":380', b'"size":999', "length"),
         (b"[2,7,9]", b"[2,9,7]", "another size"),
         (b"KEPT", b"KELP", "no notes"),

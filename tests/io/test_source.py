@@ -66,7 +66,7 @@ def test_a_tiffs_description_and_scale_come_back(tmp_path, restored):
         assert (file.pages[0].description, file.pages[0].resolution) == ("5 µm beads", (2.5, 4))
 
 
-def test_a_senseless_tag_does_not_stop_the_restoring(tmp_path, restored):
+def test_an_invalid_tag_does_not_stop_the_restoring(tmp_path, restored):
     tifffile.imwrite(tmp_path / "in.tif", noise())
     with tifffile.TiffFile(tmp_path / "in.tif", mode="r+") as file:
         file.pages[0].tags["ResolutionUnit"].overwrite(0)
@@ -245,6 +245,6 @@ def test_a_frame_that_breaks_its_promises_is_refused(frame):
         check_frame(frame)
 
 
-def test_senseless_camera_fields_count_as_absent():
+def test_invalid_camera_fields_count_as_absent():
     fields = {"black": -4, "saturation": "x", "gains": [1, 0, 1], "lenslets": [0] * 5, "model": []}
     assert Camera.from_dict(fields) == Camera()

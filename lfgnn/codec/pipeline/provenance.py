@@ -18,7 +18,8 @@ from lfgnn.codec.stream.reader import warn_of_other_pages
 from lfgnn.errors import InputError
 from lfgnn.io.frame import Frame
 from lfgnn.io.labels import Labels
-from lfgnn.io.parts import Parts, put_together, sidecars_of, take_apart
+from lfgnn.io.parts import Parts, put_together, sidecars_of
+from lfgnn.io.source import take_apart
 from lfgnn.io.stack import Axis, Stack
 
 CHANGED = "changed while it was read; wait until it is complete, and try again"

@@ -17,7 +17,8 @@ from lfgnn.codec.stream.kept import check_kept, open_kept, open_stored
 from lfgnn.codec.stream.pages.playback import Playback
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import StreamError, UsageError
-from lfgnn.io.parts import Parts, put_together, sidecars_of, write_mosaic
+from lfgnn.io.mosaic import write_mosaic
+from lfgnn.io.parts import Parts, put_together, sidecars_of
 from lfgnn.io.source import MOSAIC_SUFFIXES, Source, restore
 from lfgnn.io.stack import Stack
 from lfgnn.support.output import whole_file

@@ -36,8 +36,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
     walk = _Walk(Tiff(file))
     found = walk.found()
     if all(each.layout.is_plain for each in found):
-        plain = Survey.of_spans(found, walk.edits)
-        return replace(plain, remarks=walk.remarks(found))
+        return replace(Survey.of_spans(found, walk.edits), remarks=walk.remarks(found))
     from lfgnn.io.images import tiff_compressed
 
     compressed = tiff_compressed.survey(walk.tiff, found, walk.edits, lossy)
@@ -59,11 +58,11 @@ class _Kind:
     layout: Layout
     first: Directory
     geometry: Geometry
-    told: list[Series]
+    described: list[Series]
 
 
 @dataclass
-class _Promise:
+class _OpenSeries:
     """A series whose directories have not all been seen yet."""
 
     series: Series
@@ -83,10 +82,10 @@ class _Walk:
         self._geometries: dict[tuple[object, ...], Geometry | NotRawError] = {}
         self._refusals: dict[int, tuple[NotRawError, int]] = {}
         """By role: why its first image that is not coded is not, and how many are not."""
-        self._promise: _Promise | None = None
+        self._open_series: _OpenSeries | None = None
         self._accounted = self._count = self._pieces = 0
         self._first = Directory(tiff, tiff.first) if tiff.first else None
-        self._told: list[Series] = []
+        self._described: list[Series] = []
         self._empty = 0
         """How many strips or tiles were left empty."""
         self._shortfall: str | None = None
@@ -94,8 +93,8 @@ class _Walk:
         tiff_dialects.check_micro_manager(tiff)
         for directory, on_chain in tiff.images():
             self._visit(directory, on_chain)
-        self._settle(self._promise, None)
-        for series in self._told:
+        self._settle(self._open_series, None)
+        for series in self._described:
             if not series.runs_on and series.images > self._count:
                 self._note_shortfall(series, self._count)
         if last := tiff.dangling:  # Compressed samples may come back in the place that it names.
@@ -150,8 +149,8 @@ class _Walk:
         self._empty += int(np.count_nonzero(offsets == 0)) if geometry else 0
         if self._pieces > self.tiff.file.size:
             raise InputError("is damaged: it lists more strips or tiles than it has bytes")
-        told = self._series_at(directory) if on_chain else []
-        kind = self._kind(role, directory, geometry, told) if geometry else None
+        described = self._series_at(directory) if on_chain else []
+        kind = self._kind(role, directory, geometry, described) if geometry else None
         if geometry and kind:
             self._add(kind.layout, directory, geometry, offsets)
         else:
@@ -159,8 +158,8 @@ class _Walk:
             why, count = self._refusals.get(role, (many if geometry else verdict, 0))
             assert isinstance(why, NotRawError)
             self._refusals[role] = why, count + 1
-        if running := next((series for series in told if series.runs_on), None):
-            self._promise = _Promise(running, directory, geometry, kind)
+        if running := next((series for series in described if series.runs_on), None):
+            self._open_series = _OpenSeries(running, directory, geometry, kind)
 
     def _geometry(self, directory: Directory) -> Geometry | NotRawError:
         """Most pages of a recording have the same few tags, so each set is worked out once."""
@@ -178,44 +177,44 @@ class _Walk:
         """What this directory of the main chain starts. That ends the series before it."""
         self._count += 1
         if self._count == 1:
-            self._told = tiff_dialects.first_series(directory, _samples(directory))
-            self.edits += [edit for series in self._told for edit in series.digests]
-            return self._told
-        promise, series = self._promise, None
+            self._described = tiff_dialects.first_series(directory, _samples(directory))
+            self.edits += [edit for series in self._described for edit in series.digests]
+            return self._described
+        pending, series = self._open_series, None
         if _DESCRIPTION in directory.entries:
             series = tiff_dialects.shaped(directory, _samples(directory))
-        is_open = promise and promise.seen < promise.series.images and not promise.series.truncated
-        if promise and is_open and (series is None or series == promise.series):
-            promise.seen += 1  # Some programs copy the description to every page.
+        is_open = pending and pending.seen < pending.series.images and not pending.series.truncated
+        if pending and is_open and (series is None or series == pending.series):
+            pending.seen += 1  # Some programs copy the description to every page.
             return []
-        self._settle(promise, directory)
-        self._promise = None
+        self._settle(pending, directory)
+        self._open_series = None
         return [series] if series else []
 
-    def _settle(self, promise: _Promise | None, following: Directory | None) -> None:
+    def _settle(self, pending: _OpenSeries | None, following: Directory | None) -> None:
         """Find the pages that a series names and has no directories for."""
-        if promise is None or promise.seen >= promise.series.images:
+        if pending is None or pending.seen >= pending.series.images:
             return
-        series, directory, geometry = promise.series, promise.directory, promise.geometry
+        series, directory, geometry = pending.series, pending.directory, pending.geometry
         offsets, counts = tiff_image.pieces(directory, geometry)
         is_run = not geometry or (geometry.is_plain and tiff_image.is_one_run(geometry, offsets))
-        if promise.seen > 1 or not len(offsets) or not is_run:
-            self._note_shortfall(series, promise.seen)
+        if pending.seen > 1 or not len(offsets) or not is_run:
+            self._note_shortfall(series, pending.seen)
             return
         start, size = int(offsets[0]), int((geometry.sizes if geometry else counts).sum())
-        walls = [at for at, _ in directory.extents()] + [following.at if following else 0]
-        walls += [directory.next] if directory.next < self.tiff.file.size else []
-        wall = min((at for at in walls if at > start), default=None)
-        room = min(wall or self.tiff.file.size, self.tiff.file.size) - start
+        limits = [at for at, _ in directory.extents()] + [following.at if following else 0]
+        limits += [directory.next] if directory.next < self.tiff.file.size else []
+        limit = min((at for at in limits if at > start), default=None)
+        room = min(limit or self.tiff.file.size, self.tiff.file.size) - start
         images = min(max(room // max(size, 1), 1), series.images)
         if images < series.images:
             # Frames that run up to the file's end were cut off there, unless the first is alone.
-            if wall is None and (images > 1 or not self._is_padding(start + size)):
+            if limit is None and (images > 1 or not self._is_padding(start + size)):
                 raise cut_off(_claim(series, images))
             self._note_shortfall(series, images)
         self._accounted += (images - 1) * size
-        if geometry and promise.kind:
-            layout = promise.kind.layout
+        if geometry and pending.kind:
+            layout = pending.kind.layout
             check_limit(layout.pages + (images - 1) * geometry.pages, MAX_PAGES, "pages")
             for number in range(1, images):
                 tiff_image.add_plain(layout, geometry, offsets + number * size)
@@ -229,7 +228,7 @@ class _Walk:
         self._shortfall = self._shortfall or f"{_claim(series, present)}; it is taken as it is"
 
     def _kind(
-        self, role: int, directory: Directory, geometry: Geometry, told: list[Series]
+        self, role: int, directory: Directory, geometry: Geometry, described: list[Series]
     ) -> _Kind | None:
         plane = geometry.plane
         rows, columns = (min(max(directory.number(tag), 1), 65535) for tag in _INTERLEAVE_TAGS)
@@ -240,7 +239,7 @@ class _Walk:
             and sum(k.role == role for k in self._kinds.values()) < MAX_STACKS
         ):
             layout = Layout(self.tiff.file, (plane.rows, plane.columns), plane.dtype, turn)
-            self._kinds[key] = _Kind(role, layout, directory, geometry, told)
+            self._kinds[key] = _Kind(role, layout, directory, geometry, described)
         return self._kinds.get(key)
 
     def _add(
@@ -264,7 +263,7 @@ class _Walk:
         if _DNG_VERSION in self._first.entries or kind.first.number(PHOTOMETRIC) == CFA:
             tags = self._camera_tags(kind)
             header = Header("dng", shape, bits, dng.bayer_phase(tags), dng.camera(tags))
-        axes = tiff_dialects.axes(kind.first, kind.told, shape)
+        axes = tiff_dialects.axes(kind.first, kind.described, shape)
         return Found(header, kind.layout, axes, kind.geometry.coloured)
 
     def _camera_tags(self, kind: _Kind) -> dict[str, object]:
@@ -286,7 +285,7 @@ def _samples(directory: Directory) -> int:
 
 
 def _claim(series: Series, present: int) -> str:
-    return f"{series.teller} names {series.images:,} frames, and it has {present:,}"
+    return f"{series.author} names {series.images:,} frames, and it has {present:,}"
 
 
 def _camera_tags(directory: Directory) -> dict[str, object]:

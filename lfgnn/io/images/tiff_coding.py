@@ -14,8 +14,7 @@ import numpy as np
 from lfgnn.io.formats import colour_picture
 from lfgnn.io.images.tiff_directory import WORDS
 from lfgnn.io.images.tiff_image import Geometry
-from lfgnn.io.kept.bits import MIRRORED
-from lfgnn.io.kept.form import Form
+from lfgnn.io.kept.form import MIRRORED, Form
 from lfgnn.io.kept.record import expect
 from lfgnn.io.limits import MAX_PADDING_BYTES, MAX_SAMPLES
 
@@ -128,7 +127,7 @@ class Coding:
         notes = notes | {"plane": Form.from_notes(notes["plane"]), "piece": tuple(notes["piece"])}
         kinds, components = tuple(notes.pop("kinds")), notes.pop("components")
         coding = cls(Geometry(**notes), kinds, components)
-        expect(coding.is_sound(), "a coding makes no sense")
+        expect(coding.is_sound(), "a coding is invalid")
         return coding
 
     def is_sound(self) -> bool:

@@ -35,7 +35,7 @@ Scales = dict[str, tuple[float, str | None]]
 class Series:
     """What a directory says of the pages that start with it."""
 
-    teller: str
+    author: str
     """Who says so, for messages."""
     images: int = 0
     """How many directories like this one it names; 0 if it does not say."""
@@ -206,16 +206,16 @@ def _resolutions(directory: Directory) -> Iterator[tuple[str, float]]:
             yield name, float(values[0])
 
 
-def axes(directory: Directory, told: list[Series], shape: tuple[int, ...]) -> tuple[Axis, ...]:
+def axes(directory: Directory, described: list[Series], shape: tuple[int, ...]) -> tuple[Axis, ...]:
     """The axes of a stack of `shape` that starts at `directory`; none if nothing is known."""
     pages, scales, unit = math.prod(shape[:-2]), {}, directory.number(_RESOLUTION_UNIT, 2)
     for name, dots in _resolutions(directory):
         if unit in _MICRONS and not (unit == 2 and round(dots) in _SCREEN_RESOLUTIONS):
             scales[name] = _MICRONS[unit] / dots, "µm"
     known: Scales = dict(scales)
-    for series in reversed(told):
+    for series in reversed(described):
         known |= series.scales
-    fitting = (s.sizes for s in told if s.sizes and math.prod(n for _, n in s.sizes) == pages)
+    fitting = (s.sizes for s in described if s.sizes and math.prod(n for _, n in s.sizes) == pages)
     sizes = [(name, size) for name, size in next(fitting, []) if size > 1]
     if not known and (not sizes or sizes == [("Q", pages)]):
         return ()

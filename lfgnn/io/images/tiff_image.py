@@ -23,7 +23,7 @@ _STRIP_TAGS, _TILE_TAGS = (273, 279), (324, 325)
 """The tags with the offsets and the byte counts."""
 GEOMETRY_TAGS = [WIDTH, LENGTH, BITS, COMPRESSION, PHOTOMETRIC, FILL_ORDER, CHANNELS, STRIP_ROWS]
 GEOMETRY_TAGS += [PLANAR, PREDICTOR, SAMPLE_FORMAT, TILE_WIDTH, TILE_LENGTH, DEPTH, TILE_DEPTH]
-GEOMETRY_TAGS += [_SUB_TILE_BLOCK]
+GEOMETRY_TAGS.append(_SUB_TILE_BLOCK)
 CFA, LINEAR_RAW = 32803, 34892
 _RGB, _PALETTE, _MASK = 2, 3, 4
 _GREYS = (0, 1)
@@ -82,9 +82,15 @@ class Geometry:
         if min(piece) < 1:
             raise cut_off("its tiles have no size")
         check_limit(math.prod(piece), MAX_SAMPLES, "samples in a tile")
-        sheets, coding = channels if apart else 1, (number(COMPRESSION, 1), number(PREDICTOR, 1))
         return cls(
-            plane, sheets, depth, piece, tiled, is_rgb and apart, coding[0] or 1, coding[1] or 1
+            plane=plane,
+            sheets=channels if apart else 1,
+            depth=depth,
+            piece=piece,
+            tiled=tiled,
+            equal_sheets=is_rgb and apart,
+            compression=number(COMPRESSION) or 1,
+            predictor=number(PREDICTOR) or 1,
         )
 
     @functools.cached_property
@@ -122,8 +128,8 @@ class Geometry:
     def slice_form(self, top: int, left: int) -> Form:
         """The form of one slice of the piece that starts here."""
         _, rows, columns = self.piece
-        shape = min(rows, self.plane.rows - top), min(columns, self.plane.columns - left)
-        return _reshaped(self.plane, *shape, (rows, columns) if self.tiled else ())
+        height, width = min(rows, self.plane.rows - top), min(columns, self.plane.columns - left)
+        return _reshaped(self.plane, height, width, (rows, columns) if self.tiled else ())
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:

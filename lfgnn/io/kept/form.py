@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import MISSING, dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -9,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from lfgnn.io.formats import NotRawError, colour_picture
-from lfgnn.io.kept.bits import MIRRORED, pack_rows, unpack_rows
 from lfgnn.io.limits import MAX_PADDING_BYTES, MAX_PAGES, MAX_SAMPLES
 
 _LISTS = ("planes", "tile", "greys")
+MIRRORED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little"))
+"""For each byte, the one with its bits in the opposite order."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Form:
             and self.rest_size <= 16 * (self.size - self.rest_size) + MAX_PADDING_BYTES
         )
         if not sound:
-            raise ValueError("the layout of its samples makes no sense")
+            raise ValueError("the layout of its samples is invalid")
 
     def to_notes(self) -> dict[str, Any]:
         """The fields that are not at their default, ready for JSON."""
@@ -223,3 +225,39 @@ class Form:
             raster[: self.rows, filled] &= 0xFF >> shared
             raster[: self.rows, filled] |= rows[:, filled]
         return raster
+
+
+def unpack_rows(rows: np.ndarray, bits: int, count: int) -> np.ndarray:
+    """Unpack rows of bytes, highest bit first, to samples: uint16 `[rows, count]`."""
+    groups = _grouped(rows, bits, -(-count // 8))
+    samples = np.zeros((*groups.shape[:2], 8), np.uint16)
+    for sample, byte, shift in _overlaps(bits):
+        part = groups[..., byte].astype(np.uint16)
+        samples[..., sample] |= part << shift if shift >= 0 else part >> -shift
+    samples &= (1 << bits) - 1
+    return samples.reshape(len(rows), -1)[:, :count]
+
+
+def pack_rows(samples: np.ndarray, bits: int) -> np.ndarray:
+    """The inverse of `unpack_rows`. The bits after a row's last sample are 0."""
+    height, count = samples.shape
+    groups = _grouped(samples & ((1 << bits) - 1), 8, -(-count // 8))
+    rows = np.zeros((*groups.shape[:2], bits), np.uint8)
+    for sample, byte, shift in _overlaps(bits):
+        part = groups[..., sample]
+        rows[..., byte] |= (part >> shift if shift >= 0 else part << -shift).astype(np.uint8)
+    return rows.reshape(height, -1)[:, : -(-count * bits // 8)]
+
+
+def _grouped(rows: np.ndarray, size: int, groups: int) -> np.ndarray:
+    """`[rows, groups, size]`, filled up with zeros. Eight samples take `bits` whole bytes."""
+    padded = np.pad(rows, ((0, 0), (0, groups * size - rows.shape[1])))
+    return padded.reshape(len(rows), groups, size)
+
+
+def _overlaps(bits: int) -> Iterator[tuple[int, int, int]]:
+    """Each sample and byte of a group that share bits, and how far the sample ends after it."""
+    for sample in range(8):
+        start, end = sample * bits, (sample + 1) * bits
+        for byte in range(start // 8, -(-end // 8)):
+            yield sample, byte, end - 8 * (byte + 1)

@@ -141,7 +141,7 @@ class Plan:
         expect((spans["top"][blank] < 1 << 28).all(), "a hole is too large")
         for stack in range(len(stacks)):
             self._check_inside(stack)
-        expect(type(self.size) is int and 0 <= self.size < 1 << 60, "its size makes no sense")
+        expect(type(self.size) is int and 0 <= self.size < 1 << 60, "its size is invalid")
         starts = spans["at"]
         expect(((starts >= 0) & (starts <= self.size)).all(), "its spans overlap the file's end")
         ends = _sizes(spans, self._forms)

@@ -51,7 +51,7 @@ class Survey:
     exact: bool
     """Whether `keep` will account for every byte, if all that was found is chosen."""
     remarks: Sequence[str] = ()
-    """What the user should hear of before the file is coded."""
+    """What the user should be told before the file is coded."""
 
     @classmethod
     def of_spans(cls, found: list[Found], edits: Sequence[spans.Edit] = ()) -> "Survey":
@@ -107,17 +107,17 @@ def stacks_of(
     return stacks, [f"{kept}: it {refusal}" for refusal in refusals]
 
 
-def _stack(found: Found, told_bits: int | None, problem: str, skim: bool) -> Stack:
+def _stack(found: Found, given_bits: int | None, problem: str, skim: bool) -> Stack:
     header, layout = found.header, found.layout
     dtype = np.dtype(np.uint8 if layout.dtype.itemsize == 1 else np.uint16)
-    if told_bits and told_bits > 8 * dtype.itemsize:
-        raise InputError(f"has samples of 8 bits, so bits={told_bits} cannot be right")
-    seeks_depth = header.bits == 16 and not told_bits and not (skim and layout.pages > 1)
+    if given_bits and given_bits > 8 * dtype.itemsize:
+        raise InputError(f"has samples of 8 bits, so bits={given_bits} cannot be right")
+    seeks_depth = header.bits == 16 and not given_bits and not (skim and layout.pages > 1)
     low = high = 0
     if found.coloured or layout.dtype != dtype:
         low, high = _extremes(layout)
     elif seeks_depth:
-        high = _depth_witness(layout, header.camera.saturation or 0)
+        high = _deepest_sample(layout, header.camera.saturation or 0)
     camera = header.camera
     holds_zero = low <= 0 <= low + 65535
     if low and holds_zero:
@@ -125,7 +125,7 @@ def _stack(found: Found, told_bits: int | None, problem: str, skim: bool) -> Sta
         camera = replace(camera, black=min(camera.black - low, 65534), saturation=full)
     elif low:  # The levels that the file states are not among its samples.
         camera = replace(camera, black=0, saturation=None)
-    bits = told_bits or header.bits
+    bits = given_bits or header.bits
     if seeks_depth:  # 16-bit words count as the even depth that they use.
         used = max(high - low, camera.saturation or 255, (1 - low) * holds_zero).bit_length()
         bits = min(used + used % 2, 16)
@@ -136,7 +136,7 @@ def _stack(found: Found, told_bits: int | None, problem: str, skim: bool) -> Sta
         with blaming(problem):
             values = layout.read(start, stop)
         samples = np.ascontiguousarray(values - low if low else values, dtype)
-        if told_bits and bits < 8 * dtype.itemsize and int(samples.max(initial=0)) >> bits:
+        if given_bits and bits < 8 * dtype.itemsize and int(samples.max(initial=0)) >> bits:
             page = start + int(samples.max((1, 2)).argmax())
             raise InputError(
                 f"has a sample of {samples.max()} on page {page}, which bits={bits} cannot hold"
@@ -170,7 +170,7 @@ def _extremes(layout: Layout) -> tuple[int, int]:
     return wider if wider[1] - wider[0] <= 65535 else (low, high)
 
 
-def _depth_witness(layout: Layout, high: int) -> int:
+def _deepest_sample(layout: Layout, high: int) -> int:
     """A value as deep as the deepest sample. One of over 14 bits ends the search."""
     for piece in layout.scan():
         high = max(high, int(piece.max()))

@@ -8,7 +8,6 @@ from lfgnn.codec.stream.directory import Directory
 from lfgnn.codec.stream.kept import open_kept, open_stored
 from lfgnn.codec.stream.packing import senseless
 from lfgnn.errors import InputError, StreamError
-from lfgnn.io.labels import Labels
 from lfgnn.io.stack import Stack
 
 
@@ -40,9 +39,9 @@ class StoredFile:
         with self._lock:
             if self._stacks is None:
                 # With one stack, its depth is known, and need not be found from all its samples.
-                labels = Labels(bits=None if header.others else header.frame.bits)
+                bits = None if header.others else header.frame.bits
                 file, kept = open_stored(self._directory), open_kept(self._directory)
-                found = iter(read_stored(file, header.source.format, labels, kept))
+                found = iter(read_stored(file, header.source.format, bits, kept))
                 # The release that wrote the stream may have taken fewer of the file's stacks.
                 fitting = (
                     next((s for s in found if (s.shape, s.word) == (t.shape, t.word)), None)
