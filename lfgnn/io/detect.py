@@ -23,7 +23,7 @@ _SHORT_SIGNATURES = ("jpeg", "pgm")
 
 
 def detect_format(path: Path) -> str:
-    """The format that the file's first bytes, or else its sidecar, show."""
+    """Return the format that the file's first bytes, or else its sidecar, show."""
     if path.is_dir():
         raise InputError("is not a file but a folder; name the files in it")
     if not path.is_file():
@@ -41,7 +41,7 @@ def detect_format(path: Path) -> str:
 
 
 def signed_format(start: bytes) -> str | None:
-    """The format of a file that starts so, if it has a signature."""
+    """Return the format of a file that starts so, if it has a signature."""
     matches = (name for name, magic in _SIGNATURES.items() if re.match(magic, start, re.DOTALL))
     return next(matches, None)
 

@@ -19,7 +19,7 @@ from lfgnn.io.limits import MAX_PAGES, MAX_SAMPLES, check_limit
 
 Bytes = bytes | bytearray | mmap.mmap
 EXACT_FORMATS = ("lytro", "lytro-raw")
-"""Those that come back byte for byte from a stream of any version."""
+"""These formats come back byte for byte from a stream of any version."""
 
 
 class NotRawError(InputError):
@@ -44,7 +44,7 @@ class Source:
 
     @property
     def exact(self) -> bool:
-        """Whether the file comes back byte for byte, and not only sample for sample."""
+        """Tell whether the file comes back byte for byte, and not only sample for sample."""
         return self.same_bytes or self.format in EXACT_FORMATS
 
 
@@ -78,7 +78,7 @@ def check_sample_type(dtype: np.dtype | None) -> None:
 
 
 def colour_picture(kind: str) -> NotRawError:
-    """The error for a picture that has several channels."""
+    """Return the error for a picture that has several channels."""
     return NotRawError(
         f"is a colour picture ({kind}), already demosaicked; "
         "lfgnn needs the raw mosaic, with one sample a pixel"
@@ -107,7 +107,7 @@ def blaming(problem: str, writing: bool = False) -> Iterator[None]:
 
 
 def map_file(path: Path) -> Bytes:
-    """A file's bytes, read only as far as they are touched."""
+    """Return a file's bytes, read only as far as they are touched."""
     with path.open("rb") as file:
         try:
             return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -116,13 +116,13 @@ def map_file(path: Path) -> Bytes:
 
 
 def wrap(notes: dict[str, Any], blobs: Sequence[bytes] = ()) -> bytes:
-    """A wrapper: one line of JSON, which lists the sizes of the blobs that follow it."""
+    """Return a wrapper: one line of JSON, which lists the sizes of the blobs that follow it."""
     line = json.dumps({**notes, "sizes": [len(blob) for blob in blobs]}, separators=(",", ":"))
     return b"".join([line.encode(), b"\n", *blobs])
 
 
 def unwrap(wrapper: bytes) -> tuple[dict[str, Any], list[bytes]]:
-    """The inverse of `wrap`. An empty wrapper has no notes and no blobs."""
+    """Invert `wrap`. An empty wrapper has no notes and no blobs."""
     line, _, rest = wrapper.partition(b"\n")
     notes = parse_json(line) if wrapper else {}
     blobs, start = [], 0

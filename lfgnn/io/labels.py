@@ -44,7 +44,7 @@ class Labels:
 def labelled(
     stacks: list[Stack], labels: Labels, states_bayer: bool, states_bits: bool = False
 ) -> list[Stack]:
-    """The stacks of one file, the frame first, with what the user tells of them.
+    """Return the stacks of one file, the frame first, with what the user tells of them.
 
     `states_bayer` and `states_bits` say that the file names its Bayer phase, and a depth other
     than the size of its words. `labels.bits` is applied before this. The first page may be read.
@@ -65,7 +65,7 @@ def labelled(
 
 
 def relabelled(stack: Stack, labels: Labels) -> Stack:
-    """The stack of a stream, with what the user tells in place of what its header says.
+    """Return the stack of a stream, with what the user tells in place of what its header says.
 
     Reading a page that exceeds `labels.bits` raises InputError.
     """
@@ -96,7 +96,7 @@ def _with_bits(stack: Stack, bits: int) -> Stack:
 
 
 def _with_offset(stack: Stack, labels: Labels) -> Stack:
-    """`stack` with the camera's offset from `black=` or `dark=`. Signed numbers are black at 0."""
+    """Set the camera's offset from `black=` or `dark=`. Signed numbers are black at 0."""
     if labels.dark is not None:
         dark = _dark_frame(Path(labels.dark), stack.page_shape) - np.float32(stack.offset)
         black, key = round(float(dark.mean())), f"the dark frame's mean of {dark.mean():.0f}"
@@ -118,7 +118,7 @@ def _saturating(stack: Stack) -> Stack:
 
 
 def _dark_frame(path: Path, shape: tuple[int, int]) -> np.ndarray:
-    """The mean page of a file, in the file's own numbers: float32 `shape`."""
+    """Return the mean page of a file, in the file's own numbers: float32 `shape`."""
     try:
         with read_parts(path, skim=True) as parts:
             dark = parts.stacks[0]

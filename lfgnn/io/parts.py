@@ -81,7 +81,7 @@ def read_parts(
 
 
 def read_header(path: Path) -> tuple[Header, bool]:
-    """What the file says of its frame, and whether it would come back byte for byte."""
+    """Return what the file says of its frame, and whether it would come back byte for byte."""
     with blaming("cannot be read"):
         format = detect_format(path)
     with blaming(_unreadable(format)):
@@ -95,7 +95,7 @@ def read_header(path: Path) -> tuple[Header, bool]:
 def read_stored(
     file: BinaryIO, format: str, bits: int | None = None, kept: BinaryIO | None = None
 ) -> list[Stack]:
-    """The stacks of `read_parts`, from a seekable copy of the whole file that a stream holds.
+    """Read the stacks of `read_parts` from the seekable copy of a file that a stream holds.
 
     `bits` saves reading all samples to find their depth.
     A `lytro-raw` file needs its `kept` too, for the sidecar.
@@ -131,7 +131,7 @@ def put_together(parts: Parts, out: BinaryIO, changed: bool = False) -> None:
 
 
 def sidecars_of(parts: Parts, path: Path) -> dict[Path, bytes]:
-    """The files that belong beside the main one, if that is written to `path`."""
+    """Return the files that belong beside the main one, if that is written to `path`."""
     if parts.format != "lytro-raw":
         return {}
     with blaming(DAMAGED_RECORD):
@@ -152,7 +152,7 @@ def _unreadable(format: str) -> str:
 
 
 def _module(format: str) -> ModuleType:
-    """Imported only when needed, as the image libraries are slow to load."""
+    """Import a format's module only when needed, as the image libraries are slow to load."""
     return importlib.import_module(f"lfgnn.io.images.{_MODULES[format]}")
 
 

@@ -58,7 +58,7 @@ def take_apart(
 
 
 def read_source(path: str | os.PathLike[str], bayer: str | Labels | None = None) -> Source:
-    """The file at `path`. `bayer` names the top-left 2×2 of an image that does not say.
+    """Return the file at `path`. `bayer` names the top-left 2×2 of an image that does not say.
 
     It may also be all the `Labels` that the user gave.
     """
@@ -69,7 +69,7 @@ def read_source(path: str | os.PathLike[str], bayer: str | Labels | None = None)
 
 
 def describe(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """What the file's headers say, ready for JSON."""
+    """Return what the file's headers say, ready for JSON."""
     header, exact = read_header(Path(path))
     *pages, height, width = map(int, header.shape)
     return {
@@ -86,7 +86,7 @@ def describe(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def companions(path: str | os.PathLike[str]) -> list[Path]:
-    """The sidecars that are read and restored together with `path`."""
+    """Return the sidecars that are read and restored together with `path`."""
     try:
         is_raw = detect_format(Path(path)) == "lytro-raw"
         return list(raw.sidecars(Path(path)).values()) if is_raw else []
@@ -97,7 +97,7 @@ def companions(path: str | os.PathLike[str]) -> list[Path]:
 def restore(
     source: Source, path: str | os.PathLike[str], lossy: bool = False
 ) -> dict[Path, list[bytes | memoryview]]:
-    """The files, each as pieces, that put `source` at `path`. Nothing is written.
+    """Return the files, each as pieces, that put `source` at `path`. Nothing is written.
 
     A `path` that ends in .npy, .tif or .png gets the mosaic, any other the source's own format.
     `lossy` says that the samples have changed, so that a container needs fresh hashes.

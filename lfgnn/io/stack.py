@@ -41,7 +41,7 @@ class Stack:
 
     @classmethod
     def of(cls, frame: Frame) -> "Stack":
-        """The stack of a frame that is in memory."""
+        """Return the stack of a frame that is in memory."""
         return cls(
             shape=frame.samples.shape,
             dtype=frame.samples.dtype.name,
@@ -51,24 +51,24 @@ class Stack:
 
     @property
     def pages(self) -> int:
-        """How many pages there are."""
+        """Return how many pages there are."""
         return math.prod(self.shape[:-2])
 
     @property
     def page_shape(self) -> tuple[int, int]:
-        """The sensor's (height, width)."""
+        """Return the sensor's (height, width)."""
         return self.shape[-2], self.shape[-1]
 
     def frame(self) -> Frame:
-        """All pages, in memory."""
+        """Return all pages, in memory."""
         return self.like(self.read(0, self.pages).reshape(self.shape))
 
     def page(self, number: int) -> Frame:
-        """One page, `[height, width]`."""
+        """Return one page, `[height, width]`."""
         return self.like(self.read(number, number + 1)[0])
 
     def like(self, samples: np.ndarray) -> Frame:
-        """`samples`, with all that is known of this stack."""
+        """Return `samples`, with all that is known of this stack."""
         return Frame(samples, **{name: getattr(self, name) for name in _SHARED})
 
 

@@ -37,7 +37,7 @@ def with_usual_camera(frame: Frame) -> Frame:
 
 
 def with_black(frame: Frame, share: float) -> Frame:
-    """The frame with `share` of its range as black level, unless that was taken off before."""
+    """Set the black level to `share` of the frame's range, unless that was taken off before."""
     black = round(share * (1 << frame.bits))
     # Noise and compression take a few samples well below the black level, but hardly any to zero.
     lowest, low = np.percentile(_sample(frame), [0.1, 5])
@@ -47,7 +47,7 @@ def with_black(frame: Frame, share: float) -> Frame:
 
 
 def looks_like_bayer(frame: Frame) -> bool:
-    """Whether the four phases of a frame differ in brightness as under a colour filter."""
+    """Tell whether the four phases of a frame differ in brightness as under a colour filter."""
     sample = _sample(frame)
     if min(sample.shape) < 64:
         return False

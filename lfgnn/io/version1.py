@@ -17,7 +17,7 @@ _RATIONALS = (5, 10)
 
 
 def _npy(source: Source) -> memoryview:
-    """An .npy file of the samples, in their first type and shape."""
+    """Return an .npy file of the samples, in their first type and shape."""
     notes, samples = unwrap(source.wrapper)[0], source.frame.samples
     if notes:
         dtype = np.dtype(notes["dtype"])
@@ -29,7 +29,7 @@ def _npy(source: Source) -> memoryview:
 
 
 def _picture(source: Source) -> bytes:
-    """A PNG, or a JPEG in the standard's lossless mode, which keeps every sample."""
+    """Return a PNG, or a JPEG in the standard's lossless mode, which keeps every sample."""
     samples = source.frame.samples
     if samples.ndim == 3:
         raise InputError(f"one picture cannot hold {len(samples)} pages; write a .tif or .npy")
@@ -45,7 +45,7 @@ def _picture(source: Source) -> bytes:
 
 
 def _tiff(source: Source) -> memoryview:
-    """An uncompressed TIFF of every page, with the tags that were kept."""
+    """Return an uncompressed TIFF of every page, with the tags that were kept."""
     import tifffile
 
     notes, samples = unwrap(source.wrapper)[0], source.frame.samples

@@ -52,7 +52,7 @@ class Layout:
 
 
 def write_picture(picture: np.ndarray, path: Path) -> None:
-    """One picture `[height, width, colours]`, in the format that the path's ending names."""
+    """Write `[height, width, colours]` in the format that the path's ending names."""
     picture = np.ascontiguousarray(picture[..., 0] if picture.shape[-1] == 1 else picture)
     ending = path.suffix.lower()
     if ending in (".tif", ".tiff"):
@@ -66,7 +66,7 @@ def write_picture(picture: np.ndarray, path: Path) -> None:
 
 
 def png_bytes(picture: np.ndarray) -> bytes:
-    """A PNG, with the settings that are quickest on photographs for little loss in size."""
+    """Return a PNG, with the settings that are quickest on photographs for little loss in size."""
     png = imagecodecs.PNG
     return bytes(imagecodecs.png_encode(picture, strategy=png.STRATEGY.RLE, filter=png.FILTER.SUB))
 

@@ -35,7 +35,7 @@ class _Candidate(NamedTuple):
 
 
 def find_white(path: str | os.PathLike[str], frame: Frame) -> Frame:
-    """The white image for `frame` from a file, a folder or a camera's calibration archive.
+    """Return the white image for `frame` from a file, a folder or a camera's calibration archive.
 
     Raises CalibrationError if none matches, and a plain InputError if a file cannot be read.
     """
@@ -126,7 +126,7 @@ def _is_dark(white: Frame) -> bool:
 
 
 def _matching(found: list[_Candidate], frame: Frame) -> list[_Candidate]:
-    """Best first. Where either side lacks a serial number, all must be of one camera."""
+    """Rank the white images. Where either side lacks a serial number, all must be of one camera."""
     camera = frame.camera
     sized = [candidate for candidate in found if candidate.shape == frame.shape]
     same = [candidate for candidate in sized if _same_serial(candidate.camera, camera)]
@@ -144,7 +144,7 @@ def _matching(found: list[_Candidate], frame: Frame) -> list[_Candidate]:
 
 
 def _factory_images(listed: list[Member], problems: list[str]) -> Iterator[_Candidate]:
-    """Every .RAW with a sidecar that does not mark it as a picture or a dark frame."""
+    """Yield every .RAW with a sidecar that does not mark it as a picture or a dark frame."""
     by_name = {member.name.lower(): member for member in listed}
     in_any_volume = {raw.VOLUME_PREFIX.sub("", name): member for name, member in by_name.items()}
     serials = _unit_serials(listed)
@@ -176,7 +176,7 @@ def _factory_images(listed: list[Member], problems: list[str]) -> Iterator[_Cand
 def _sidecar(
     name: str, by_name: dict[str, Member], in_any_volume: dict[str, Member]
 ) -> tuple[str, Member]:
-    """The ending and the file of a .RAW's metadata. All names are in lower case."""
+    """Return the ending and the file of a .RAW's metadata. All names are in lower case."""
     stem = name.removesuffix(".raw")
     split = re.sub(r"_imageref(\d*)$", r"_metadataref\1", stem)
     tries = [(by_name, stem), (in_any_volume, raw.VOLUME_PREFIX.sub("", stem)), (by_name, split)]
@@ -202,7 +202,7 @@ def _loader(member: Member, texts: dict[str, bytes]) -> Callable[[], Frame]:
 
 
 def _unit_serials(listed: list[Member]) -> dict[PurePosixPath, str]:
-    """By folder, the serial in its unit_info.json, which overrides that of the sidecars."""
+    """Map each folder to the serial in its unit_info.json, which overrides the sidecars'."""
     serials = {}
     for member in listed:
         name = PurePosixPath(member.name.lower())
@@ -217,7 +217,7 @@ def _unit_serials(listed: list[Member]) -> dict[PurePosixPath, str]:
 
 
 def _home_made(listed: list[Member], frame: Frame) -> list[_Candidate]:
-    """The one image of the frame's size in a folder whose name says that it is white."""
+    """Return the one image of the frame's size in a folder whose name says that it is white."""
     sized = []
     for member in listed:
         if member.path and member.path.suffix.lower() != ".raw":

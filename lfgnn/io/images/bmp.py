@@ -17,7 +17,7 @@ _BYTE_MASKS = {0xFF, 0xFF00, 0xFF0000}
 
 
 def survey(file: RandomFile, lossy: bool = False) -> Survey:
-    """A palette's indices, or the one value of red, green and blue."""
+    """Return a palette's indices, or the one value of red, green and blue."""
     at, header_size = struct.unpack("<II", file.read(10, 8))
     if header_size == _OLD_HEADER:
         (width, height, depth), coding, used = struct.unpack("<HH2xH", file.read(18, 8)), _PLAIN, 0

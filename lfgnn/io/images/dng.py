@@ -19,7 +19,7 @@ Tags = Mapping[str, Any]
 
 
 def bayer_phase(tags: Tags) -> str:
-    """The colours of the stored image's top-left 2×2; the tag counts from the active area."""
+    """Return the colours of the top-left 2×2. The tag counts from the active area."""
     if "CFAPattern" not in tags:
         return "none"
     pattern = np.asarray(tags["CFAPattern"], int)
@@ -56,14 +56,14 @@ def camera(tags: Tags) -> Camera:
 
 
 def remarks(tags: Tags) -> list[str]:
-    """What the tags say of the sensor, and `camera` cannot."""
+    """Return what the tags say of the sensor, and `camera` cannot."""
     spread = sum(np.ptp(tags.get(name, 0)) for name in _BLACK_DELTAS)
     remark = f"its BlackLevelDelta tags vary by {spread:.3g} levels; rendering uses their mean"
     return [remark] if spread > 1 else []
 
 
 def _knots(table: np.ndarray) -> list[int]:
-    """A linearisation table as few points, between which lines follow it to within one level.
+    """Approximate a linearisation table by few straight lines, to within one level.
 
     Every stream of the file carries them in its header, where the whole table would be large.
     """

@@ -24,7 +24,7 @@ _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
 
 
 def survey(file: RandomFile, lossy: bool = False) -> Survey:
-    """The picture's samples, as stored: its orientation is not applied."""
+    """Return the picture's samples, as stored: its orientation is not applied."""
     # Opened by its own class, since `Image.open` refuses frames that our limit allows.
     with JpegImagePlugin.JpegImageFile(file.opened()) as picture:
         mode, (width, height) = picture.mode, picture.size
@@ -48,7 +48,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
 
 
 def _split(data: bytes) -> tuple[bytes, bytes, bytes]:
-    """The metadata segments, all others up to the picture's end, and the bytes after that."""
+    """Split a JPEG into its metadata segments, its other segments, and what follows its end."""
     metadata: list[bytes] = []
     picture, at = [], len(_START)
     while marker := _MARKER.search(data, at):
@@ -62,7 +62,7 @@ def _split(data: bytes) -> tuple[bytes, bytes, bytes]:
 
 
 def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> None:
-    """A JPEG in the standard's lossless mode, which keeps every sample, with the old metadata."""
+    """Write a JPEG in the lossless mode, which keeps every sample, with the old metadata."""
     import imagecodecs
 
     expect(record.notes["kind"] == "jpeg", "it is of another format")

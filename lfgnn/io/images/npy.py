@@ -16,7 +16,7 @@ _BAND_BYTES = 1 << 25
 
 
 def survey(file: RandomFile, lossy: bool = False) -> Survey:
-    """The array as one stack, whose pages run through all axes but the last two."""
+    """Return the array as one stack, whose pages run through all axes but the last two."""
     shape, fortran, dtype, at = _array(file)
     check_sample_type(dtype)
     if len(shape) < 2:
@@ -47,7 +47,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
 
 
 def _array(file: RandomFile) -> tuple[tuple[int, ...], bool, np.dtype, int]:
-    """The shape, whether it is in Fortran's order, the type, and where the samples start."""
+    """Return the shape, whether it is in Fortran's order, the type, and where the samples start."""
     stream = file.opened()
     major, _ = np.lib.format.read_magic(stream)
     # Version 3 differs from version 2 only in the names of fields, which whole numbers lack.

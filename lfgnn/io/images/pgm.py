@@ -24,7 +24,7 @@ _LONGEST_HEADER = 1 << 20
 
 
 def survey(file: RandomFile, lossy: bool = False) -> Survey:
-    """Every picture in the file. Those of one size and type make a stack."""
+    """Return every picture in the file. Those of one size and type make a stack."""
     layouts: dict[tuple[int, int, str, int], Layout] = {}
     at = 0
     while at == 0 or _START.match(file.peek(at, 16)):
@@ -44,7 +44,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
 
 
 def _picture(file: RandomFile, at: int) -> tuple[bool, Form, int]:
-    """Whether the picture at `at` is written in digits, its form, and where its samples start."""
+    """Return whether the picture at `at` is in digits, its form, and where its samples start."""
     header = _HEADER.match(file.peek(at, 256)) or _HEADER.match(file.peek(at, _LONGEST_HEADER))
     if not header:
         raise cut_off("a picture's header is not whole")
@@ -77,7 +77,7 @@ def _text_survey(file: RandomFile, form: Form, at: int, lossy: bool) -> Survey:
 
 
 def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> None:
-    """A grey map in digits, after its old header."""
+    """Write a grey map in digits, after its old header."""
     expect(record.notes["kind"] == "pgm", "it is of another format")
     samples = only_page(stacks).clip(max=record.notes["ceiling"])
     out.writelines(record.file.chunks(record.at, record.left))

@@ -29,7 +29,7 @@ class _Picture:
 def one_picture(
     file: RandomFile, header: Header, samples: Callable[[], np.ndarray], coloured: bool = False
 ) -> Found:
-    """A compressed picture, for which `samples` gives `[1, height, width]`."""
+    """Return a compressed picture, for which `samples` gives `[1, height, width]`."""
     height, width = header.shape
     layout = Layout(file, (height, width), np.dtype(np.uint8 if header.bits <= 8 else np.uint16))
     layout.add(0, _Picture(samples), 0)
@@ -37,13 +37,13 @@ def one_picture(
 
 
 def only_page(stacks: list[Stack]) -> np.ndarray:
-    """The samples for such a picture, `[height, width]`."""
+    """Return the samples for such a picture, `[height, width]`."""
     expect(len(stacks) == 1 and stacks[0].pages == 1, "it is for a single page")
     return stacks[0].read(0, 1)[0]
 
 
 def with_palette(form: Form, colours: np.ndarray) -> Form:
-    """The form of a picture whose values are indices into `colours` `[entries, 3]`.
+    """Return the form of a picture whose values are indices into `colours` `[entries, 3]`.
 
     A look-up table runs smoothly through its colours, and only shows the samples, which are the
     indices. A list of greys holds the samples. The palette of a photograph is refused.

@@ -53,7 +53,7 @@ class _Info(NamedTuple):
 
     @classmethod
     def parse(cls, start: bytes) -> "_Info":
-        """From the first bytes of a file."""
+        """Parse the first bytes of a file."""
         info = cls(*struct.unpack(">16xIIBB2xB4x", start))
         if start[:16] != _SIGNATURE + b"\0\0\0\rIHDR" or info.colour not in _DEPTHS:
             raise cut_off("it has no header")
@@ -62,7 +62,7 @@ class _Info(NamedTuple):
         return info
 
     def form(self) -> Form:
-        """How the samples lie in the rows, before those are filtered."""
+        """Return how the samples lie in the rows, before those are filtered."""
         return Form(
             self.height,
             self.width,
@@ -73,7 +73,7 @@ class _Info(NamedTuple):
         )
 
     def scale(self) -> int:
-        """What one step of a grey of under 8 bits counts as."""
+        """Return what one step of a grey of under 8 bits counts as."""
         return 255 // ((1 << self.depth) - 1) if self.depth < 8 else 1
 
 
@@ -102,7 +102,7 @@ class _Chunks:
 
 
 def survey(file: RandomFile, lossy: bool = False) -> Survey:
-    """The picture's samples, as stored: gamma and orientation are not applied."""
+    """Return the picture's samples, as stored: gamma and orientation are not applied."""
     info, chunks = _Info.parse(file.read(0, _FIRST_CHUNKS)), _Chunks(file)
     header = Header("png", (info.height, info.width), max(info.depth, 8))
     file.require(0, info.form().size // _MOST_BYTES_A_BYTE)
@@ -132,7 +132,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
 
 
 def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> None:
-    """The old chunks, around new IDAT chunks."""
+    """Return the old chunks, around new IDAT chunks."""
     import imagecodecs
 
     expect(record.notes["kind"] == "png", "it is of another format")
@@ -154,7 +154,7 @@ def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> 
 
 
 def _filtered(passes: Iterator[np.ndarray], form: Form) -> Iterator[bytes]:
-    """Each byte less the mean of those to its left and above, which suits noisy samples."""
+    """Take the mean of the bytes to the left and above off each, which suits noisy samples."""
     step = max(form.channels * form.bits // 8, 1)
     for samples in passes:
         if samples.size:

@@ -32,7 +32,7 @@ _RAW, _FULL, _REDUCED = range(3)
 
 
 def survey(file: RandomFile, lossy: bool = False) -> Survey:
-    """Every image at full resolution. Those of one size and type make a stack."""
+    """Return every image at full resolution. Those of one size and type make a stack."""
     walk = _Walk(Tiff(file))
     found = walk.found()
     if all(each.layout.is_plain for each in found):
@@ -44,7 +44,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
 
 
 def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> None:
-    """A TIFF whose samples were compressed."""
+    """Write a TIFF whose samples were compressed."""
     from lfgnn.io.images import tiff_filling
 
     tiff_filling.write(record, stacks, out, changed)
@@ -81,7 +81,7 @@ class _Walk:
         self._kinds: dict[tuple[object, ...], _Kind] = {}
         self._geometries: dict[tuple[object, ...], Geometry | NotRawError] = {}
         self._refusals: dict[int, tuple[NotRawError, int]] = {}
-        """By role: why its first image that is not coded is not, and how many are not."""
+        """For each role, this has why its first image was refused, and how many were."""
         self._open_series: _OpenSeries | None = None
         self._accounted = self._count = self._pieces = 0
         self._first = Directory(tiff, tiff.first) if tiff.first else None
@@ -101,7 +101,7 @@ class _Walk:
             self.edits.append((last.end - tiff.offset.size, "00", tiff.offset.size))
 
     def found(self) -> list[Found]:
-        """The stacks, the largest first."""
+        """Return the stacks, the largest first."""
         role = self._role()
         kinds = [kind for kind in self._kinds.values() if kind.role == role]
         if not kinds:
@@ -111,7 +111,7 @@ class _Walk:
         return [self._found(kind) for kind in kinds]
 
     def remarks(self, found: list[Found]) -> list[str]:
-        """What the file lacks, and what is kept as bytes though the user may take it for frames."""
+        """List what the file lacks, and what is kept as bytes though it may pass for frames."""
         remarks = [self._shortfall] if self._shortfall else []
         if self.tiff.dangling:
             remarks.append(
@@ -174,7 +174,7 @@ class _Walk:
         return self._geometries[key]
 
     def _series_at(self, directory: Directory) -> list[Series]:
-        """What this directory of the main chain starts. That ends the series before it."""
+        """Return what this directory of the main chain starts. That ends the series before it."""
         self._count += 1
         if self._count == 1:
             self._described = tiff_dialects.first_series(directory, _samples(directory))
@@ -220,7 +220,7 @@ class _Walk:
                 tiff_image.add_plain(layout, geometry, offsets + number * size)
 
     def _is_padding(self, at: int) -> bool:
-        """Whether the file has no more than a few zeros from `at` on."""
+        """Tell whether the file has no more than a few zeros from `at` on."""
         rest = self.tiff.file.peek(at, 16)
         return len(rest) < 16 and not any(rest)
 
@@ -278,7 +278,7 @@ def _role(directory: Directory) -> int:
 
 
 def _samples(directory: Directory) -> int:
-    """How many values the image has, over all its channels."""
+    """Return how many values the image has, over all its channels."""
     number = directory.number
     area = number(tiff_image.WIDTH) * number(tiff_image.LENGTH)
     return area * number(tiff_image.CHANNELS, 1) * number(tiff_image.DEPTH, 1)

@@ -27,7 +27,7 @@ _LOSSLESS_JPEG = re.compile(rb"\xff\xc3\0[\x0b\x0e\x11\x14](.)(..)(..)(.)", re.D
 
 
 def _libtiff(name: str, rows: np.ndarray) -> bytes:
-    """The bytes `[rows, width]` as libtiff compresses them, which is how most files were made."""
+    """Compress the bytes `[rows, width]` with libtiff, which is how most files were made."""
     from PIL import Image, TiffImagePlugin
 
     Image.fromarray(rows).save(file := io.BytesIO(), "TIFF", compression=name, strip_size=rows.size)
@@ -65,12 +65,12 @@ A higher level is not always smaller, so the levels that files are made with are
 
 
 def window(corner: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
-    """The index of the box of `shape` that starts at `corner`."""
+    """Return the index of the box of `shape` that starts at `corner`."""
     return tuple(slice(start, start + size) for start, size in zip(corner, shape, strict=True))
 
 
 def pages_of(values: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """`[sheets, depth, height, width, channels]` to `[pages, height, width]`."""
+    """Turn `[sheets, depth, height, width, channels]` into `[pages, height, width]`."""
     plane = geometry.plane
     if geometry.equal_sheets:
         if (values[1:3] != values[0]).any() or (values[3:] != plane.highest(False)).any():
@@ -81,7 +81,7 @@ def pages_of(values: np.ndarray, geometry: Geometry) -> np.ndarray:
 
 
 def _values_of(pages: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """The inverse of `pages_of`."""
+    """Invert `pages_of`."""
     plane = geometry.plane
     groups = pages.reshape(-1, plane.pages, plane.rows, plane.columns)
     values = np.stack([plane.pixels_of(group) for group in groups])
@@ -103,7 +103,7 @@ class Coding:
 
     @classmethod
     def again(cls, geometry: Geometry, start: bytes, kinds: list[int]) -> "Coding":
-        """The coding of an image whose first piece starts so, or a plain one if it is lossy."""
+        """Choose the coding of an image whose first piece starts so. A lossy one is replaced."""
         _, _, columns = geometry.piece
         plane, frame = geometry.plane, _LOSSLESS_JPEG.search(start)
         if geometry.compression == _JPEG and frame and geometry.piece[0] == plane.channels == 1:
@@ -115,7 +115,7 @@ class Coding:
         return cls(geometry, tuple(kinds))
 
     def to_notes(self) -> dict[str, Any]:
-        """The fields, ready for JSON."""
+        """Return the fields, ready for JSON."""
         names = ("sheets", "depth", "piece", "tiled", "equal_sheets", "compression", "predictor")
         notes = {name: getattr(self.geometry, name) for name in names}
         plane = self.geometry.plane.to_notes()
@@ -123,7 +123,7 @@ class Coding:
 
     @classmethod
     def from_notes(cls, notes: dict[str, Any]) -> "Coding":
-        """The inverse of `to_notes`, for notes that are not trusted."""
+        """Invert `to_notes`, for notes that are not trusted."""
         notes = notes | {"plane": Form.from_notes(notes["plane"]), "piece": tuple(notes["piece"])}
         kinds, components = tuple(notes.pop("kinds")), notes.pop("components")
         coding = cls(Geometry(**notes), kinds, components)
@@ -131,7 +131,7 @@ class Coding:
         return coding
 
     def is_sound(self) -> bool:
-        """Whether it can be carried out, with padding and work in proportion to its samples."""
+        """Tell whether it can be run, with padding and work in proportion to its samples."""
         geometry, plane = self.geometry, self.geometry.plane
         counts = (geometry.sheets, geometry.depth, *geometry.piece)
         if len(counts) != 5 or not all(type(count) is int and count > 0 for count in counts):
@@ -151,18 +151,18 @@ class Coding:
 
     @property
     def most_bytes(self) -> int:
-        """More than any sane compression of the image takes."""
+        """Return more than any sane compression of the image takes."""
         geometry = self.geometry
         piece = math.prod(geometry.piece) * geometry.plane.channels * geometry.plane.dtype.itemsize
         return math.prod(geometry.grid) * (2 * piece + 1024)
 
     @property
     def ways(self) -> range:
-        """What `compress` takes as `way`, the usual one first."""
+        """Return what `compress` takes as `way`, the usual one first."""
         return range(1 if self.components else len(self._encoders))
 
     def compress(self, pages: np.ndarray, way: int = 0) -> list[bytes]:
-        """The strips or tiles of `[pages, height, width]`, in the order of the tags."""
+        """Return the strips or tiles of `[pages, height, width]`, in the order of the tags."""
         return [self._compressed(piece, way) for piece in self._pieces(pages)]
 
     @property
@@ -170,7 +170,7 @@ class Coding:
         return _ENCODERS[_ALIASES.get(self.geometry.compression, self.geometry.compression)]
 
     def _pieces(self, pages: np.ndarray) -> Iterator[np.ndarray]:
-        """Each `[depth, rows, columns, channels]`. Tiles at the edges are filled with zeros."""
+        """Yield each `[depth, rows, columns, channels]`. Edge tiles are filled with zeros."""
         geometry, values = self.geometry, _values_of(pages, self.geometry)
         for sheet, *corner in geometry.corners():
             piece = values[sheet][window(corner, geometry.piece)]

@@ -78,12 +78,12 @@ class _Holes:
             self.images[name] = np.maximum(after - step, 0)
 
     def codings_work(self) -> bool:
-        """Whether an image of each coding, compressed again, gives its samples back."""
+        """Tell whether an image of each coding, compressed again, gives its samples back."""
         pairs = zip(self.codings, self._examples, strict=True)
         return all(decoder.agrees_with(coding, at) for coding, (decoder, at) in pairs)
 
     def _note(self, directory: Directory, decoder: Decoder, ranges: array.array) -> list[int]:
-        """The fields of `IMAGE` but stack and page, with places in the file for its holes."""
+        """Return the fields of `IMAGE` but stack and page, with file offsets for its holes."""
         offsets, counts = tiff_image.pieces(directory, decoder.geometry)
         self._recodable &= bool(counts.all())  # Empty tiles would come back filled.
         if counts.any():
@@ -118,7 +118,7 @@ class _Holes:
         return [self.codings[coding], int(offsets.min()), int(offsets.max()), compression, *places]
 
     def _closed_up(self, ranges: np.ndarray) -> np.ndarray:
-        """Ranges `[count, 2]`, joined over the zeros that align them."""
+        """Return ranges `[count, 2]`, joined over the zeros that align them."""
         ranges = _merged(ranges)
         for number in np.flatnonzero(ranges[1:, 0] - ranges[:-1, 1] < _ALIGNMENT).tolist():
             end, start = int(ranges[number, 1]), int(ranges[number + 1, 0])
@@ -127,7 +127,7 @@ class _Holes:
         return _merged(ranges)
 
     def _are_apart(self) -> bool:
-        """Whether no tag or other image lies in a hole, as a wrong byte count would have it."""
+        """Tell whether no tag or other image lies in a hole, as after a wrong byte count."""
         starts, ends = (array.array("q", self.ranges[:, side].tobytes()) for side in (0, 1))
 
         def touches(at: int, size: int) -> bool:
@@ -152,7 +152,7 @@ class _Holes:
 
 
 def _merged(ranges: np.ndarray) -> np.ndarray:
-    """The union of ranges `[count, 2]`, in order."""
+    """Return the union of ranges `[count, 2]`, in order."""
     if len(ranges) < 2:
         return ranges.copy()
     ranges = ranges[np.argsort(ranges[:, 0], kind="stable")]

@@ -18,7 +18,7 @@ from lfgnn.io.stack import Axis
 _DESCRIPTION, _RESOLUTION_UNIT, _STK_PLANES, _MICRO_MANAGER = 270, 296, 33629, 51123
 _RESOLUTIONS = {"X": 282, "Y": 283}
 _MICRONS = {2: 25400, 3: 10000}
-"""In an inch and a centimetre."""
+"""An inch and a centimetre have this many micrometres."""
 _SCREEN_RESOLUTIONS = (1, 72, 96, 300)
 """Dots per inch that programs write when they know no better."""
 _MICRO_MANAGER_TABLES = {8: 54773648, 16: 483765892, 24: 99384722}
@@ -36,7 +36,7 @@ class Series:
     """What a directory says of the pages that start with it."""
 
     author: str
-    """Who says so, for messages."""
+    """This names the metadata in messages."""
     images: int = 0
     """How many directories like this one it names; 0 if it does not say."""
     runs_on: bool = False
@@ -50,7 +50,7 @@ class Series:
 
 
 def first_series(directory: Directory, samples: int) -> list[Series]:
-    """What the first directory, which has `samples` in all, says. The best informed is first."""
+    """Read what the first directory, which has `samples` in all, says. The best comes first."""
     found = []
     for entry in [entry for entry in directory.listed if entry[0] == _DESCRIPTION][:4]:
         text = directory.text(entry, _LONGEST_TEXT)
@@ -66,7 +66,7 @@ def first_series(directory: Directory, samples: int) -> list[Series]:
 
 
 def shaped(directory: Directory, samples: int) -> Series | None:
-    """What tifffile's description says, which can start a series at any directory."""
+    """Return what tifffile's description says, which can start a series at any directory."""
     entries = [entry for entry in directory.listed if entry[0] == _DESCRIPTION][:4]
     for entry in entries:
         if not directory.text(entry, 16).startswith(("{", "shape=(")):
@@ -207,7 +207,7 @@ def _resolutions(directory: Directory) -> Iterator[tuple[str, float]]:
 
 
 def axes(directory: Directory, described: list[Series], shape: tuple[int, ...]) -> tuple[Axis, ...]:
-    """The axes of a stack of `shape` that starts at `directory`; none if nothing is known."""
+    """Return the axes of a stack of `shape` that starts at `directory`, if any are known."""
     pages, scales, unit = math.prod(shape[:-2]), {}, directory.number(_RESOLUTION_UNIT, 2)
     for name, dots in _resolutions(directory):
         if unit in _MICRONS and not (unit == 2 and round(dots) in _SCREEN_RESOLUTIONS):
@@ -237,7 +237,7 @@ def check_micro_manager(tiff: Tiff) -> None:
 
 
 def digest_edits(directory: Directory) -> list[Edit]:
-    """The edits that take DNG's digests of the samples out of a directory."""
+    """Return the edits that take DNG's digests of the samples out of a directory."""
     digests = [entry for entry in directory.listed if entry[0] in _DIGEST_TAGS]
     if not digests:
         return []

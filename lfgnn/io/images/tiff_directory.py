@@ -45,7 +45,7 @@ class Tiff:
         """The last directory, if it points to a next one that was never written."""
 
     def images(self) -> Iterator[tuple["Directory", bool]]:
-        """Each image, followed by its SubIFDs, and whether it is on the main chain."""
+        """Yield each image, followed by its SubIFDs, and whether it is on the main chain."""
         if not self.first:
             raise cut_off(_ABSENT)
         nested: set[int] = set()
@@ -114,7 +114,7 @@ class Directory:
         return total
 
     def extents(self, depth: int = 2) -> Iterator[tuple[int, int]]:
-        """The place and size of the directory, its values, and those of EXIF's directories."""
+        """Yield the place and size of the directory, of its values, and of EXIF's."""
         yield self.at, self.end - self.at
         yield from ((at, size) for _, at, size in self._outside_values())
         for code in _SUB_DIRECTORIES:
@@ -125,12 +125,12 @@ class Directory:
                     continue
 
     def place_of_entry(self, code: int) -> int:
-        """Where in the file the tag stands."""
+        """Return where in the file the tag stands."""
         number = self.listed.index(self.entries[code])
         return self.at + self.tiff.count.size + number * self.tiff.entry.size
 
     def place_of_value(self, entry: Entry) -> tuple[int, int]:
-        """Where the values of a tag lie, and their size."""
+        """Return where the values of a tag lie, and their size."""
         _, kind, count, field = entry
         size, tiff = count * _SIZES.get(kind, 0), self.tiff
         if size > len(field):
@@ -139,7 +139,7 @@ class Directory:
         return end - len(field), size
 
     def number(self, code: int, default: int = 0) -> int:
-        """The first value of a tag that holds whole numbers."""
+        """Return the first value of a tag that holds whole numbers."""
         entry = self.entries.get(code)
         if entry is None or not entry[2]:
             return default
@@ -149,11 +149,11 @@ class Directory:
         return int(values[0]) if len(values) else default
 
     def whole_numbers(self, code: int) -> list[int]:
-        """All values of such a tag; none if it is absent."""
+        """Return all values of such a tag; none if it is absent."""
         return self.array(code).astype(np.int64).tolist()
 
     def array(self, code: int, most: int = 1 << 26) -> np.ndarray:
-        """A tag's values, up to `most`, with each fraction worked out."""
+        """Return a tag's values, up to `most`, with each fraction worked out."""
         entry = self.entries.get(code)
         if entry is None or entry[1] not in WORDS:
             return np.zeros(0, np.int64)
@@ -163,11 +163,11 @@ class Directory:
         return values
 
     def text(self, entry: Entry, most: int) -> str:
-        """Up to `most` bytes of a tag's values, as text."""
+        """Return up to `most` bytes of a tag's values, as text."""
         return self._bytes(entry, most).partition(b"\0")[0].decode("utf-8", "replace").strip()
 
     def value(self, code: int) -> Any:
-        """A tag as text, or as an array of whole numbers or floats."""
+        """Return a tag as text, or as an array of whole numbers or floats."""
         if self.entries[code][1] == ASCII:
             return self.text(self.entries[code], 1 << 16)
         values = self.array(code, 1 << 18)

@@ -77,13 +77,13 @@ class _Filler:
     out: BinaryIO
     start: int
     holes: np.ndarray
-    """`[count, 2]`. The start of each moves up as it is filled."""
+    """The holes are `[count, 2]`. The start of each moves up as it is filled."""
     end: int
     order: str
     big: bool
     changed: bool
     _ways: dict[Coding, list[int]] = field(default_factory=dict)
-    """Those that are still worth a try, the most promising first."""
+    """These ways are still worth a try. The most promising comes first."""
 
     def put(self, coding: Coding, pages: np.ndarray, *places: int) -> None:
         """Compress one image. `places` are the fields of `IMAGE` from `first_hole` on."""
@@ -106,7 +106,7 @@ class _Filler:
             self._enter(compression, 3, [coding.geometry.compression])
 
     def _compressed(self, coding: Coding, pages: np.ndarray, holes: np.ndarray) -> list[bytes]:
-        """Pieces that fit into `holes` if any way gives such, as a hole left empty is wasted.
+        """Compress to pieces that fit `holes` if any way does, as an empty hole is wasted.
 
         Two ways are enough where the samples are new, or the last hole can grow.
         """

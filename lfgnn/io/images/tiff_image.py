@@ -54,7 +54,7 @@ class Geometry:
 
     @classmethod
     def of(cls, directory: Directory) -> "Geometry":
-        """Raises NotRawError for samples that lfgnn does not code."""
+        """Read the geometry. Raise NotRawError for samples that lfgnn does not code."""
         number = directory.number
         height, width, depth = number(LENGTH), number(WIDTH), number(DEPTH, 1)
         if min(depth, height, width) < 1:
@@ -95,22 +95,22 @@ class Geometry:
 
     @functools.cached_property
     def pages(self) -> int:
-        """How many pages of a stack the directory makes."""
+        """Return how many pages of a stack the directory makes."""
         return (1 if self.equal_sheets else self.sheets) * self.depth * self.plane.pages
 
     @functools.cached_property
     def coloured(self) -> bool:
-        """Whether the tags call it colour."""
+        """Tell whether the tags call it colour."""
         return self.equal_sheets or self.plane.copies > 1
 
     @functools.cached_property
     def is_plain(self) -> bool:
-        """Whether the samples stand in the file as they are."""
+        """Tell whether the samples stand in the file as they are."""
         return self.compression == self.predictor == 1
 
     @functools.cached_property
     def grid(self) -> tuple[int, int, int, int]:
-        """How many pieces there are along each of sheets, depth, height and width."""
+        """Return how many pieces there are along each of sheets, depth, height and width."""
         depth, rows, columns = self.piece
         plane = self.plane
         return (
@@ -121,19 +121,19 @@ class Geometry:
         )
 
     def corners(self) -> Iterator[tuple[int, ...]]:
-        """Each piece's sheet, first slice, first row and first column, in the order of the tags."""
+        """Yield each piece's sheet and first slice, row and column, in the tags' order."""
         steps = zip(self.grid, (1, *self.piece), strict=True)
         return itertools.product(*(range(0, count * step, step) for count, step in steps))
 
     def slice_form(self, top: int, left: int) -> Form:
-        """The form of one slice of the piece that starts here."""
+        """Return the form of one slice of the piece that starts here."""
         _, rows, columns = self.piece
         height, width = min(rows, self.plane.rows - top), min(columns, self.plane.columns - left)
         return _reshaped(self.plane, height, width, (rows, columns) if self.tiled else ())
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        """The bytes of each piece, uncompressed: int64 `[sheets, slabs, pieces of a plane]`."""
+        """Return each piece's plain size: int64 `[sheets, slabs, pieces of a plane]`."""
         sizes = np.full(self.grid, self.piece[0] * self.slice_form(0, 0).size, np.int64)
         if not self.tiled:
             sizes[:, :, -1] = self.slice_form((self.grid[2] - 1) * self.piece[1], 0).size
@@ -141,7 +141,7 @@ class Geometry:
 
     @functools.cached_property
     def whole_form(self) -> Form | None:
-        """The form of a plane whose pieces follow one another, if one form can say that."""
+        """Return the form of a plane whose pieces follow one another, if one form can say that."""
         _, rows, columns = self.piece
         if not self.tiled:
             return self.plane
@@ -166,7 +166,7 @@ def _check_compression(compression: int) -> None:
 
 
 def _sample_type(directory: Directory) -> tuple[np.dtype, int]:
-    """The type, and the bits that a sample is packed into if it fills no word."""
+    """Return the type, and the bits that a sample is packed into if it fills no word."""
     depths = set(directory.array(BITS, 1 << 16).tolist() or [1])
     bits, kind = int(max(depths)), _KINDS.get(directory.number(SAMPLE_FORMAT, 1))
     if kind == "f" or kind is None:
@@ -182,12 +182,12 @@ def _sample_type(directory: Directory) -> tuple[np.dtype, int]:
 
 
 def piece_tags(directory: Directory) -> tuple[int, int]:
-    """The tags that hold the offsets and the byte counts."""
+    """Return the tags that hold the offsets and the byte counts."""
     return _TILE_TAGS if _TILE_TAGS[0] in directory.entries else _STRIP_TAGS
 
 
 def pieces(directory: Directory, geometry: Geometry | None) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets and byte counts of the strips or tiles, all of which are in the file. int64.
+    """Return the offsets and byte counts of the strips or tiles, int64. All lie in the file.
 
     Both are 0 for a piece that was left empty, which stands for zeros.
     """
@@ -214,7 +214,7 @@ def pieces(directory: Directory, geometry: Geometry | None) -> tuple[np.ndarray,
 
 
 def is_one_run(geometry: Geometry, offsets: np.ndarray) -> bool:
-    """Whether the pieces of an uncompressed image follow one another with no gaps."""
+    """Tell whether the pieces of an uncompressed image follow one another with no gaps."""
     return bool(offsets[0]) and np.array_equal(np.diff(offsets), geometry.sizes.ravel()[:-1])
 
 

@@ -29,13 +29,13 @@ class Unpacker:
         self._file: tifffile.TiffFile | None = None
 
     def decoder(self, directory: Directory, geometry: Geometry) -> "Decoder":
-        """What stands for this image in a layout."""
+        """Return what stands for this image in a layout."""
         samples = geometry.pages * geometry.plane.rows * geometry.plane.columns
         check_limit(samples, MAX_SAMPLES, "samples in one compressed image")
         return Decoder(self, geometry)
 
     def values(self, at: int, geometry: Geometry, pieces: Iterator[bytes]) -> np.ndarray:
-        """`pieces` under the tags at `at`, as `[sheets, depth, height, width, channels]`."""
+        """Decompress the image at `at` to `[sheets, depth, height, width, channels]`."""
         with self._lock:
             if self._file is None:  # No dialect is followed: some point to other files.
                 flags: Any = dict.fromkeys(("is_ome", "is_lsm", "is_ndpi", "is_scanimage"), False)
@@ -72,17 +72,17 @@ class Decoder:
 
     @property
     def pages(self) -> int:
-        """How many pages the image makes."""
+        """Return how many pages the image makes."""
         return self.geometry.pages
 
     def decode(self, at: int) -> np.ndarray:
-        """The pages of the image whose directory is at `at`."""
+        """Return the pages of the image whose directory is at `at`."""
         offsets, counts = tiff_image.pieces(Directory(self.unpacker.tiff, at), self.geometry)
         pieces = map(self.unpacker.tiff.file.read, offsets.tolist(), counts.tolist())
         return self._pages(at, pieces)
 
     def agrees_with(self, coding: Coding, at: int) -> bool:
-        """Whether what `coding` makes of a pattern is decoded to it under the tags at `at`."""
+        """Tell whether what `coding` makes of a pattern is decoded to it under the tags at `at`."""
         plane = self.geometry.plane
         ramp = np.arange(251) * min(plane.highest(False), 65535) // 250
         pattern = np.resize(ramp.astype(plane.dtype), (self.pages, plane.rows, plane.columns))

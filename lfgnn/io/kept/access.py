@@ -16,7 +16,7 @@ CHUNK = 1 << 20
 
 
 def cut_off(what: str) -> InputError:
-    """The error for a file that ends too soon. `what` goes on from "is cut off or damaged"."""
+    """Return the error for a file that ends too soon. `what` says what is missing."""
     return InputError(f"is cut off or damaged: {what}; copy it again")
 
 
@@ -35,7 +35,7 @@ class RandomFile:
             raise cut_off(f"{what} (it has {self.size:,} bytes of at least {at + size:,})")
 
     def read(self, at: int, size: int) -> bytes:
-        """Exactly `size` bytes."""
+        """Return exactly `size` bytes."""
         self.require(at, size, "it ends too soon")
         if self._direct and len(data := os.pread(self._file.fileno(), size, at)) == size:
             return data
@@ -44,11 +44,11 @@ class RandomFile:
         return bytes(whole)
 
     def peek(self, at: int, size: int) -> bytes:
-        """`size` bytes, or as many as there are."""
+        """Return `size` bytes, or as many as there are."""
         return self.read(at, min(size, self.size - at)) if at < self.size else b""
 
     def array(self, at: int, size: int) -> np.ndarray:
-        """Exactly `size` bytes, as uint8."""
+        """Return exactly `size` bytes, as uint8."""
         self.require(at, size, "it ends too soon")
         data = np.empty(size, np.uint8)
         self.read_into(at, data)
@@ -64,16 +64,16 @@ class RandomFile:
             at, view = at + count, view[count:]
 
     def chunks(self, at: int, size: int) -> Iterator[bytes]:
-        """The `size` bytes at `at`, a megabyte at a time."""
+        """Yield the `size` bytes at `at`, a megabyte at a time."""
         for start in range(at, at + size, CHUNK):
             yield self.read(start, min(CHUNK, at + size - start))
 
     def opened(self, start: int = 0) -> BinaryIO:
-        """The bytes from `start` on, as a file with a position of its own."""
+        """Return the bytes from `start` on, as a file with a position of its own."""
         return self.behind(b"", start)
 
     def behind(self, head: bytes, start: int = 0) -> BinaryIO:
-        """A file of `head`, and then the bytes from `start` on."""
+        """Return a file of `head`, and then the bytes from `start` on."""
 
         def fetch(part: int, skip: int, size: int) -> bytes:
             return self.read(start + skip, size) if part else head[skip : skip + size]
@@ -91,7 +91,7 @@ class RandomFile:
 
 
 def joined(ends: np.ndarray, fetch: Callable[[int, int, int], bytes]) -> BinaryIO:
-    """A file of parts that end at `ends`. `fetch(part, skip, size)` gives bytes of one."""
+    """Return a file of parts that end at `ends`. `fetch(part, skip, size)` gives bytes of one."""
     return cast(BinaryIO, io.BufferedReader(_Joined(ends, fetch)))
 
 

@@ -73,71 +73,71 @@ class Form:
             raise ValueError("the layout of its samples is invalid")
 
     def to_notes(self) -> dict[str, Any]:
-        """The fields that are not at their default, ready for JSON."""
+        """Return the fields that are not at their default, ready for JSON."""
         values = {field: getattr(self, field.name) for field in fields(self)}
         return {f.name: v for f, v in values.items() if f.default is MISSING or v != f.default}
 
     @classmethod
     def from_notes(cls, notes: dict[str, Any]) -> "Form":
-        """The inverse of `to_notes`."""
+        """Invert `to_notes`."""
         lists: dict[str, Any] = {key: tuple(notes.get(key, ())) for key in _LISTS}
         return cls(**notes | lists)
 
     @cached_property
     def dtype(self) -> np.dtype:
-        """The type of a sample, in this machine's byte order."""
+        """Return the type of a sample, in this machine's byte order."""
         return np.dtype(self.word).newbyteorder("=")
 
     @cached_property
     def bits(self) -> int:
-        """The bits that a sample takes."""
+        """Return the bits that a sample takes."""
         return self.packed or 8 * self.dtype.itemsize
 
     def highest(self, changed: bool) -> int:
-        """The highest value to store. A file that breaks its own ceiling comes back as it was."""
+        """Return the highest value to store. The ceiling binds only samples that changed."""
         high = 255 if self.greys else (1 << (self.bits - (self.dtype.kind == "i"))) - 1
         return min(high, self.ceiling or high) if changed else high
 
     @cached_property
     def pages(self) -> int:
-        """How many pages have samples in the span."""
+        """Return how many pages have samples in the span."""
         return math.prod(self.planes)
 
     @cached_property
     def channels(self) -> int:
-        """The values of a pixel."""
+        """Return the values of a pixel."""
         return self.pages * self.copies + (self.alpha is not None)
 
     @cached_property
     def size(self) -> int:
-        """The bytes of the span."""
+        """Return the bytes of the span."""
         return math.prod(self._grid) * self._tile[0] * self._stride
 
     @cached_property
     def rest_size(self) -> int:
-        """The bytes of the span that its samples do not fill."""
+        """Return the bytes of the span that its samples do not fill."""
         return self.size - self.rows * self._filled
 
     @cached_property
     def is_bare(self) -> bool:
-        """Whether the span is just one page's rows, as an array of this machine has them."""
+        """Tell whether the span is just one page's rows, as an array of this machine has them."""
         simple = self.channels == 1 and self._grid[1] == 1 and not (self.packed or self.mirrored)
         return simple and not (self.rest_size or self.greys) and np.dtype(self.word).isnative
 
     def unpack(self, span: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """Bytes `[size]` to the samples of the span's pages: `[stop − start, rows, columns]`."""
+        """Unpack bytes `[size]` to the span's pages: `[stop − start, rows, columns]`."""
         count = self.columns * self.channels
         rows = self._raster(span)[: self.rows, : -(-count * self.bits // 8)]
         values = unpack_rows(rows, self.packed, count) if self.packed else rows.view(self.word)
         return self.pages_of(values.reshape(self.rows, self.columns, self.channels), start, stop)
 
     def rest(self, span: np.ndarray) -> bytes:
-        """The padding of each row, then that of the rows below the last."""
+        """Return the padding of each row, then that of the rows below the last."""
         raster = self._raster(span)
         return raster[: self.rows, self._filled :].tobytes() + raster[self.rows :].tobytes()
 
     def pack(self, pages: np.ndarray, rest: bytes = b"") -> np.ndarray:
-        """The inverse of `unpack` and `rest`. Without `rest` the padding is zeros."""
+        """Invert `unpack` and `rest`. Without `rest` the padding is zeros."""
         values = self.pixels_of(pages).reshape(self.rows, -1)
         if self.packed:
             raster = pack_rows(values.astype(np.uint16), self.packed)
@@ -150,7 +150,7 @@ class Form:
         return (MIRRORED[tiles] if self.mirrored else tiles).ravel()
 
     def pages_of(self, pixels: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """`[rows, columns, channels]` to `[pages, rows, columns]`. Colour is refused."""
+        """Turn `[rows, columns, channels]` into `[pages, rows, columns]`. Colour is refused."""
         first = pixels[..., 0]
         if self.greys:
             samples = np.take(np.array(self.greys, np.uint8), first, mode="clip")
@@ -166,7 +166,7 @@ class Form:
         return np.moveaxis(pixels[..., self._channel_of_page[start:stop]], 2, 0)
 
     def pixels_of(self, pages: np.ndarray) -> np.ndarray:
-        """The inverse of `pages_of`."""
+        """Invert `pages_of`."""
         if self.greys:
             return self._nearest_entry[pages[0, ..., None]]
         if self.channels == 1:
@@ -182,7 +182,7 @@ class Form:
 
     @cached_property
     def _nearest_entry(self) -> np.ndarray:
-        """For each of the 256 samples, the first of `greys` that is closest to it."""
+        """Map each of the 256 samples to the first of `greys` that is closest to it."""
         return np.abs(np.arange(256)[:, None] - self.greys).argmin(1).astype(np.uint8)
 
     @cached_property
@@ -195,21 +195,21 @@ class Form:
 
     @cached_property
     def _grid(self) -> tuple[int, int]:
-        """The tiles down and across."""
+        """Return the tiles down and across."""
         return -(-self.rows // self._tile[0]), -(-self.columns // self._tile[1])
 
     @cached_property
     def _stride(self) -> int:
-        """The bytes of a tile's row."""
+        """Return the bytes of a tile's row."""
         return -(-self._tile[1] * self.channels * self.bits // (8 * self.align)) * self.align
 
     @cached_property
     def _filled(self) -> int:
-        """The whole bytes that a row's samples fill."""
+        """Return the whole bytes that a row's samples fill."""
         return self.columns * self.channels * self.bits // 8
 
     def _raster(self, span: np.ndarray) -> np.ndarray:
-        """The tiles side by side: `[padded rows, bytes]`."""
+        """Return the tiles side by side: `[padded rows, bytes]`."""
         down, across = self._grid
         tiles = (MIRRORED[span] if self.mirrored else span).reshape(down, across, -1, self._stride)
         return tiles.swapaxes(1, 2).reshape(-1, across * self._stride)
@@ -239,7 +239,7 @@ def unpack_rows(rows: np.ndarray, bits: int, count: int) -> np.ndarray:
 
 
 def pack_rows(samples: np.ndarray, bits: int) -> np.ndarray:
-    """The inverse of `unpack_rows`. The bits after a row's last sample are 0."""
+    """Invert `unpack_rows`. The bits after a row's last sample are 0."""
     height, count = samples.shape
     groups = _grouped(samples & ((1 << bits) - 1), 8, -(-count // 8))
     rows = np.zeros((*groups.shape[:2], bits), np.uint8)
@@ -250,13 +250,13 @@ def pack_rows(samples: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _grouped(rows: np.ndarray, size: int, groups: int) -> np.ndarray:
-    """`[rows, groups, size]`, filled up with zeros. Eight samples take `bits` whole bytes."""
+    """Pad rows with zeros to `[rows, groups, size]`. Eight samples take `bits` whole bytes."""
     padded = np.pad(rows, ((0, 0), (0, groups * size - rows.shape[1])))
     return padded.reshape(len(rows), groups, size)
 
 
 def _overlaps(bits: int) -> Iterator[tuple[int, int, int]]:
-    """Each sample and byte of a group that share bits, and how far the sample ends after it."""
+    """Yield each sample and byte of a group that share bits, and the shift between them."""
     for sample in range(8):
         start, end = sample * bits, (sample + 1) * bits
         for byte in range(start // 8, -(-end // 8)):

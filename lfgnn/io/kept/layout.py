@@ -37,10 +37,10 @@ class Decoder(Protocol):
 
     @property
     def pages(self) -> int:
-        """How many pages one call gives."""
+        """Return how many pages one call gives."""
 
     def decode(self, at: int) -> np.ndarray:
-        """The pages that the place `at` of the file describes: `[pages, height, width]`."""
+        """Return the pages that the place `at` of the file describes: `[pages, height, width]`."""
 
 
 TURN = re.compile(r"|flipped|transposed|interleaved [1-9]\d{0,4} [1-9]\d{0,4}", re.ASCII)
@@ -48,7 +48,7 @@ TURN = re.compile(r"|flipped|transposed|interleaved [1-9]\d{0,4} [1-9]\d{0,4}", 
 
 
 def turned(pages: np.ndarray, turn: str, back: bool = False) -> np.ndarray:
-    """Pages as the file has them, from pages as they are seen. `back` is the other way."""
+    """Return pages as the file has them, from pages as they are seen. `back` is the other way."""
     if turn.startswith("interleaved"):
         for axis, factor in zip((-2, -1), map(int, turn.split()[1:]), strict=True):
             order = np.argsort(np.arange(pages.shape[axis]) % factor, kind="stable")
@@ -100,11 +100,11 @@ class Layout:
 
     @cached_property
     def spans(self) -> np.ndarray:
-        """All spans, as `SPAN` records. None can be added after this."""
+        """Return all spans, as `SPAN` records. None can be added after this."""
         return np.frombuffer(self._records, SPAN)
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """`[stop − start, height, width]`, in the file's type of number."""
+        """Return `[stop − start, height, width]`, in the file's type of number."""
         shape = self.page_shape[::-1] if self.turn == "transposed" else self.page_shape
         out = (np.zeros if self.sparse else np.empty)((stop - start, *shape), self.dtype)
         pages, forms = self.spans["page"], self._forms
@@ -132,7 +132,7 @@ class Layout:
         return turned(out, self.turn, back=True)
 
     def scan(self) -> Iterator[np.ndarray]:
-        """All samples, in pieces of any shape. Each is valid until the next is asked for."""
+        """Yield all samples, in pieces of any shape. Each is valid until the next is asked for."""
         if any(isinstance(form, Form) and form.echo for form in self.forms):
             yield from (self.read(page, page + 1) for page in range(self.pages))
             return
@@ -153,17 +153,17 @@ class Layout:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(pages, height, width), or (height, width) for a single page."""
+        """Return (pages, height, width), or (height, width) for a single page."""
         return self.page_shape if self.pages == 1 else (self.pages, *self.page_shape)
 
     @property
     def is_plain(self) -> bool:
-        """Whether no page is compressed."""
+        """Tell whether no page is compressed."""
         return all(isinstance(form, Form) for form in self.forms)
 
     @property
     def samples(self) -> int:
-        """How many samples all pages have."""
+        """Return how many samples all pages have."""
         return self.pages * math.prod(self.page_shape)
 
     @cached_property
@@ -179,6 +179,6 @@ class Layout:
 
 
 def records(table: np.ndarray) -> Iterator[tuple[int, ...]]:
-    """The rows of a table as Python's numbers, without making them all at once."""
+    """Yield the rows of a table as Python's numbers, without making them all at once."""
     for start in range(0, len(table), 4096):
         yield from table[start : start + 4096].tolist()

@@ -15,7 +15,7 @@ MAGIC = b"KEPT"
 
 
 def head(kind: str, **notes: Any) -> bytes:
-    """The first bytes of kept bytes of this `kind`. Empty notes are left out."""
+    """Return the first bytes of kept bytes of this `kind`. Empty notes are left out."""
     notes = {"kind": kind} | {key: value for key, value in notes.items() if value}
     text = json.dumps(notes, separators=(",", ":")).encode()
     check_limit(len(text), MAX_JSON_BYTES, "bytes of notes on its layout")
@@ -23,7 +23,7 @@ def head(kind: str, **notes: Any) -> bytes:
 
 
 def differences(table: np.ndarray) -> np.ndarray:
-    """The bytes of a table, with each row less the one before, which compresses far better."""
+    """Delta-code the rows of a table, whose bytes then compress far better."""
     steps = table.copy()
     for name in table.dtype.names or ():
         steps[name][1:] -= table[name][:-1]
@@ -40,7 +40,7 @@ class Record:
 
     @classmethod
     def open(cls, file: RandomFile) -> "Record":
-        """The record, read as far as the end of its notes."""
+        """Return the record, read as far as the end of its notes."""
         start = file.peek(0, 8)
         size = int.from_bytes(start[4:], "little")
         expect(start[:4] == MAGIC and size <= min(MAX_JSON_BYTES, file.size - 8), "it has no notes")
@@ -52,11 +52,11 @@ class Record:
 
     @property
     def left(self) -> int:
-        """The bytes that have not been taken."""
+        """Return the bytes that have not been taken."""
         return self.file.size - self.at
 
     def take(self, size: int) -> bytes:
-        """The next `size` bytes."""
+        """Return the next `size` bytes."""
         return self.file.read(self.skip(size), size)
 
     def skip(self, size: int) -> int:
@@ -66,7 +66,7 @@ class Record:
         return self.at - size
 
     def table(self, dtype: np.dtype, rows: int, most: int) -> np.ndarray:
-        """The inverse of `differences`, for a table that may have `most` rows."""
+        """Invert `differences`, for a table that may have `most` rows."""
         expect(type(rows) is int and 0 <= rows <= most, "a table is too long")
         size = rows * dtype.itemsize
         table = self.file.array(self.skip(size), size).view(dtype)
@@ -82,7 +82,7 @@ def expect(condition: Any, otherwise: str) -> None:
 
 
 def offset_of(notes: dict[str, Any]) -> int:
-    """What these notes say is added to a sample."""
+    """Return what these notes say is added to a sample."""
     offset = notes.get("offset", 0)
     expect(type(offset) is int and -(1 << 63) <= offset < 1 << 64, "an offset is out of range")
     return offset

@@ -31,7 +31,7 @@ def keep(
     appendix: bytes = b"",
     **notes: Any,
 ) -> BinaryIO:
-    """The kept bytes of `file`, which are read from it when they are asked for.
+    """Return the kept bytes of `file`, which are read from it when they are asked for.
 
     `stacks` are layouts with their offsets. `holes` `[count, 2]` are the starts and ends of
     compressed samples, and `appendix` and `notes` say how to fill them.
@@ -103,7 +103,7 @@ def _in_file_order(
 
 
 def _each(spans: np.ndarray, forms: list[list[Form | None]], name: str) -> np.ndarray:
-    """For each span, this property of its form; 0 for a hole. int64."""
+    """Return this property of each span's form, and 0 for a hole: int64."""
     values = np.zeros(len(spans), np.int64)
     for stack, own in enumerate(forms):
         chosen = spans["stack"] == stack
@@ -219,7 +219,7 @@ class _Editing:
     def __init__(self, out: BinaryIO, edits: Sequence[Edit], size: int) -> None:
         self._out, self._at = out, 0
         self._edits: list[tuple[int, bytes]] = []
-        """Last first."""
+        """The edits still to make are listed last first."""
         total = 0
         for at, text, repeats in sorted(edits, reverse=True):
             total += len(text) // 2 * repeats

@@ -17,7 +17,7 @@ _BATCH_BYTES = 1 << 24
 
 
 def batch_size(stack: Stack) -> int:
-    """How many pages to ask for at a time: a power of two that divides `GROUP`."""
+    """Return how many pages to ask for at a time: a power of two that divides `GROUP`."""
     fit = _BATCH_BYTES // (math.prod(stack.page_shape) * np.dtype(stack.dtype).itemsize)
     return min(GROUP, 1 << max(fit.bit_length() - 1, 0))
 
@@ -25,7 +25,7 @@ def batch_size(stack: Stack) -> int:
 def source_values(
     samples: np.ndarray, dtype: np.dtype, offset: int, ceiling: int | None = None
 ) -> np.ndarray:
-    """Samples plus `offset` as `dtype`, clipped to `ceiling` or else to what the type holds."""
+    """Add `offset` to the samples, as `dtype`. Clip them to `ceiling`, or else to that type."""
     highest = (int(np.iinfo(dtype).max) if ceiling is None else ceiling) - offset
     if highest < np.iinfo(samples.dtype).max:
         samples = np.minimum(samples, highest)
@@ -53,7 +53,7 @@ class Supply:
         self._spill: IO[bytes] | None = None
 
     def take(self, first: int, count: int, top: int, rows: int) -> np.ndarray:
-        """Some rows of some pages, as the file has them: `[count, rows, width]`."""
+        """Return some rows of some pages, as the file has them: `[count, rows, width]`."""
         if count == 1:
             return self._rows(first, top, rows)[None]
         out = np.empty((count, rows, self._shape[1]), self._stack.dtype)

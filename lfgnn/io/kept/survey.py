@@ -46,7 +46,7 @@ class Survey:
     """A file, as far as its headers tell."""
 
     found: list[Found]
-    """The frame first."""
+    """The frame comes first."""
     keep: Callable[[Chosen], Kept]
     exact: bool
     """Whether `keep` will account for every byte, if all that was found is chosen."""
@@ -55,18 +55,18 @@ class Survey:
 
     @classmethod
     def of_spans(cls, found: list[Found], edits: Sequence[spans.Edit] = ()) -> "Survey":
-        """A file whose samples all lie uncompressed in the spans of `found`."""
+        """Survey a file whose samples all lie uncompressed in the spans of `found`."""
         file = found[0].layout.file
         return cls(found, lambda chosen: Kept(spans.keep(file, chosen, edits), True), True)
 
     @classmethod
     def stored(cls, found: list[Found]) -> "Survey":
-        """A file that its samples cannot give back, so that all of it is kept."""
+        """Survey a file that its samples cannot give back, so that all of it is kept."""
         return cls(found, lambda chosen: keep_whole(found, chosen), True)
 
 
 def keep_whole(found: list[Found], chosen: Chosen) -> Kept:
-    """Kept bytes of the kind `whole`: the file as it is."""
+    """Return kept bytes of the kind `whole`: the file as it is."""
     layouts = [each.layout for each in found]
     stacks = [{"number": layouts.index(layout), "offset": offset} for layout, offset in chosen]
     file: RandomFile = layouts[0].file
@@ -74,7 +74,7 @@ def keep_whole(found: list[Found], chosen: Chosen) -> Kept:
 
 
 def first_frame(survey: Survey) -> Found:
-    """The frame that `stacks_of` would give. Samples are read only where they decide that."""
+    """Find the frame that `stacks_of` would give, reading samples only where they decide it."""
     refusals = []
     for found in survey.found:
         try:
@@ -89,7 +89,7 @@ def first_frame(survey: Survey) -> Found:
 def stacks_of(
     survey: Survey, bits: int | None, problem: str, skim: bool = False
 ) -> tuple[list[tuple[Found, Stack]], list[str]]:
-    """All that can be coded, and a remark on each part that cannot.
+    """Return all that can be coded, and a remark on each part that cannot.
 
     The first stack has `bits`, if given. `problem` starts the message of a later error.
     With `skim`, a stack of several pages counts as deep as its words.
@@ -157,7 +157,7 @@ def _stack(found: Found, given_bits: int | None, problem: str, skim: bool) -> St
 
 
 def _extremes(layout: Layout) -> tuple[int, int]:
-    """The lowest and the highest value. 0 counts as one of them, if 16 bits can hold that too."""
+    """Return the lowest and highest value. 0 counts as a value, if 16 bits then still suffice."""
     low, high = 1 << 64, -(1 << 64)
     for piece in layout.scan():
         low, high = min(low, int(piece.min())), max(high, int(piece.max()))
@@ -171,7 +171,7 @@ def _extremes(layout: Layout) -> tuple[int, int]:
 
 
 def _deepest_sample(layout: Layout, high: int) -> int:
-    """A value as deep as the deepest sample. One of over 14 bits ends the search."""
+    """Return a value as deep as the deepest sample. One of over 14 bits ends the search."""
     for piece in layout.scan():
         high = max(high, int(piece.max()))
         if high >> 14:

@@ -28,26 +28,26 @@ class Member:
     """A file in a folder or an archive."""
 
     name: str
-    """With forward slashes, and after its archive's name."""
+    """The name has forward slashes, and starts with that of its archive."""
     size: int
     fetch: Callable[[], bytes]
     path: Path | None = None
-    """Where it is a file of its own."""
+    """The path is known where it is a file of its own."""
 
     def read(self, limit: int) -> bytes:
-        """The content, which may have up to `limit` bytes."""
+        """Return the content, which may have up to `limit` bytes."""
         check_limit(self.size, limit, "bytes")
         with blaming("cannot be read"):
             return self.fetch()
 
 
 def is_bundle(path: Path) -> bool:
-    """Whether the file is an archive, by its content."""
+    """Tell whether the file is an archive, by its content."""
     return path.is_file() and _lister(path) is not None
 
 
 def members(path: Path, problems: list[str]) -> Iterator[Member]:
-    """The files under `path` and in the archives there. Damaged archives join `problems`."""
+    """Yield the files under `path` and in the archives there. Damaged archives join `problems`."""
     if not path.is_dir():
         for part in _volumes(path):
             yield from _archive_members(part)
@@ -72,7 +72,7 @@ def _volumes(path: Path) -> list[Path]:
 
 
 def _files_under(folder: Path) -> list[Path]:
-    """Each folder's own files first, through links, and without macOS's `._` files."""
+    """Return each folder's own files first, through links, and without macOS's `._` files."""
     files = (file for file in walk(folder, follow_links=True) if not file.name.startswith("._"))
     return sorted(filter(os.path.isfile, files), key=lambda file: (file.parent.parts, file.name))
 
@@ -96,7 +96,7 @@ def _archive_members(path: Path) -> list[Member]:
 
 
 def _family(path: Path) -> str:
-    """One name for all volumes, as a frame and its sidecar can lie in different ones."""
+    """Return one name for all volumes, as a frame and its sidecar can lie in different ones."""
     return re.sub(r"(?i)(\.c)\.\d+$", r"\1", path.name)
 
 

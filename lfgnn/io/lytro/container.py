@@ -79,7 +79,7 @@ class _Container:
         return None
 
     def unpacked(self, mosaic: _Mosaic) -> Frame:
-        """The mosaic's samples."""
+        """Return the mosaic's samples."""
         header, section = mosaic
         payload = section.payload(self.data)
         if sections.name_of(payload) != section.name:
@@ -90,7 +90,7 @@ class _Container:
         return Frame(samples, header.bits, header.bayer or "none", header.camera)
 
     def copies(self, original: Section) -> list[Section]:
-        """`original` and the sections that repeat it."""
+        """Return `original` and the sections that repeat it."""
         return [
             section
             for section in self.sections
@@ -118,18 +118,18 @@ def _no_frame(tables: list[dict[str, Any]]) -> InputError:
 
 
 def header(path: Path) -> Header:
-    """What the container says of its frame."""
+    """Return what the container says of its frame."""
     container = _Container(map_file(path))
     return replace(container.frame.header, embeds_white=container.white is not None)
 
 
 def read(path: Path) -> tuple[Header, Source]:
-    """The container at `path`, taken apart."""
+    """Return the container at `path`, taken apart."""
     return take_apart(map_file(path))
 
 
 def take_apart(data: Bytes) -> tuple[Header, Source]:
-    """The mosaics, and as the wrapper's blobs the bytes before, between and after them."""
+    """Return the mosaics, and as the wrapper's blobs the bytes before, between and after them."""
     container = _Container(data)
     mosaics = [container.frame, container.white] if container.white else [container.frame]
     holes = sorted(
@@ -151,7 +151,7 @@ def _check_total(mosaics: int, shape: tuple[int, ...]) -> None:
 
 
 def write(source: Source, lossy: bool) -> bytearray:
-    """The inverse of `take_apart`. Samples that are `lossy` get fresh hashes."""
+    """Invert `take_apart`. Samples that are `lossy` get fresh hashes."""
     data, starts = bytearray(), set()
     for piece, begins_mosaic in pieces(source):
         if begins_mosaic:
@@ -163,7 +163,7 @@ def write(source: Source, lossy: bool) -> bytearray:
 
 
 def pieces(source: Source) -> Iterator[tuple[bytes | memoryview, bool]]:
-    """The file with its original hashes, in small pieces, and whether each begins a mosaic."""
+    """Yield the file with its old hashes, in small pieces, and whether each begins a mosaic."""
     notes, blobs = unwrap(source.wrapper)
     bits, numbers = source.frame.bits, notes["mosaics"]
     _check_total(len(numbers), source.frame.shape)

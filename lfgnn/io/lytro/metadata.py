@@ -14,25 +14,25 @@ UPPER_LEFT = {"r": "rggb", "gr": "grbg", "gb": "gbrg", "b": "bggr"}
 
 
 def frame_entries(tree: dict[str, Any]) -> list[Any]:
-    """The frames that a table of contents, or a white image's sidecar, lists."""
+    """Return the frames that a table of contents, or a white image's sidecar, lists."""
     entries = look_up(tree, "frames", "picture.frameArray", "master.picture.frameArray")
     return entries if isinstance(entries, list) else []
 
 
 def tagged(entry: Any, tag: str) -> bool:
-    """Whether an entry of `frame_entries` is marked as a `darkFrame` or a `modulationFrame`."""
+    """Tell whether a frame's entry is marked as a `darkFrame` or a `modulationFrame`."""
     vendors = look_up(entry, "parameters.vendorContent")
     return isinstance(vendors, dict) and look_up(vendors.get("com.lytro.tags"), tag) is True
 
 
 def sidecar_metadata(tree: dict[str, Any]) -> tuple[Any, Any]:
-    """The frame's metadata and private metadata, wherever a sidecar nests them."""
+    """Return the frame's metadata and private metadata, wherever a sidecar nests them."""
     holder = look_up(frame_entries(tree), "0.frame") or tree
     return look_up(holder, "metadata") or holder, look_up(holder, "privateMetadata") or holder
 
 
 def lytro_header(format: str, metadata: Any, private: Any, size: int) -> Header:
-    """What the metadata says of a frame that is packed into `size` bytes."""
+    """Return what the metadata says of a frame that is packed into `size` bytes."""
     height, width = (_number(metadata, f"image.{key}") for key in ("height", "width"))
     if height is None or width is None or min(height, width) < 1:
         raise InputError("has metadata without a valid image.width and image.height")
@@ -68,7 +68,7 @@ def _number(tree: Any, path: str) -> float | None:
 
 
 def _lenslets(devices: Any, shape: tuple[int, int]) -> tuple[float, ...] | None:
-    """The grid that the lenslet array's data sheet gives, seen from the exit pupil."""
+    """Return the grid that the lenslet array's data sheet gives, seen from the exit pupil."""
     sizes = as_numbers(
         [look_up(devices, "sensor.pixelPitch"), look_up(devices, "mla.lensPitch")], 2
     )

@@ -14,12 +14,12 @@ _LOW_PAIRS = (np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3).astype("<u2").v
 
 
 def packed_size(count: int, bits: int) -> int:
-    """The bytes that `count` samples take; `count` is a multiple of `GROUP[bits]`."""
+    """Return the bytes that `count` samples take; `count` is a multiple of `GROUP[bits]`."""
     return count * bits // 8
 
 
 def unpack(packed: np.ndarray, bits: int) -> np.ndarray:
-    """Bytes, uint8 `[size]`, to samples, uint16 `[count]`."""
+    """Unpack bytes, uint8 `[size]`, to samples, uint16 `[count]`."""
     if bits in (8, 16):
         return packed.view(f"<u{bits // 8}").astype(np.uint16)
     samples = np.empty(len(packed) * 8 // bits, np.uint16)
@@ -35,7 +35,7 @@ def unpack(packed: np.ndarray, bits: int) -> np.ndarray:
 
 
 def pack(samples: np.ndarray, bits: int, packed: np.ndarray) -> None:
-    """The inverse of `unpack`, written into `packed`."""
+    """Invert `unpack`, written into `packed`."""
     samples = np.ascontiguousarray(samples, "<u2").reshape(-1)
     if bits in (8, 16):
         packed.view(f"<u{bits // 8}")[:] = samples
@@ -53,7 +53,7 @@ def pack(samples: np.ndarray, bits: int, packed: np.ndarray) -> None:
 def _bands(
     samples: np.ndarray, packed: np.ndarray, bits: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Matching runs of samples `[count]` and of their bytes `[groups, bytes]`."""
+    """Return matching runs of samples `[count]` and of their bytes `[groups, bytes]`."""
     group = GROUP[bits]
     groups = packed.reshape(-1, packed_size(group, bits))
     return [
@@ -63,5 +63,5 @@ def _bands(
 
 
 def _field(groups: np.ndarray, offset: int, dtype: str) -> np.ndarray:
-    """A view of the word at `offset` in every group."""
+    """Return a view of the word at `offset` in every group."""
     return groups[:, offset : offset + np.dtype(dtype).itemsize].view(dtype)[:, 0]

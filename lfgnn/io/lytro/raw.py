@@ -29,7 +29,7 @@ _MAX_TRAILING = 4096
 
 
 def sidecar_path(path: Path, ending: str) -> Path:
-    """Where the sidecar with this ending lies. Only known endings are allowed.
+    """Return where the sidecar with this ending lies. Only known endings are allowed.
 
     An ending such as `3__.TXT` stands for `.TXT`, under the prefix of volume 3.
     """
@@ -43,7 +43,7 @@ def sidecar_path(path: Path, ending: str) -> Path:
 
 
 def sidecars(path: Path) -> dict[str, Path]:
-    """By ending: the metadata beside `path`, then the private metadata if it is a file apart."""
+    """Find, by ending, the metadata beside `path` and then any private metadata."""
     public = _existing(path, [*_PUBLIC, *_numbered(path, "metadata"), *_in_other_volumes(path)])
     if len(public) > 1:  # A note may share the frame's name.
         public.sort(key=lambda item: not _describes_frame(item[1]))
@@ -53,7 +53,7 @@ def sidecars(path: Path) -> dict[str, Path]:
 
 
 def frame_beside(sidecar: Path) -> Path | None:
-    """The .RAW file whose sidecar this is."""
+    """Return the .RAW file whose sidecar this is."""
     near = (file for file in sorted(sidecar.parent.iterdir()) if file.suffix.lower() == ".raw")
     start = re.sub(r"_metadata(Ref\d*)?$", "", VOLUME_PREFIX.sub("", sidecar.stem))
     near = (file for file in near if start in file.name)
@@ -61,7 +61,7 @@ def frame_beside(sidecar: Path) -> Path | None:
 
 
 def _numbered(path: Path, role: str) -> list[str]:
-    """lfpsplitter's endings: with the frame's own number, or else one that no other frame has."""
+    """List lfpsplitter's endings: with the frame's number, or one that no other frame has."""
     found = _FRAME_NUMBER.search(path.stem)
     stem, own = _FRAME_NUMBER.sub("", path.stem), found[1][:3] if found and found[1] else "0"
     others = [
@@ -73,7 +73,7 @@ def _numbered(path: Path, role: str) -> list[str]:
 
 
 def _in_other_volumes(path: Path) -> list[str]:
-    """The endings for a sidecar that lay in another volume, the nearest first."""
+    """Return the endings for a sidecar that lay in another volume, the nearest first."""
     if not (prefix := VOLUME_PREFIX.match(path.name)):
         return []
     _, *others = sorted(range(_MOST_VOLUMES), key=lambda volume: abs(volume - int(prefix[2]) - 0.1))
@@ -116,7 +116,7 @@ def _texts(path: Path) -> dict[str, bytes]:
 
 
 def parse_header(texts: dict[str, bytes], size: int) -> Header:
-    """What the sidecars `texts`, by ending, say of a file of `size` bytes."""
+    """Return what the sidecars `texts`, by ending, say of a file of `size` bytes."""
     trees = []
     for ending, text in texts.items():
         try:
@@ -130,7 +130,7 @@ def parse_header(texts: dict[str, bytes], size: int) -> Header:
 
 
 def _word_bits(found: Header, size: int) -> int:
-    """The bits that a sample takes in the file: lfpsplitter unpacks them to 16."""
+    """Return the bits that a sample takes in the file: lfpsplitter unpacks them to 16."""
     count = math.prod(found.shape)
     needed = packed_size(count, found.bits)
     if size == 2 * count:
@@ -144,17 +144,17 @@ def _word_bits(found: Header, size: int) -> int:
 
 
 def header(path: Path) -> Header:
-    """What the sidecar says of the frame."""
+    """Return what the sidecar says of the frame."""
     return parse_header(_texts(path), path.stat().st_size)
 
 
 def read(path: Path) -> tuple[Header, Source]:
-    """The frame at `path` with its sidecars."""
+    """Return the frame at `path` with its sidecars."""
     return take_apart(map_file(path), _texts(path))
 
 
 def take_apart(data: Bytes, texts: dict[str, bytes]) -> tuple[Header, Source]:
-    """The frame, and as the wrapper's blobs the bytes after it and the sidecars."""
+    """Return the frame, and as the wrapper's blobs the bytes after it and the sidecars."""
     found = parse_header(texts, len(data))
     word = _word_bits(found, len(data))
     size = packed_size(math.prod(found.shape), word)
@@ -173,7 +173,7 @@ def take_apart(data: Bytes, texts: dict[str, bytes]) -> tuple[Header, Source]:
 
 
 def write_frame(source: Source) -> bytearray:
-    """The inverse of `take_apart`, for the frame's own file."""
+    """Invert `take_apart`, for the frame's own file."""
     notes, (trailing, *_) = unwrap(source.wrapper)
     word = {8: 8, 10: 10, 12: 12, 16: 16}[notes["word"]]
     size = packed_size(source.frame.samples.size, word)
@@ -184,13 +184,13 @@ def write_frame(source: Source) -> bytearray:
 
 
 def kept_texts(wrapper: bytes) -> dict[str, bytes]:
-    """The sidecars in a wrapper, by ending."""
+    """Return the sidecars in a wrapper, by ending."""
     notes, (_, *texts) = unwrap(wrapper)
     return dict(zip(notes["sidecars"], texts, strict=True))
 
 
 def sidecar_files(wrapper: bytes, path: Path) -> dict[Path, bytes]:
-    """The sidecars in a wrapper, by their places beside a frame at `path`."""
+    """Return the sidecars in a wrapper, by their places beside a frame at `path`."""
     files = {sidecar_path(path, ending): text for ending, text in kept_texts(wrapper).items()}
     if path in files:
         raise InputError(f"{path.name} is the name of the frame's sidecar; end the output in .RAW")

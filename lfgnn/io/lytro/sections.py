@@ -27,11 +27,11 @@ class Section(NamedTuple):
     size: int
 
     def payload(self, data: Bytes) -> memoryview:
-        """The payload, not copied."""
+        """Return the payload, not copied."""
         return memoryview(data)[self.start : self.start + self.size]
 
     def json(self, data: Bytes, role: str) -> dict[str, Any]:
-        """The payload as JSON. `role` names it in errors."""
+        """Return the payload as JSON. `role` names it in errors."""
         try:
             check_limit(self.size, MAX_JSON_BYTES, "bytes")
             return parse_json(bytes(self.payload(data)))
@@ -40,7 +40,7 @@ class Section(NamedTuple):
 
 
 def scan(data: Bytes) -> list[Section]:
-    """Every section, of known kind or not. Padding and foreign bytes between them are skipped."""
+    """List every section, of known kind or not. Bytes between them are skipped."""
     sections: list[Section] = []
     end = len(_FILE_HEADER)
     while found := _SECTION_MAGIC.search(data, end):
@@ -58,7 +58,7 @@ def scan(data: Bytes) -> list[Section]:
 
 
 def tables_of_contents(data: Bytes, sections: Sequence[Section]) -> list[dict[str, Any]]:
-    """The tables of contents that parse; there is at least one."""
+    """Return the tables of contents that parse; there is at least one."""
     tables = []
     failure = InputError("is cut off or damaged: it has no table of contents; copy it again")
     for section in [section for section in sections if section.kind == CONTENTS][:16]:
@@ -72,12 +72,12 @@ def tables_of_contents(data: Bytes, sections: Sequence[Section]) -> list[dict[st
 
 
 def name_of(payload: bytes | memoryview) -> str:
-    """The name by which a table of contents refers to `payload`."""
+    """Return the name by which a table of contents refers to `payload`."""
     return "sha1-" + hashlib.sha1(payload, usedforsecurity=False).hexdigest()
 
 
 def join(sections: Sequence[tuple[bytes, bytes]]) -> bytes:
-    """A container of these (kind, payload) pairs."""
+    """Return a container of these (kind, payload) pairs."""
     parts = [_FILE_HEADER]
     for kind, payload in sections:
         header = MAGIC.replace(b"P", kind) + len(payload).to_bytes(8, "big")

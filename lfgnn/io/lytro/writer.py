@@ -17,7 +17,7 @@ _PIXEL = 1.4e-6
 
 
 def lytro_source(frame: Frame, white: Frame | None = None, raw: bool = False) -> Source:
-    """A source that `restore` writes as a container, with `white` embedded, or as a .RAW."""
+    """Return a source that `restore` writes as a container, with `white` embedded, or as a .RAW."""
     if frame.bits not in GROUP or frame.samples.size % GROUP[frame.bits] or frame.samples.ndim > 2:
         raise UsageError(
             "a Lytro file holds one frame of 8, 10, 12 or 16 bits, with a multiple of 4 samples; "
@@ -51,7 +51,7 @@ def _packed(frame: Frame) -> bytes:
 
 
 def _metadata(frame: Frame) -> dict[str, Any]:
-    """The new layout."""
+    """Return the new layout."""
     camera, (height, width) = frame.camera, frame.shape
     red, green, blue = camera.gains or (1, 1, 1)
     channels = ("r", "gr", "gb", "b")
