@@ -18,7 +18,7 @@ black: null        # the camera's offset, as a number
 dark: null         # or as a dark frame; neither changes a sample
 exact: false       # the file must come back byte for byte, even if it has to be stored as it is
 model: null        # a model.pt from lfgnn train; by default the one that ships
-verify: null       # decode and compare before writing; by default for lossless collections
+verify: null       # decode and compare before writing; by default for every lossless file
 others: skip       # or copy: in a folder, carry along all that is no light field
 overwrite: false   # replace outputs that exist
 threads: null      # by default, one for each core

@@ -1,5 +1,6 @@
 """Sorts a command's words into paths, values taken as typed, and Hydra's overrides."""
 
+import glob
 import os
 import re
 from collections.abc import Collection, Iterable
@@ -32,7 +33,7 @@ def parse(words: Iterable[str], keys: Collection[str], path_keys: Collection[str
     for word in rest:
         name, equals, value = word.partition("=")
         if word == "--":
-            parsed.paths += map(Path, rest)
+            parsed.paths += (path for each in rest for path in _expanded(each))
         elif _SHORT.get(name, name) in _OPTIONS:
             option = _SHORT.get(name, name)
             parsed.options[option] = value if equals or option == "--multirun" else next(rest, "")
@@ -42,7 +43,7 @@ def parse(words: Iterable[str], keys: Collection[str], path_keys: Collection[str
             parsed.overrides.append(word)
         else:
             _check_path(word, keys)
-            parsed.paths.append(Path(word))
+            parsed.paths += _expanded(word)
     return parsed
 
 
@@ -57,6 +58,15 @@ def advice(arguments: Arguments, keys: Collection[str]) -> str | None:
     if "output" in keys and "output" not in arguments.typed and os.path.lexists(words[-2]):
         return f"every bare word is an input; to name the output, write output={words[-1]}"
     return None
+
+
+def _expanded(word: str) -> list[Path]:
+    """Match the wildcards that the shell left, as Windows' shells do, unless a file has that name.
+
+    Brackets are common in names, so they are first taken as typed.
+    """
+    patterns = [] if os.path.lexists(word) else [word.replace("[", "[[]"), word]
+    return [*map(Path, sorted(next(filter(None, map(glob.glob, patterns)), [word])))]
 
 
 def _is_override(word: str, keys: Collection[str]) -> bool:

@@ -1,6 +1,7 @@
 """Runs the jobs of encode, decode and verify, and shows what became of each."""
 
 import dataclasses
+import functools
 import os
 import time
 from collections import Counter
@@ -8,16 +9,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Literal
 
 from lfgnn.cli import console
 from lfgnn.cli.keys import Common, Writing
-from lfgnn.collection.outcome import Outcome
-from lfgnn.collection.plan import Job, is_collection
+from lfgnn.collection.manifest import MANIFEST
+from lfgnn.collection.outcome import Outcome, failed
+from lfgnn.collection.plan import Job, Work, is_collection
 from lfgnn.collection.runner import Failure, run_jobs
+from lfgnn.collection.tree import Mirror, Tree
 from lfgnn.errors import InputError, UsageError
 from lfgnn.support.failure import explain
-from lfgnn.support.output import PARTIAL
+from lfgnn.support.output import PARTIAL, OvertakenError
 from lfgnn.support.parallel import Progress
 
 OTHER_BYTES = "the same samples and tags, but not the same bytes (see exact=true)"
@@ -36,44 +39,47 @@ class Carrying(Writing, Running):
 
     others: Literal["skip", "copy"] = "skip"
 
-
-class Work(Protocol):
-    """What a command does with one job."""
-
-    def __call__(self, job: Job, threads: int | None, progress: Progress | None = None) -> Outcome:
-        """Do the job, or raise."""
+    def mirror(self, paths: Sequence[Path]) -> Mirror:
+        """Say how these keys map `paths` to outputs."""
+        copies = self.others == "copy" and is_collection(paths)
+        return Mirror(paths, self.output, self.into_folder, copies, self.overwrite)
 
 
 def run_batch(
     command: str,
     paths: Sequence[Path],
-    jobs: Sequence[Job],
+    tree: Tree,
     work: Work,
     keys: Running,
     describe: Callable[[Job, Outcome], str],
 ) -> int:
-    """Do `jobs` and give the exit status. One file gets a line from `describe`; more, a table."""
-    several = is_collection(paths)
-    outcomes = {}
-    with console.progress(command, at_once=several) as progress, _counted(command, jobs, keys):
+    """Do the jobs and give the exit status. One file gets a line from `describe`; more, a table."""
+    several, jobs, outcomes = is_collection(paths), tree.jobs, {}
+    work = functools.partial(_attempt, work)
+    with (
+        console.progress(command, at_once=several) as progress,
+        _counted(command, jobs, keys),
+        tree.running() as faults,
+    ):
         if several or keys.cluster:
             finished = _together(jobs, work, keys, progress)
         else:
-            finished = iter([(jobs[0], _alone(jobs[0], work, keys, progress))])
+            finished = ((job, _alone(job, work, keys, progress)) for job in jobs)
         for job, outcome in finished:
-            outcomes[job] = outcome
+            outcomes[job] = outcome = tree.record(job, outcome)
             if outcome.status == "failed":
                 console.fail(keys, job.source, outcome.reason, outcome.facts)
             elif keys.json or not several:
                 reason = {"reason": outcome.reason} if outcome.reason else {}
                 record = {"input": job.source, "status": outcome.status, **reason, **outcome.facts}
                 console.report(keys, record, "" if keys.json else describe(job, outcome))
-    if several:
-        table = _table({job: outcomes[job] for job in jobs})
-        if keys.json:
-            console.say(table.splitlines()[-1])
-        else:
-            console.report(keys, {}, table)
+    for job, outcome in faults.items():
+        console.fail(keys, job.source, outcome.reason)
+    outcomes = {job: outcomes[job] for job in jobs} | faults
+    if several and keys.json:
+        console.say(_table(outcomes).splitlines()[-1])
+    elif several:
+        console.report(keys, {}, _table(outcomes))
     statuses = {outcome.status for outcome in outcomes.values()}
     if statuses <= {"skipped"}:
         raise InputError(f"{', '.join(map(str, paths))}: there is nothing to {command}")
@@ -87,16 +93,27 @@ def run_batch(
     return int("failed" in statuses)
 
 
-def run_with_others(command: str, paths: Sequence[Path], work: Work, keys: Carrying) -> int:
-    """Run `encode` or `decode` on a collection, and copy along whatever it does not take."""
-    from lfgnn.collection.others import Carry, plan_tree
+def caveats(outcome: Outcome, spelled_out: bool = False) -> list[str]:
+    """List what must be known of this result by whoever deletes originals on its word."""
+    facts = outcome.facts
+    applies = {
+        "lossy": facts.get("restores") == "approximation",
+        OTHER_BYTES if spelled_out else "not byte for byte": facts.get("restores") == "samples",
+        "not verified": facts.get("verified") is False,
+        "not listed in the manifest": facts.get("listed") is False,
+    }
+    return [caveat for caveat in applies if applies[caveat]]
 
-    restoring = command == "decode"
-    tree = plan_tree(paths, keys.output, restoring)
-    carry = Carry(work, restoring, keys.overwrite)
-    status = run_batch(command, paths, tree.jobs, carry, keys, lambda job, _: str(job))
-    tree.finish()
-    return status
+
+def _attempt(
+    work: Work, job: Job, threads: int | None, progress: Progress | None = None
+) -> Outcome:
+    if job.verdict:
+        return job.verdict
+    try:
+        return work(job, threads, progress)
+    except OvertakenError:  # If the other writer's output is as good as ours, it is kept.
+        return work(job, threads, progress)
 
 
 @contextmanager
@@ -118,11 +135,11 @@ def _counted(command: str, jobs: Sequence[Job], keys: Running) -> Iterator[None]
 
 
 def _files_beside(jobs: Sequence[Job]) -> set[tuple[str, int]]:
-    """The whole files in the folders that `jobs` write to. A replaced file has a new number."""
+    """List the outputs in the folders that `jobs` write to. A replaced file has a new inode."""
     files = set()
     for folder in {job.target.parent for job in jobs}:
         with suppress(OSError), os.scandir(folder) as entries:
-            whole = (entry for entry in entries if not entry.name.startswith(PARTIAL))
+            whole = (entry for entry in entries if not entry.name.startswith((PARTIAL, MANIFEST)))
             files |= {(e.path, e.inode()) for e in whole if not e.is_dir(follow_symlinks=False)}
     return files
 
@@ -133,7 +150,7 @@ def _alone(job: Job, work: Work, keys: Running, progress: Progress) -> Outcome:
     except UsageError:
         raise
     except Exception as error:
-        return Outcome("failed", reason=explain(error))
+        return failed(explain(error))
 
 
 def _together(
@@ -144,10 +161,7 @@ def _together(
     progress(0, len(jobs))
     for done, (job, result) in enumerate(results, 1):
         progress(done, len(jobs))
-        if isinstance(result, Failure):
-            yield sent[job], Outcome("failed", reason=result.cause)
-        else:
-            yield sent[job], result
+        yield sent[job], failed(result.cause) if isinstance(result, Failure) else result
 
 
 def _absolute(job: Job) -> Job:
@@ -156,24 +170,19 @@ def _absolute(job: Job) -> Job:
 
 
 def _table(outcomes: dict[Job, Outcome]) -> str:
-    """A row for each input, with the failures last, and a line of totals."""
+    """Make a row for each input, with the failures last, and a line of totals."""
     lines = [f"{'status':<8} {'input bytes':>15} {'output bytes':>15} {'share':>8}  file"]
     order = ["skipped", "kept", "copied", "done", "failed"]
     for job, outcome in sorted(outcomes.items(), key=lambda row: order.index(row[1].status)):
-        reason = f": {outcome.reason.removeprefix(f'{job}: ')}" if outcome.reason else ""
-        if _has_other_bytes(outcome):
-            reason += f": {OTHER_BYTES}"
-        lines.append(f"{outcome.status:<8} {_sizes([outcome])}  {job}{reason}")
+        remarks = [outcome.reason.removeprefix(f"{job}: "), *caveats(outcome, spelled_out=True)]
+        row = f"{outcome.status:<8} {_sizes([outcome])}  {job}"
+        lines.append(f"{row}: {'; '.join(filter(None, remarks))}" if any(remarks) else row)
     counts = Counter[str](outcome.status for outcome in outcomes.values())
-    summary = ", ".join(f"{counts[status]} {status}" for status in order if counts[status])
-    if inexact := sum(map(_has_other_bytes, outcomes.values())):
-        summary += f"; {inexact} not byte for byte"
-    return "\n".join([*lines, f"{'total':<8} {_sizes(list(outcomes.values()))}  {summary}"])
-
-
-def _has_other_bytes(outcome: Outcome) -> bool:
-    """Whoever deletes the sources after a lossless run must learn of these."""
-    return outcome.facts.get("restores") == "samples"
+    totals = [", ".join(f"{counts[status]} {status}" for status in order if counts[status])]
+    counts = Counter(caveat for outcome in outcomes.values() for caveat in caveats(outcome))
+    totals += [f"{count} {caveat}" for caveat, count in counts.items()]
+    lines.append(f"{'total':<8} {_sizes(list(outcomes.values()))}  {'; '.join(totals)}")
+    return "\n".join(lines)
 
 
 def _sizes(outcomes: list[Outcome]) -> str:

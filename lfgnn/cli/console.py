@@ -27,12 +27,12 @@ _LOG_INTERVAL = 5
 
 
 def report(keys: Common, record: dict[str, Any], text: str) -> None:
-    """One input's result: `record` as a line of JSON under `json=true`, else `text`."""
+    """Print one input's result: `record` as a line of JSON under `json=true`, else `text`."""
     _write(json.dumps(record, default=_jsonable) if keys.json else text, sys.stdout)
 
 
 def say(text: str) -> None:
-    """A line on standard error."""
+    """Print a line on standard error."""
     _write(text, sys.stderr)
 
 
@@ -59,7 +59,7 @@ def each_input(paths: Iterable[Path], keys: Common, work: Callable[[Path], None]
 
 @contextmanager
 def progress(label: str, at_once: bool = False) -> Iterator[Progress]:
-    """A bar that appears once the work has proved long, and starts anew with each stage."""
+    """Yield a bar that appears once the work has proved long, and starts anew with each stage."""
     bar: Any = None
     due = time.monotonic() + (_PATIENCE if _is_live() else _LOG_INTERVAL)
 
@@ -119,7 +119,7 @@ _HANDLER = _Handler()
 
 
 def _subject() -> str:
-    """The file that a message is about, where there are several."""
+    """Name the file that a message is about, where there are several."""
     return f"{SUBJECT.get()}: " if isinstance(SUBJECT.get(), os.PathLike) else ""
 
 
@@ -132,7 +132,7 @@ def _bar(label: str, done: int, total: int) -> Any:
 
     interval = 0.1 if _is_live() else _LOG_INTERVAL
     unit = "page" if isinstance(total, PageCount) else "it"
-    return tqdm(None, label, total, False, initial=done, unit=unit, mininterval=interval)
+    return tqdm(desc=label, total=total, leave=False, initial=done, unit=unit, mininterval=interval)
 
 
 def _write(text: str, stream: Any) -> None:

@@ -27,7 +27,7 @@ class ClusterError(InputError):
 def run_calls(
     calls: Sequence[Callable[[], Any]], address: str, connect_seconds: float
 ) -> Iterator[tuple[int, Any]]:
-    """Each call's number and result, as they finish. A call that was lost gives an exception."""
+    """Yield each call's number and result as it finishes. A lost call gives an exception."""
     guarded = _sent_by_value()
     ours = guarded("", b"")[1]
     with _connected(address, connect_seconds) as client:
@@ -121,7 +121,7 @@ class _Watch:
 
 @contextmanager
 def _connected(address: str, seconds: float) -> Iterator[Any]:
-    """A client. Dask's own account of a lost connection, with its tracebacks, is kept quiet."""
+    """Yield a client. Dask's own tracebacks about a lost connection are kept quiet."""
     try:
         import distributed
     except ImportError as error:
@@ -148,14 +148,14 @@ def _connected(address: str, seconds: float) -> Iterator[Any]:
 
 
 def _sent_by_value() -> Callable[..., tuple[str, str, float, bytes]]:
-    """A function for a worker with any release of lfgnn, or none.
+    """Make a function for a worker with any release of lfgnn, or none.
 
     Dask sends the code of an inner function, where it would send only the name of any other. So
     these import what they need themselves, and use nothing of this module.
     """
 
     def release() -> str:
-        """The version, and a hash of the code and models, as two checkouts share a version."""
+        """Give the version and a hash of code and models, as two checkouts share a version."""
         import hashlib
         from pathlib import Path
 
@@ -179,7 +179,7 @@ def _sent_by_value() -> Callable[..., tuple[str, str, float, bytes]]:
         return str(vars(lfgnn)["_release"])
 
     def guarded(wanted: str, call: bytes, dask_worker: Any = None) -> tuple[str, str, float, bytes]:
-        """The worker and its release. If that is `wanted`, also the call's seconds and result."""
+        """Name the worker and its release. If that is `wanted`, also run and time the call."""
         import pickle
         import time
 

@@ -20,6 +20,7 @@ from lfgnn.codec.stream.labels import CutOffError
 from lfgnn.codec.stream.layout import SUFFIX, is_stream
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.codec.stream.summary import summarise
+from lfgnn.collection.manifest import Entry
 from lfgnn.collection.outcome import Outcome, skipped
 from lfgnn.collection.plan import Job
 from lfgnn.errors import InputError, StreamError
@@ -29,10 +30,7 @@ from lfgnn.io.source import companions
 from lfgnn.support.output import check_free, whole_file
 from lfgnn.support.parallel import Progress
 
-
-def stream_name(name: str) -> str:
-    """`shot.LFR` becomes `shot.LFR.lfg`."""
-    return name + SUFFIX
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Encode:
                 raise NotRawError("is a link to a folder, or a special file")
             overwrite = self.overwrite
             if self.resume and not overwrite and job.target.is_file():
-                if earlier := self._earlier(job):
+                if earlier := self._earlier(job, threads):
                     return earlier
                 overwrite = True
             check_free(job.target, overwrite, [job.source])
@@ -79,6 +77,7 @@ class Encode:
                 if self.verify:
                     verify_stream(reader, job.source, threads, progress)
             original.check_unchanged()
+            entry = Entry.of(partial, unverified=not (self.verify or self.settings.quality))
             copy_time(job.source, partial)
         facts |= {
             "psnr": written.psnr if math.isfinite(written.psnr) else None,
@@ -86,10 +85,10 @@ class Encode:
             "verified": self.verify,
             "seconds": round(time.perf_counter() - start, 3),
         }
-        return Outcome("done", facts)
+        return Outcome("done", facts, entries={job.target: entry})
 
-    def _earlier(self, job: Job) -> Outcome | None:
-        """The finished output that is there, or None for a broken one of this same job."""
+    def _earlier(self, job: Job, threads: int | None) -> Outcome | None:
+        """Keep the finished output that is there, or give None for a broken one of this job."""
         try:
             reader = Reader(job.target)
         except CutOffError:  # It holds nothing that could be lost.
@@ -100,16 +99,54 @@ class Encode:
             header = reader.header
             digest = header.source.sha256
             if digest is None or not np.array_equal(digest, file_hash(job.source)):
-                cut = "is cut off" if not reader.directory.closed else "was made from another file"
-                raise _in_the_way(job.target, cut)
+                why = "does not name its source" if digest is None else "was made from another file"
+                raise _in_the_way(job.target, why if reader.directory.closed else "is cut off")
             whole = reader.directory.is_whole()
             if whole and not has_sidecars(reader, job.source):
                 raise _in_the_way(job.target, "was made with another sidecar")
             if not self._has_settings(header):
                 raise _in_the_way(job.target, "was made with other settings")
-            if whole and not self._is_outdone(reader):
-                return Outcome("kept", _facts(job, reader))
-        return None
+            if not whole:
+                _log.warning("%s is damaged, so it is made anew", job.target)
+            return (
+                self._kept(job, reader, threads) if whole and not self._is_outdone(reader) else None
+            )
+
+    def _kept(self, job: Job, reader: Reader, threads: int | None) -> Outcome | None:
+        """Keep a whole stream of this source, unless its manifest or a decode speaks against it."""
+        listed, lossy, entry = job.entry, bool(self.settings.quality), Entry.of(job.target)
+        if listed and listed.sha256 != entry.sha256:
+            _log.warning("%s differs from its hash in the manifest, so it is made anew", job.target)
+            return None
+        verified = listed is not None and not listed.unverified and not lossy
+        if self.verify and not verified:
+            try:
+                verify_stream(reader, job.source, threads)
+            except InputError:
+                _log.warning("%s does not decode to its source, so it is made anew", job.target)
+                return None
+            verified = True
+        return Outcome(
+            "kept",
+            _facts(job, reader) | {"verified": verified},
+            reason=self._differences(reader.header),
+            entries={job.target: entry._replace(unverified=not (verified or lossy))},
+        )
+
+    def _differences(self, header: Header) -> str:
+        """Name what this run would do otherwise, though it would keep the same of the source."""
+        settings, labels, frame = self.settings, self.labels, header.frame
+        if header.effort is None:
+            asked = settings.effort != "default" or settings.own_model
+            return "an older release made it, and noted no effort or model" if asked else ""
+        differs = {
+            f"effort={header.effort}": header.effort != settings.effort,
+            "another model": header.model != settings.model_id,
+            f"bayer={frame.bayer}": labels.bayer not in (None, frame.bayer),
+            f"bits={frame.bits}": labels.bits not in (None, frame.bits),
+        }
+        made_with = " and ".join(key for key in differs if differs[key])
+        return made_with and f"made with {made_with}; overwrite=true encodes it again"
 
     def _has_settings(self, header: Header) -> bool:
         settings = self.settings
@@ -118,14 +155,12 @@ class Encode:
         return (header.codec, header.quality, header.frame.domain) == asked
 
     def _is_outdone(self, reader: Reader) -> bool:
-        """Whether a lossless stream of this same file keeps less of it than this run would."""
+        """Tell whether a lossless stream of this same file keeps less of it than this run would."""
         header = reader.header
         if header.source.exact or header.quality or header.frame.domain != "sensor":
             return False
         if reader.directory.version == 1:
-            logging.getLogger(__name__).info(
-                "its stream of format version 1 keeps only some tags, so it is made anew"
-            )
+            _log.info("its stream of format version 1 keeps only some tags, so it is made anew")
         return reader.directory.version == 1 or self.settings.exact
 
 

@@ -22,19 +22,19 @@ class Excerpt:
 
     @property
     def kind(self) -> str | None:
-        """What it is called, or None if it is the whole."""
+        """This is its name, or None if it is the whole."""
         return next((key for key, value in vars(self).items() if value is not None), None)
 
     @property
     def tag(self) -> str:
-        """What tells its output's name from the source's."""
+        """This tells its output's name from the source's."""
         page = "" if self.page is None else f".page_{self.page}"
         if self.view:
             return page + ".view_{}_{}".format(*self.view)
         return page + (".region_{}_{}_{}_{}".format(*self.region) if self.region else "")
 
     def of_stream(self, reader: Reader, threads: int | None) -> Stack:
-        """Only the groups and chunks that hold it are decoded."""
+        """Decode only the groups and chunks that hold the excerpt."""
         whole = reader.stack
         if view := self.view:
 
@@ -54,7 +54,7 @@ class Excerpt:
         )
 
     def of_stack(self, whole: Stack) -> Stack:
-        """The excerpt of a camera file."""
+        """Cut the excerpt from a camera file."""
         if self.view:
             raise InputError("view= needs a stream; encode the file first, or render its views")
         if self.kind is None:

@@ -4,9 +4,10 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 from lfgnn.support.failure import explain
@@ -19,6 +20,7 @@ SUBJECT: ContextVar[object] = ContextVar("subject", default=None)
 """The item that the current log messages are about."""
 _JOB_MEMORY = 2 << 30
 _CONNECT_SECONDS = 10
+_ROOT = Path("/")
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ def run_jobs(
     threads: int | None = None,
     cluster: str | None = None,
 ) -> Iterator[tuple[Item, Result | Failure]]:
-    """Each item with `work(item, threads)`, as the jobs finish. A failure stops no other job.
+    """Yield each item with `work(item, threads)`, as the jobs finish. A failure stops no other job.
 
     Locally `threads` is shared among the jobs. On a cluster each job gets that many, or one, and
     `work` must be picklable and safe to run twice, since a lost worker's jobs are run again.
@@ -78,10 +80,32 @@ def _on_threads(
 
 
 def _memory() -> int:
+    """Give the machine's memory in bytes, or a container's or Slurm's lower limit."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, ValueError, OSError):
-        return 4 * _JOB_MEMORY
+        limits = [4 * _JOB_MEMORY]
+    for file in _cgroup_limits():
+        with suppress(OSError, ValueError):  # It is absent, or says "max".
+            limits.append(int(file.read_text()))
+    cpus = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "1")
+    for name, times in (("SLURM_MEM_PER_NODE", "1"), ("SLURM_MEM_PER_CPU", cpus)):
+        with suppress(KeyError, ValueError):
+            limits.append(int(os.environ[name]) * int(times) << 20)
+    return min(limit for limit in limits if limit)
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """Yield the files, of both versions, that may limit this process's group or one above it."""
+    groups = {Path()}
+    with suppress(OSError):
+        for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups |= {Path(group.lstrip("/")), *Path(group.lstrip("/")).parents}
+    for each in groups:
+        yield _ROOT / "sys/fs/cgroup" / each / "memory.max"
+        yield _ROOT / "sys/fs/cgroup/memory" / each / "memory.limit_in_bytes"
 
 
 def _on_cluster(

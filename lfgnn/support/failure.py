@@ -1,4 +1,4 @@
-"""Any exception as a line that a person can act on."""
+"""Turns any exception into a line that a person can act on."""
 
 import errno
 import os
@@ -8,13 +8,14 @@ from lfgnn.errors import LfgnnError
 _ADVICE = {
     errno.ENOENT: "check the path",
     errno.ENOSPC: "free some space and run the same command again",
+    errno.EDQUOT: "free some space and run the same command again",
     errno.EACCES: "check its permissions",
     errno.EROFS: "choose another output=",
 }
 
 
 def explain(error: Exception) -> str:
-    """The cause of `error`. With LFGNN_DEBUG set, one that we did not foresee is raised again."""
+    """Give the cause of `error`. With LFGNN_DEBUG set, an unforeseen one is raised again."""
     if isinstance(error, LfgnnError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:

@@ -1,6 +1,8 @@
-"""The one walk through a folder's files."""
+"""The one walk through a folder's files, and what a disk makes of their names."""
 
 import os
+import tempfile
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +15,7 @@ UNLISTED = "*"
 def walk(
     folder: Path, *, without: Path | None = None, follow_links: bool = False, folders: bool = False
 ) -> Iterator[Path]:
-    """All that lies below `folder`, in name order, but for unfinished outputs.
+    """Give all that lies below `folder`, in name order, but for unfinished outputs.
 
     The folder `without` is left out. A link to a folder is given as if it were a file, unless
     `follow_links` is set; then no folder is entered twice. With `folders`, each folder is given
@@ -40,3 +42,23 @@ def walk(
                     yield path
 
     return below(folder)
+
+
+def folded(name: str) -> str:
+    """Give the form in which a disk that ignores case compares names."""
+    return unicodedata.normalize("NFD", name).casefold()
+
+
+def ignores_case(folder: Path) -> bool:
+    """Try whether names that differ only by case are one file in `folder`, once that is made."""
+    try:
+        with tempfile.NamedTemporaryFile(prefix=PARTIAL, dir=nearest_folder(folder)) as file:
+            probe = Path(file.name)
+            return os.path.lexists(probe.with_name(probe.name.upper()))
+    except OSError:  # Nothing can be written there, so nothing can collide.
+        return False
+
+
+def nearest_folder(path: Path) -> Path:
+    """Give `path` if it is a folder, or else the first of its parents that is."""
+    return next(filter(os.path.isdir, [path, *path.parents]), path)

@@ -19,6 +19,7 @@ from lfgnn.cli import console
 from lfgnn.cli.batch import Running, run_batch
 from lfgnn.collection import cluster, runner
 from lfgnn.collection.plan import Job
+from lfgnn.collection.tree import Tree
 from lfgnn.errors import InputError
 
 distributed = pytest.importorskip("distributed")
@@ -92,7 +93,7 @@ def write_notes(address, count, meanwhile=lambda: None):
     helper.start()
     with console.logging_to_stderr():
         work = importlib.import_module("notes").write
-        return run_batch("encode", [Path()], jobs, work, Running(cluster=address), None)
+        return run_batch("encode", [Path()], Tree(jobs), work, Running(cluster=address), None)
 
 
 def wait_for(condition):

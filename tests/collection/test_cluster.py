@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from lfgnn.collection import runner
+from lfgnn.collection.manifest import MANIFEST
 
 distributed = pytest.importorskip("distributed")
 
@@ -39,7 +40,8 @@ def test_every_output_is_whole_though_a_worker_is_killed_midway(cli, shot, write
         cli("decode", "out", "output=back", address)
     assert 1 <= finished_at_kill[0] < 16
     assert [r["input"] for r in done.records if r["status"] == "failed"] == ["photos/bad.LFR"]
-    assert len(list(out.iterdir())) == 16
+    assert len(list(out.iterdir())) == 17
+    assert len((out / MANIFEST).read_text().splitlines()) == 16
     assert all(Path("back", path.name).read_bytes() == path.read_bytes() for path in sources)
 
 

@@ -9,6 +9,7 @@ import pytest
 from PIL import Image
 
 from lfgnn.codec.stream.pages.groups import OpenGroup
+from lfgnn.collection.manifest import MANIFEST
 
 FAST = ("effort=fast", "json=true")
 LFGNN = (sys.executable, "-m", "lfgnn")
@@ -23,7 +24,7 @@ def photos(shot, write_shot):
 
 
 def files(folder):
-    paths = (path for path in Path(folder).rglob("*") if path.is_file())
+    paths = (path for path in Path(folder).rglob("*") if path.is_file() and path.name != MANIFEST)
     return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
 
 

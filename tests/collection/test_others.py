@@ -11,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from lfgnn.collection.others import archived_name, restored_name
+from lfgnn.collection.manifest import MANIFEST
+from lfgnn.collection.names import archived_name, restored_name
 
 ENCODE = ("encode", "tree", "output=archive", "others=copy", "exact=true", "effort=fast")
 DECODE = ("decode", "archive", "output=back", "others=copy")
@@ -97,7 +98,8 @@ def test_a_copy_that_differs_is_replaced_only_when_asked(cli, shot):
     assert done.err.count("exists and differs") == 2 and "leads out of the folder" in done.err
     assert Path("archive/link").read_text() == "first"
     cli(*ENCODE, "overwrite=true")
-    assert everything(Path("archive")) == everything(Path("tree"))
+    archived = everything(Path("archive"))
+    assert archived.pop(MANIFEST) and archived == everything(Path("tree"))
 
 
 def test_nothing_is_left_out_in_silence(cli, shot, write_shot):

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from lfgnn.cli.batch import Carrying, run_batch, run_with_others
-from lfgnn.collection.decode import Decode, is_foreign, source_name
+from lfgnn.cli.batch import Carrying, caveats, run_batch
+from lfgnn.collection.decode import CheckListed, Decode
 from lfgnn.collection.excerpt import Excerpt
+from lfgnn.collection.others import Carry
 from lfgnn.collection.outcome import Outcome
-from lfgnn.collection.plan import Job, check_targets, is_collection, plan
+from lfgnn.collection.plan import Job, Work, is_collection
 from lfgnn.errors import UsageError
 
 
@@ -28,16 +29,17 @@ def run(paths: list[Path], keys: Keys) -> int:
         given.insert(0, "page")
     if len(given) > 1:
         raise UsageError(f"{'= and '.join(given)}= conflict; give one of them at most")
+    excerpt, mirror = Excerpt(keys.view, keys.region, keys.page), keys.mirror(paths)
     resume = is_collection(paths) or bool(keys.cluster)
-    work = Decode(Excerpt(keys.view, keys.region, keys.page), keys.salvage, keys.overwrite, resume)
-    if keys.others == "copy" and is_collection(paths):
-        return run_with_others("decode", paths, work, keys)
-    jobs = plan(paths, keys.output, keys.into_folder, source_name)
-    check_targets([job for job in jobs if not is_foreign(job)])
-    return run_batch("decode", paths, jobs, work, keys, _line)
+    work: Work = Decode(excerpt, keys.salvage, keys.overwrite, resume)
+    if mirror.copies:
+        work = Carry(work, restoring=True, overwrite=keys.overwrite)
+    if is_collection(paths) or not excerpt.kind:  # One view must not cost a read of the whole file.
+        work = CheckListed(work, regardless=keys.salvage)
+    return run_batch("decode", paths, mirror.decoding(), work, keys, _line)
 
 
 def _line(job: Job, outcome: Outcome) -> str:
     facts = outcome.facts
-    exact = ", the original byte for byte" if facts.get("exact") else ""
-    return f"{job.source} -> {facts['output']}: {facts['bytes']:,} bytes{exact}"
+    remarks = ["the original byte for byte"] * facts.get("exact", False) + caveats(outcome)
+    return ", ".join([f"{job.source} -> {facts['output']}: {facts['bytes']:,} bytes", *remarks])

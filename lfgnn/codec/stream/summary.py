@@ -4,8 +4,15 @@ import dataclasses
 import math
 from typing import Any
 
-from lfgnn.codec.stream.header import NO_FORMAT
+from lfgnn.codec.stream.header import NO_FORMAT, Header
 from lfgnn.codec.stream.reader import Reader
+
+
+def restores(header: Header) -> str:
+    """Say what decoding gives back of the source: `bytes`, `samples` or an `approximation`."""
+    if header.source.exact:
+        return "bytes"
+    return "approximation" if header.quality or header.frame.domain != "sensor" else "samples"
 
 
 def summarise(reader: Reader) -> dict[str, Any]:
@@ -24,7 +31,7 @@ def summarise(reader: Reader) -> dict[str, Any]:
         "quality": header.quality,
         "lossless": lossless,
         "domain": track.domain,
-        "restores": "bytes" if source.exact else "samples" if lossless else "approximation",
+        "restores": restores(header),
         "width": width,
         "height": height,
         "pages": track.pages,
