@@ -8,6 +8,7 @@ import hashlib
 import io
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import tifffile
@@ -16,7 +17,9 @@ from PIL import Image, PngImagePlugin
 import lfgnn
 from fuzz import image_samples
 from fuzz.samples import capture
+from lfgnn.codec.pipeline import encoding
 from lfgnn.codec.pipeline.restoring import write_files
+from lfgnn.codec.stream import parity
 from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import restore
 
@@ -44,6 +47,24 @@ def sources(scratch):
     shot = capture(12)
     write_files(restore(lytro_source(shot.frame, shot.white), scratch / "shot.lfr"), False)
     yield scratch / "shot.lfr"
+    np.save(scratch / "wide.npy", picture.astype(np.int32) - 70_000)
+    yield scratch / "wide.npy"
+    tags = [(50706, "B", 4, (1, 7, 1, 0)), (50975, "H", 1, 2), (52547, "H", 1, 3)]
+    tifffile.imwrite(scratch / "interleaved.dng", picture, extratags=tags, metadata=None)
+    yield scratch / "interleaved.dng"
+    tiles = iter([picture[:32, :32], None, picture[32:64, :32], None])
+    tifffile.imwrite(scratch / "sparse.tif", tiles, shape=(64, 64), dtype="u2", tile=(32, 32))
+    yield scratch / "sparse.tif"
+    np.save(path := scratch / "parity.npy", picture)
+    path.write_bytes(path.read_bytes() + np.random.default_rng(8).bytes(6000))
+    # These two get the layout of a large stream, which would otherwise make them stored files.
+    with (
+        mock.patch.object(parity, "LARGE_STREAM", 0),
+        mock.patch.object(encoding, "_SLACK_BYTES", 1 << 20),
+    ):
+        yield path
+        np.save(scratch / "padded.npy", picture[:20])
+        yield scratch / "padded.npy"
 
 
 def pin_files(scratch):

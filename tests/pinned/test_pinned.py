@@ -59,6 +59,15 @@ def test_a_pinned_file_comes_back(name, tmp_path):
         assert b"pinned" in path.read_bytes()
 
 
+@pytest.mark.parametrize("name", ["parity.npy", "padded.npy"])
+def test_a_pinned_stream_mends_its_header_and_its_kept_bytes(name):
+    stream = (HERE / "files" / f"{name}.lfg").read_bytes()
+    kept = lfgnn.open(stream).wrapper()
+    for at in range(0, len(stream), 512):
+        damaged = stream[:at] + bytes(len(stream[at : at + 4096])) + stream[at + 4096 :]
+        assert lfgnn.open(damaged).wrapper() == kept
+
+
 def test_a_pinned_recording_has_its_segments_and_its_negative_samples():
     with lfgnn.open(HERE / "files/created.lfg") as reader:
         assert len(list(reader.directory.containers())) > 1

@@ -113,7 +113,8 @@ def test_the_base_layer_is_mended(small_capture, monkeypatch, bayer):
     frame = lfgnn.Frame(small_capture.frame.samples, small_capture.frame.bits, bayer)
     stream = lfgnn.encode(frame, "layered", effort="fast", grid=small_capture.grid)
     ((header, _, borders, _),) = places(stream)
-    damaged = lose(stream, borders[header["shared"][-1] + 1] - SECTOR)
+    end = borders[header["shared"][-1] + 1]
+    damaged = lose(stream[:end], max(end - SECTOR, 0)) + stream[end:]
     assert np.array_equal(lfgnn.decode(damaged).samples, frame.samples)
 
 
