@@ -16,7 +16,7 @@ bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not s
 bits: null        # the camera's depth; by default the file's
 black: null       # the camera's offset, as a number
 dark: null        # or as a dark frame, which is subtracted pixel by pixel
-page: 0           # which frame of a stack
+page: 0           # which frame of a stack; for html, as in view
 threads: null     # by default, one for each core
 overwrite: false  # replace existing outputs
 json: false       # print one JSON object an input

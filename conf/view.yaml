@@ -8,7 +8,7 @@ bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not s
 bits: null        # the camera's depth, where the file does not say
 black: null       # the camera's offset, as a number
 dark: null        # or as a dark frame
-page: 0           # a later page shows that one alone, and not evenly spaced ones
+page: 0           # of a recording: one later page, or A:B; by default all that fit
 threads: null     # by default, one for each core
 overwrite: false  # replace an output that is not one of lfgnn's pages
 json: false       # print one JSON object an input

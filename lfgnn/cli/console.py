@@ -43,10 +43,16 @@ def fail(keys: Common, path: Path, cause: str, facts: dict[str, Any] | None = No
         report(keys, {"input": path, "status": "failed", "error": cause, **(facts or {})}, "")
 
 
-def each_input(paths: Iterable[Path], keys: Common, work: Callable[[Path], None]) -> int:
-    """Do `work` on every path, go on past failures, and give the exit status."""
-    status = 0
+def each_input(
+    paths: Iterable[Path], keys: Common, work: Callable[[Path], None], named: bool = False
+) -> int:
+    """Do `work` on every path, go on past failures, and give the exit status.
+
+    Notes and warnings name their file where there are several, and with `named`.
+    """
+    status, paths = 0, list(paths)
     for path in paths:
+        token = SUBJECT.set(path if named or len(paths) > 1 else SUBJECT.get())
         try:
             work(path)
         except (UsageError, BrokenPipeError):
@@ -54,6 +60,8 @@ def each_input(paths: Iterable[Path], keys: Common, work: Callable[[Path], None]
         except Exception as error:
             fail(keys, path, explain(error))
             status = 1
+        finally:
+            SUBJECT.reset(token)
     return status
 
 

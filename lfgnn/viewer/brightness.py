@@ -18,6 +18,7 @@ from lfgnn.viewer.inputs import Input, open_input
 
 _log = logging.getLogger(__name__)
 
+CLIPPED = "brighter than that scale and is clipped; give bits= or scale="
 _FILES = 5
 _OFFSET = 0.02
 """The share of the scale from which on an offset that nobody stated is pointed out."""
@@ -33,7 +34,7 @@ class SharedPeak(NamedTuple):
 def shared_peak(paths: Sequence[Path], labels: Labels) -> SharedPeak | None:
     """Find the brightest of a few files that state no depth and have the first one's size."""
     found: SharedPeak | None = None
-    for at in np.unique(np.linspace(0, len(paths) - 1, _FILES).astype(int)):
+    for at in np.unique(np.linspace(0, len(paths) - 1, min(len(paths), _FILES)).astype(int)):
         try:
             with open_input(paths[at], labels) as given:
                 shape = given.stack.page_shape
@@ -82,8 +83,8 @@ def with_scale(frame: Frame, scale: int | None, is_whole: bool) -> Frame:
     else:
         why = "the sensor's full range"
     _log.info("levels %d to %d become black to white, %s", black, top, why)
-    if is_whole and is_guessed(frame) and highlights(frame) + frame.offset > top:
-        _log.warning("this page is brighter than that scale and is clipped; give bits= or scale=")
+    if is_whole and is_clipped(frame):
+        _log.warning("this page is %s", CLIPPED)
     if is_whole and not frame.camera.black and frame.camera.dark is None:
         darkest = np.quantile(sampled_rows(frame), 0.01)
         if darkest > _OFFSET * (top - black):
@@ -91,6 +92,11 @@ def with_scale(frame: Frame, scale: int | None, is_whole: bool) -> Frame:
                 "few samples are below %d; black= or dark= removes a camera's offset", darkest
             )
     return frame
+
+
+def is_clipped(frame: Frame) -> bool:
+    """Return whether the frame's highlights exceed a scale that was measured on other pages."""
+    return is_guessed(frame) and highlights(frame) > white_level(frame)
 
 
 def black_and_white(frame: Frame) -> tuple[int, int]:

@@ -4,19 +4,21 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
+from lfgnn.codec.pipeline.provenance import FileFrame
 from lfgnn.codec.stream.layout import is_stream
 from lfgnn.codec.stream.reader import Reader
-from lfgnn.errors import InputError, StreamError
+from lfgnn.errors import StreamError
 from lfgnn.io.frame import Frame
 from lfgnn.io.labels import Labels, relabelled
 from lfgnn.io.source import take_apart
 from lfgnn.io.stack import Stack
 from lfgnn.optics.calibration.choice import reference_frame
+from lfgnn.support.pages import page_range
 from lfgnn.support.parallel import Progress
 
 _log = logging.getLogger(__name__)
@@ -62,25 +64,30 @@ class Input:
 
 @contextmanager
 def open_input(
-    path: Path,
+    path: Path | Frame,
     labels: Labels,
     page: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
     skims: bool = True,
 ) -> Iterator[Input]:
-    """Open the input at `path`, which can be read until the block ends.
+    """Open a file or a frame, which can be read until the block ends.
 
     With `skims`, a recording of unknown depth counts as 16 bits, and is not searched for it.
     """
+    if isinstance(path, Frame):
+        stack = relabelled(Stack.of(path), labels)
+        page_range(page, stack.pages)
+        yield Input(stack, page, partial(_embedded_white, path))
+        return
     if not is_stream(path):
         with take_apart(path, labels, skim=skims) as parts:
             white = None if parts.white is None else parts.stacks[parts.white]
-            _check_page(page, parts.stacks[0].pages)
+            page_range(page, parts.stacks[0].pages)
             yield Input(parts.stacks[0], page, lambda: white.frame() if white else None)
         return
     with Reader(path) as reader:
-        _check_page(page, reader.pages)
+        page_range(page, reader.pages)
 
         def read(start: int, stop: int) -> np.ndarray:
             if reader.pages == 1:
@@ -97,6 +104,9 @@ def open_input(
         yield Input(stack, page, lambda: reader.white(threads), reader)
 
 
-def _check_page(page: int, pages: int) -> None:
-    if not 0 <= page < pages:
-        raise InputError(f"page={page} is outside the file, whose pages run from 0 to {pages - 1}")
+def _embedded_white(frame: Frame) -> Frame | None:
+    """Return the white image of the file that `frame` was read from, if it still fits."""
+    if not isinstance(frame, FileFrame) or frame.remembered.white is None:
+        return None
+    white = frame.remembered.frames[frame.remembered.white]
+    return white if white.shape == frame.shape else None

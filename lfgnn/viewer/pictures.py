@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import numpy as np
 from lfgnn.codec.pipeline.settings import PathLike
 from lfgnn.codec.stream.layout import is_stream
 from lfgnn.errors import InputError, UsageError
-from lfgnn.io.frame import BAYER_PHASES
+from lfgnn.io.frame import BAYER_PHASES, Frame
 from lfgnn.io.view_layouts import Layout, Views
 from lfgnn.optics.geometry.raster import Direction, Raster
 from lfgnn.optics.geometry.subimages import Subimages
@@ -32,7 +33,7 @@ class Request:
     """Which pictures to make, and how. Conflicts are refused before any file is read."""
 
     view: Direction | None = None
-    focus: float | None = None
+    focus: float | Sequence[float] | None = None
     preview: bool = False
     demosaic: str = "malvar"
     depth: int | None = None
@@ -45,7 +46,10 @@ class Request:
         check_choice("hot_pixels", self.hot_pixels, ("fill", "keep"))
         if self.depth not in (None, 8, 16):
             raise UsageError(f"depth must be 8 or 16, not {self.depth}")
-        for key, value, most in (("exposure", self.exposure, 16), ("focus", self.focus or 0, 100)):
+        if self.focus is not None and (np.ndim(self.focus) > 1 or not self.focuses):
+            raise UsageError(f"focus must be a number or a list of numbers, not {self.focus}")
+        limits = [("exposure", self.exposure, 16), *(("focus", f, 100) for f in self.focuses)]
+        for key, value, most in limits:
             if not abs(value) <= most:
                 raise UsageError(f"{key} must be from -{most} to {most}, not {value}")
         if len(self.single) > 1:
@@ -56,6 +60,11 @@ class Request:
         """Return the keys given that ask for one picture, and not for all views."""
         given = {"view": self.view, "focus": self.focus, "preview": self.preview or None}
         return [key for key, value in given.items() if value is not None]
+
+    @property
+    def focuses(self) -> list[float]:
+        """Return each value of `focus`."""
+        return [] if self.focus is None else np.ravel(self.focus).tolist()
 
     @property
     def fills_hot(self) -> bool:
@@ -70,10 +79,10 @@ class Request:
 
 
 def render(
-    path: PathLike,
+    path: PathLike | Frame,
     view: Direction | None = None,
     *,
-    focus: float | None = None,
+    focus: float | Sequence[float] | None = None,
     preview: bool = False,
     demosaic: str = "malvar",
     depth: int | None = None,
@@ -92,15 +101,15 @@ def render(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> np.ndarray:
-    """Render all views of a camera file or a stream: `[view row, view column, y, x, colour]`.
+    """Render all views of a file, a stream or a frame: `[view row, view column, y, x, colour]`.
 
-    With `view`, `focus` or `preview` it is one picture, `[y, x, colour]`. The keys are those of
-    the command `lfgnn render`.
+    With `view`, `focus` or `preview` it is one picture, `[y, x, colour]`, and with a list as
+    `focus` a focal stack, `[focus, y, x, colour]`. The keys are those of `lfgnn render`.
     """
-    if not isinstance(path, str | os.PathLike):
+    if not isinstance(path, str | os.PathLike | Frame):
         raise UsageError(
-            f"render takes the path of a camera file or a stream, not {type(path).__name__}; "
-            "save samples of your own with numpy.save first"
+            f"render takes a path or a Frame, not {type(path).__name__}; "
+            "put samples of your own in an lfgnn.Frame"
         )
     if bayer is not None:
         check_choice("bayer", bayer, BAYER_PHASES)
@@ -125,12 +134,15 @@ def render(
         scale=scale,
         fourier=fourier,
     )
-    pixels = render_views(Path(path), request, hints, None, threads, progress).pixels
+    source = path if isinstance(path, Frame) else Path(path)
+    pixels = render_views(source, request, hints, None, threads, progress).pixels
+    if focus is not None and np.ndim(focus):
+        return pixels[0]
     return pixels[0, 0] if request.single else pixels
 
 
 def render_views(
-    path: Path,
+    path: Path | Frame,
     request: Request,
     hints: Hints,
     layout: Layout | None = None,
@@ -153,17 +165,18 @@ def render_views(
     subject = load_subject(
         path, hints, None if view is None else needs, threads, progress, skims=True
     )
-    views = _pictures(subject, request, layout, threads, progress)
+    views = pictures_of(subject, request, layout, threads, progress)
     return replace(views, levels=black_and_white(subject.frame))
 
 
-def _pictures(
+def pictures_of(
     subject: Subject,
     request: Request,
     layout: Layout | None,
     threads: int | None,
     progress: Progress | None,
 ) -> Views:
+    """Render a subject that is loaded already."""
     frame, square = subject.frame, subject.subimages or subject.raster
     look = request.look(frame.bits, frame.bayer, layout)
     if request.view is not None:
@@ -179,8 +192,11 @@ def _pictures(
     else:
         weights = np.array([list(map(square.is_lit, row)) for row in square.directions()], float)
     if request.focus is not None:
-        picture = optics.refocus(light, square, weights, request.focus, threads, progress)
-        return Views(look(picture, frame.camera)[None, None], look.depth)
+        stack = [
+            look(optics.refocus(light, square, weights, focus, threads, progress), frame.camera)
+            for focus in request.focuses
+        ]
+        return Views(np.stack(stack)[None], look.depth)
     reach = min(square.reach, layout.reach) if layout and layout.reach else square.reach
     pixels = optics.fill_views(
         lambda views: look(light(views), frame.camera), square.directions(reach), threads, progress
@@ -209,8 +225,8 @@ def _check_view(square: Raster | Subimages, view: Direction) -> None:
         )
 
 
-def _preview(path: Path, request: Request, hints: Hints, layout: Layout | None) -> Views:
-    if not is_stream(path):
+def _preview(path: Path | Frame, request: Request, hints: Hints, layout: Layout | None) -> Views:
+    if isinstance(path, Frame) or not is_stream(path):
         raise InputError("preview=true needs a stream with codec=layered; here use view=[0,0]")
     with open_input(path, hints.labels, hints.page) as given:
         say_page(given)

@@ -69,7 +69,7 @@ class Hints:
 
 
 def load_subject(
-    path: Path,
+    path: Path | Frame,
     hints: Hints,
     needs: Needs | None = None,
     threads: int | None = None,
@@ -82,34 +82,41 @@ def load_subject(
     """
     with open_input(path, hints.labels, hints.page, threads, progress, skims) as given:
         say_page(given)
-        reader, blank = given.reader, given.blank
-        stored = reader.shading() if reader else None
-        keeps_header = stored is not None and not (hints.white or hints.dark)
-        camera = settled_camera(given, keeps_header, hints.shared)
-        # One view is not worth decoding an embedded white image, where the shading is stored.
-        is_spared = hints.white or (needs and stored and not hints.grid)
-        embedded = None if is_spared else given.embedded_white()
-        white = choose_white(blank, hints.white, embedded)
-        raster = Raster(grid := _grid(given, hints, white), blank.shape)
-        subimages = None
-        if is_fourier(grid, blank.shape) if hints.fourier is None else hints.fourier:
-            _log.info("each lenslet is rendered as a view, as in a Fourier microscope")
-            subimages = Subimages(grid, blank.shape)
-        flat: Flat = white if blank.domain == "sensor" else None
-        if flat is None and blank.domain == "sensor" and subimages is None:
-            flat = _shading(given, grid, stored)
-        if needs is None or reader is None or subimages or _is_decoded(given):
-            frame = with_scale(replace(given.page, camera=camera), hints.scale, is_whole=True)
-            return Subject(frame, raster, flat, subimages)
-        samples = np.zeros(blank.shape, blank.samples.dtype)
+        return subject_of(given, hints, needs, threads)
 
-        def fetch(index: np.ndarray) -> None:
-            if len(index):
-                samples.flat[index] = reader.samples_at(index, threads, page=hints.page).take(index)
 
-        frame = with_scale(replace(blank, samples=samples, camera=camera), hints.scale, False)
-        needs(subject := Subject(frame, raster, flat), fetch)
-        return subject
+def subject_of(
+    given: Input, hints: Hints, needs: Needs | None = None, threads: int | None = None
+) -> Subject:
+    """Calibrate an open input, and load its wanted page."""
+    reader, blank = given.reader, given.blank
+    stored = reader.shading() if reader else None
+    keeps_header = stored is not None and not (hints.white or hints.dark)
+    camera = settled_camera(given, keeps_header, hints.shared)
+    # One view is not worth decoding an embedded white image, where the shading is stored.
+    is_spared = hints.white or (needs and stored and not hints.grid)
+    embedded = None if is_spared else given.embedded_white()
+    white = choose_white(blank, hints.white, embedded)
+    raster = Raster(grid := _grid(given, hints, white), blank.shape)
+    subimages = None
+    if is_fourier(grid, blank.shape) if hints.fourier is None else hints.fourier:
+        _log.info("each lenslet is rendered as a view, as in a Fourier microscope")
+        subimages = Subimages(grid, blank.shape)
+    flat: Flat = white if blank.domain == "sensor" else None
+    if flat is None and blank.domain == "sensor" and subimages is None:
+        flat = _shading(given, grid, stored)
+    if needs is None or reader is None or subimages or _is_decoded(given):
+        frame = with_scale(replace(given.page, camera=camera), hints.scale, is_whole=True)
+        return Subject(frame, raster, flat, subimages)
+    samples = np.zeros(blank.shape, blank.samples.dtype)
+
+    def fetch(index: np.ndarray) -> None:
+        if len(index):
+            samples.flat[index] = reader.samples_at(index, threads, page=hints.page).take(index)
+
+    frame = with_scale(replace(blank, samples=samples, camera=camera), hints.scale, False)
+    needs(subject := Subject(frame, raster, flat), fetch)
+    return subject
 
 
 def say_page(given: Input) -> None:

@@ -187,5 +187,16 @@ def test_outputs_are_kept(cli, shot):
 
 
 def test_render_says_that_it_takes_a_path(small_capture):
-    with pytest.raises(UsageError, match=r"takes the path .* not Frame"):
-        render(small_capture.frame)
+    with pytest.raises(UsageError, match=r"takes a path or a Frame, not ndarray"):
+        render(small_capture.frame.samples)
+
+
+def test_a_frame_renders_as_its_file_and_a_list_gives_a_focal_stack(
+    tmp_path, write_shot, small_capture
+):
+    path = write_shot(tmp_path / "a.LFR", white=small_capture.white)
+    stack = render(lfgnn.read(path), focus=[-0.5, 1])
+    assert np.array_equal(stack, [render(path, focus=-0.5), render(path, focus=1)])
+    assert render(small_capture.frame, focus=np.array([0.5])).shape == stack[:1].shape
+    with pytest.raises(UsageError, match="a list of numbers"):
+        render(path, focus=[])

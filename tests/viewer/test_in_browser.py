@@ -12,8 +12,12 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
 import lfgnn
+from lfgnn import Grid
 from lfgnn.evaluation.metrics import psnr
+from lfgnn.optics.geometry.gridfile import grid_json
 from tests.viewer.conftest import FAR, NEAR, two_planes
+
+pytestmark = pytest.mark.slow
 
 SQUARE, WALL = np.s_[22:38, 17:33], np.s_[22:38, 54:70]
 PICTURE = """const done = arguments[0];
@@ -68,6 +72,14 @@ class Page:
             "Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []}
         )
 
+    def saved(self, keys, name):
+        """Type `keys`, which end with S, and give the picture that is saved as `name`."""
+        place = {"behavior": "allow", "downloadPath": str(Path("saved").resolve())}
+        self.driver.execute_cdp_cmd("Browser.setDownloadBehavior", place)
+        self["stage"].send_keys(keys)
+        self.wait((file := Path("saved", name)).exists)
+        return np.array(Image.open(file).convert("RGB"))
+
     def requests(self):
         events = [
             json.loads(entry["message"])["message"] for entry in self.driver.get_log("performance")
@@ -105,7 +117,7 @@ def sharpness(picture, part):
 def test_it_loads_with_no_request_and_tells_its_facts(page):
     assert not page["notice"].is_displayed() and page.picture().shape == (60, 80, 3)
     assert page.requests() == [] and "560 × 420" in page["facts"].text
-    assert not page["pages"].is_displayed()
+    assert not page["pages"].is_displayed() and not page["index"].is_displayed()
 
 
 @pytest.mark.parametrize(("focus", "exposure"), [(0, 0), (0.6, -1), (-0.35, 0.5)])
@@ -152,33 +164,94 @@ def test_touch_drags_taps_and_pinches(page):
     page.wait(lambda: page["picture"].rect["width"] > 1.9 * box["width"])
 
 
-def test_the_keyboard_moves_zooms_and_saves(page, tmp_path):
-    page.driver.execute_cdp_cmd(
-        "Browser.setDownloadBehavior",
-        {"behavior": "allow", "downloadPath": str(tmp_path / "saved")},
-    )
+def test_the_keyboard_moves_zooms_and_saves_what_is_on_the_screen(page):
     before, width = page.slide(aperture=0).picture(), page["picture"].rect["width"]
-    page["stage"].send_keys(Keys.ARROW_RIGHT * 4, "++++")
-    assert moved(before, page.picture(), SQUARE) < -0.8
+    page["stage"].send_keys(Keys.ARROW_RIGHT * 4, "++++]")
+    assert moved(before, page.picture(), SQUARE) < -0.8 and page.value("focus") > 0
     assert page["picture"].rect["width"] == pytest.approx(2 * width, abs=2)
-    page["stage"].send_keys("]s")
-    page.wait((saved := tmp_path / "saved" / "planes.tif.png").exists)
-    assert page.value("focus") > 0
-    assert np.array_equal(np.array(Image.open(saved).convert("RGB")), page.picture())
+    page["stage"].send_keys(Keys.SHIFT, Keys.ARROW_RIGHT * 3)
+    saved = page.saved("s", "planes_view.png")
+    screen = np.array(Image.open(io.BytesIO(page["stage"].screenshot_as_png)).convert("RGB"))
+    assert saved.shape == screen.shape
+    assert psnr(screen[4:-4, 4:-4], saved[4:-4, 4:-4], 8) > 35  # Inside the focus ring.
     page["stage"].send_keys("0")
     assert np.array_equal(page.slide(aperture=0).picture(), before)
 
 
-def test_a_recording_has_a_slider_of_evenly_spaced_pages(cli, planes, chromium):
-    pages = np.stack([two_planes(0)] * 11 + [two_planes(1)] * 12)
+@pytest.mark.parametrize(("modifiers", "works"), [(1, True), (3, True), (2, False), (4, False)])
+def test_a_bracket_may_need_option_or_altgr_but_is_no_shortcut(page, modifiers, works):
+    key = {"type": "keyDown", "key": "]", "modifiers": modifiers}  # 1 is Alt, 2 Ctrl and 4 Meta.
+    page.driver.execute_cdp_cmd("Input.dispatchKeyEvent", key)
+    assert (page.value("focus") > 0) == works
+
+
+def test_each_slider_has_a_name_and_says_its_value(page):
+    names = ["focus", "aperture", "exposure", "zoom"]
+    assert [page[name].accessible_name.lower() for name in names] == names
+    assert page.slide(zoom=1)["zoom"].get_attribute("aria-valuetext") == "2.0 ×"
+
+
+def test_the_picture_returns_with_the_context(page):
+    before = page.slide(focus=0.5).picture()
+    lose = "(window.gpu = picture.getContext('webgl2').getExtension('WEBGL_lose_context'))"
+    page.driver.execute_script(f"{lose}.loseContext()")
+    page.wait(page["notice"].is_displayed)
+    page.driver.execute_script("gpu.restoreContext()")
+    page.wait(lambda: not page["notice"].is_displayed())
+    assert np.array_equal(page.picture(), before)
+
+
+@pytest.mark.parametrize(("width", "height"), [(667, 320), (360, 560)])
+def test_on_a_phone_the_picture_stays_and_scrolling_moves_no_slider(page, width, height):
+    screen = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": True}
+    page.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    try:
+        box = "return arguments[0].getBoundingClientRect().toJSON()"
+        page.driver.execute_script("exposure.scrollIntoView({block: 'nearest'})")
+        stage, slider = (page.driver.execute_script(box, page[n]) for n in ("stage", "exposure"))
+        assert stage["top"] == 0 and stage["bottom"] <= height and slider["bottom"] <= height + 1
+        x, y = slider["left"] + 20, slider["top"] + 10
+        page.touch([(x, y)], [(x + 2, y - 30)], [(x + 4, y - 60)])
+        assert page.value("exposure") == 0
+        assert page.driver.execute_script(box, page["stage"]) == stage
+        page.driver.execute_script("exposure.scrollIntoView({block: 'center'})")
+        y = page.driver.execute_script(box, page["exposure"])["top"] + 10
+        page.touch([(x, y)], [(x + 20, y)], [(x + 40, y + 2)])
+        assert page.value("exposure") < -0.5
+    finally:
+        page.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_a_recording_is_stepped_through_and_saved_by_page(cli, planes, chromium):
+    pages = np.stack([two_planes(0)] * 14 + [two_planes(1)] * 2)
     tifffile.imwrite("run.tif", pages, photometric="minisblack")
-    (record,) = cli("render", "run.tif", "layout=html", *planes, "json=true").records
-    assert record["pages"] == list(range(0, 23, 2))
-    page = Page(chromium, "run.tif.html").slide(aperture=1, page=11)
+    cli("render", "run.tif", "layout=html", "page=12:", *planes)
+    page = Page(chromium, "run.tif.html").slide(aperture=1, page=1)
+    slow = "const real = createImageBitmap; createImageBitmap = (...all) =>"
+    chromium.execute_script(f"{slow} new Promise((go) => setTimeout(go, 300, real(...all)))")
+    saved = Image.fromarray(page.saved(".s", "run_page14.png")).resize((80, 60), Image.NEAREST)
     keys = {"grid": "grid.json", "white": "white.tif", "scale": 4095, "depth": 8}
-    last = lfgnn.render("run.tif", focus=0, page=22, **keys)
-    page.wait(lambda: psnr(last, page.picture()[..., :1], 8) > 35)
-    assert "22" in page["pages"].text
+    assert psnr(lfgnn.render("run.tif", focus=0, page=14, **keys), np.array(saved)[..., :1], 8) > 35
+    assert "14" in page["pages"].text
+    cli("render", "run.tif", "output=one.html", "page=15", *planes)
+    assert "15" in Page(chromium, "one.html")["pages"].text
+
+
+def test_a_click_focuses_a_fourier_microscope_on_a_hex_grid(cli, planes, chromium):
+    grid, focus = Grid("hex", 200, 173.2, 0, (320, 280)), 13
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).random((300, 300)), 1.5)
+    points = np.indices((560, 640))[::-1].reshape(2, -1).T
+    centres = grid.nearest(points)
+    x, y = (points - centres + 150 + focus * (centres - grid.centre) / grid.pitch).T
+    light = 0.5 + 4 * (ndimage.map_coordinates(texture, (y, x), order=1) - 0.5)
+    tifffile.imwrite("fourier.tif", (4095 * light.clip(0, 1)).astype(np.uint16).reshape(560, 640))
+    Path("hex.json").write_text(grid_json(grid))
+    cli("render", "fourier.tif", "layout=html", "grid=hex.json", "scale=4095")
+    page = Page(chromium, "fourier.tif.html").slide(aperture=1)
+    page["picture"].click()
+    assert page.value("focus") == pytest.approx(focus, abs=0.5)
+    sharp = lfgnn.render("fourier.tif", focus=focus, grid=Path("hex.json"), scale=4095, depth=8)
+    assert psnr(sharp[50:150, 50:150], page.picture()[50:150, 50:150, :1], 8) > 33
 
 
 def test_names_stay_text_and_the_index_leads_to_each_page(cli, planes, chromium):
@@ -196,6 +269,8 @@ def test_names_stay_text_and_the_index_leads_to_each_page(cli, planes, chromium)
     assert chromium.title == name
     page = Page(chromium, Path("in.pages/more", f"{name}.html"))
     assert page["name"].text == name and page.errors() == page.requests() == []
+    page["index"].click()
+    assert chromium.title == "in"
 
 
 def test_it_says_so_where_there_is_no_webgl(page):

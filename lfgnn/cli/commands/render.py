@@ -29,7 +29,7 @@ class Keys(Sensing):
     depth: int | None
     gamma: bool
     exposure: float
-    page: int
+    page: int | str
     scale: int | None = None
     hot_pixels: str = "fill"
     fourier: bool | None = None
@@ -38,13 +38,16 @@ class Keys(Sensing):
 
 def run(paths: list[Path], keys: Keys) -> int:
     request = Request(**{key.name: getattr(keys, key.name) for key in dataclasses.fields(Request)})
-    told = [key.name for key in dataclasses.fields(Hints) if key.name != "shared"]
+    told = [key.name for key in dataclasses.fields(Hints) if key.name not in ("shared", "page")]
     hints = Hints(**{name: getattr(keys, name) for name in told})
     named = keys.output is not None and keys.output.suffix.lower() == ".html"
     if keys.layout == _HTML or (keys.layout == "png" and named and not keys.into_folder):
         from lfgnn.cli.pages import PageWriter
 
-        return PageWriter(keys, request, hints).run(paths)
+        return PageWriter(keys, request, hints, keys.page).run(paths)
+    if isinstance(keys.page, str):
+        raise UsageError(f"page must be a whole number, not '{keys.page}'; layout=html takes A:B")
+    hints = dataclasses.replace(hints, page=keys.page)
     keys.into_folder |= len(paths) > 1
     layout = _layout(keys, request)
     targets = {path: _target(path, keys, layout, several=len(paths) > 1) for path in paths}

@@ -12,7 +12,6 @@ from lfgnn.cli.keys import Sensing
 from lfgnn.cli.pages import PageWriter
 from lfgnn.viewer.pictures import Request
 from lfgnn.viewer.subject import Hints
-from lfgnn.viewer.web.templates import is_ours
 
 
 @dataclass(kw_only=True)
@@ -22,17 +21,17 @@ class Keys(Sensing):
     exposure: float
     scale: int | None
     fourier: bool | None
-    page: int
+    page: int | str
 
 
 def run(paths: list[Path], keys: Keys) -> int:
-    """Show each file or folder. A page from an earlier run is made anew."""
-    told = {key.name for key in dataclasses.fields(Hints)} & vars(keys).keys()
+    """Show each file or folder. A page from an earlier run is brought up to date."""
+    told = {key.name for key in dataclasses.fields(Hints)} & vars(keys).keys() - {"page"}
     hints = Hints(**{name: getattr(keys, name) for name in told})
     homes = (path.absolute().parent for path in paths if path.exists())
     if keys.output is None and not all(os.access(home, os.W_OK) for home in homes):
         keys.output = Path(tempfile.mkdtemp(prefix="lfgnn-"))
-    writer = PageWriter(keys, Request(exposure=keys.exposure), hints, is_ours)
+    writer = PageWriter(keys, Request(exposure=keys.exposure), hints, keys.page, refreshes=True)
     status = writer.run(paths)
     for page in writer.written:
         if not webbrowser.open(page.resolve().as_uri()):

@@ -43,15 +43,16 @@ void main() {
   colour = vec4(mix(12.92 * light, curved, step(0.0031308, light)), 1.0);
 }`;
 
-const PATCH = 16;  // Pixels on a side of the spot that a click focuses on.
-const TRIALS = 33;
+const TRIALS = 33;  // Focuses that are tried at once.
 
 class Field {
   constructor(gl, data) {
     Object.assign(this, { gl, data });
     [this.height, this.width] = data.size;
     this.reach = Math.max(1, ...data.views.map(([down, right]) => Math.hypot(down, right)));
-    this.focusLimit = Math.max(12, 0.03 * this.width) / this.reach;
+    // A Fourier microscope's views are large, and lie far apart.
+    this.focusLimit = Math.max(12, (data.isFourier ? 0.3 : 0.03) * this.width) / this.reach;
+    this.patch = data.isFourier ? 48 : 16;  // Pixels on a side of the spot that a click focuses on.
     this.program = linkProgram(gl);
     gl.useProgram(this.program);
     gl.uniform2f(this.uniform("size"), this.width, this.height);
@@ -60,7 +61,7 @@ class Field {
     const [height, width] = data.cell.map((side, axis) => side * data.cells[axis]);
     const count = data.frames[0].sheets.length;
     gl.texStorage3D(gl.TEXTURE_2D_ARRAY, 1, gl.SRGB8_ALPHA8, width, height, count);
-    this.trials = newFramebuffer(gl, PATCH, PATCH * TRIALS);
+    this.trials = newFramebuffer(gl, this.patch, this.patch * TRIALS);
     if (gl.getError() !== gl.NO_ERROR) {
       throw new Error("This device's graphics memory is too small for this light field.");
     }
@@ -79,18 +80,18 @@ class Field {
     gl.uniform1i(this.uniform(name), unit);
   }
 
-  // Puts one frame's views in place of those before. `isWanted` may give up on a frame that is late.
+  // Puts one frame's views in place of those before. A phone has room for one sheet at a time.
+  // `isWanted` may give up on a frame that is late.
   async load(frame, isWanted) {
     const gl = this.gl;
-    const bitmaps = await Promise.all(frame.sheets.map(decodeJpeg));
-    gl.activeTexture(gl.TEXTURE0);
-    bitmaps.forEach((bitmap, layer) => {
-      if (isWanted()) {
-        const box = [0, 0, layer, bitmap.width, bitmap.height, 1];
-        gl.texSubImage3D(gl.TEXTURE_2D_ARRAY, 0, ...box, gl.RGBA, gl.UNSIGNED_BYTE, bitmap);
-      }
+    for (const [layer, sheet] of frame.sheets.entries()) {
+      if (!isWanted()) return;
+      const bitmap = await decodeJpeg(sheet);
+      const box = [0, 0, layer, bitmap.width, bitmap.height, 1];
+      gl.activeTexture(gl.TEXTURE0);
+      if (isWanted()) gl.texSubImage3D(gl.TEXTURE_2D_ARRAY, 0, ...box, gl.RGBA, gl.UNSIGNED_BYTE, bitmap);
       bitmap.close();
-    });
+    }
   }
 
   // Weighs the views within the aperture around the viewpoint. Its soft edge makes moving smooth.
@@ -133,30 +134,42 @@ class Field {
   }
 
   // The focus at which the views agree best around pixel (x, y): roughly first, and then finely.
+  // From one rough trial to the next, no view moves by more than two pixels.
   focusAt(viewpoint, x, y) {
     this.choose(viewpoint, 0.75);
-    const rough = this.bestFocus(x, y, 0, this.focusLimit);
-    const fine = this.bestFocus(x, y, rough, (2 * this.focusLimit) / (TRIALS - 1));
+    const count = Math.max(TRIALS, 2 * Math.ceil((this.focusLimit * this.reach) / 2) + 1);
+    const rough = this.bestFocus(x, y, 0, this.focusLimit, count);
+    const fine = this.bestFocus(x, y, rough, (2 * this.focusLimit) / (count - 1), TRIALS);
     return clamp(fine, -this.focusLimit, this.focusLimit);
   }
 
-  bestFocus(x, y, middle, spread) {
-    const gl = this.gl;
-    const focuses = Array.from({ length: TRIALS }, (_, n) => middle + spread * (2 * n / (TRIALS - 1) - 1));
-    const [left, bottom] = [Math.round(x) - PATCH / 2, Math.round(y) + PATCH / 2];
+  bestFocus(x, y, middle, spread, count) {
+    const focuses = Array.from({ length: count }, (_, n) => middle + spread * (2 * n / (count - 1) - 1));
+    const costs = [];
+    while (costs.length < count) {
+      costs.push(...this.disagreement(x, y, focuses.slice(costs.length, costs.length + TRIALS)));
+    }
+    focuses.forEach((focus, n) => { costs[n] += 1e-6 * Math.abs(focus - middle); });  // For a blank spot.
+    return focuses[costs.indexOf(Math.min(...costs))];
+  }
+
+  // For each focus, how much the views differ around pixel (x, y).
+  disagreement(x, y, focuses) {
+    const { gl, patch } = this;
+    const [left, bottom] = [Math.round(x) - patch / 2, Math.round(y) + patch / 2];
     gl.bindFramebuffer(gl.FRAMEBUFFER, this.trials);
     focuses.forEach((focus, n) => {
-      this.paint([0, n * PATCH, PATCH, PATCH], [left, bottom + n * PATCH], focus, 0);
+      this.paint([0, n * patch, patch, patch], [left, bottom + n * patch], focus, 0);
     });
-    const pixels = new Uint8Array(4 * PATCH * PATCH * TRIALS);
-    gl.readPixels(0, 0, PATCH, PATCH * TRIALS, gl.RGBA, gl.UNSIGNED_BYTE, pixels);
-    const costs = focuses.map((focus) => 1e-6 * Math.abs(focus - middle));  // For a blank spot.
-    for (let pixel = 0; pixel < PATCH * PATCH * TRIALS; pixel++) {
-      const [row, column] = [Math.floor(pixel / PATCH) % PATCH, pixel % PATCH];
-      const away = Math.hypot(row - (PATCH - 1) / 2, column - (PATCH - 1) / 2) / PATCH;
-      costs[Math.floor(pixel / PATCH ** 2)] += pixels[4 * pixel] ** 2 * Math.exp(-8 * away ** 2);
+    const pixels = new Uint8Array(4 * patch * patch * focuses.length);
+    gl.readPixels(0, 0, patch, patch * focuses.length, gl.RGBA, gl.UNSIGNED_BYTE, pixels);
+    const costs = focuses.map(() => 0);
+    for (let pixel = 0; pixel < pixels.length / 4; pixel++) {
+      const [row, column] = [Math.floor(pixel / patch) % patch, pixel % patch];
+      const away = Math.hypot(row - (patch - 1) / 2, column - (patch - 1) / 2) / patch;
+      costs[Math.floor(pixel / patch ** 2)] += pixels[4 * pixel] ** 2 * Math.exp(-8 * away ** 2);
     }
-    return focuses[costs.indexOf(Math.min(...costs))];
+    return costs;
   }
 }
 

@@ -41,3 +41,27 @@ function watchGestures(element, { drag, tap, pan, zoom }) {
     zoom(-pixels / (event.ctrlKey ? 100 : 400), event.clientX, event.clientY);
   }, { passive: false });
 }
+
+// A finger that lands on a slider may only want to scroll, and then the slider keeps its value.
+function watchSlider(slider, changed) {
+  let before;
+  slider.addEventListener("pointerdown", ({ pointerType, clientX: x, clientY: y }) => {
+    before = pointerType === "touch" ? { value: slider.value, x, y } : undefined;
+  });
+  slider.addEventListener("touchmove", ({ targetTouches: [touch] }) => {
+    if (!before) return;
+    const [across, down] = [Math.abs(touch.clientX - before.x), Math.abs(touch.clientY - before.y)];
+    if (Math.max(across, down) >= SLOP) before.scrolls ??= down > across;
+    if (before.scrolls) slider.value = before.value;
+  }, { passive: true });
+  for (const kind of ["touchend", "touchcancel"]) {
+    slider.addEventListener(kind, () => {
+      if (before?.scrolls) slider.value = before.value;
+      before = undefined;
+      changed();
+    });
+  }
+  slider.addEventListener("input", () => {
+    if (!before || before.scrolls === false) changed();
+  });
+}

@@ -16,32 +16,59 @@ from lfgnn.codec.stream.summary import summarise
 from lfgnn.errors import UsageError
 from lfgnn.io.source import describe
 from lfgnn.io.view_layouts import Views
-from lfgnn.support.pages import page_progress
+from lfgnn.support.pages import page_progress, page_range
 from lfgnn.support.parallel import Progress
-from lfgnn.viewer.pictures import Request, render_views
-from lfgnn.viewer.subject import Hints
+from lfgnn.viewer.brightness import CLIPPED, black_and_white, is_clipped
+from lfgnn.viewer.inputs import open_input
+from lfgnn.viewer.pictures import Request, pictures_of
+from lfgnn.viewer.subject import Hints, subject_of
 from lfgnn.viewer.web.sheets import Sheets, jpeg_text
 from lfgnn.viewer.web.templates import fill, source_text
+
+_log = logging.getLogger(__name__)
 
 ENDING = ".html"
 _MOST_BYTES = 7_900_000
 """Of a page's pictures, unless even a coarse JPEG does not fit."""
-_MOST_PAGES = 12
-_LEAST_PAGE_BYTES = 1_500_000
-"""A recording's page may be larger than a frame's, so that each picture stays sharp."""
+_LEAST_PAGE_BYTES, _RECORDING_BYTES = 1_500_000, 18_000_000
+"""A recording's file may be larger than a frame's, so that each picture stays sharp."""
+_MOST_PAGES = 500
 _THUMBNAIL_WIDTH = 480
 
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """A finished page."""
+    """A light field, ready to be written as a web page."""
 
-    html: bytes
+    data: dict[str, Any]
+    """What the script reads."""
     views: Views
-    """Of the last frame that it shows."""
-    pages: list[int]
-    thumbnail: str
-    """A JPEG of the central view, in base 64."""
+    """Of the first frame that it shows."""
+
+    @property
+    def pages(self) -> list[int]:
+        """Return the pages of the source that it shows."""
+        return [frame["page"] for frame in self.data["frames"]]
+
+    @property
+    def thumbnail(self) -> str:
+        """Return a JPEG of the central view, in base 64."""
+        reach = len(self.views.pixels) // 2
+        centre = self.views.pixels[reach, reach]
+        step = max(centre.shape[1] // _THUMBNAIL_WIDTH, 1)
+        return jpeg_text(centre[::step, ::step], 85)
+
+    def html(self, fingerprint: str = "", index: Path | None = None) -> bytes:
+        """Return the file. In a gallery it links to the `index`, and holds its own card."""
+        return fill(
+            "page.html",
+            fingerprint=fingerprint,
+            thumbnail=self.thumbnail if index else "",
+            index=index.as_posix() if index else "",
+            style=source_text("style.css"),
+            data=json.dumps(self.data, separators=(",", ":")).replace("<", "\\u003c"),
+            script="\n".join(map(source_text, ("field.js", "gestures.js", "viewer.js"))),
+        )
 
 
 def check_request(request: Request) -> None:
@@ -60,59 +87,77 @@ def make_page(
     path: Path,
     request: Request,
     hints: Hints,
+    pages: int | str = 0,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Page:
-    """Return the page of a camera file or a stream. Of a recording it shows evenly spaced pages."""
+    """Return the page of a file or a stream. `pages` is the key `page=`, where 0 means all."""
     header, request = header_of(path), replace(request, depth=8)
-    numbers = [hints.page] if hints.page else _spaced(header["pages"])
-    most = max(_MOST_BYTES // len(numbers), _LEAST_PAGE_BYTES)
-    frames: list[dict[str, Any]] = []
-    for done, number in enumerate(numbers):
-        share = page_progress(progress, range(done, done + 1), len(numbers))
-        with _notes_once(first=not done, several=len(numbers) > 1):
-            views = render_views(path, request, replace(hints, page=number), None, threads, share)
-        pixels, reach = views.pixels, len(views.pixels) // 2
-        if not done:
-            weights = np.ones(pixels.shape[:2]) if views.weights is None else views.weights
-            sheets, centre = Sheets.of(weights, pixels.shape[2:4]), pixels[reach, reach]
-            field, step = sheets.description(weights), max(centre.shape[1] // _THUMBNAIL_WIDTH, 1)
-            thumbnail = jpeg_text(centre[::step, ::step], 85)
-        frames.append({"page": number, "sheets": sheets.encode(pixels, most, threads)})
-    facts = capture_facts(header, path.stat().st_size)
+    wanted = page_range(pages or ":", header["pages"])
+    most = max(_MOST_BYTES // len(wanted), _LEAST_PAGE_BYTES)
+    with open_input(path, hints.labels, wanted.start, threads) as given:
+        subject = subject_of(given, replace(hints, page=wanted.start), threads=threads)
+        views = pictures_of(subject, request, None, threads, None if wanted[1:] else progress)
+        assert views.weights is not None
+        sheets = Sheets.of(views.weights, views.pixels.shape[2:4])
+        shown = {wanted.start: sheets.encode(views.pixels, most, threads)}
+        numbers, clipped = _fitting(wanted, sum(map(len, shown[wanted.start]))), []
+        for done, number in enumerate(numbers[1:], 1):
+            frame = replace(subject.frame, samples=given.stack.page(number).samples)
+            clipped += [number] * is_clipped(frame)
+            share = page_progress(progress, range(done, done + 1), len(numbers))
+            with _without_notes():
+                later = pictures_of(replace(subject, frame=frame), request, None, threads, share)
+            shown[number] = sheets.encode(later.pixels, most, threads)
+    if clipped:
+        more = f", like {len(clipped) - 1} later ones," * (len(clipped) > 1)
+        _log.warning("page %d%s is %s", clipped[0], more, CLIPPED)
+    told = {"bits": hints.bits or header["bits"], "bayer": subject.frame.bayer}
+    facts = capture_facts(header | told, path.stat().st_size)
+    if header["pages"] > 1:
+        facts["Pages"] = _page_fact(numbers, header["pages"])
     facts["Views"] = f"{len(sheets.views)} of {sheets.size[1]} × {sheets.size[0]}"
-    if views.levels:
-        facts["Levels"] = "black at {}, white at {}".format(*views.levels)
-    data = {"name": path.name, "facts": facts, "frames": frames, **field}
-    html = fill(
-        "page.html",
-        style=source_text("style.css"),
-        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
-        script="\n".join(map(source_text, ("field.js", "gestures.js", "viewer.js"))),
-    )
-    return Page(html, views, numbers, thumbnail)
+    facts["Levels"] = "black at {}, white at {}".format(*black_and_white(subject.frame))
+    data = {
+        "name": path.name,
+        "facts": facts,
+        "frames": [{"page": number, "sheets": jpegs} for number, jpegs in shown.items()],
+        "isRecording": header["pages"] > 1,
+        "isFourier": subject.subimages is not None,
+    }
+    return Page(data | sheets.description(views.weights, subject.subimages), views)
 
 
-def _spaced(pages: int) -> list[int]:
-    return np.unique(np.linspace(0, pages - 1, _MOST_PAGES).round().astype(int)).tolist()
+def _fitting(wanted: range, first_bytes: int) -> list[int]:
+    """Return all the pages if they fit, to judge by the first, and else evenly spaced ones."""
+    count = min(max(_RECORDING_BYTES // first_bytes, 2), _MOST_PAGES, len(wanted))
+    if count < len(wanted):
+        _log.warning(
+            "only %d of the %d pages fit, evenly spaced; page=A:B shows a shorter range whole",
+            count,
+            len(wanted),
+        )
+    return np.linspace(wanted[0], wanted[-1], count).round().astype(int).tolist()
+
+
+def _page_fact(numbers: list[int], pages: int) -> str:
+    if len(numbers) == 1:
+        return f"page {numbers[0]:,} alone, of {pages:,}"
+    if len(numbers) == pages:
+        return f"all {pages:,}"
+    return f"{len(numbers):,} of {pages:,}, from {numbers[0]:,} to {numbers[-1]:,}"
 
 
 @contextmanager
-def _notes_once(first: bool, several: bool) -> Iterator[None]:
-    """Every page of a recording would give the same notes, and say that it is the one used."""
-    top, own = logging.getLogger("lfgnn"), logging.getLogger("lfgnn.viewer.subject")
-    level = top.level
-
-    def is_said(record: logging.LogRecord) -> bool:
-        return not (several and str(record.msg).startswith("using page"))
-
-    own.addFilter(is_said)
-    top.setLevel(level if first else logging.ERROR)
+def _without_notes() -> Iterator[None]:
+    """Every page of a recording would give the notes of the first."""
+    logger = logging.getLogger("lfgnn")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
     try:
         yield
     finally:
-        own.removeFilter(is_said)
-        top.setLevel(level)
+        logger.setLevel(level)
 
 
 def header_of(path: Path) -> dict[str, Any]:
@@ -126,7 +171,7 @@ def header_of(path: Path) -> dict[str, Any]:
 def capture_facts(header: dict[str, Any], size: int) -> dict[str, str]:
     """Label a capture's facts. The serial number is left out, since pages get passed around."""
     camera, bayer = header["camera"], header["bayer"]
-    colours = "" if bayer is None else ", mono" if bayer == "none" else f", {bayer.upper()}"
+    colours = "mono" if bayer == "none" else bayer.upper()
     steps = (
         f"{key} step {camera[f'{key}_step']}"
         for key in ("zoom", "focus")
@@ -135,8 +180,7 @@ def capture_facts(header: dict[str, Any], size: int) -> dict[str, str]:
     facts = {
         "Camera": camera.get("model"),
         "Lens": ", ".join(steps),
-        "Sensor": f"{header['width']} × {header['height']}, {header['bits']} bits{colours}",
-        "Pages": f"{header['pages']:,}" if header["pages"] > 1 else None,
+        "Sensor": f"{header['width']} × {header['height']}, {header['bits']} bits, {colours}",
         "File": f"{header['format']}, {size / 1e6:.1f} MB" if size > 1e5 else header["format"],
     }
     if header["format"] == "lfg":

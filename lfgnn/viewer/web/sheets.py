@@ -9,6 +9,7 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
+from lfgnn.optics.geometry.subimages import Subimages
 from lfgnn.support.parallel import thread_map
 
 _SIDE = 2048
@@ -46,12 +47,13 @@ class Sheets:
         across = min(max(_SIDE // self.cell[1], 1), math.isqrt(len(self.views) - 1) + 1)
         return min(max(_SIDE // self.cell[0], 1), -(-len(self.views) // across)), across
 
-    def description(self, weights: np.ndarray) -> dict[str, Any]:
+    def description(self, weights: np.ndarray, subimages: Subimages | None) -> dict[str, Any]:
         """Return what the page's script needs to find the views, ready for JSON."""
-        reach = len(weights) // 2
-        views = [
-            [y - reach, x - reach, round(float(weights[y, x]), 4)] for y, x in self.views.tolist()
-        ]
+        views, reach = [], len(weights) // 2
+        for row, column in self.views.tolist():
+            view = row - reach, column - reach
+            down, right = subimages.baseline(view).tolist() if subimages else view
+            views.append([round(value, 4) for value in (down, right, float(weights[row, column]))])
         return {"size": self.size, "cell": self.cell, "cells": self.cells, "views": views}
 
     def encode(self, pixels: np.ndarray, most: int, threads: int | None) -> list[str]:

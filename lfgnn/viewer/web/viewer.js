@@ -20,7 +20,8 @@ class Viewer {
     Object.assign(canvas, { width: field.width, height: field.height });
     Object.assign(byId("focus"), { min: -field.focusLimit, max: field.focusLimit, value: 0 });
     byId("page").max = data.frames.length - 1;
-    byId("pages").hidden = data.frames.length < 2;
+    byId("page").disabled = data.frames.length < 2;
+    byId("pages").hidden = !data.isRecording;
     stage.style.setProperty("--tallness", field.height / field.width);
   }
 
@@ -33,17 +34,27 @@ class Viewer {
     this.changed(name);
   }
 
+  label(name) {
+    const text = SLIDERS[name](this.get(name));
+    document.querySelector(`output[for=${name}]`).value = byId(name).ariaValueText = text;
+  }
+
   changed(name) {
-    document.querySelector(`output[for=${name}]`).value = SLIDERS[name](this.get(name));
+    this.label(name);
     if (name === "zoom") this.layOut();
     else if (name === "page") this.load();
     else this.drawSoon();
   }
 
-  async load() {
-    const number = this.get("page");
-    await this.field.load(data.frames[number], () => number === this.get("page"));
-    this.drawSoon();
+  // While `loading` is set, the sheets may be those of two pages, so nothing is drawn.
+  load() {
+    const turn = this.turn = Symbol();
+    this.loading = this.field.load(data.frames[this.get("page")], () => turn === this.turn).then(() => {
+      if (turn !== this.turn) return;
+      this.loading = undefined;
+      this.draw();
+    });
+    return this.loading;
   }
 
   drawSoon() {
@@ -53,6 +64,7 @@ class Viewer {
   draw() {
     cancelAnimationFrame(this.drawing);
     this.drawing = undefined;
+    if (this.loading) return;
     const [focus, aperture, exposure] = ["focus", "aperture", "exposure"].map(this.get);
     this.field.draw(this.viewpoint, { focus, aperture, exposure });
   }
@@ -107,10 +119,22 @@ class Viewer {
     byId("ring").animate({ opacity: [1, 1, 0], scale: [1.4, 1, 1] }, 700);
   }
 
-  save() {
+  // Saves the part of the picture that is on the screen, with no fewer pixels than either has.
+  async save() {
+    while (this.loading) await this.loading;
     this.draw();
-    canvas.toBlob((blob) => {
-      const link = Object.assign(document.createElement("a"), { download: `${data.name}.png` });
+    const [box, room] = [canvas.getBoundingClientRect(), stage.getBoundingClientRect()];
+    const scale = Math.max(devicePixelRatio, canvas.width / box.width);
+    const [left, top] = ["left", "top"].map((side) => Math.max(box[side], room[side]));
+    const [right, bottom] = ["right", "bottom"].map((side) => Math.min(box[side], room[side]));
+    const [width, height] = [right - left, bottom - top].map((side) => Math.ceil(side * scale - 0.01));
+    const copy = Object.assign(document.createElement("canvas"), { width, height });
+    const place = [box.left - left, box.top - top, box.width, box.height].map((length) => length * scale);
+    copy.getContext("2d", { alpha: false }).drawImage(canvas, ...place);
+    const stem = data.name.replace(/\.lfg$/i, "").replace(/(.)\.[^.]*$/, "$1");
+    const part = data.isRecording ? `page${data.frames[this.get("page")].page}` : "view";
+    copy.toBlob((blob) => {
+      const link = Object.assign(document.createElement("a"), { download: `${stem}_${part}.png` });
       link.href = URL.createObjectURL(blob);
       link.click();
       setTimeout(() => URL.revokeObjectURL(link.href), 60000);
@@ -149,7 +173,10 @@ class Viewer {
       Enter: () => this.focusOn(...middle),
     };
     const action = anywhere[event.key] ?? (!event.target.closest("aside") && onPicture[event.key]);
-    if (action && !(event.ctrlKey || event.metaKey || event.altKey)) {
+    // Many keyboards need AltGr or Option for a bracket. Windows reports AltGr as Ctrl and Alt.
+    const isSymbol = /^\W$/.test(event.key) && (event.altKey || event.getModifierState("AltGraph"));
+    const isShortcut = event.metaKey || (!isSymbol && (event.ctrlKey || event.altKey));
+    if (action && !isShortcut && notice.hidden) {
       event.preventDefault();
       action();
     }
@@ -157,8 +184,8 @@ class Viewer {
 
   listen() {
     for (const name of Object.keys(SLIDERS)) {
-      byId(name).addEventListener("input", () => this.changed(name));
-      document.querySelector(`output[for=${name}]`).value = SLIDERS[name](this.get(name));
+      watchSlider(byId(name), () => this.changed(name));
+      this.label(name);
     }
     watchGestures(stage, {
       drag: (...by) => this.drag(...by),
@@ -186,13 +213,26 @@ async function start() {
   }
   const gl = canvas.getContext("webgl2", { alpha: false, antialias: false, preserveDrawingBuffer: true });
   if (!gl) throw new Error(NO_WEBGL);
-  canvas.addEventListener("webglcontextlost", () => say("The browser has stopped WebGL. Reload the page."));
   const viewer = new Viewer(new Field(gl, data));
+  canvas.addEventListener("webglcontextlost", (event) => {
+    event.preventDefault();  // This asks for it back.
+    say("The browser has paused WebGL. If the picture does not return, reload the page.");
+  });
+  canvas.addEventListener("webglcontextrestored", () => resume(viewer, gl).catch(fail));
   await viewer.load();
   viewer.listen();
   viewer.layOut();
-  viewer.draw();
   say("");
 }
 
-start().catch((error) => say(error.message));
+async function resume(viewer, gl) {
+  viewer.field = new Field(gl, data);
+  await viewer.load();
+  say("");
+}
+
+function fail(error) {
+  say(error.message);
+}
+
+start().catch(fail);
