@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from lfgnn.io.frame import Camera, Frame
     from lfgnn.optics.geometry.grid import Grid
     from lfgnn.optics.geometry.viewmap import View
+    from lfgnn.training.exporting import export
     from lfgnn.viewer.pictures import render
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "create",
     "decode",
     "encode",
+    "export",
     "open",
     "read",
     "render",
@@ -41,6 +43,7 @@ _HOMES = {
     **dict.fromkeys(("create", "decode", "encode", "open", "read", "restore"), "api"),
     **dict.fromkeys(("Camera", "Frame"), "io.frame"),
     "Grid": "optics.geometry.grid",
+    "export": "training.exporting",
     "render": "viewer.pictures",
     "Reader": "codec.stream.reader",
     "Writer": "codec.pipeline.recorder",

@@ -1,6 +1,7 @@
 """`lfgnn.read`, `encode`, `decode`, `restore`, `open` and `create`. None needs Hydra or torch."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,8 @@ from lfgnn.support.parallel import Progress
 from lfgnn.support.spelling import check_choice
 
 if TYPE_CHECKING:
+    import torch
+
     from lfgnn.codec.pipeline.recorder import Writer
 
 Stream = PathLike | bytes | bytearray | memoryview
@@ -59,7 +62,7 @@ def encode(
     domain: str = "sensor",
     white: PathLike | Frame | None = None,
     grid: PathLike | Grid | None = None,
-    model: PathLike | Model | None = None,
+    model: "PathLike | Model | torch.nn.Module | None" = None,
     exact: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -77,7 +80,7 @@ def encode(
         domain: `sensor`, or `display` to devignette, balance and gamma-map to 8 bits first.
         white: a white image, or a folder or calibration archive to find one in.
         grid: the lenslet grid, or its file. By default it is calibrated.
-        model: a `model.pt` from training. By default, the one that ships.
+        model: a `model.pt`, or a torch module to export. By default, the one that ships.
         exact: the file that `frame` was read from must come back byte for byte.
         threads: by default, one for each core.
         progress: called with the units of work that are done, and their total.
@@ -100,7 +103,7 @@ def encode(
         domain=domain,
         white=white,
         grid=grid,
-        model=model,
+        model=_exported(model, codec),
         exact=exact,
     )
     return encode_frame(frame, settings, threads, progress).data
@@ -154,7 +157,17 @@ def create(
     for key in keys:
         check_choice("key", key, (field.name for field in dataclasses.fields(Settings)))
     labels = _labels(bayer, bits, black, dark)
+    keys["model"] = _exported(keys.get("model"), keys.get("codec"))
     return Writer(Path(path), Settings(**keys), labels, threads, overwrite)
+
+
+def _exported(model: Any, codec: str | None) -> PathLike | Model | None:
+    """Export `model` if it is a torch module. Nothing else makes this module import torch."""
+    if model is None or isinstance(model, str | os.PathLike | Model):
+        return model
+    from lfgnn.training.exporting import model_of
+
+    return model_of(model, codec)
 
 
 def _labels(
