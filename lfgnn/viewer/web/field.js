@@ -16,22 +16,40 @@ uniform vec2 size;
 uniform vec2 corner;            // The pixel of the picture that window pixel (0, 0) shows.
 uniform float focus;
 uniform float gain;             // 0 asks how much the views disagree, and not for their mean.
+uniform float surround;         // If not 0, views are compared less their level this far around.
 out vec4 colour;
+
+vec3 lightAt(vec3 cell, vec2 place) {
+  vec2 inside = clamp(place, vec2(0.5), size - 0.5);
+  return textureLod(sheets, vec3((cell.xy + inside) / vec2(textureSize(sheets, 0).xy), cell.z), 0.0).rgb;
+}
+
+float greyAt(vec3 cell, vec2 place) {
+  return sqrt(dot(lightAt(cell, place), vec3(0.3, 0.5, 0.2)));
+}
+
+float detailAt(vec3 cell, vec2 place) {
+  float grey = greyAt(cell, place);
+  if (surround == 0.0) return grey;
+  vec2 one = vec2(surround), other = vec2(surround, -surround);
+  return grey - 0.25 * (greyAt(cell, place + one) + greyAt(cell, place - one) +
+                        greyAt(cell, place + other) + greyAt(cell, place - other));
+}
 
 void main() {
   vec2 place = corner + vec2(gl_FragCoord.x, -gl_FragCoord.y);
-  vec2 sheet = vec2(textureSize(sheets, 0).xy);
   vec3 mean = vec3(0.0);
   vec2 moments = vec2(0.0);
   for (int number = 0; number < count; number++) {
     ivec2 at = ivec2(number % 512 * 2, number / 512);
     vec3 view = texelFetch(views, at, 0).xyz;
     vec3 cell = texelFetch(views, at + ivec2(1, 0), 0).xyz;
-    vec2 inside = clamp(place - focus * view.xy, vec2(0.5), size - 0.5);
-    vec3 light = textureLod(sheets, vec3((cell.xy + inside) / sheet, cell.z), 0.0).rgb;
-    float grey = sqrt(dot(light, vec3(0.3, 0.5, 0.2)));
-    mean += view.z * light;
-    moments += view.z * vec2(grey, grey * grey);
+    if (gain == 0.0) {
+      float detail = detailAt(cell, place - focus * view.xy);
+      moments += view.z * vec2(detail, detail * detail);
+    } else {
+      mean += view.z * lightAt(cell, place - focus * view.xy);
+    }
   }
   if (gain == 0.0) {
     float deviation = sqrt(max(moments.y - moments.x * moments.x, 0.0));
@@ -50,12 +68,13 @@ class Field {
     Object.assign(this, { gl, data });
     [this.height, this.width] = data.size;
     this.reach = Math.max(1, ...data.views.map(([down, right]) => Math.hypot(down, right)));
-    // A Fourier microscope's views are large, and lie far apart.
+    // A Fourier microscope's views are large, lie far apart, and differ in brightness.
     this.focusLimit = Math.max(12, (data.isFourier ? 0.3 : 0.03) * this.width) / this.reach;
-    this.patch = data.isFourier ? 48 : 16;  // Pixels on a side of the spot that a click focuses on.
+    this.patch = data.isFourier ? 64 : 16;  // Pixels on a side of the spot that a click focuses on.
     this.program = linkProgram(gl);
     gl.useProgram(this.program);
     gl.uniform2f(this.uniform("size"), this.width, this.height);
+    gl.uniform1f(this.uniform("surround"), data.isFourier ? 12 : 0);
     this.newTexture(1, gl.TEXTURE_2D, gl.NEAREST, "views");
     this.newTexture(0, gl.TEXTURE_2D_ARRAY, gl.LINEAR, "sheets");
     const [height, width] = data.cell.map((side, axis) => side * data.cells[axis]);
