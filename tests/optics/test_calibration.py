@@ -265,3 +265,26 @@ def test_real_faint_and_coarse_grids_are_found(data, name, tiling, pitch):
 def test_real_subimages_on_no_lattice_get_no_grid(data, name):
     with pytest.raises(CalibrationError):
         calibrate(read_source(data / "real/instruments/fourier" / name).frame)
+
+
+def lit_in_part(frame, floor, tall, wide):
+    y, x = (np.linspace(-0.45, 0.55, side) for side in frame.shape)
+    light = np.exp(-(((y[:, None] / tall) ** 2 + (x / wide) ** 2) ** 2))
+    return Frame(np.rint(floor + light * (frame.samples - 1.0 * floor)).astype(np.uint16), 16)
+
+
+@pytest.mark.parametrize("seed", [9, 13, 15])
+def test_a_frame_lit_in_part_keeps_its_tilings_ratio_and_says_its_whole_error(seed):
+    capture = simulate(seed, Design.random_microscope(seed, (640, 768)))
+    floor = capture.dark.samples if capture.dark else capture.frame.camera.black
+    found = calibrate(lit_in_part(capture.frame, floor, 0.1, 0.4))
+    ratio = {"hex": np.sqrt(3) / 2, "square": 1}[found.grid.tiling]
+    assert found.grid.row_pitch == pytest.approx(ratio * found.grid.pitch, rel=1e-9)
+    assert miss(found.grid, capture.grid, (640, 768)) < min(found.error, 0.25)
+
+
+def test_a_ratio_that_a_lit_part_clearly_shows_is_kept():
+    y, x = np.indices((640, 768))
+    white = Frame(np.rint(4000 * (np.cos(y * np.pi / 16.4) * np.cos(x * np.pi / 16)) ** 2), 12)
+    grid = calibrate(lit_in_part(white, 0, 0.2, 0.2)).grid
+    assert (grid.pitch, grid.row_pitch) == pytest.approx((16, 16.4), abs=0.02)

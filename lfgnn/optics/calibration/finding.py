@@ -12,10 +12,11 @@ from lfgnn.errors import CalibrationError, InputError
 from lfgnn.io.frame import Frame
 from lfgnn.io.whites import check_white
 from lfgnn.optics.calibration.catseye import correct_pitch
+from lfgnn.optics.calibration.extrapolation import extrapolate
 from lfgnn.optics.calibration.fourier import find_subimages
 from lfgnn.optics.calibration.gridfit import Lock, lock
 from lfgnn.optics.calibration.patches import Patches
-from lfgnn.optics.calibration.rims import Fit, refine
+from lfgnn.optics.calibration.rims import refine
 from lfgnn.optics.calibration.spectrum import find_waves
 from lfgnn.optics.calibration.waves import Waves, are_harmonics
 from lfgnn.optics.geometry.grid import Grid
@@ -45,10 +46,10 @@ class Calibration:
 
     grid: Grid
     error: float | None
-    """The rms distance in pixels between the grid and the lenslets as measured over the sensor.
+    """The rms distance in pixels between the grid and the lenslets over the whole sensor.
 
-    A scene shifts each measurement a little, so this overstates the grid's own error. It is None
-    where the image showed no rims to check the grid against.
+    Where only a part is lit, it is extrapolated from there. A scene shifts each measurement a
+    little, so this overstates the grid's own error. It is None where the image showed no rims.
     """
     origin: str
     """`white image`, `frame` or `metadata`."""
@@ -146,12 +147,13 @@ def _samples(fine: Lock, coarse: Lock) -> bool:
     return fine.clarity > _CLEAR / 2 and 2 * fine.grid.pitch < coarse.grid.pitch and not is_own
 
 
-def _fit(patches: Patches, locked: Lock) -> Fit | None:
+def _fit(patches: Patches, locked: Lock) -> tuple[Grid, float] | None:
     fit = refine(patches, locked)
     if fit is None or not fit.error < max(_HOPELESS * fit.grid.pitch, 1):
         return None
     grid = locked.grid if locked.amplitude < _FAINT else correct_pitch(patches, fit.grid)
-    return Fit(grid, fit.error) if _is_valid(grid) else None
+    grid, error = extrapolate(grid, fit.error, fit.centres, fit.weights, patches.sensor)
+    return (grid, error) if _is_valid(grid) else None
 
 
 def _is_valid(grid: Grid) -> bool:

@@ -47,6 +47,9 @@ class Fit(NamedTuple):
 
     grid: Grid
     error: float
+    centres: np.ndarray
+    """The lenslets that were measured: `[count, 2]`."""
+    weights: np.ndarray
 
 
 def refine(patches: Patches, locked: Lock) -> Fit | None:
@@ -63,7 +66,8 @@ def refine(patches: Patches, locked: Lock) -> Fit | None:
         if np.abs(places @ planes[:2] + planes[2] - moved).max() < _SETTLED * grid.pitch:
             break
     found = moved_by(grid, planes)
-    return Fit(found, _error(found, lenslets.centres + moved + shifts, robust))
+    error = _error(found, lenslets.centres + moved + shifts, robust)
+    return Fit(found, error, lenslets.centres, robust)
 
 
 class _Lenslets(NamedTuple):
