@@ -22,7 +22,7 @@ from lfgnn.support.output import lock_of, whole_file
 MANIFEST = "lfgnn-manifest.sha256"
 _LINE = re.compile(r"(\\?)([0-9a-fA-F]{64}) ([ *])([^\0]+?)\r?")
 _ESCAPES = {"\\": "\\\\", "\n": "\\n", "\r": "\\r"}
-_PAUSE_PER_LINE = 2e-4
+_PAUSE_PER_LINE = 1e-3
 """Seconds between two saves for each line, which keeps a run's cost linear in its files."""
 
 

@@ -69,7 +69,7 @@ class Carry:
         return outcome
 
     def _copy_with_sidecars(self, job: Job) -> Outcome:
-        target, entries = copy_target(job), {}
+        target, entries = copy_target(job), dict[Path, Entry | None]()
         for sidecar in companions(job.source):
             beside = fitted(target.with_name(archived_name(sidecar.name)))
             entries |= self._copy(sidecar, beside).entries

@@ -103,21 +103,11 @@ class Mirror:
             [*jobs, *folders] if self.copies else jobs,
             lambda job: self.copies or not job.found or is_camera_file(job.source),
         )
-        precious, strays = [*inputs], []
-        for path, is_target in self._under_output(jobs):
-            if path.name == MANIFEST or manifests.entry(path):
-                continue
-            is_frame = is_camera_file(path)
-            is_data = is_frame or (self.copies and path.suffix != SUFFIX and os.path.isfile(path))  # noqa: PTH113
-            if not is_target:
-                verdict = (failed if is_data else skipped)(_UNDER_OUTPUT)
-                strays.append(Job(path, path, found=True, verdict=verdict))
-            elif is_data:
-                precious.append(path)
+        strays, precious = self._strays(jobs, manifests)
         if self.overwrite:
             precious += sources if self.copies else self._without_own(sources, jobs)
         jobs = [replace(job, entry=manifests.entry(job.target)) for job in jobs]
-        jobs = self._guarded(jobs, precious)
+        jobs = self._guarded(jobs, [*inputs, *precious])
         for manifest in (manifest for manifest in manifests.known.values() if manifest.fault):
             _log.warning("%s: %s", manifest.path, manifest.fault)
         return Tree(jobs + strays, self._apart(folders), manifests, copies=self.copies)
@@ -241,15 +231,32 @@ class Mirror:
         }
         for path in sources:
             is_stream = _real(path).suffix == SUFFIX and not is_camera_file(path)
-            if not is_stream or (
-                self._is_among_sources(path.parent) and _place(path) not in beside
-            ):
+            is_in_output = not self._is_among_sources(path.parent) or _place(path) in beside
+            if not (is_stream and is_in_output):
                 yield path
 
     def _is_among_sources(self, folder: Path) -> bool:
         """Tell whether `folder` is inside an input, although `output` is not."""
         real = _real(folder)
         return not self._inputs_apart.isdisjoint([real, *real.parents])
+
+    def _strays(self, jobs: list[Job], manifests: Manifests) -> tuple[list[Job], list[Path]]:
+        """Find the unlisted files under the output of `encode`.
+
+        Those that no job writes to get a job that names them. The rest are given if they hold data.
+        """
+        strays, precious = [], []
+        for path, is_target in self._under_output(jobs):
+            if path.name == MANIFEST or manifests.entry(path):
+                continue
+            is_copy = self.copies and path.suffix != SUFFIX and not os.path.islink(path)  # noqa: PTH114
+            is_data = is_copy or is_camera_file(path)
+            if not is_target:
+                verdict = (failed if is_data else skipped)(_UNDER_OUTPUT)
+                strays.append(Job(path, path, found=True, verdict=verdict))
+            elif is_data:
+                precious.append(path)
+        return strays, precious
 
     def _under_output(self, jobs: list[Job]) -> Iterator[tuple[Path, bool]]:
         """Yield the files that the walk left out, and whether a job writes to each."""

@@ -119,6 +119,7 @@ def test_after_a_kill_the_same_command_finishes_the_job(cli, photos, write_shot)
     finished = len(list(Path("out").glob("[0-9]*.lfg")))
     again = list(statuses(cli(*words)).values())
     assert 1 <= finished <= again.count("kept") < 15 == len(files("out"))
+    assert len(Path("out", MANIFEST).read_text().splitlines()) == 15
     cli("decode", "out", "output=back")
     assert files("back") == files(photos)
 
