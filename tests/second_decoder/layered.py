@@ -50,10 +50,10 @@ def distribution(lossless, kind, shape, scale):
 class Numbers(Reader):
     def __init__(self, chunk):
         super().__init__(chunk)
-        self.tallies = defaultdict(lambda: [0, 0])
+        self.contexts = defaultdict(lambda: [0, 0])
 
     def flag(self, name):
-        n = self.tallies[name]
+        n = self.contexts[name]
         flag = self.symbol([0, *[32736 * (2 * n[0] + 1) // (2 * sum(n) + 2)] * 31, 32736]) > 0
         if sum(n) >= 62:
             n[:] = n[0] // 2, n[1] // 2
@@ -91,7 +91,7 @@ class Chunk:
     def __init__(self, data, model, shape, staggered, present, base, shading):
         (self.network, self.program, self.ranks), self.base = model, base
         self.I, self.J, self.R, self.C = shape
-        self.staggered, self.present, self.planes, self.finesse = staggered, present, {}, 0
+        self.staggered, self.present, self.planes, self.step_delta = staggered, present, {}, 0
         self.step = None if self.ranks else int.from_bytes(data[:4], "little")
         self.numbers = Numbers(data if self.ranks else data[4:])
         self.positions = list(product(range(self.R), range(self.C)))
@@ -161,7 +161,7 @@ class Chunk:
         difference = self.near(x, at, first) - (self.near(y, at, second) if y else 0)
         return difference * self.factors[at][factor] >> 8
 
-    def read_recipe(self, i, j, own):
+    def read_parameters(self, i, j, own):
         """Gives the trend."""
         read, sides = self.numbers, [self.planes.get(p) for p in ((i, j - 1), (i - 1, j))]
         levels = [side.level for side in sides if side] or [0]
@@ -175,12 +175,12 @@ class Chunk:
             ]
         terms = {t: x for t, x in enumerate(self.terms(i, j)) if None not in (x[0], x[2])}
         if read.flag("any weight"):
-            grain = clip((own.level >> 2) - self.finesse + read.count("grain", "grain"), -6, 16)
-            self.finesse = (own.level >> 2) - grain
+            log_step = clip((own.level >> 2) - self.step_delta + read.count("step", "step"), -6, 16)
+            self.step_delta = (own.level >> 2) - log_step
             for t, term in terms.items():
                 if n := read.count(*((("weight", t), "weight") if i or j else ("first", "first"))):
                     total = sum(abs(self.term_at(term, at)) for at in self.positions)
-                    gain = (n << (grain + 24)) // (total // len(self.positions) + 1)
+                    gain = (n << (log_step + 24)) // (total // len(self.positions) + 1)
                     own.weights[t] = clip(own.weights[t] + gain, 2**31 - 1)
         used = [(term, own.weights[t]) for t, term in terms.items() if own.weights[t]]
         return {
@@ -189,29 +189,29 @@ class Chunk:
         }
 
     def read_plane(self, i, j):
-        own, rests, state = Plane(), {}, 0
-        trends = self.read_recipe(i, j, own)
+        own, residuals, state = Plane(), {}, 0
+        trends = self.read_parameters(i, j, own)
         m = (16, 19, 23, 27)[own.level % 4] << (own.level >> 2) >> 2 if own.level else 0
         for at in self.positions:
             sites = [(0, -1), (0, -2), (-1, -1), (-1, 0), (-1, 1), (-2, 0)]
-            heard = [
-                tap * rests.get(self.moved(at, *o), 0)
+            gathered = [
+                tap * residuals.get(self.moved(at, *o), 0)
                 for tap, o in zip(own.taps, sites, strict=True)
             ]
-            above, shift = clip(rounded(sum(heard[2:]), 5), 2**28), 0
+            above, shift = clip(rounded(sum(gathered[2:]), 5), 2**28), 0
             if m:
                 shift, scale, shape = self.odds((i, j), own, m, at, trends[at], above)
-            value = mean = clip(trends[at] + above + shift + rounded(sum(heard[:2]), 5), 2**28)
+            value = mean = clip(trends[at] + above + shift + rounded(sum(gathered[:2]), 5), 2**28)
             if self.ranks:
                 value = mean = clip(mean, 0, 64 * (self.ranks - 1))
             if (i, j, *at) in self.present and self.ranks:
-                lean, index = mean - 64 * rounded(mean, 6), 0
+                fraction, index = mean - 64 * rounded(mean, 6), 0
                 if m:
                     index = self.numbers.index(
-                        *distribution(True, (abs(lean) + 4) >> 3, shape, scale)
+                        *distribution(True, (abs(fraction) + 4) >> 3, shape, scale)
                     )
                 value = 64 * clip(
-                    rounded(mean, 6) + (-index if lean < 0 else index), 0, self.ranks - 1
+                    rounded(mean, 6) + (-index if fraction < 0 else index), 0, self.ranks - 1
                 )
             elif (i, j, *at) in self.present and m:
                 kind = state % 2
@@ -220,7 +220,7 @@ class Chunk:
                 state = (state >> 1) ^ 5 * kind ^ 2 * (index % 2)
             if (i, j, *at) in self.present and m:
                 own.error[at], own.magnitude[at] = value - mean, min(abs(value - mean), 2**19)
-            own.value[at], rests[at] = value, value - trends[at]
+            own.value[at], residuals[at] = value, value - trends[at]
         self.finish(i, j, own)
         return own
 
@@ -332,7 +332,7 @@ class Mosaic:
         return self.level(self.base.planes[0, 0].value[at], self.base.step)
 
     def blocks(self, top, left, height, width, down, across):
-        """For each position: its samples, its box as (top, left, height, width), and its slips."""
+        """For each position: its samples, its box as (top, left, height, width), its offsets."""
         (a, b, c, d), (tx, ty) = self.lattice["matrix"], self.lattice["offset"]
         for r, (row, m) in enumerate(product(self.rows, range(down))):
             for k, (column, n) in enumerate(product(self.columns, range(across))):
@@ -341,11 +341,11 @@ class Mosaic:
                 vs = range(v + m * height // down, v + (m + 1) * height // down)
                 us = range(u + n * width // across, u + (n + 1) * width // across)
                 own = {self.samples[site] for site in product(vs, us) if site in self.samples}
-                box, slips = (0, 0, 0, 0), (0, 0)
+                box, subpixels = (0, 0, 0, 0), (0, 0)
                 if own:
                     (y0, y1), (x0, x1) = ((min(axis), max(axis)) for axis in zip(*own, strict=True))
                     box = y0, x0, y1 - y0 + 1, x1 - x0 + 1
-                    slips = [
+                    subpixels = [
                         clip(
                             ((p * (x0 + x1) + q * (y0 + y1) + 2 * t) >> 25)
                             - 128 * (s[0] + s[-1] + 1),
@@ -353,7 +353,7 @@ class Mosaic:
                         )
                         for p, q, t, s in ((c, d, ty, vs), (a, b, tx, us))
                     ]
-                yield (r, k), (own, box, slips)
+                yield (r, k), (own, box, subpixels)
 
     def read_sector(self, number):
         """Its samples, by (y, x)."""

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from lfgnn.codec.archive.header import Header
-from lfgnn.codec.archive.header_tables import read_header
+from lfgnn.codec.archive.header import Header, read_header
 from lfgnn.codec.archive.predictor.refining import refine
 from lfgnn.codec.archive.predictor.sweep import Sweeper
 from lfgnn.codec.archive.rans import EMPTY
@@ -11,8 +10,7 @@ from lfgnn.codec.core import plain
 from lfgnn.codec.core.lanes import LANES
 from lfgnn.codec.core.levels import to_ranks, to_values
 from lfgnn.codec.core.program.corrector import Corrector
-from lfgnn.codec.core.tiled_decoder import DecodeTile, TiledDecoder, invalid_tile
-from lfgnn.codec.core.tiles import Box
+from lfgnn.codec.core.tiles import Box, DecodeTile, TiledDecoder, invalid_tile
 from lfgnn.codec.engine import Sensor, Tables
 
 STORED, PREDICTED, DEFLATED = b"\0", b"\1", b"\2"

@@ -13,8 +13,7 @@ from lfgnn.codec.archive.fit.examples import predictor_examples
 from lfgnn.codec.archive.fit.fitting import fit_predictor, fit_refiner
 from lfgnn.codec.archive.fit.quality import Quality, check_quality, choose_quality, levels_with_room
 from lfgnn.codec.archive.fit.start import starting_header
-from lfgnn.codec.archive.header import Header, Quantiser
-from lfgnn.codec.archive.header_tables import read_header, write_header
+from lfgnn.codec.archive.header import Header, Quantiser, read_header, write_header
 from lfgnn.codec.archive.predictor import correction
 from lfgnn.codec.core.levels import find_levels
 from lfgnn.codec.core.tiles import Tiling

@@ -10,13 +10,7 @@ import numpy as np
 
 from lfgnn.codec.archive.header import Quantiser
 from lfgnn.codec.archive.quantiser import Bins, find_bins
-from lfgnn.codec.core.distribution import (
-    PRECISION,
-    QUANTILES,
-    RESERVE,
-    SEGMENTS,
-    Distributions,
-)
+from lfgnn.codec.core.distribution import PRECISION, QUANTILES, RESERVE, SEGMENTS, Distributions
 from lfgnn.codec.core.lanes import LANES, Lanes, Mask, widen
 from lfgnn.codec.core.logarithms import log2
 from lfgnn.support.jit import bare_kernel, inlined
@@ -207,10 +201,8 @@ def _write_words(states: np.ndarray, intervals: np.ndarray) -> int:
     at = len(intervals)
     for group in range(len(intervals) - 2 * LANES, -1, -2 * LANES):
         for lane in range(LANES - 1, -1, -1):
-            start, frequency = (
-                intervals[np.uint64(group + lane)],
-                intervals[np.uint64(group + LANES + lane)],
-            )
+            start = intervals[np.uint64(group + lane)]
+            frequency = intervals[np.uint64(group + LANES + lane)]
             state = states[lane]
             full = (frequency - 1 - (state >> (63 - PRECISION))) >> 63
             intervals[np.uint64(at - 1)] = state

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lfgnn.support.jit import inlined
-from lfgnn.support.simd import convert
+from lfgnn.support.simd import convert, dot_pairs, reinterpret, splat
 
 LANES = 16
 Lanes: TypeAlias = Any
@@ -28,3 +28,16 @@ def aligned_zeros(*shape: int, dtype: type = np.float32) -> np.ndarray:
 def widen(number: Lanes) -> Any:
     """Convert numbers that are not negative to uint64, which is faster to work on than int64."""
     return convert(convert(number, np.uint32), np.uint64)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a view that cannot be written, so that one compiled kernel serves every caller."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+@inlined
+def times_pair(pairs: Lanes, weights: int) -> Lanes:
+    """Return the dot product of each lane's two int16 with the two in the int32 `weights`."""
+    return dot_pairs(pairs, reinterpret(splat(weights, LANES), np.int16))

@@ -6,6 +6,7 @@ sixteenth value costs no more than data that uses them all.
 
 import numpy as np
 
+from lfgnn.codec.core.lanes import read_only
 from lfgnn.codec.core.table_checks import Tables, checked, require
 from lfgnn.support.jit import bare_kernel
 
@@ -20,9 +21,8 @@ def find_levels(samples: np.ndarray) -> np.ndarray:
 
 def count_values(samples: np.ndarray) -> np.ndarray:
     """Return how often each value occurs: uint32 `[65536]`."""
-    flat, counts = samples.reshape(-1).view(), np.zeros(1 << 16, np.uint32)
-    flat.flags.writeable = False  # So that one compiled kernel serves every caller.
-    _count(flat, counts)
+    counts = np.zeros(1 << 16, np.uint32)
+    _count(read_only(samples.reshape(-1)), counts)
     return counts
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgnn.codec.core.dense_layers import BLOCK, PHASES, WEIGHT_BITS, Networks
-from lfgnn.codec.core.lanes import LANES, Lanes
+from lfgnn.codec.core.lanes import LANES, Lanes, times_pair
 from lfgnn.support.jit import inlined, inner
-from lfgnn.support.simd import dot_pairs, load, reinterpret, splat, store
+from lfgnn.support.simd import load, reinterpret, splat, store
 
 
 class Network(NamedTuple):
@@ -43,11 +43,6 @@ def store_pair(values: np.ndarray, pair: int, low: Lanes, high: Lanes) -> None:
 
 
 @inlined
-def _times(pairs: Lanes, weight: int) -> Lanes:
-    return dot_pairs(pairs, reinterpret(splat(weight, LANES), np.int16))
-
-
-@inlined
 def _block(
     values: np.ndarray, start: int, stop: int, weights: np.ndarray, at: int
 ) -> tuple[Lanes, ...]:
@@ -55,10 +50,10 @@ def _block(
     first = second = third = fourth = splat(np.int32(0), LANES)
     for pair in range(start, stop):
         pairs = reinterpret(load(values, pair * LANES, LANES), np.int16)
-        first += _times(pairs, load(weights, at, 1)[0])
-        second += _times(pairs, load(weights, at + 1, 1)[0])
-        third += _times(pairs, load(weights, at + 2, 1)[0])
-        fourth += _times(pairs, load(weights, at + 3, 1)[0])
+        first += times_pair(pairs, load(weights, at, 1)[0])
+        second += times_pair(pairs, load(weights, at + 1, 1)[0])
+        third += times_pair(pairs, load(weights, at + 2, 1)[0])
+        fourth += times_pair(pairs, load(weights, at + 3, 1)[0])
         at += BLOCK
     return first >> WEIGHT_BITS, second >> WEIGHT_BITS, third >> WEIGHT_BITS, fourth >> WEIGHT_BITS
 

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.lanes import read_only
 from lfgnn.codec.core.plain import store, stored_size, unstore
-from lfgnn.codec.core.tiled_decoder import DecodeTile, TiledDecoder, invalid_tile
+from lfgnn.codec.core.tiles import DecodeTile, TiledDecoder, invalid_tile
 from lfgnn.codec.engine import Sensor, Tables
 from lfgnn.codec.live import distributions
 from lfgnn.codec.live.header import MOST_FILTERS, Header, read_header
-from lfgnn.codec.live.passes import Scratch, TileSetup, read_tile, write_tile
+from lfgnn.codec.live.planes import LANES
 from lfgnn.codec.live.rans import words_needed
-from lfgnn.codec.live.shear import LANES
 from lfgnn.codec.live.staging import Stage, restage
-from lfgnn.codec.live.sweep import spare_words
+from lfgnn.codec.live.sweep import Scratch, TileSetup, read_tile, spare_words, write_tile
 
 STORED, PREDICTED = b"\0", b"\1"
 
@@ -124,7 +124,7 @@ class TileReader(_Tiles):
             shape = self._header.tiling.box(tile).shape
             ranks = unstore(bytes(body[page * size :][:size]), shape, self._depth)
             assert ranks is not None
-            np.minimum(ranks, self._header.ranking.top, out=ranks).flags.writeable = False
+            ranks = read_only(np.minimum(ranks, self._header.ranking.top))
             restage(self._plain(stage, tile), ranks, page, stage, mosaic)
 
     def _predicted(self, tile: int, body: memoryview, out: np.ndarray) -> bool:

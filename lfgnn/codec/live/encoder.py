@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lfgnn.codec.core.lanes import read_only
 from lfgnn.codec.engine import Coded, Options, Sensor, Tables
 from lfgnn.codec.live.chunks import TileWriter
 from lfgnn.codec.live.distributions import fit_roots, mean_bits
@@ -29,8 +30,7 @@ _DRIFT = 0.02
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
     """Code `samples [pages, height, width]`, as the engines' contract says."""
     samples = np.ascontiguousarray(samples)
-    given = samples.view()
-    given.flags.writeable = False  # Kernels are compiled for one kind of array only.
+    given = read_only(samples)
     quantiser, noise_tables = choose_quantiser(given, sensor, options)
     header = fit_header(given, sensor, quantiser, options.previous)
     out = None if quantiser.lossless else np.empty(samples.shape, np.uint16)

@@ -96,10 +96,8 @@ class Header:
         return np.array(rows, np.int64)
 
     def _rule(self, layout: Layout, own: Filter) -> Rule:
-        weights, biases = (
-            np.empty((2, len(own.taps), 2, 2), np.int16),
-            np.empty((2, 2, 2), np.int32),
-        )
+        weights = np.empty((2, len(own.taps), 2, 2), np.int16)
+        biases = np.empty((2, 2, 2), np.int32)
         weights[:], biases[:] = own.weights, own.biases
         biases[:, 0] += 1 << (WEIGHT_BITS + 15)
         return Rule(
@@ -122,15 +120,9 @@ class Header:
 def write_header(header: Header) -> Tables:
     """Return the tables of `header`. They are few, since each one's name costs bytes too."""
     filters, ranking = header.filters, header.ranking
-    numbers = header.colours, header.period, header.run, header.states, header.slowest_rate
-    scheme = (
-        *header.tiling.tile,
-        *numbers,
-        header.error_shift,
-        header.usual_error,
-        *header.knees,
-        header.cost,
-    )
+    scheme = [*header.tiling.tile, header.colours, header.period, header.run, header.states]
+    scheme += [header.slowest_rate, header.error_shift, header.usual_error]
+    scheme += [*header.knees, header.cost]
     taps = [
         np.hstack([f.taps, f.weights.transpose(1, 0, 2, 3).reshape(len(f.taps), -1)])
         for f in filters

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lfgnn.codec.core.lanes import aligned_zeros
-from lfgnn.codec.live.shear import LANES
 from lfgnn.support.jit import inlined, inner
 from lfgnn.support.simd import load, splat, store
 
+LANES = 32
+"""Every loop of the engine takes this many samples at once."""
 SAMPLE, MEAN, FRACTION, DEVIATION = range(4)
 """These are the sample and its running mean, both less 2¹⁵; the mean's 256ths; and the sample less
 the filter's first stage."""

@@ -13,6 +13,7 @@ from lfgnn.codec.live.planes import (
     CONTEXT,
     ERROR,
     FLIP,
+    LANES,
     SAMPLE,
     SPREAD,
     Layout,
@@ -20,7 +21,6 @@ from lfgnn.codec.live.planes import (
     line_start,
     ring_start,
 )
-from lfgnn.codec.live.shear import LANES
 from lfgnn.support.jit import inlined
 from lfgnn.support.simd import (
     add_capped,

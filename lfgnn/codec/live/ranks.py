@@ -54,15 +54,11 @@ class Ranking:
         if self.widths is None:
             return self.levels
         number = np.arange(_STEPS * (self.top + 1))
-        last, own, later = (
-            self.edges[number + _STEPS] - 1,
-            self.widths[number >> 4],
-            self.widths[(number >> 4) + 1],
-        )
+        last = self.edges[number + _STEPS] - 1
+        own, later = self.widths[number >> 4], self.widths[(number >> 4) + 1]
         # Where bins widen, a value is more often in the low half of one than in the high half.
         bend = (later - own) * np.minimum(number & 15, 16 - (number & 15))
-        middles = (self.edges[number] + last + (number & 1) >> 1) - (
-            2 * bend + 3 * (7 * number & 15) + 1
-        ) // 48
+        middles = self.edges[number] + last + (number & 1) >> 1
+        middles -= (2 * bend + 3 * (7 * number & 15) + 1) // 48
         middles = np.maximum(middles, last - (later >> 1))
         return middles.clip(0, (1 << self.bits) - 1).astype(np.uint16)

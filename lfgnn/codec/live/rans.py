@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lfgnn.codec.live.shear import LANES
+from lfgnn.codec.live.planes import LANES
 from lfgnn.support.jit import inlined, inner
 from lfgnn.support.simd import (
     convert,

@@ -1,14 +1,23 @@
-"""Staging turns a page's samples into the sheared ranks that the sweep codes, and back."""
+"""Staging turns a page's samples into the sheared ranks that the sweep codes, and back.
+
+Row y of the tile is lane y, and line t holds its sample `x = (t − 2·y) mod lines`. A sample's
+neighbours to the left and in the row above, as far as the upper right, are then in earlier lines.
+
+A **sheared** page is uint16 `[bands, lines rounded up to 16, LANES]`, with `LANES` rows to a band.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.wavefront import LAG
+from lfgnn.codec.live.planes import LANES
 from lfgnn.codec.live.prediction import DITHER_BITS
 from lfgnn.codec.live.ranks import Ranking
-from lfgnn.codec.live.shear import band_buffer, shear, sheared_shape, unshear
 from lfgnn.support.jit import bare_kernel, inner
-from lfgnn.support.simd import convert, load, ramp, reinterpret, store
+from lfgnn.support.simd import convert, load, ramp, reinterpret, store, transpose
+
+_PAGE_KEY, _TILE_KEY = 0x9E3779B1, 0x85EBCA77
 
 
 class Stage(NamedTuple):
@@ -18,7 +27,7 @@ class Stage(NamedTuple):
     """It is the tile's top, left, bottom and right."""
     lines: int
     rows: np.ndarray
-    """It holds a `band_buffer`."""
+    """This has room for one band's rows. An odd count of cache lines keeps them from colliding."""
     ranks: np.ndarray
     dither: np.ndarray
     """Both are sheared pages."""
@@ -33,12 +42,17 @@ class Stage(NamedTuple):
     @classmethod
     def of(cls, height: int, lines: int, ranking: Ranking, places: np.ndarray | None) -> "Stage":
         """Return a stage for tiles of this size, which `at` then puts in place."""
-        ranks, dither = np.zeros((2, *sheared_shape(height, lines)), np.uint16)
-        places = np.zeros(0, np.uint32) if places is None else places
-        values = np.zeros(0, np.uint16) if ranking.values is None else ranking.values
-        buffers = band_buffer(lines), ranks, dither, places, values
+        ranks, dither = np.zeros((2, -(-height // LANES), -(-lines // 16) * 16, LANES), np.uint16)
         return cls(
-            (0, 0, 0, 0), lines, *buffers, ranking.dithered, ranking.seed * _PAGE_KEY % 2**32
+            box=(0, 0, 0, 0),
+            lines=lines,
+            rows=np.zeros((LANES, 32 * (-(-lines // 32) | 1)), np.uint16),
+            ranks=ranks,
+            dither=dither,
+            places=np.zeros(0, np.uint32) if places is None else places,
+            values=np.zeros(0, np.uint16) if ranking.values is None else ranking.values,
+            dithered=ranking.dithered,
+            key=ranking.seed * _PAGE_KEY % 2**32,
         )
 
     def at(self, box: tuple[int, int, int, int], tile: int) -> "Stage":
@@ -46,13 +60,10 @@ class Stage(NamedTuple):
         return self._replace(box=(*box,), key=(self.key + tile * _TILE_KEY) % 2**32)
 
 
-_PAGE_KEY, _TILE_KEY = 0x9E3779B1, 0x85EBCA77
-
-
 @inner
 def take_page(stage: Stage, mosaic: np.ndarray, page: int) -> None:
     """Set the stage's dither for this page, and its ranks from the tile's samples in `mosaic`."""
-    shear(mosaic, stage.box, stage.lines, stage.rows, stage.ranks)
+    _shear(stage, mosaic)
     fill_dither(stage, page)
     ranks, dither, places = stage.ranks, stage.dither, stage.places
     for at in range(ranks.size if len(places) else 0):
@@ -71,7 +82,7 @@ def give_page(stage: Stage, mosaic: np.ndarray) -> None:
         if stage.dithered:
             number = (number << DITHER_BITS) + (np.int64(load(dither, at, 1)[0]) ^ 15)
         store(ranks, at, load(values, min(number, len(values) - 1), 1))
-    unshear(mosaic, stage.box, stage.lines, stage.rows, ranks)
+    _unshear(stage, mosaic)
 
 
 @inner
@@ -103,3 +114,56 @@ def mark_used(samples: np.ndarray, used: np.ndarray) -> None:
     """Set `used[value]`, uint8 `[65536]`, for each value among the flat `samples`."""
     for at in range(len(samples)):
         used[samples[at]] = 1
+
+
+@inner
+def _shear(stage: Stage, page: np.ndarray) -> None:
+    """Fill the stage's ranks from its box of `page`.
+
+    The lines are as many as the box is wide, or one more: then a column of the same colour repeats.
+    """
+    (top, left, bottom, right), lines, rows, sheared = stage[:4]
+    width, pitch = right - left, rows.shape[1]
+    for band in range(len(sheared)):
+        for lane in range(min(LANES, bottom - top - band * LANES)):
+            y = band * LANES + lane
+            start, turn = (top + y) * page.shape[1] + left, LAG * y % lines
+            head = min(lines - turn, width)
+            _copy(page, start, rows, lane * pitch + turn, head)
+            _copy(page, start + head, rows, lane * pitch, width - head)
+            if width < lines:
+                rows[lane, (width + turn) % lines] = page[top + y, max(right - 2, left)]
+        for line in range(0, lines, 8):
+            place = (band * sheared.shape[1] + line) * LANES
+            for lane in range(0, LANES, 16):
+                transpose(rows, lane * pitch + line, pitch, sheared, place + lane, LANES)
+
+
+@inner
+def _unshear(stage: Stage, page: np.ndarray) -> None:
+    """Invert `_shear`, into a `page` of uint16."""
+    (top, left, bottom, right), lines, rows, sheared = stage[:4]
+    width, pitch = right - left, rows.shape[1]
+    for band in range(len(sheared)):
+        for line in range(0, lines, 16):
+            start = (band * sheared.shape[1] + line) * LANES
+            for lane in range(0, LANES, 8):
+                transpose(sheared, start + lane, LANES, rows, lane * pitch + line, pitch)
+        for lane in range(min(LANES, bottom - top - band * LANES)):
+            y = band * LANES + lane
+            place, turn = (top + y) * page.shape[1] + left, LAG * y % lines
+            head = min(lines - turn, width)
+            _copy(rows, lane * pitch + turn, page, place, head)
+            _copy(rows, lane * pitch, page, place + head, width - head)
+
+
+@inner
+def _copy(source: np.ndarray, start: int, target: np.ndarray, place: int, count: int) -> None:
+    """Copy `count` numbers between flat indices, and touch no others."""
+    if count < LANES:
+        for i in range(count):
+            store(target, place + i, convert(load(source, start + i, 1), np.uint16))
+        return
+    for step in range(0, count, LANES):
+        i = min(step, count - LANES)
+        store(target, place + i, convert(load(source, start + i, LANES), np.uint16))

@@ -1,9 +1,10 @@
 """A sweep takes a sheared page line by line: it predicts, codes the residuals, and stores it.
 
-The encoder and the decoder share all but the middle step.
+The encoder and the decoder share all but the middle step. One kernel takes a tile through all its
+pages, so that Python's lock is seldom held.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from lfgnn.codec.live.planes import (
     ERROR,
     FLIP,
     FRACTION,
+    LANES,
     MEAN,
     NEAR_LANES,
     NEAR_LINES,
@@ -29,18 +31,45 @@ from lfgnn.codec.live.planes import (
     ring_start,
 )
 from lfgnn.codec.live.prediction import DITHER_BITS, Rule, predict_line
-from lfgnn.codec.live.rans import entry_numbers, read_residuals
-from lfgnn.codec.live.shear import LANES
-from lfgnn.support.jit import inlined, inner
-from lfgnn.support.simd import convert, load, prefetch, splat, store
+from lfgnn.codec.live.rans import LOWEST_STATE, entry_numbers, read_residuals, write_residuals
+from lfgnn.codec.live.staging import Stage, fill_dither, give_page, take_page
+from lfgnn.support.jit import bare_kernel, inlined, inner
+from lfgnn.support.simd import convert, load, prefetch, reinterpret, splat, store
 
 _AHEAD = 6
 """A line's memory is prefetched this many lines early."""
 _MIDDLE = -(1 << 15)
 
 
+class TileSetup(NamedTuple):
+    """It says how the pages of a group are predicted and coded, in tiles of one shape."""
+
+    layout: Layout
+    planes: np.ndarray
+    """It holds a row for each page of a period."""
+    rules: tuple[Rule, Rule, Rule]
+    schedule: np.ndarray
+    """It holds each page's row of planes, rule, age and rate: int64 `[pages, 4]`."""
+    run: int
+    table: np.ndarray
+    """It is the table of `rans` for writing, or for reading."""
+    states: np.ndarray
+    """It is uint32 `[2, states]`."""
+
+
+class Scratch(NamedTuple):
+    """It holds room for writing one run of pages."""
+
+    residuals: np.ndarray
+    numbers: np.ndarray
+    """Both are uint16 `[pages · lines, lanes]`."""
+    entries: np.ndarray
+    """It is uint32 `[lanes]`."""
+    words: np.ndarray
+
+
 @inner
-def find_residuals(
+def _find_residuals(
     planes: np.ndarray,
     layout: Layout,
     rule: Rule,
@@ -56,9 +85,8 @@ def find_residuals(
         for lane in range(0, layout.height, LANES):
             rank = convert(load(ranks, lane * ranks.shape[1] + line * LANES, LANES), np.int16)
             flip = load(planes, ring_start(layout, FLIP, line) + lane, LANES)
-            gap = (
-                rank - load(planes, ring_start(layout, CENTRE, line) + lane, LANES) ^ flip
-            ) - flip
+            centre = load(planes, ring_start(layout, CENTRE, line) + lane, LANES)
+            gap = (rank - centre ^ flip) - flip
             residual = gap << 1 ^ gap >> 15
             store(planes, ring_start(layout, RESIDUAL, line) + lane, residual)
         clear_outside(planes, layout, ring_start(layout, RESIDUAL, line))
@@ -72,21 +100,15 @@ def find_residuals(
 
 
 @inner
-def read_page(
-    planes: np.ndarray,
-    layout: Layout,
-    rule: Rule,
-    ranks: np.ndarray,
-    dither: np.ndarray,
-    table: np.ndarray,
-    states: np.ndarray,
-    words: np.ndarray,
-    cursor: int,
+def _read_page(
+    planes: np.ndarray, setup: TileSetup, rule: Rule, stage: Stage, words: np.ndarray, cursor: int
 ) -> int:
-    """Decode sheared `ranks` from `words[cursor:]`. Return the new cursor, or −1 if they run out.
+    """Decode the stage's ranks from `words[cursor:]`. Return the cursor, or −1 if they run out.
 
     A line starts only if the most that it can read is there, so `words` needs `spare_words` more.
     """
+    layout, table, states = setup.layout, setup.table, setup.states
+    ranks, dither = stage.ranks, stage.dither
     _start_page(planes, layout, rule)
     lanes = len(ranks) * LANES
     for line in range(layout.lines):
@@ -107,7 +129,7 @@ def read_page(
 
 
 def spare_words(lanes: int) -> int:
-    """Return how many words `read_page` wants after the last that it uses."""
+    """Return how many words `_read_page` wants after the last that it uses."""
     return 2 * lanes + 8
 
 
@@ -169,12 +191,93 @@ def _remember_line(
 @inlined
 def _move_mean(planes: np.ndarray, at: int, span: int, sample: Any, rate: int) -> None:
     """At rate 0 the mean becomes this page's sample, whatever it was."""
-    mean, fraction = (
-        load(planes, at + MEAN * span, LANES),
-        load(planes, at + FRACTION * span, LANES),
-    )
+    mean = load(planes, at + MEAN * span, LANES)
+    fraction = load(planes, at + FRACTION * span, LANES)
     gap = sample - mean
     fraction += ((gap & (1 << rate) - 1) << (8 - rate)) - (fraction >> rate)
     carry = fraction + 128 >> 8
     store(planes, at + MEAN * span, mean + (gap >> rate) + carry)
     store(planes, at + FRACTION * span, fraction - (carry << 8))
+
+
+@inlined
+def _entry(schedule: np.ndarray, page: int) -> tuple[int, int, int, int]:
+    """Return numbers only: an inner function counts no references, so it cannot return a `Rule`."""
+    return schedule[page, 0], schedule[page, 1], schedule[page, 2], schedule[page, 3]
+
+
+@bare_kernel
+def write_tile(
+    setup: TileSetup,
+    stage: Stage,
+    samples: np.ndarray,
+    scratch: Scratch,
+    chunk: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Code the tile of `samples` into the words of `chunk`, and return their count.
+
+    That is −1 if they do not fit. Unless `out` is empty, it gets what the tile decodes to.
+    """
+    lines, length, words = setup.layout.lines, 0, scratch.words
+    for page in range(len(samples)):
+        take_page(stage, samples[page], page)
+        slot, number, age, rate = _entry(setup.schedule, page)
+        planes, rule = setup.planes[slot], Rule(*(setup.rules[number][:-2] + (age, rate)))  # noqa: RUF005
+        first = page % setup.run * lines
+        residuals, numbers = scratch.residuals[first:], scratch.numbers[first:]
+        _find_residuals(planes, setup.layout, rule, stage.ranks, stage.dither, residuals, numbers)
+        if len(out):
+            give_page(stage, out[page])
+        if (page + 1) % setup.run == 0 or page + 1 == len(samples):
+            residuals, states = scratch.residuals[: first + lines], setup.states[0]
+            start = write_residuals(
+                residuals, scratch.numbers, setup.table, states, scratch.entries, words
+            )
+            if length + len(words) - start > len(chunk):
+                return -1
+            for at in range(len(words) - start):
+                store(chunk, length + at, load(words, start + at, 1))
+            length += len(words) - start
+    return length
+
+
+@bare_kernel
+def read_tile(
+    setup: TileSetup, stage: Stage, words: np.ndarray, length: int, out: np.ndarray
+) -> int:
+    """Decode the tile into each page of `out`, from the first `length` of `words`.
+
+    Return how many were read, or −1 if they were invalid. `words` has `spare_words` more.
+    """
+    cursor, states, count = 0, setup.states, setup.states.shape[1]
+    for page in range(len(out)):
+        if page % setup.run == 0:
+            if cursor + 2 * count > length:
+                return -1
+            for own in range(0, count, LANES):
+                store(states, own, reinterpret(load(words, cursor + 2 * own, 64), np.uint32))
+            cursor += 2 * count
+            for own in range(count):
+                if states[0, own] < LOWEST_STATE:
+                    return -1
+        fill_dither(stage, page)
+        slot, number, age, rate = _entry(setup.schedule, page)
+        planes, rule = setup.planes[slot], Rule(*(setup.rules[number][:-2] + (age, rate)))  # noqa: RUF005
+        cursor = _read_page(planes, setup, rule, stage, words, cursor)
+        if not 0 <= cursor <= length:
+            return -1
+        if (page + 1) % setup.run == 0 or page + 1 == len(setup.schedule):
+            for own in range(count):
+                if states[0, own] != LOWEST_STATE:
+                    return -1
+        give_page(stage, out[page])
+    return cursor
+
+
+@bare_kernel
+def sweep_page(
+    planes: np.ndarray, layout: Layout, rule: Rule, staged: np.ndarray, coded: np.ndarray
+) -> None:
+    """Turn `staged` ranks and dither into `coded` residuals and numbers, for the fit."""
+    _find_residuals(planes, layout, rule, staged[0], staged[1], coded[0], coded[1])

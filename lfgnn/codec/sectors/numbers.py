@@ -5,12 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.core.distribution import (
-    SEGMENTS,
-    SEGMENTS_PER_SCALE,
-    SHAPES,
-    cumulative_table,
-)
+from lfgnn.codec.core.distribution import SEGMENTS, SEGMENTS_PER_SCALE, SHAPES, cumulative_table
 from lfgnn.codec.core.lanes import Record
 from lfgnn.codec.core.rangecoder import SYMBOLS, TOTAL, code_bits, code_symbol
 from lfgnn.codec.sectors.stack import STEP, STEP_BITS

@@ -45,17 +45,22 @@ from lfgnn.support.simd import bit_length
 
 INDEX, KIND = INPUTS // 2, INPUTS // 2 + 1
 """These columns follow the network's inputs in a site's record."""
-_NO_TARGETS = np.zeros((0, 0), np.int64)
 
 
 class _Work(NamedTuple):
-    """It holds what the loop needs besides the stack."""
+    """It holds what the loop needs besides the range coder's registers."""
 
+    data: np.ndarray
+    stack: Stack
+    filters: Filters
     model: Model
     alphabets: Alphabets
     search: Search
     row: Row
     indices: np.ndarray
+    targets: np.ndarray = np.zeros((0, 0), np.int64)
+    recorder: Recorder = NO_RECORDER
+    """Only a writer has these two."""
 
 
 class PlaneCoder:
@@ -67,13 +72,13 @@ class PlaneCoder:
         """`ranks` is how many a lossless chunk has, or 0 for a lossy one."""
         columns = stack.present.shape[2]
         self.stack, self.channel, self.filters = stack, channel, new_filters(stack, ranks > 0)
+        values = aligned_zeros(network.spans[-1, 1] * LANES, dtype=np.int32)
+        self._registers = channel.coder.view(np.int64)
         self._work = _Work(
-            Model(
-                network,
-                aligned_zeros(network.spans[-1, 1] * LANES, dtype=np.int32),
-                corrector,
-                ranks,
-            ),
+            channel.data,
+            stack,
+            self.filters,
+            Model(network, values, corrector, ranks),
             alphabets(ranks > 0),
             new_search(columns),
             Row(*np.full((4, columns + LANES), -1, np.int32)),
@@ -82,8 +87,8 @@ class PlaneCoder:
 
     def read(self) -> None:
         """Read all planes. Any bytes are safe."""
-        all_parameters = np.zeros((len(self.stack.present), PARAMETERS), np.int64)
-        self._code(0, all_parameters, _NO_TARGETS, NO_RECORDER)
+        each = np.zeros((len(self.stack.present), PARAMETERS), np.int64)
+        _code_planes(self._registers, self._work, 0, each)
 
     def write(
         self, plane: int, parameters: np.ndarray, targets: np.ndarray, recorder: Recorder
@@ -92,28 +97,13 @@ class PlaneCoder:
 
         The `recorder` takes what the network saw, in records of `KIND + 1` columns.
         """
-        self._code(plane, parameters[None], targets.astype(np.int64), recorder)
-
-    def _code(
-        self, first: int, all_parameters: np.ndarray, targets: np.ndarray, recorder: Recorder
-    ) -> None:
-        registers, data = self.channel.coder.view(np.int64), self.channel.data
-        _code_planes(
-            registers,
-            data,
-            self.stack,
-            self.filters,
-            self._work,
-            first,
-            all_parameters,
-            targets,
-            recorder,
-        )
+        work = self._work._replace(targets=targets.astype(np.int64), recorder=recorder)
+        _code_planes(self._registers, work, plane, parameters[None])
 
 
 @inlined
 def _code_rank(
-    coder: Record, data: np.ndarray, work: _Work, column: int, mean: int, true: int
+    coder: Record, work: _Work, column: int, mean: int, true: int
 ) -> tuple[int, int, int]:
     """Code and return a lossless value, its index and kind. Indices count towards `mean`."""
     nearest = (mean + STEP // 2) >> STEP_BITS
@@ -121,24 +111,14 @@ def _code_rank(
     side, kind = 1 if fraction >= 0 else -1, (abs(fraction) + STEP // 16) // (STEP // 8)
     row = work.alphabets.rows[kind, work.row.shapes[column], scale]
     index = side * ((true >> STEP_BITS) - nearest)
-    index = code_index(coder, data, row, work.alphabets.shifts[scale], index)
+    index = code_index(coder, work.data, row, work.alphabets.shifts[scale], index)
     return STEP * min(max(nearest + side * index, 0), work.model.ranks - 1), index, kind
 
 
 @inlined
-def _code_row(
-    coder: Record,
-    data: np.ndarray,
-    stack: Stack,
-    work: _Work,
-    plane: int,
-    own: Filter,
-    y: int,
-    state: int,
-    targets: np.ndarray,
-    recorder: Recorder,
-) -> int:
+def _code_row(coder: Record, work: _Work, plane: int, own: Filter, y: int, state: int) -> int:
     """Code a predicted row, and return the trellis's state after it."""
+    data, stack, targets, recorder = work.data, work.stack, work.targets, work.recorder
     trends, residuals = stack.trend[MARGIN + y, MARGIN:], stack.residual[MARGIN + y, MARGIN:]
     values = stack.values[GUIDES + plane, MARGIN + y, MARGIN:]
     magnitudes = stack.magnitudes[FIRST_MAGNITUDES + plane, MARGIN + y, MARGIN:]
@@ -152,7 +132,7 @@ def _code_row(
         if present[x] and own.magnitude:
             if work.model.ranks:
                 true = trends[x] + targets[y, x] if coder.writing else 0
-                value, index, kind = _code_rank(coder, data, work, x, mean, true)
+                value, index, kind = _code_rank(coder, work, x, mean, true)
             else:
                 scale, kind = work.row.scales[x], state & 1
                 row = work.alphabets.rows[kind, work.row.shapes[x], scale]
@@ -216,16 +196,8 @@ def _finish(stack: Stack, plane: int) -> None:
 
 
 @inlined
-def _code_plane(
-    coder: Record,
-    data: np.ndarray,
-    stack: Stack,
-    work: _Work,
-    plane: int,
-    own: Filter,
-    targets: np.ndarray,
-    recorder: Recorder,
-) -> None:
+def _code_plane(coder: Record, work: _Work, plane: int, own: Filter) -> None:
+    stack, targets, recorder = work.stack, work.targets, work.recorder
     (_, rows, columns), state = stack.present.shape, np.int64(0)
     earlier = context_planes(stack, plane)
     _fill(stack.magnitudes[FIRST_MAGNITUDES + plane], own.magnitude)
@@ -239,30 +211,20 @@ def _code_plane(
             quantise_row(
                 search, work.alphabets, own.taps, work.row, present, targets[y], state, indices
             )
-        state = _code_row(coder, data, stack, work, plane, own, y, state, targets, recorder)
+        state = _code_row(coder, work, plane, own, y, state)
 
 
 @bare_kernel
-def _code_planes(
-    registers: np.ndarray,
-    data: np.ndarray,
-    stack: Stack,
-    filters: Filters,
-    work: _Work,
-    first: int,
-    all_parameters: np.ndarray,
-    targets: np.ndarray,
-    recorder: Recorder,
-) -> None:
-    """Code a plane for each of `all_parameters`, from plane `first` on.
+def _code_planes(registers: np.ndarray, work: _Work, first: int, each: np.ndarray) -> None:
+    """Code the planes from `first` on, with a row of parameters for `each`.
 
     `registers` is the channel's coder, as plain numbers.
     """
-    coder = registers.view(CODER)[0]
-    for plane in range(first, first + len(all_parameters)):
-        parameters = all_parameters[plane - first]
-        code_parameters(coder, data, filters, stack.width, plane, parameters)
+    coder, stack, filters = registers.view(CODER)[0], work.stack, work.filters
+    for plane in range(first, first + len(each)):
+        parameters = each[plane - first]
+        code_parameters(coder, work.data, filters, stack.width, plane, parameters)
         apply_parameters(stack, filters, plane, parameters)
         own = Filter(filters.taps[plane], magnitude_at(parameters[LEVEL]))
-        _code_plane(coder, data, stack, work, plane, own, targets, recorder)
+        _code_plane(coder, work, plane, own)
         _finish(stack, plane)

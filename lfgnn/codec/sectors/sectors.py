@@ -41,7 +41,7 @@ class Blocks(NamedTuple):
 
     boxes: np.ndarray
     """It holds top, left, height and width on the sensor, or zeros: int64 `[rows, columns, 4]`."""
-    slips: np.ndarray
+    subpixels: np.ndarray
     """Each int64 pair is a box's middle less its sites', down and right, in 256ths."""
     index: np.ndarray  # type: ignore[assignment]
     """This int64 `[height, width, rows, columns]` is `y · width + x` of each place in each box, or
@@ -111,15 +111,15 @@ class Footprints:
         rights = _spans(columns, lattice.width, sector.left, sector.width, sector.cuts_across)
         shifts = np.repeat((rows & 1) * lattice.shift, sector.cuts_down)
         spans, forward = (downs, rights, shifts), (*lattice.matrix, *lattice.offset)
-        boxes, slips = (np.zeros((len(downs), len(rights), n), np.int64) for n in (4, 2))
-        _find_boxes(forward, lattice.inverse, self.shape, spans, boxes, slips)
+        boxes, subpixels = (np.zeros((len(downs), len(rights), n), np.int64) for n in (4, 2))
+        _find_boxes(forward, lattice.inverse, self.shape, spans, boxes, subpixels)
         sides = boxes[..., 2:].max(axis=(0, 1)).clip(1).tolist()
         if max(sides) > LONGEST_SIDE:
             raise StreamError(f"a sector's blocks are over {LONGEST_SIDE} samples long")
         self.check_room(sides[0] * sides[1] * boxes[..., 0].size)
         index = np.full((*sides, *boxes.shape[:2]), EMPTY, np.int64)
         _list_samples(forward, self.shape[1], spans, boxes, index)
-        return Blocks(boxes, slips, index)
+        return Blocks(boxes, subpixels, index)
 
 
 def _from_corner(lattice: Lattice, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,7 +170,7 @@ def _window(
 
 
 @inner
-def _slip(down: int, across: int, offset: int, box: tuple[int, ...], twice_middle: int) -> int:
+def _subpixel(down: int, across: int, offset: int, box: tuple[int, ...], twice_middle: int) -> int:
     """Return the site coordinate of a box's middle, less that of its sites' middle, in 256ths."""
     top, bottom, left, right = box
     twice = down * (top + bottom) + across * (left + right) + 2 * offset
@@ -184,7 +184,7 @@ def _find_boxes(
     shape: Pair,
     spans: tuple[np.ndarray, ...],
     boxes: np.ndarray,
-    slips: np.ndarray,
+    subpixels: np.ndarray,
 ) -> None:
     a, b, c, d, tx, ty = forward
     for row in range(boxes.shape[0]):
@@ -199,8 +199,8 @@ def _find_boxes(
             if bottom >= 0:
                 box, ends = boxes[row, column], (top, bottom, left, right)
                 box[0], box[1], box[2], box[3] = top, left, bottom - top + 1, right - left + 1
-                slips[row, column, 0] = _slip(d, c, ty, ends, sites[0] + sites[1] + 1)
-                slips[row, column, 1] = _slip(b, a, tx, ends, sites[2] + sites[3] + 1)
+                subpixels[row, column, 0] = _subpixel(d, c, ty, ends, sites[0] + sites[1] + 1)
+                subpixels[row, column, 1] = _subpixel(b, a, tx, ends, sites[2] + sites[3] + 1)
 
 
 @bare_kernel

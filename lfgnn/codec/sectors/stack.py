@@ -21,14 +21,12 @@ LARGEST_MAGNITUDE = 1 << 19
 MARGIN = 3
 """So many sites lie around each picture, so that no neighbour is out of bounds."""
 
-ZERO, CONSTANT, ONE, DOWN, ACROSS = range(5)
-SLIP_DOWN, SLIP_RIGHT, SLIP_DOWN_SQUARED, SLIP_RIGHT_SQUARED, SLIP_BOTH, TALLER, WIDER = range(
-    5, 12
-)
+ZERO, CONSTANT, ONE, DOWN, ACROSS, SUB_DOWN, SUB_RIGHT = range(7)
+SUB_DOWN_SQUARED, SUB_RIGHT_SQUARED, SUB_BOTH, TALLER, WIDER = range(7, 12)
 BASE = 12
 GUIDES = BASE + 1
-"""From ONE to WIDER they are factors, in 256ths: a block's place in the picture, its slip, and how
-much larger than the others it is."""
+"""From ONE to WIDER they are factors, in 256ths: a block's place in the picture, its sub-pixel
+offset, and how much larger than the others it is."""
 
 RUNNING, BASE_MAGNITUDES, FIRST_MAGNITUDES = range(3)
 
@@ -58,7 +56,7 @@ class Stack(NamedTuple):
 
 
 def new_stack(present: np.ndarray, staggered: bool) -> Stack:
-    """Make a stack for `present [height, width, rows, columns]`, with no base or slips."""
+    """Make a stack for `present [height, width, rows, columns]`, with no base or offsets."""
     height, width, rows, columns = present.shape
     picture = (rows + 2 * MARGIN, columns + 2 * MARGIN + LANES)
     values = np.zeros((GUIDES + height * width, *picture), np.int32)
@@ -80,9 +78,9 @@ def sector_stack(
 ) -> Stack:
     """Return the stack for a sector, with the guides from its blocks and from the coded `base`."""
     stack = new_stack(present, staggered)
-    guides, (down, right) = inside(stack, stack.values), np.moveaxis(blocks.slips, -1, 0)
-    guides[SLIP_DOWN], guides[SLIP_RIGHT], guides[SLIP_BOTH] = down, right, down * right >> 8
-    guides[SLIP_DOWN_SQUARED], guides[SLIP_RIGHT_SQUARED] = down**2 >> 8, right**2 >> 8
+    guides, (down, right) = inside(stack, stack.values), np.moveaxis(blocks.subpixels, -1, 0)
+    guides[SUB_DOWN], guides[SUB_RIGHT], guides[SUB_BOTH] = down, right, down * right >> 8
+    guides[SUB_DOWN_SQUARED], guides[SUB_RIGHT_SQUARED] = down**2 >> 8, right**2 >> 8
     for guide, sides in ((TALLER, blocks.boxes[..., 2]), (WIDER, blocks.boxes[..., 3])):
         mean = 256 * int(sides.sum()) // max(int(np.count_nonzero(sides)), 1)
         guides[guide] = (256 * sides - mean).clip(-256, 256)

@@ -80,8 +80,8 @@ COEFFICIENT_TERMS = [
     *(Term(_beside(i, j)) for i, j in _EARLIER),
     *_slopes(_beside(0, -1)),
     *_slopes(_beside(-1, 0)),
-    Term(_beside(0, -1), factor=guide.SLIP_RIGHT),
-    Term(_beside(-1, 0), factor=guide.SLIP_DOWN),
+    Term(_beside(0, -1), factor=guide.SUB_RIGHT),
+    Term(_beside(-1, 0), factor=guide.SUB_DOWN),
     *_cross(_beside(0, -2))[:2],
     *_cross(_beside(-2, 0))[2:],
 ]

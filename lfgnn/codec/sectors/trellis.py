@@ -38,8 +38,12 @@ class Search(NamedTuple):
 
 def new_search(columns: int) -> Search:
     """Return a search for rows of so many sites."""
-    paths = np.zeros(2 * STATES, np.float32), np.zeros((2, 2 * STATES), np.int64)
-    return Search(*paths, *(np.zeros((columns, n), np.int32) for n in (2 * STATES, STATES)))
+    return Search(
+        costs=np.zeros(2 * STATES, np.float32),
+        residuals=np.zeros((2, 2 * STATES), np.int64),
+        indices=np.zeros((columns, 2 * STATES), np.int32),
+        survivors=np.zeros((columns, STATES), np.int32),
+    )
 
 
 @inlined

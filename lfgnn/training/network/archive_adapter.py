@@ -6,7 +6,7 @@ import numpy as np
 
 from lfgnn.codec.archive.chunks import TileCoder
 from lfgnn.codec.archive.encoder import encode
-from lfgnn.codec.archive.header_tables import read_header
+from lfgnn.codec.archive.header import read_header
 from lfgnn.codec.archive.predictor import correction as inputs
 from lfgnn.codec.archive.predictor.causal_graph import build_graph
 from lfgnn.codec.core.distribution import SEGMENTS, SEGMENTS_PER_SCALE, cumulative_table

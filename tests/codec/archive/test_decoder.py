@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lfgnn.codec.archive.chunks import ArchiveDecoder, TileCoder
-from lfgnn.codec.archive.header_tables import write_header
+from lfgnn.codec.archive.header import write_header
 from lfgnn.codec.engine import Coded
 from lfgnn.errors import StreamError
 from tests.archive_cases import unfitted

@@ -10,7 +10,7 @@ import pytest
 from fuzz.samples import random_program
 from lfgnn.codec.archive.chunks import TileCoder
 from lfgnn.codec.archive.encoder import encode
-from lfgnn.codec.archive.header_tables import write_header
+from lfgnn.codec.archive.header import write_header
 from tests.archive_cases import plain_sensor, unfitted
 from tests.second_decoder.archive import Tile
 

@@ -1,7 +1,10 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import stats
 
+from lfgnn.codec.archive.fit.efforts import EFFORTS
 from lfgnn.codec.archive.predictor.causal_graph import build_graph
 from lfgnn.codec.core.distribution import FREEDOMS, cumulative_table
 from lfgnn.codec.core.tiles import Tiling
@@ -102,3 +105,14 @@ def test_taps_are_found_where_equal_neighbours_predict_perfectly():
     targets = np.random.default_rng(0).integers(2**18, size=4000).astype(float)
     taps = fit_taps(np.column_stack([0 * targets, targets, targets]), targets)
     np.testing.assert_allclose(taps, [0, 0.5, 0.5], atol=0.01)
+
+
+def test_the_manual_draws_the_neighbourhood_that_the_code_builds():
+    page = (Path(__file__).parents[3] / "docs/archive-codec.md").read_text(encoding="utf-8")
+    rows = page.split("```text\n")[1].split("```")[0].splitlines()
+    picture = np.array([list(row.ljust(38)[:38:2]) for row in rows])
+    size = EFFORTS["fast"].largest
+    graph = build_graph(lattice("square", 8, 0), SHAPE, size.near, size.far)
+    for letter, offsets in (("n", graph.near), ("f", graph.far)):
+        drawn = np.argwhere(picture == letter) - np.argwhere(picture == "X")
+        assert drawn.tolist() == sorted(offsets.tolist())

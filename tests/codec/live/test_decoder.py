@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from lfgnn.codec.core import lanes
 from lfgnn.codec.live import chunks as chunk_module
-from lfgnn.codec.live import planes, shear, staging
+from lfgnn.codec.live import staging
 from lfgnn.errors import StreamError
 from tests.live_cases import LIVE, decode, encode, odd_group, recording
 
@@ -89,7 +90,7 @@ def test_an_array_that_the_kernels_would_overrun_is_refused(group):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs mprotect")
 def test_no_kernel_leaves_its_arrays():
-    """Vector loads escape numba's bounds checks, so these arrays lie against unreadable pages."""
+    """These arrays lie against unreadable pages, so the kernels are checked as they ship."""
     code = "from tests.codec.live.test_decoder import run_fenced; run_fenced()"
     done = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[3])
     assert done.returncode == 0
@@ -118,7 +119,7 @@ class FencedNumpy:
 def run_fenced():
     for seed in (0, 1):  # Kernels are compiled while their modules have the real numpy.
         decode(*odd_group(seed)[:3])
-    fenced = chunk_module.np = planes.np = shear.np = staging.np = FencedNumpy()
+    fenced = chunk_module.np = lanes.np = staging.np = FencedNumpy()
     for seed in range(100):
         fenced.after, random = bool(seed % 2), np.random.default_rng(seed)
         sensor, tables, chunks, expected = odd_group(seed, (4, 140, 70))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lfgnn.codec.engine import Options, Sensor
-from lfgnn.codec.sectors.decoder import LayeredDecoder
+from lfgnn.codec.sectors.chunks import LayeredDecoder
 from lfgnn.codec.sectors.encoder import encode_group
 from lfgnn.optics.geometry.lattice import Lattice
 from lfgnn.optics.simulation.simulator import Design, simulate

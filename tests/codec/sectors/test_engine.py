@@ -8,9 +8,9 @@ import lfgnn
 from lfgnn.codec.engine import Options
 from lfgnn.codec.model import shipped_model
 from lfgnn.codec.registry import ENGINES
+from lfgnn.codec.sectors.chunks import LayeredDecoder
 from lfgnn.codec.sectors.cosines import analyse, synthesise
-from lfgnn.codec.sectors.decoder import LayeredDecoder
-from lfgnn.codec.sectors.fit.partition import partition
+from lfgnn.codec.sectors.fit.partition import Budget, partition
 from lfgnn.codec.sectors.sectors import Footprints
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.optics.geometry.viewmap import EMPTY, gather_view, view_sites
@@ -93,6 +93,13 @@ def test_no_view_reads_more_than_a_tenth(microscope, keys):
         (fresh := lfgnn.open(stream)).view(*view)
         most[view] = fresh.bytes_read / len(stream)
     assert 0.08 < max(most.values()) <= 0.1
+
+
+def test_the_budget_of_a_large_stream_counts_the_parity_of_its_base_layer():
+    small, large = (Budget(10**6, 10**4, 1000, 3000, [size] * 10) for size in (10**5, 2 * 10**5))
+    shared = 1000 + 3000 + 90
+    assert small.for_sector == pytest.approx(0.1 * (10**6 + shared) - shared)
+    assert large.for_sector == pytest.approx(0.1 * (2 * 10**6 + shared + 3000) - shared - 3000)
 
 
 def test_it_is_smaller_than_the_lifting_engine_which_runs_a_users_model(microscope):

@@ -9,8 +9,8 @@ from fuzz.samples import hearing_all, random_program
 from lfgnn.codec.core.program.steps import write_program
 from lfgnn.codec.model import Model
 from lfgnn.codec.sectors import correction
+from lfgnn.codec.sectors.chunks import LayeredDecoder
 from lfgnn.codec.sectors.cosines import exact_basis
-from lfgnn.codec.sectors.decoder import LayeredDecoder
 from lfgnn.codec.sectors.sectors import LONGEST_SIDE
 from tests.second_decoder.layered import Mosaic
 

@@ -14,12 +14,7 @@ from lfgnn.codec.core.levels import find_black, rank_table, root_table
 from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.fit.least_squares import around, fit_taps, inner_sites
-from lfgnn.codec.fit.weights import (
-    narrowed,
-    nearest_networks,
-    random_layers,
-    round_taps,
-)
+from lfgnn.codec.fit.weights import narrowed, nearest_networks, random_layers, round_taps
 from lfgnn.codec.model import Model
 from lfgnn.errors import UsageError
 
@@ -125,11 +120,7 @@ def _has_phases(fit_filters: Callable[..., tuple[np.ndarray, float]], graph: Gra
 
 
 def _filters(
-    samples: np.ndarray,
-    roots: np.ndarray,
-    phases: int,
-    offsets: np.ndarray,
-    sites: int,
+    samples: np.ndarray, roots: np.ndarray, phases: int, offsets: np.ndarray, sites: int
 ) -> tuple[np.ndarray, float]:
     """Return integer taps `[phases, offsets]` and their mean error. `roots` is indexed by value."""
     y, x = inner_sites(samples.shape, offsets, sites, np.random.default_rng(0))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from lfgnn.codec.archive.predictor.causal_graph import OTHER_INPUTS
-from lfgnn.codec.archive.predictor.sample_inputs import Features
 from lfgnn.codec.core.dense_layers import UNIT
 from lfgnn.codec.core.lanes import LANES, Lanes, Mask
 from lfgnn.codec.core.logarithms import log2
@@ -34,7 +33,7 @@ def _value(values: np.ndarray, number: int) -> Lanes:
 @inner
 def corrected(
     corrector: Corrector,
-    features: Features,
+    edges: tuple[int, int],
     values: np.ndarray,
     outputs: tuple[Lanes, Lanes, Lanes],
     phase: int,
@@ -42,19 +41,19 @@ def corrected(
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return the network's `outputs` after the program. `values` holds their inputs.
 
-    `coarseness` is 256·log₂ of the bins' width over the spread.
+    `edges` counts the near neighbours, and all. `coarseness` is 256·log₂(bin width / spread).
     """
     machine, (shift, scale_offset, shape) = corrector.machine, outputs
-    near, far = features.near, features.neighbours - features.near
+    near, neighbours = edges
     for number in range(NEAR + FAR):
         is_near = number < NEAR
         difference = shift - shift
-        if number < near if is_near else number - NEAR < far:
+        if number < near if is_near else near + number - NEAR < neighbours:
             gathered = _value(values, number if is_near else near + number - NEAR)
             difference = min(max((8 * gathered - shift) >> 1, -_FARTHEST), _FARTHEST)
         put_input(machine, number, difference)
     for number in range(OTHER_INPUTS - 1):
-        put_input(machine, ERRORS + number, _value(values, features.neighbours + number))
+        put_input(machine, ERRORS + number, _value(values, neighbours + number))
     put_input(machine, SHIFT, min(max(shift, -_FARTHEST), _FARTHEST))
     put_input(machine, SCALE_OFFSET, scale_offset)
     put_input(machine, SHAPE, shape)

@@ -54,11 +54,12 @@ def refine(
     edges = np.concatenate([refiner.around, refiner.later])
     margin = int(np.abs(edges).max())
     padding = [(margin, margin), (margin, margin + _STRETCH)]
-    planes = np.pad(ranks, padding, "reflect"), np.pad(indices, padding)
-    places = (edges + margin) @ [planes[0].shape[1], 1]
-    around, later = np.split(places, [len(refiner.around)])
-    own, unit = margin * (planes[0].shape[1] + 1), refiner.unit
-    surround = _Surround(*planes, own, around, later, unit, usual_grade(unit))
+    padded, unit = np.pad(ranks, padding, "reflect"), refiner.unit
+    around, later = np.split((edges + margin) @ [padded.shape[1], 1], [len(refiner.around)])
+    own = margin * (padded.shape[1] + 1)
+    surround = _Surround(
+        padded, np.pad(indices, padding), own, around, later, unit, usual_grade(unit)
+    )
     network = pack_networks(refiner.networks)
     values = aligned_zeros(network.spans[-1, 1] * LANES, dtype=np.int32)
     _refine(network, surround, level_count, values, ranks, recorder)
@@ -99,10 +100,8 @@ def _store_inputs(surround: _Surround, at: int, values: np.ndarray) -> Lanes:
         low = _rise(ranks, at + around[2 * pair], own, reciprocal)
         store_pair(values, pair, low, _rise(ranks, at + around[2 * pair + 1], own, reciprocal))
     for pair in range(len(later) // 2):
-        low, high = (
-            _weighted_index(indices, at + later[2 * pair]),
-            _weighted_index(indices, at + later[2 * pair + 1]),
-        )
+        low = _weighted_index(indices, at + later[2 * pair])
+        high = _weighted_index(indices, at + later[2 * pair + 1])
         store_pair(values, len(around) // 2 + pair, low, high)
     index, pair = _weighted_index(indices, at + middle), (len(around) + len(later)) // 2
     grade = _every_other(indices, at + middle) >> 16 & ((1 << GRADE_BITS) - 1)

@@ -235,9 +235,9 @@ def _sweep(
             bin_width = base
             if corrects:
                 bin_width = gather(coder.quantiser.widths, base >> BAND_SHIFT)
-                outputs = corrected(
-                    corrector, features, values, plain, phase, log2(bin_width) - log2(spread)
-                )
+                edges = features.near, features.neighbours
+                coarseness = log2(bin_width) - log2(spread)
+                outputs = corrected(corrector, edges, values, plain, phase, coarseness)
             parameters = distribution(outputs, centre, spread, coder.levels)
             bins = parameters[0], base, base
             if coder.lossy:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lfgnn.codec.core.lanes import read_only
 from lfgnn.support.jit import bare_kernel
 
 BLOCK = 8
@@ -16,8 +17,8 @@ def block_shape(shape: tuple[int, ...]) -> tuple[int, int]:
 def sort_blocks(page: np.ndarray, parent: np.ndarray | None) -> np.ndarray:
     """Return the kind of each block of a C-contiguous page: uint8."""
     kinds = np.empty(block_shape(page.shape), np.uint8)
-    page = _frozen(page)
-    _sort_blocks(page, page if parent is None else _frozen(parent), parent is not None, kinds)
+    page = read_only(page)
+    _sort_blocks(page, page if parent is None else read_only(parent), parent is not None, kinds)
     return kinds
 
 
@@ -25,13 +26,6 @@ def spread(blocks: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Return each block's entry at each of its samples, C-contiguous."""
     rows = blocks.repeat(BLOCK, axis=1)[:, : shape[1]]
     return np.ascontiguousarray(rows.repeat(BLOCK, axis=0)[: shape[0]])
-
-
-def _frozen(page: np.ndarray) -> np.ndarray:
-    """Return a view that cannot be written, so that one compiled kernel serves every caller."""
-    view = page.view()
-    view.flags.writeable = False
-    return view
 
 
 @bare_kernel

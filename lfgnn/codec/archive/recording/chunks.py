@@ -16,7 +16,7 @@ from lfgnn.codec.archive.recording.references import PreparedPlan, ReferencePlan
 from lfgnn.codec.core import plain
 from lfgnn.codec.core.lanes import LANES
 from lfgnn.codec.core.levels import to_ranks, to_values
-from lfgnn.codec.core.tiled_decoder import DecodeTile, TiledDecoder, invalid_tile
+from lfgnn.codec.core.tiles import DecodeTile, TiledDecoder, invalid_tile
 from lfgnn.codec.engine import Sensor, Tables
 
 STORED, NEW_BUFFER, DEFLATED, SAME_BUFFER, KNOWN = range(5)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.archive.header import Header
-from lfgnn.codec.archive.header_tables import read_header, write_header
+from lfgnn.codec.archive.header import Header, read_header, write_header
 from lfgnn.codec.core.table_checks import checked, require
 from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Sensor, Tables

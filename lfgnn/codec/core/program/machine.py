@@ -4,20 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfgnn.codec.core.lanes import LANES, Lanes
+from lfgnn.codec.core.lanes import LANES, Lanes, times_pair
 from lfgnn.codec.core.program.steps import KNOTS, LARGEST, RESULTS, Kind, Program, Step
 from lfgnn.support.jit import bare_kernel, inlined, inner
-from lfgnn.support.simd import (
-    bit_length,
-    convert,
-    dot_pairs,
-    gather,
-    load,
-    reinterpret,
-    select,
-    splat,
-    store,
-)
+from lfgnn.support.simd import bit_length, convert, gather, load, reinterpret, select, splat, store
 
 _BLOCK = 4
 """This many sums are worked out together, two products to an instruction."""
@@ -122,11 +112,6 @@ def _word(array: np.ndarray, at: int) -> int:
     return load(array, at, 1)[0]
 
 
-@inlined
-def _times(pairs: Lanes, weights: int) -> Lanes:
-    return dot_pairs(pairs, reinterpret(splat(weights, LANES), np.int16))
-
-
 @inner
 def _many_sums(machine: Machine, step: np.ndarray) -> None:
     """A block's spare sums spill into registers that the next row or step then writes."""
@@ -145,10 +130,10 @@ def _many_sums(machine: Machine, step: np.ndarray) -> None:
             for pair in range(count >> 1):
                 at += _BLOCK
                 two = reinterpret(load(pairs, pair * LANES, LANES), np.int16)
-                a += _times(two, _word(numbers, at))
-                b += _times(two, _word(numbers, at + 1))
-                c += _times(two, _word(numbers, at + 2))
-                d += _times(two, _word(numbers, at + 3))
+                a += times_pair(two, _word(numbers, at))
+                b += times_pair(two, _word(numbers, at + 1))
+                c += times_pair(two, _word(numbers, at + 2))
+                d += times_pair(two, _word(numbers, at + 3))
             at += _BLOCK
             _put(registers, first, (a >> shift) + _word(numbers, biases), floor)
             _put(registers, first + LANES, (b >> shift) + _word(numbers, biases + 1), floor)

@@ -67,7 +67,7 @@ class ViewTrial(NamedTuple):
     ) -> Outcome:
         """Estimate the whole mosaic with `program`, from its base layer and the `chosen` views.
 
-        So many values are `captured`, roughly, for a program or else for a refiner.
+        It captures about `captured` values, for a program or else for a refiner.
         """
         corrector = Corrector.of(program, correction.INPUTS)
         base, strips = self._base(corrector, 0 if refine else captured)
@@ -85,10 +85,10 @@ class ViewTrial(NamedTuple):
 
         def code(rows: slice) -> Outcome:
             count = values[:, rows].size
-            own = self._capturing(corrector, -(-captured * count // self.samples.size), count)
+            own = _capturing(corrector, -(-captured * count // self.samples.size), count)
             views.code_strip(channel := Channel(sites=count), index, values, rows, own)
             errors = self._errors(true[:, rows], values[:, rows], index[:, rows] != EMPTY)
-            return self._outcome(channel, errors, *own.captures())
+            return _outcome(channel, errors, own.captures())
 
         strips = thread_map(code, views.strips, self.threads)
         return views.base(index, values), strips
@@ -101,29 +101,27 @@ class ViewTrial(NamedTuple):
         picture = views.picture(view, sites, base, self.parallax)
         true, present = gather_view(self.samples, sites).samples, picture.colours != EMPTY
         count = int(np.count_nonzero(present))
-        own = self._capturing(corrector, 0 if refine else captured, count)
+        own = _capturing(corrector, 0 if refine else captured, count)
         canvas = views.coder.code(picture, channel, true, own)
         errors = self._errors(true, canvas.samples, present)
         if not refine:
-            return self._outcome(channel, errors, *own.captures())
+            return _outcome(channel, errors, own.captures())
         refiner = Corrector.of(None, refining.INPUTS).capturing(captured, refining.CAPTURED, count)
         refining.refined(canvas, refiner)
         seen, places = refiner.captures()
-        return self._outcome(channel, errors, seen, errors.take(places))
+        return _outcome(channel, errors, (seen, errors.take(places)))
 
     def _errors(self, true: np.ndarray, decoded: np.ndarray, present: np.ndarray) -> np.ndarray:
         return (true - decoded.astype(float)) * present * 256 / (self.views.step or 256)
 
-    @staticmethod
-    def _capturing(corrector: Corrector, captured: int, count: int) -> Corrector:
-        return corrector.capturing(captured, correction.CAPTURED, count) if captured else corrector
 
-    @staticmethod
-    def _outcome(
-        channel: Channel, errors: np.ndarray, seen: np.ndarray, captured: np.ndarray
-    ) -> Outcome:
-        bits, squared = 8 * len(channel.written()), float(np.square(errors).sum())
-        return Outcome(bits, squared, seen.astype(np.int16), captured.copy())
+def _capturing(corrector: Corrector, count: int, values: int) -> Corrector:
+    return corrector.capturing(count, correction.CAPTURED, values) if count else corrector
+
+
+def _outcome(channel: Channel, errors: np.ndarray, captures: tuple[np.ndarray, ...]) -> Outcome:
+    bits, squared = 8 * len(channel.written()), float(np.square(errors).sum())
+    return Outcome(bits, squared, seen=captures[0].astype(np.int16), captured=captures[1].copy())
 
 
 def coded_values(tables: Tables, seen: np.ndarray, captured: np.ndarray) -> CodedValues:

@@ -7,9 +7,9 @@ from lfgnn.codec.engine import Sensor
 from lfgnn.codec.live.distributions import ESCAPE
 from lfgnn.codec.live.fit.filters import plain_filter
 from lfgnn.codec.live.header import LONGEST_PERIOD, MOST_REMEMBERED, Header
+from lfgnn.codec.live.planes import LANES
 from lfgnn.codec.live.prediction import CONTEXTS, DITHER_BITS
 from lfgnn.codec.live.quality import Quantiser, subsample
-from lfgnn.codec.live.shear import LANES
 
 PLAIN_MIX = np.array([0, 0.25, 0.75, 0, 0, 0])
 """The scale has these weights before any fit."""
@@ -64,13 +64,11 @@ def _percentiles(values: np.ndarray, *percents: int) -> list[int]:
 def _find_period(pixels: np.ndarray, longest: int) -> int:
     """Return how many pages back the most similar one lies, as where channels alternate."""
     best, least = 1, np.inf
-    for period in range(
-        1, min(longest, LONGEST_PERIOD, (len(pixels) + 1) // 2, len(pixels) - 1) + 1
-    ):
+    longest = min(longest, LONGEST_PERIOD, (len(pixels) + 1) // 2, len(pixels) - 1)
+    for period in range(1, longest + 1):
+        change = np.abs(pixels[period:] - pixels[:-period]).mean()
         # A longer period has more first pages, and younger means.
-        bits = np.log2(np.abs(pixels[period:] - pixels[:-period]).mean() + 0.1) + period / len(
-            pixels
-        )
+        bits = np.log2(change + 0.1) + period / len(pixels)
         if bits < least - 0.1:
             best, least = period, bits
     return best

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfgnn.codec.core.lanes import read_only
 from lfgnn.codec.core.wavefront import LAG
 from lfgnn.codec.live.distributions import ESCAPE
 from lfgnn.codec.live.header import Header
-from lfgnn.codec.live.passes import sweep_page
-from lfgnn.codec.live.planes import SAMPLE, Layout
+from lfgnn.codec.live.planes import LANES, SAMPLE, Layout
 from lfgnn.codec.live.prediction import CONTEXTS, Rule
 from lfgnn.codec.live.quality import Quantiser
 from lfgnn.codec.live.rans import TOKEN_BITS
-from lfgnn.codec.live.shear import LANES
 from lfgnn.codec.live.staging import Stage, stage_page
+from lfgnn.codec.live.sweep import sweep_page
 
 REACH = (256, 64)
 """The fit's taps must stay within so many lines and lanes."""
@@ -144,9 +144,7 @@ def _patches(samples: np.ndarray, period: int, depth: int) -> tuple[np.ndarray, 
     corners = ((0.5 + np.arange(8 * count + 24)[:, None] * _GOLDEN) % 1 * room).astype(int)
     corners = _by_cost(samples, corners & [-1, -2, -2], (depth, rows, columns), period, count)
     parts = [samples[page::period, y : y + rows, x : x + columns][:depth] for page, y, x in corners]
-    joined = np.concatenate(parts, axis=2)
-    joined.flags.writeable = False
-    return joined, columns
+    return read_only(np.concatenate(parts, axis=2)), columns
 
 
 def _by_cost(

@@ -50,7 +50,7 @@ class PlaneFitter:
         self._pictures = np.zeros((TERMS + 1, *picture), np.int32)
         self._shifted = np.zeros((TAPS + 1, *picture), np.int32)
         self._mask = np.zeros(picture, np.int32)
-        self._errors, self._site_weights = np.zeros((2, *picture))
+        self._errors, self._weights = np.zeros((2, *picture))
         self._batch = np.zeros((TERMS + 2, BATCH))
         self._taps = np.zeros(TAPS)
 
@@ -96,7 +96,7 @@ class PlaneFitter:
     def _fit_roughly(self, pictures: np.ndarray) -> None:
         """Set the taps and the sites' weights, from a fit of all terms to some of the sites."""
         stack = self._stack
-        np.divide(self._mask, stack.magnitudes[RUNNING] + 256, out=self._site_weights)
+        np.divide(self._mask, stack.magnitudes[RUNNING] + 256, out=self._weights)
         moments = self._moments(pictures, self._taps, stack.present[0].size // _ROUGH_SITES | 1)
         ridge = np.diag(1e-9 + 1e-7 * moments.diagonal()[:-1])
         weights = np.linalg.solve(moments[:-1, :-1] + ridge, moments[-1, :-1])
@@ -107,19 +107,23 @@ class PlaneFitter:
         self._weigh()
 
     def _weigh(self) -> float:
-        least, residuals = _LEAST_LOSSLESS if self._lossless else _LEAST_LOSSY, self._shifted[TAPS:]
-        state = self._errors, self._site_weights
-        return float(weigh_sites(self._stack, residuals, self._mask, self._taps, least, *state))
+        stack, residuals = self._stack, self._shifted[TAPS:]
+        least = _LEAST_LOSSLESS if self._lossless else _LEAST_LOSSY
+        return float(
+            weigh_sites(
+                stack, residuals, self._mask, self._taps, least, self._errors, self._weights
+            )
+        )
 
     def _moments(self, pictures: np.ndarray, taps: np.ndarray, stride: int = 1) -> np.ndarray:
         moments = np.zeros((len(pictures), len(pictures)))
-        sum_products(self._stack, pictures, taps, self._site_weights, stride, self._batch, moments)
+        sum_products(self._stack, pictures, taps, self._weights, stride, self._batch, moments)
         return moments
 
     def _tap_moments(self) -> np.ndarray:
         moments = self._moments(self._shifted, _NO_TAPS)
         if not self._lossless:
-            moments.flat[: -1 : TAPS + 2] += _NOISE * np.square(self._site_weights).sum()
+            moments.flat[: -1 : TAPS + 2] += _NOISE * np.square(self._weights).sum()
         return moments
 
     def _level(self, count: int, expected: int) -> int:

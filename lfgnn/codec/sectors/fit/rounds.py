@@ -14,13 +14,11 @@ from lfgnn.codec.core.program.corrector import Corrector
 from lfgnn.codec.core.program.steps import Program
 from lfgnn.codec.engine import Coded, Options, Sensor
 from lfgnn.codec.sectors.fit.base import base_picture
-from lfgnn.codec.sectors.fit.budget import USUAL_SECTORS, Budget
-from lfgnn.codec.sectors.fit.partition import halves, partition
+from lfgnn.codec.sectors.fit.partition import USUAL_SECTORS, Budget, halves, partition, table_bytes
 from lfgnn.codec.sectors.fit.scales import fit_networks, starting_networks
 from lfgnn.codec.sectors.fit.writing import Written, write_base, write_sector
 from lfgnn.codec.sectors.header import Header, read_header, write_header
 from lfgnn.codec.sectors.sectors import Footprints, Sector
-from lfgnn.codec.stream.packing import packed_size
 from lfgnn.support.parallel import thread_map
 
 _EXAMPLES = 150_000
@@ -107,9 +105,7 @@ class SectorEncoder:
         return size, out
 
     def _budget(self) -> Budget:
-        tables = write_header(self._header)
-        del tables["sectors"]  # The budget counts each sector's share of the header.
-        header = self._options.overhead + packed_size(tables)
+        header = self._options.overhead + table_bytes(write_header(self._header))
         lenslets, base = math.prod(self._header.footprints.count), len(self._base_written.chunk)
         sizes = [len(written.chunk) for written in self._written.values()]
         return Budget(self._samples.size, lenslets, header, base, sizes)

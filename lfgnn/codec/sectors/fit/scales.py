@@ -5,10 +5,7 @@ import numpy as np
 from lfgnn.codec.core.dense_layers import Networks
 from lfgnn.codec.fit.learner import MEAN, Examples, Learner, Schedule
 from lfgnn.codec.fit.losses import bin_ends
-from lfgnn.codec.fit.weights import (
-    nearest_networks,
-    random_layers,
-)
+from lfgnn.codec.fit.weights import nearest_networks, random_layers
 from lfgnn.codec.sectors.filters import magnitude_at
 from lfgnn.codec.sectors.numbers import upper_edge
 from lfgnn.codec.sectors.planes import INDEX, KIND

@@ -101,10 +101,8 @@ def _write_planes(
             coder.write(plane, parameters, targets, NO_RECORDER)
             continue
         sites = np.flatnonzero(coder.stack.present[plane])[plane % spacing :: spacing]
-        rows, records = (
-            np.full(true.shape, -1, np.int32),
-            np.empty((len(sites), KIND + 1), np.int32),
-        )
+        records = np.empty((len(sites), KIND + 1), np.int32)
+        rows = np.full(true.shape, -1, np.int32)
         rows.flat[sites] = np.arange(len(sites))
         coder.write(plane, parameters, targets, Recorder(rows, records))
         examples.append(examples_of(records, parameters[LEVEL], lossless))

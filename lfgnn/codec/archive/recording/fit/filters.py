@@ -22,11 +22,7 @@ from lfgnn.codec.core.levels import rank_table, root_table
 from lfgnn.codec.core.tiles import Tiling
 from lfgnn.codec.engine import Sensor
 from lfgnn.codec.fit.least_squares import fit_taps
-from lfgnn.codec.fit.weights import (
-    nearest_networks,
-    random_layers,
-    round_taps,
-)
+from lfgnn.codec.fit.weights import nearest_networks, random_layers, round_taps
 
 _STAGE_OF_AGE = np.array([stage_of(max(age, 1)) for age in range(MOST_PAGES + 1)])
 _TEST_SITES = 8000
