@@ -9,6 +9,7 @@ psnr: null         # a target in dB, met within 0.1
 bps: null          # a target in bits a sample, met within 2 %
 
 effort: default    # live, fast, default or max: time against size
+quantiser: null    # of dglt, intra_dglt and intra_lglt: scaled, the default, or uniform as in the paper
 domain: sensor     # or display: devignette, balance and gamma-map to 8 bits first, which is lossy
 white: null        # a white image, or a folder or calibration archive to find one in
 grid: null         # a grid file; by default the grid is calibrated

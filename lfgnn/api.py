@@ -64,6 +64,7 @@ def encode(
     grid: PathLike | Grid | None = None,
     model: "PathLike | Model | torch.nn.Module | None" = None,
     exact: bool = False,
+    quantiser: str | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> bytes:
@@ -82,6 +83,7 @@ def encode(
         grid: the lenslet grid, or its file. By default it is calibrated.
         model: a `model.pt`, or a torch module to export. By default, the one that ships.
         exact: the file that `frame` was read from must come back byte for byte.
+        quantiser: `scaled`, or `uniform` as the paper has it. For the paper's three codecs only.
         threads: by default, one for each core.
         progress: called with the units of work that are done, and their total.
     """
@@ -105,6 +107,7 @@ def encode(
         grid=grid,
         model=_exported(model, codec),
         exact=exact,
+        quantiser=quantiser,
     )
     return encode_frame(frame, settings, threads, progress).data
 

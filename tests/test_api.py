@@ -100,11 +100,21 @@ def test_wrong_settings_are_refused(keys, message, small_capture):
         lfgnn.encode(small_capture.frame, **keys)
 
 
-def test_a_model_brings_its_own_codec_name(small_capture):
-    model = Model("mine", shipped_model("intra_lglt").tables)
-    reader = lfgnn.open(lfgnn.encode(small_capture.frame, model=model, grid=small_capture.grid))
-    assert reader.codec == "mine"
+@pytest.mark.parametrize("name", ["mine", "archive", "layered"])
+@pytest.mark.parametrize(("codec", "engine"), [("intra_lglt", "lifting"), ("archive", "archive")])
+def test_a_model_brings_its_name_and_its_engine(small_capture, name, codec, engine):
+    model, grid = Model(name, shipped_model(codec).tables), small_capture.grid
+    reader = lfgnn.open(lfgnn.encode(small_capture.frame, model=model, grid=grid, effort="fast"))
+    assert (reader.codec, reader.frame_track.group(0).engine.name) == (name, engine)
     assert np.array_equal(reader.frame().samples, small_capture.frame.samples)
+
+
+def test_a_layered_model_says_once_that_it_leaves_the_engine_of_mono_frames(small_capture, caplog):
+    model, samples = Model("mine", shipped_model("layered").tables), small_capture.frame.samples
+    lfgnn.encode(small_capture.frame, model=model, grid=small_capture.grid)
+    assert "mono frames" not in caplog.text
+    lfgnn.encode(lfgnn.Frame(np.stack([samples] * 2), 10), model=model, grid=small_capture.grid)
+    assert caplog.text.count("mono frames") == 1
 
 
 def test_a_frame_with_no_grid_falls_back_to_archive_with_a_warning(caplog):

@@ -52,6 +52,8 @@ class Options:
     noise: float | None = None
     step: float | None = None
     """It is the quantiser's step, in sample values."""
+    uniform: bool = False
+    """Whether all of a transform's coefficients take that same step."""
     fitted: Tables | None = None
     """These are the tables of the same samples at another step, whose fit is used as it is."""
     previous: Tables | None = None

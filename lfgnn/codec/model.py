@@ -19,6 +19,8 @@ from lfgnn.codec.core.table_checks import Tables
 from lfgnn.errors import InputError, StreamError, UsageError
 
 VERSION = 1
+QUANTISERS = ("scaled", "uniform")
+"""A coefficient's step is divided by the norm of its synthesis vector, or all have one step."""
 ESTIMATE = "estimate"
 """The table that marks a model whose network could not be exported."""
 _RECORD = "tables.npz"
@@ -31,6 +33,20 @@ class Model:
 
     codec: str
     tables: Tables
+
+    @property
+    def engine(self) -> str:
+        """Name the engine that runs these tables, whatever the codec is called."""
+        if self.tables.keys() & {"base_step", f"sector_{TABLE}"}:
+            return "layered"
+        return "lifting" if "levels" in self.tables else "archive"
+
+    @property
+    def quantiser(self) -> str | None:
+        """Name the model's own among `QUANTISERS`, if it is one of the paper's kind."""
+        if "levels" not in self.tables or "weights0" in self.tables:
+            return None
+        return "scaled" if "band_steps" in self.tables else "uniform"
 
     def equals(self, other: "Model") -> bool:
         """Return whether both code alike."""

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from lfgnn.codec.engine import Engine, Tables
-from lfgnn.codec.model import shipped_model
+from lfgnn.codec.model import Model, shipped_model
 
 DEFAULT_CODEC = "archive"
 
@@ -59,13 +59,12 @@ def nearest_shipped(tables: Tables) -> str:
     return min(codec_names(), key=lambda name: len(shipped_model(name).tables.keys() ^ tables))
 
 
-def engine_of(codec: str, effort: str = "default", recording: bool = False) -> Engine:
-    """Every codec but `archive` and `layered`, a researcher's own too, is the lifting engine's.
-
-    `recording` says that there are several pages.
-    """
-    if codec == DEFAULT_CODEC and effort == "live":
+def engine_of(codec: str | Model, effort: str = "default", recording: bool = False) -> Engine:
+    """Return the engine of a shipped codec or of a model. A `recording` has several pages."""
+    if isinstance(codec, Model):
+        engine = ENGINES[codec.engine]
+    else:
+        engine = {DEFAULT_CODEC: _ARCHIVE, "layered": _LAYERED}.get(codec, _LIFTING)
+    if engine is _ARCHIVE and effort == "live":
         return _LIVE
-    if codec == DEFAULT_CODEC and recording:
-        return _RECORDING
-    return {DEFAULT_CODEC: _ARCHIVE, "layered": _LAYERED}.get(codec, _LIFTING)
+    return _RECORDING if engine is _ARCHIVE and recording else engine

@@ -14,7 +14,6 @@ from lfgnn.codec.pipeline.proof import has_sidecars, verify_stream
 from lfgnn.codec.pipeline.provenance import file_hash, open_original
 from lfgnn.codec.pipeline.restoring import copy_time
 from lfgnn.codec.pipeline.settings import Settings
-from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.codec.stream.header import Header
 from lfgnn.codec.stream.labels import CutOffError
 from lfgnn.codec.stream.layout import SUFFIX, is_stream
@@ -149,10 +148,9 @@ class Encode:
         return made_with and f"made with {made_with}; overwrite=true encodes it again"
 
     def _has_settings(self, header: Header) -> bool:
-        settings = self.settings
-        codec = settings.codec_name if header.frame.lattice else DEFAULT_CODEC
-        asked = codec, settings.quality, settings.domain
-        return (header.codec, header.quality, header.frame.domain) == asked
+        settings = self.settings.on(header.frame.lattice)
+        asked = settings.codec_name, settings.quality, settings.domain, settings.is_uniform
+        return (header.codec, header.quality, header.frame.domain, bool(header.quantiser)) == asked
 
     def _is_outdone(self, reader: Reader) -> bool:
         """Tell whether a lossless stream of this same file keeps less of it than this run would."""

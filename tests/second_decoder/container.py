@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 PAGE = Path(__file__).parents[2] / "docs" / "format.md"
-LABELS = {1: struct.Struct("<8sHIIII"), 2: struct.Struct("<8sHIIIQQI")}
+LABELS = {1: struct.Struct("<8sHIIII"), **dict.fromkeys((2, 3), struct.Struct("<8sHIIIQQI"))}
 
 
 def read_stream(data):

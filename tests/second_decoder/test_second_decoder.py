@@ -82,6 +82,12 @@ def test_the_two_decoders_agree(codec, camera, qp):
     assert min(page.lattice.rows, page.lattice.columns) > 16
 
 
+@pytest.mark.parametrize("codec", CODECS[:3])
+def test_they_agree_on_the_uniform_quantiser(codec):
+    stream = encode("hex", codec, 16, quantiser="uniform")
+    assert "band_steps" not in check_views(stream, lambda views: [(1, -1)]).tables
+
+
 def test_they_agree_on_a_base_layer_of_two_strips():
     page = check_views(encode("tall", "layered", 22), lambda views: views[:1])
     assert page.lattice.rows > 112

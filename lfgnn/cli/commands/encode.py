@@ -36,6 +36,7 @@ class Keys(Carrying):
     black: int | None = None
     dark: Path | None = None
     exact: bool = False
+    quantiser: str | None = None
     model: Path | None
     verify: bool | None
 

@@ -90,6 +90,7 @@ def _rows(facts: dict[str, Any]) -> dict[str, str]:
     others = f", and {facts['other_pages']} other pages" if facts["other_pages"] else ""
     stored = ", stored as it is" if facts["stored"] else ""
     quality = ", ".join(f"{key}={value:g}" for key, value in facts["quality"].items())
+    quality += f", quantiser={facts['quantiser']}" if facts["quantiser"] else ""
     return rows | {
         "format": f"lfg stream, version {facts['version']}",
         "frame": rows["frame"] + others,

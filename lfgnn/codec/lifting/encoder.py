@@ -78,10 +78,12 @@ def encode(
 
 def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded:
     """Code one group, as `Engine.encode` does. A mono frame takes the better shipped model."""
-    model, improve = options.model or shipped_model(options.codec), None
-    other = model if options.model else shipped_model(options.codec, "microscope")
-    if sensor.bayer == "none" and other is not model:
+    first, improve = options.model or shipped_model(options.codec), None
+    other = first if options.model else shipped_model(options.codec, "microscope")
+    model = _with_quantiser(first, options.uniform)
+    if sensor.bayer == "none" and other is not first:
         ranks = ranked(np.ascontiguousarray(samples, np.uint16), options.step)
+        other = _with_quantiser(other, options.uniform)
         model = min(model, other, key=lambda tried: _trial_cost(ranks, sensor, tried))
     if options.effort == "max" and "weights0" in model.tables:
         improve = functools.partial(_fitted_programs, options)
@@ -89,6 +91,16 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
             model = Model(model.codec, model.tables | {"trellis": _LONG_TRELLIS})
     step, threads, progress = options.step, options.threads, options.progress
     return encode(samples, sensor, model, step, threads, progress, improve=improve)
+
+
+def _with_quantiser(model: Model, uniform: bool) -> Model:
+    """Take `band_steps` away for the uniform quantiser, or give plain ones to a model with none."""
+    tables = dict(model.tables)
+    if uniform:
+        tables.pop("band_steps", None)
+    elif model.quantiser == "uniform":
+        tables["band_steps"] = np.full((3, int(tables["levels"]) + 1), 256, np.int16)
+    return Model(model.codec, tables)
 
 
 def _fitted_programs(options: Options, trial: ViewTrial, tables: Tables) -> Tables:

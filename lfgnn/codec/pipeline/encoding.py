@@ -13,7 +13,7 @@ from lfgnn.codec.pipeline.provenance import Original, original_of
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.pipeline.tracks import GROUP_SAMPLES
-from lfgnn.codec.registry import DEFAULT_CODEC, engine_of
+from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.frame import Frame, check_frame
 from lfgnn.support.parallel import Progress
@@ -58,15 +58,16 @@ def encode_to(
         raise UsageError("exact=True needs a frame from lfgnn.read whose samples are unchanged")
     prepared = prepare(original, settings)
     passes = Passes(prepared, threads, progress)
+    settings = settings.on(prepared.lattice)
     if not settings.quality:
-        return _lossless(out, passes, prepared.original, prepared.codec, settings.exact)
+        return _lossless(out, passes, prepared.original, settings)
     aim = settings.aim(prepared.original.parts.stacks[0].bits)
     if not isinstance(aim, Target):
         return passes.code(out, aim)
     if prepared.samples > GROUP_SAMPLES // 2:
         written = passes.code(out, aim)
     else:
-        written = _search(passes, aim, engine_of(prepared.codec, settings.effort), settings.effort)
+        written = _search(passes, aim, settings.engine, settings.effort)
         out.write(written.data)
     if not aim.is_kept(written) and aim.key == "bps":
         raise InputError(f"bps={aim.value} is out of reach; the least is {written.bps:.4g} bps")
@@ -74,16 +75,14 @@ def encode_to(
     return written
 
 
-def _lossless(
-    out: BinaryIO, passes: Passes, original: Original, codec: str, exact: bool
-) -> Written:
+def _lossless(out: BinaryIO, passes: Passes, original: Original, settings: Settings) -> Written:
     """Coded, unless the file must be stored to come back exactly or to take no more room."""
     parts, size = original.parts, original.size
     if size is None or original.edited:
         return passes.code(out, None)
     size += original.sidecars
-    must_store, limit = exact and not parts.exact, size * _SLACK_SHARE + _SLACK_BYTES
-    may_store = codec == DEFAULT_CODEC
+    must_store, limit = settings.exact and not parts.exact, size * _SLACK_SHARE + _SLACK_BYTES
+    may_store = not settings.engine.by_views
     if may_store and must_store:
         _log.info("its samples are compressed, so exact=true stores the file as it is")
         return passes.store(out)
@@ -101,7 +100,9 @@ def _lossless(
     if written.size > limit:
         _log.warning(
             "codec=%s takes %.1f %% of the source's size; codec=%s is never larger than it",
-            *(codec, share, DEFAULT_CODEC),
+            settings.codec_name,
+            share,
+            DEFAULT_CODEC,
         )
     return written
 

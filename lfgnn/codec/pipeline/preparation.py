@@ -8,7 +8,7 @@ import numpy as np
 
 from lfgnn.codec.pipeline.provenance import Original, bare_parts
 from lfgnn.codec.pipeline.settings import Settings
-from lfgnn.codec.registry import DEFAULT_CODEC, engine_of
+from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.codec.stream.header import Header, Origin, Track, is_valid_lattice
 from lfgnn.errors import InputError
 from lfgnn.io.frame import Frame
@@ -61,6 +61,7 @@ class Prepared:
             shading=self.shading,
             effort=self.settings.effort,
             model=self.settings.model_id,
+            quantiser="uniform" if self.settings.on(self.lattice).is_uniform else None,
         )
 
 
@@ -76,7 +77,7 @@ def prepare(original: Original, settings: Settings) -> Prepared:
     if settings.domain == "display" and frame.domain != "display":
         original = Original(bare_parts(_displayed(stacks[0], grid if lattice else None, white)))
         return Prepared(original, codec, settings, grid, lattice, None)
-    if grid and lattice and frame.domain == "sensor" and (white or engine_of(codec).by_views):
+    if grid and lattice and frame.domain == "sensor" and (white or settings.engine.by_views):
         # A renderer that has neither the white image nor the other views needs these.
         stacks[0], shading = _with_tone(stacks[0], frame, grid, white)
         if settings.quality and white is None and frame.bayer == "none":

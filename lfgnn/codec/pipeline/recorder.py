@@ -17,7 +17,6 @@ from lfgnn.codec.pipeline.provenance import Original, bare_parts
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.pipeline.tracks import GROUP_SAMPLES, TrackCoder, group_pages
-from lfgnn.codec.registry import engine_of
 from lfgnn.codec.stream.header import NO_FORMAT, Header, Origin
 from lfgnn.codec.stream.writer import SegmentWriter
 from lfgnn.errors import InputError, UsageError
@@ -164,7 +163,7 @@ class Writer:
 
     def _group_pages(self, first: Frame) -> int:
         """Two groups are in memory here, so each is half of what a file's may be."""
-        engine = engine_of(self._settings.codec_name, self._settings.effort, recording=True)
+        engine = self._settings.engine_for(recording=True)
         return group_pages(engine, first.shape, GROUP_SAMPLES // 2)
 
     def _hand_over(self, last: bool = False) -> None:

@@ -4,11 +4,11 @@ import hashlib
 import math
 import numbers
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from lfgnn.codec.engine import Engine, quantiser_step
-from lfgnn.codec.model import ESTIMATE, Model, load_model
+from lfgnn.codec.model import ESTIMATE, QUANTISERS, Model, load_model, shipped_model
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.registry import DEFAULT_CODEC, codec_names, engine_of
 from lfgnn.codec.stream.header import DOMAINS, WORD
@@ -16,6 +16,7 @@ from lfgnn.codec.stream.packing import to_plain
 from lfgnn.errors import UsageError
 from lfgnn.io.frame import Frame
 from lfgnn.optics.geometry.grid import Grid
+from lfgnn.optics.geometry.lattice import Lattice
 from lfgnn.support.spelling import check_choice
 
 EFFORTS = ("live", "fast", "default", "max")
@@ -45,6 +46,7 @@ class Settings:
     grid: PathLike | Grid | None = None
     model: PathLike | Model | None = None
     exact: bool = False
+    quantiser: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("effort", self.effort, EFFORTS)
@@ -55,6 +57,13 @@ class Settings:
         for key in given:
             _check_range(key, getattr(self, key))
         self._check_codec()
+        if self.quantiser is not None:
+            check_choice("quantiser", self.quantiser, QUANTISERS)
+            if (self.own_model or shipped_model(self.codec_name)).quantiser is None:
+                raise UsageError(
+                    "quantiser= needs dglt, intra_dglt or intra_lglt, or a model like theirs; "
+                    f"{self.codec_name} has a quantiser of its own"
+                )
         bounded = self.quality.keys() & {"max_error", "noise"}
         if bounded and not self.engine.bounds_errors:
             raise UsageError(
@@ -65,7 +74,7 @@ class Settings:
         if self.exact and (self.quality or self.domain == "display"):
             lossy = f"{given[0]}=" if self.quality else "domain=display"
             raise UsageError(f"exact=true and {lossy} conflict; only lossless coding can be exact")
-        if self.effort == "live" and self.own_model and self.codec_name == DEFAULT_CODEC:
+        if self.effort == "live" and self.own_model and not self.engine.by_views:
             raise UsageError("effort=live and model= conflict; that loop has no network")
 
     @property
@@ -91,7 +100,23 @@ class Settings:
     @property
     def engine(self) -> Engine:
         """The engine that runs the codec."""
-        return engine_of(self.codec_name, self.effort)
+        return self.engine_for(recording=False)
+
+    def engine_for(self, recording: bool) -> Engine:
+        """Return the engine that runs the codec on one page, or on a `recording` of several."""
+        return engine_of(self.own_model or self.codec_name, self.effort, recording)
+
+    def on(self, lattice: Lattice | None) -> "Settings":
+        """Return these settings, with the default codec if theirs needs the missing lattice."""
+        if lattice is None and self.engine.by_views:
+            return replace(self, codec=None, model=None, quantiser=None)
+        return self
+
+    @property
+    def is_uniform(self) -> bool:
+        """Tell whether coding is lossy, with one step for all coefficients."""
+        quantiser = self.quantiser or (self.own_model and self.own_model.quantiser)
+        return quantiser == "uniform" and bool(self.quality)
 
     @cached_property
     def own_model(self) -> Model | None:

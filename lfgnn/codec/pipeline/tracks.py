@@ -11,7 +11,6 @@ import numpy as np
 from lfgnn.codec.engine import Engine, Options, Tables
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.pipeline.targets import Target
-from lfgnn.codec.registry import DEFAULT_CODEC, engine_of
 from lfgnn.codec.stream.header import SamplesHash, Track
 from lfgnn.codec.stream.packing import pack
 from lfgnn.codec.stream.segment import MAX_GROUP_PAGES, Group
@@ -75,12 +74,9 @@ class TrackCoder:
         threads: int | None,
         fits: dict[int, Tables] | None = None,
     ) -> None:
-        self._track, self._settings, self._writer = track, settings, writer
+        self._track, self._settings, self._writer = track, settings.on(track.lattice), writer
         self._threads, self._fits = threads, fits
-        fitting = track.lattice or not settings.engine.by_views
-        self._codec = settings.codec_name if fitting else DEFAULT_CODEC
-        recording = track.pages > 1 or writer.header.growing
-        self._engine = engine_of(self._codec, settings.effort, recording)
+        self._engine = self._settings.engine_for(track.pages > 1 or writer.header.growing)
         self._hash, self._chunks, self.pages = SamplesHash(), 0, 0
         self._previous: tuple[Tables, float | None] | None = None
         self.tally = Tally(track.bits)
@@ -132,12 +128,13 @@ class TrackCoder:
     ) -> _Trial:
         settings, engine, after = self._settings, self._engine, SamplesHash(self._hash)
         options = Options(
-            codec=self._codec,
-            model=settings.own_model if self._codec == settings.codec_name else None,
+            codec=settings.codec_name,
+            model=settings.own_model,
             effort=settings.effort,
             max_error=int(settings.max_error) if settings.max_error else None,
             noise=settings.noise,
             step=step,
+            uniform=settings.is_uniform,
             fitted=fitted,
             previous=self._previous[0] if self._previous else None,
             first_page=self.pages,

@@ -1,5 +1,6 @@
 """The encoder chooses how to code a mosaic: losslessly or not, and with a program or without."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +30,15 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
 
     A user's model is the fallback's, unless it holds a program for this engine.
     """
-    if not suits(sensor) or (options.model and PROGRAM_IN_MODEL not in options.model.tables):
+    if not suits(sensor):
+        return None
+    if options.model and PROGRAM_IN_MODEL not in options.model.tables:
+        if options.previous is None and options.fitted is None:
+            logging.getLogger(__name__).warning(
+                "the model holds nothing for the engine that codec=layered has for mono frames, so "
+                "the lifting engine codes this one, which may take far more bytes; leave model= "
+                "out to use the other, or add a network to the model"
+            )
         return None
     # The matrices are small: BLAS's own threads would only get in the way of ours.
     with one_blas_thread():

@@ -109,6 +109,8 @@ class Header:
     """The effort that was asked for. Older streams do not say."""
     model: str | None = None
     """`Settings.model_id`, if the user's own model was given."""
+    quantiser: str | None = None
+    """This is `uniform` if the lifting engine used that one, which needs version 3."""
 
     @property
     def tracks(self) -> tuple[Track, ...]:
@@ -181,6 +183,7 @@ def from_document(document: dict[str, Any]) -> Header:
             shading=check.array(document["shading"]) if "shading" in document else None,
             effort=check.word(document["effort"]) if "effort" in document else None,
             model=check.word(document["model"]) if "model" in document else None,
+            quantiser=check.word(document["quantiser"]) if "quantiser" in document else None,
         )
         check.require(header.coded or header.source.stored)
     return header

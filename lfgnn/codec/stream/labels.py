@@ -9,9 +9,10 @@ from lfgnn.codec.stream.file import StreamFile
 from lfgnn.errors import StreamError
 
 MAGIC = b"\x89LFG\r\n\x1a\n"
-VERSION = 2
+VERSION = 3
+"""This is the newest version. A stream has the oldest one, from 2 on, that can hold it."""
 CUT = "the stream is cut off"
-_FIELDS = {1: struct.Struct("<8sHIII"), 2: struct.Struct("<8sHIIIQQ")}
+_FIELDS = {1: struct.Struct("<8sHIII"), **dict.fromkeys((2, 3), struct.Struct("<8sHIIIQQ"))}
 LABEL_SIZE = _FIELDS[VERSION].size + 4
 _SCAN = 1 << 22
 

@@ -15,7 +15,6 @@ from lfgnn.codec.stream.labels import (
     CUT,
     LABEL_SIZE,
     MAGIC,
-    VERSION,
     CutOffError,
     Label,
     label_at,
@@ -50,8 +49,9 @@ def assemble(
         raise InputError("the frame's chunks are beyond a stream's limits; split it")
     checksums = [zlib.crc32(chunk) for chunk in chunks]
     index = {"sizes": np.array(sizes, np.uint32), "checksums": np.array(checksums, np.uint32)}
+    version = 3 if "quantiser" in document else 2
     if not followed and start + sum(sizes) < parity.LARGE_STREAM:
-        pieces = enclose(pack(document | index), chunks, start)
+        pieces = enclose(pack(document | index), chunks, start, version=version)
         if start + sum(map(len, pieces)) < parity.LARGE_STREAM:
             return pieces
     if joined := b"".join(chunks[number] for number in shared):
@@ -59,20 +59,22 @@ def assemble(
         index["parity"] = np.frombuffer(parity.parity(joined, min(len(joined), _STRIPE)), np.uint8)
     header = pack(document | index)
     if sum(sizes) >= parity.SECTOR or (followed and not document.get("blocks")):
-        return enclose(header, chunks, start, _STRIPE)
+        return enclose(header, chunks, start, _STRIPE, version)
     # One sector can reach both the header and its parity, and more than these chunks is at stake.
     # If the parity is a whole copy, and longer than a sector, they never lose the same byte.
     header = _EMPTY_BLOCK * -((len(header) - _STRIPE) // len(_EMPTY_BLOCK)) + header
-    return enclose(header, chunks, start, len(header))
+    return enclose(header, chunks, start, len(header), version)
 
 
-def enclose(header: bytes, chunks: Sequence[bytes], start: int = 0, stripe: int = 0) -> list[bytes]:
+def enclose(
+    header: bytes, chunks: Sequence[bytes], start: int = 0, stripe: int = 0, version: int = 2
+) -> list[bytes]:
     """A packed header and its chunks, between their labels. `stripe` sizes the header's parity."""
     payload = len(header) + sum(map(len, chunks))
     stripe = stripe or parity.stripe_for(512 if start + payload >= 128 << 10 else 128)
     stripe = min(len(header), max(stripe, -(-len(header) // parity.MAX_STRIPES)))
     size = payload + stripe + 2 * LABEL_SIZE
-    label = Label(VERSION, len(header), zlib.crc32(header), stripe, start, size).to_bytes()
+    label = Label(version, len(header), zlib.crc32(header), stripe, start, size).to_bytes()
     return [label, header, *chunks, parity.parity(header, stripe), label]
 
 

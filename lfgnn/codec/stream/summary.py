@@ -29,6 +29,7 @@ def summarise(reader: Reader) -> dict[str, Any]:
         "version": reader.directory.version,
         "codec": header.codec,
         "quality": header.quality,
+        "quantiser": header.quantiser,
         "lossless": lossless,
         "domain": track.domain,
         "restores": restores(header),

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from lfgnn import api
+from lfgnn.codec.engine import ViewDecoder
 from lfgnn.codec.model import Model, shipped_model
-from lfgnn.codec.registry import engine_of
+from lfgnn.codec.registry import codec_names
 from lfgnn.errors import UsageError
 from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.methods.method import NotRun, Outcome, timed
@@ -38,10 +39,19 @@ class OurCodec:
     kind: str = "ours"
     effort: str = "default"
     """Any other effort ends the name, as in `tuned_max`."""
+    quantiser: str | None = None
 
     @property
     def codec(self) -> str:
         return self.model.codec if self.model else self.name.removesuffix(f"_{self.effort}")
+
+    def with_quantiser(self, quantiser: str | None) -> "OurCodec":
+        """Return the codec with that quantiser, if it has the choice. Its label then says so."""
+        ships = self.codec in codec_names()
+        model = self.model or (shipped_model(self.codec) if ships else None)
+        if not (quantiser and model and model.quantiser):
+            return self
+        return dataclasses.replace(self, label=f"{self.label}, {quantiser}", quantiser=quantiser)
 
     def identity(self) -> str:
         try:
@@ -49,7 +59,7 @@ class OurCodec:
         except UsageError as error:
             raise NotRun(str(error)) from error
         arrays = (part for name in sorted(tables) for part in (name, np.asarray(tables[name])))
-        return digest(self.codec, self.effort, _source_digest(), *arrays)
+        return digest(self.codec, self.effort, str(self.quantiser), _source_digest(), *arrays)
 
     def code(self, scene: Scene, qp: float | None, threads: int) -> Outcome:
         encode = functools.partial(
@@ -59,6 +69,7 @@ class OurCodec:
             qp=qp,
             grid=scene.raster.grid,
             effort=self.effort,
+            quantiser=self.quantiser,
         )
         frame, state = scene.frame, (self.name, qp is None, scene.frame.bits)
         if state not in _warm:  # Imports and compiling stay out of the timings.
@@ -80,9 +91,9 @@ class OurCodec:
 def _needs(data: bytes, scene: Scene) -> tuple[list[int] | None, int | None]:
     """Count the other views that each view depends on. A base layer counts once."""
     with api.open(data) as reader:
-        if not engine_of(reader.codec).by_views:
-            return None, None
         decoder = cast("LiftingDecoder", reader.frame_track.decoder(0))
+    if not isinstance(decoder, ViewDecoder):
+        return None, None
 
     # A view's own chunk comes last, after the base layer's. It may hold other views too.
     needed = [decoder.chunks_for_view(view) for view in reader.views]

@@ -9,6 +9,7 @@ from torch_geometric.data import Data
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.lifting.layout import LEVEL_BITS, MIDDLE, OWN, SITES, UNKNOWN
+from lfgnn.codec.model import QUANTISERS
 from lfgnn.nn.arithmetic import Module, with_gradient_of
 from lfgnn.nn.exact.blocks import Memory, Surround
 from lfgnn.nn.exact.graphs import BlockGraph
@@ -71,7 +72,7 @@ class LiftingCodec(Module):
         quantiser: str = "scaled",
     ) -> None:
         super().__init__()
-        check_choice("quantiser", quantiser, ("scaled", "uniform"))
+        check_choice("quantiser", quantiser, QUANTISERS)
         self.predictor, self.graph, self.transform, self.rate = predictor, graph, transform, rate
         self.base_step, self.quantiser = base_step, quantiser
         self.integer_filters = False

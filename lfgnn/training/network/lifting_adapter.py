@@ -54,11 +54,11 @@ class LiftingAdapter(EngineAdapter):
 
     def __init__(self, tables: Tables, codec: str) -> None:
         super().__init__(tables)
-        self._codec = codec
+        self._model = Model(codec, tables)
         self.tails = -1 - tables["tail"][None] / 256
 
     def suits(self, mosaic: Mosaic) -> bool:
-        if self._codec == "layered" and suits_sectors(mosaic.sensor):
+        if self._model.engine == "layered" and suits_sectors(mosaic.sensor):
             return False
         varied = bool(mosaic.samples.min() < mosaic.samples.max())
         return varied and mosaic.sensor.lattice is not None
@@ -66,7 +66,7 @@ class LiftingAdapter(EngineAdapter):
     def capture(
         self, mosaic: Mosaic, step: float | None, program: Program | None, count: int
     ) -> TrialEncode:
-        samples, model = mosaic.samples, Model(self._codec, self.tables)
+        samples, model = mosaic.samples, self._model
         corrector = Corrector.of(program, inputs.INPUTS).capturing(
             count, inputs.CAPTURED, samples.size
         )

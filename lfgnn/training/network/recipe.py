@@ -11,7 +11,6 @@ from lfgnn.codec.core.program.steps import TABLE, write_program
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.model import ESTIMATE, Model
 from lfgnn.codec.pipeline.preparation import lattice_for
-from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.errors import InputError, UsageError
 from lfgnn.nn.export.tracing import ExportError
 from lfgnn.optics.geometry.grid import Grid
@@ -145,12 +144,11 @@ class NetworkRecipe(Recipe):
 
 def adapters_of(base: Model) -> list[EngineAdapter]:
     """Return an adapter for each engine that may run the model `base`."""
-    if base.codec == DEFAULT_CODEC:
+    if base.engine == "archive":
         return [ArchiveAdapter(base.tables)]
-    if base.codec == "layered":
-        return [SectorAdapter(base.tables), LiftingAdapter(base.tables, base.codec)]
     if "weights0" in base.tables:
-        return [LiftingAdapter(base.tables, base.codec)]
+        sectors = [SectorAdapter(base.tables)] if base.engine == "layered" else []
+        return [*sectors, LiftingAdapter(base.tables, base.codec)]
     raise UsageError(
         f"codec={base.codec} has no mean and scale for a network to correct; "
         "use tuned, layered or archive"
