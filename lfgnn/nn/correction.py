@@ -6,7 +6,10 @@ then, any network on that graph is causal.
 """
 
 import inspect
-from collections.abc import Sequence
+import logging
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -16,6 +19,10 @@ import torch
 from torch import Tensor
 
 from lfgnn.codec.core.program.steps import RESULTS
+from lfgnn.errors import UsageError
+from lfgnn.nn.export.refusals import failing_layer, layer_names
+
+_log = logging.getLogger(__name__)
 
 OUT_CHANNELS = 16
 """What the network gives at each node. A last linear layer makes the two results of node 0's."""
@@ -103,6 +110,53 @@ class Correction(torch.nn.Module):
         torch.nn.init.zeros_(self.head.bias)
         self.graph, self._takes = graph, _graph_arguments(network)
         self._batch: tuple[Any, dict[str, Tensor]] = (None, {})
+        self._norms = [part for part in network.modules() if _normalises_graphs(part)]
+        for part, name in layer_names(self).items():
+            if getattr(part, "cached", None) is True:
+                _log.info(
+                    "cached=True is turned off in %s, since each batch is another graph", name
+                )
+                part.cached = False  # type: ignore[assignment]
+
+    @torch.no_grad()
+    def fit_to_graph(self, inputs: Tensor) -> None:
+        """Run once, so that lazy layers find their sizes. Raise UsageError if the network fails.
+
+        A stock model hands on an optional `edge_attr` even to layers that cannot take it.
+        """
+        parameters = inspect.signature(self.network.forward).parameters
+        has_edge_dim = any(getattr(part, "edge_dim", None) for part in self.network.modules())
+        is_optional = "edge_attr" in self._takes and parameters["edge_attr"].default is None
+        training, takes = self.training, self._takes
+        failure = self.eval()._try(inputs)
+        if failure and is_optional and not has_edge_dim:
+            self._takes = takes - {"edge_attr"}
+            if self._try(inputs) is None:
+                _log.info("the network's layers have no edge_dim, so it gets no edge_attr")
+                failure = None
+        self.train(training)
+        if failure:
+            self._takes = takes
+            raise self._explained(failure) from failure
+
+    def _try(self, inputs: Tensor) -> Exception | None:
+        try:
+            self(inputs)
+        except Exception as error:
+            return error
+        return None
+
+    def _explained(self, error: Exception) -> UsageError:
+        features, layer = self.graph.marks.shape[1], failing_layer(self, error)
+        cause = " ".join(str(error).split())[:300]
+        if not cause and error.__traceback__:
+            cause = f"at `{traceback.extract_tb(error.__traceback__)[-1].line}`"
+        advice = f"; a layer that is given edge_attr needs edge_dim={features}"
+        return UsageError(
+            f"the network fails{f' in {layer}' if layer else ''} on a graph with "
+            f"{self.graph.in_channels} features a node and {features} an edge: "
+            f"{type(error).__name__}: {cause}{advice if 'edge_attr' in self._takes else ''}"
+        )
 
     def forward(self, inputs: Tensor) -> Tensor:
         graph = dict(self._batched(inputs))
@@ -110,7 +164,9 @@ class Correction(torch.nn.Module):
         features = torch.nn.functional.pad(inputs, (1, 0)).index_select(1, layout)
         x = torch.cat([features.view(len(marks), -1), marks], 1)
         edges = [graph["edge_index"]] * ("edge_index" in self._takes)
-        out = self.network(x, *edges, **{key: graph[key] for key in self._takes - {"edge_index"}})
+        named = {key: graph[key] for key in self._takes - {"edge_index"}}
+        with _graph_by_graph(self._norms, graph["batch"]):
+            out = self.network(x, *edges, **named)
         if not isinstance(out, Tensor) or out.shape != (len(x), OUT_CHANNELS):
             got = tuple(out.shape) if isinstance(out, Tensor) else type(out).__name__
             raise ValueError(
@@ -126,6 +182,7 @@ class Correction(torch.nn.Module):
         firsts = np.arange(count)[:, None] * len(graph.layout)
         indices = {
             "layout": graph.layout.reshape(-1) + 1,
+            "batch": np.arange(count).repeat(len(graph.layout)),
             "edge_index": (graph.edge_index[:, None] + firsts).reshape(2, -1),
         }
         numbers = {
@@ -146,5 +203,28 @@ class Correction(torch.nn.Module):
 def _graph_arguments(network: torch.nn.Module) -> set[str]:
     """Which of the graph's tensors `forward` takes. That of an MLP takes none."""
     _, *names = inspect.signature(network.forward).parameters or ["x"]
-    takes = {"edge_weight", "edge_attr"} & set(names)
+    takes = {"edge_weight", "edge_attr", "batch"} & set(names)
     return takes | {"edge_index"} if names and names[0] != "batch" else takes
+
+
+def _normalises_graphs(layer: torch.nn.Module) -> bool:
+    """Tell whether `layer` is one of torch-geometric's norms that take statistics over nodes."""
+    if not any(kind.__module__.startswith("torch_geometric.nn.norm") for kind in type(layer).mro()):
+        return False
+    return list(inspect.signature(layer.forward).parameters)[1:2] == ["batch"]
+
+
+@contextmanager
+def _graph_by_graph(norms: Sequence[torch.nn.Module], batch: Tensor) -> Iterator[None]:
+    """Give `batch` to the `norms` that get none, which would take all graphs for one."""
+
+    def add(_: torch.nn.Module, args: tuple[Any, ...], named: dict[str, Any]) -> Any:
+        given = args[1] if len(args) > 1 else named.get("batch")
+        if given is not None or not args or len(args[0]) != len(batch):
+            return None
+        return (args[0], batch, *args[2:]), {k: v for k, v in named.items() if k != "batch"}
+
+    with ExitStack() as hooks:
+        for norm in norms:
+            hooks.enter_context(norm.register_forward_pre_hook(add, with_kwargs=True))
+        yield

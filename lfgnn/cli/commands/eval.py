@@ -2,6 +2,7 @@
 
 import importlib.util
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -174,10 +175,10 @@ def _inputs(paths: list[Path], output: Path, white: Path | None) -> list[Input]:
             name = name.parent if name.parent.name else Path(source.resolve().name)
         if not (job.found and white and _is_within(source.absolute(), white, paths)):
             named[source] = name.as_posix(), job.found
-    names, modelled = [name for name, _ in named.values()], set(views.values())
+    counts, modelled = Counter(name for name, _ in named.values()), set(views.values())
     return [
         Input(
-            (name if names.count(name) == 1 else str(source)) + MODELLED * (source in modelled),
+            (name if counts[name] == 1 else str(source)) + MODELLED * (source in modelled),
             source.absolute(),
             found,
         )

@@ -150,7 +150,7 @@ def _recipe(keys: Keys) -> tuple[Any, dict[str, Any]]:
 
 
 def _network_recipe(keys: Keys) -> Any:
-    from lfgnn.nn.export.tracing import ExportError
+    from lfgnn.nn.export.refusals import ExportError
     from lfgnn.training.network.recipe import NetworkRecipe, NetworkSettings
 
     name = keys.codec["name"]

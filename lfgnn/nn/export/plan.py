@@ -1,7 +1,7 @@
-"""A program before its numbers are chosen: which cells each step reads, and where its weights are.
+"""A program before its numbers are chosen: what each step reads, and where its weights are.
 
-A tensor that varies is held as the numbers of its cells. So reshaping, slicing, concatenating and
-gathering only move those numbers about, and cost the program nothing.
+A tensor that varies is held as the numbers of its registers. So reshaping, slicing, concatenating
+and gathering only move those numbers about, and cost the program nothing.
 """
 
 from collections.abc import Callable
@@ -31,30 +31,32 @@ class FloatStep:
     curve: Callable[[Tensor], Tensor] | None = None
     is_layer: bool = False
     """A layer's weights are many and learned, so the room they take in a stream matters."""
+    is_comparison: bool = False
+    """Its curve steps between 0 and 1, and has no gradient."""
 
     @property
     def size(self) -> int:
-        """Count the cells that it appends."""
+        """Count the registers that it appends."""
         return len(self.operands) * self.width
 
 
 class Planner:
-    """Collects steps. Each method gives the numbers of the cells that it has added."""
+    """Collects steps. Each method gives the numbers of the registers that it has added."""
 
     def __init__(self, inputs: int) -> None:
-        self.inputs, self.steps, self._cells = inputs, list[FloatStep](), 1 + inputs
+        self.inputs, self.steps, self._registers = inputs, list[FloatStep](), 1 + inputs
 
     def add(self, step: FloatStep) -> Tensor:
-        """Append a step, and return its cells `[rows, width]`. Equal rows share their cells."""
+        """Append a step, and return its registers `[rows, width]`. Equal rows share theirs."""
         keys = step.operands if step.sets is None else np.column_stack([step.operands, step.sets])
         _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         kept = np.sort(first)
         rows = np.searchsorted(kept, first)[inverse.reshape(-1)]
         sets = None if step.sets is None else step.sets[kept]
         self.steps.append(replace(step, operands=step.operands[kept], sets=sets))
-        cells = self._cells + rows[:, None] * step.width + np.arange(step.width)
-        self._cells += self.steps[-1].size
-        return torch.from_numpy(cells)
+        registers = self._registers + rows[:, None] * step.width + np.arange(step.width)
+        self._registers += self.steps[-1].size
+        return torch.from_numpy(registers)
 
     def each(self, kind: Kind, operands: list[Tensor], **more: object) -> Tensor:
         """Add one result for each element of `operands`, which are broadcast together."""
@@ -65,10 +67,10 @@ class Planner:
         return self.add(step).reshape(stacked.shape[:-1])
 
     def pruned(self, results: Tensor) -> list[FloatStep]:
-        """Keep only what `results` depend on, with the cells numbered anew."""
-        needed = np.zeros(self._cells, bool)
+        """Keep only what `results` depend on, with the registers numbered anew."""
+        needed = np.zeros(self._registers, bool)
         needed[: 1 + self.inputs] = needed[results.numpy()] = True
-        kept, end = list[FloatStep](), self._cells
+        kept, end = list[FloatStep](), self._registers
         for step in reversed(self.steps):
             own = needed[end - step.size : end].reshape(-1, step.width)
             rows, columns = np.flatnonzero(own.any(1)), np.flatnonzero(own.any(0))

@@ -1,7 +1,7 @@
-"""Chooses how many fractional bits each cell has, and how far each step shifts its result.
+"""Chooses how many fractional bits each register has, and how far each step shifts its result.
 
-Cells get room for four times the largest value seen, and are clipped beyond it. Weights are then
-as fine as they can be while no sum of any cells can leave 32 bits.
+Registers get room for four times the largest value seen, and are clipped beyond it. Weights are
+then as fine as they can be while no sum of any registers can leave 32 bits.
 """
 
 import math
@@ -12,7 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from lfgnn.codec.core.program.steps import FRACTION, LARGEST, MOST_SHIFT, MOST_WEIGHT, Kind
 from lfgnn.nn.export.plan import FloatStep
-from lfgnn.nn.export.tracing import ExportError
+from lfgnn.nn.export.refusals import ExportError
 
 _HEADROOM = 4
 _CONSTANT_HEADROOM = 64
@@ -46,9 +46,12 @@ def choose_scales(
     groups, columns = _scale_groups(steps, inputs)
     bits = dict.fromkeys(groups, _FINEST)
     for step, group, size, own in zip(steps, groups[1:], largest, weights, strict=True):
-        size = max(size, 0 if own is None else np.abs(own[..., -1]).max())
+        size = max(size, step.is_comparison if own is None else np.abs(own[..., -1]).max())
         if not math.isfinite(size):
-            raise ExportError("the network cannot be exported: one of its values is not finite")
+            raise ExportError(
+                "the network cannot be exported: one of its values is not finite; add a small "
+                "number before a division, a logarithm or a root"
+            )
         room = LARGEST / (_HEADROOM if step.operands.size else _CONSTANT_HEADROOM)
         bits[group] = min(bits[group], math.floor(math.log2(room / (size + 1e-9))))
     bits[groups[0]] = bits[groups[-1]] = FRACTION
@@ -63,7 +66,10 @@ def choose_scales(
         if {group for group, _ in short} & {groups[0], groups[-1]}:
             break
         bits |= {group: scale.result + scale.shift for group, scale in short}
-    raise ExportError("the network cannot be exported: its weights are too large for 16 bits")
+    raise ExportError(
+        "the network cannot be exported: its weights are too large for 16 bits; lower "
+        "the learning rate, or normalise between layers"
+    )
 
 
 def _scale(step: FloatStep, operands: np.ndarray, result: int, weights: np.ndarray | None) -> Scale:
@@ -82,7 +88,7 @@ def _scale(step: FloatStep, operands: np.ndarray, result: int, weights: np.ndarr
 
 
 def _scale_groups(steps: list[FloatStep], inputs: int) -> tuple[list[int], list[list[int]]]:
-    """Group the cells that one weight or one comparison reads, since they must share a scale.
+    """Group the registers that one weight or one comparison reads, since they must share a scale.
 
     Return the group of the inputs and of each step, and that of each step's columns.
     """

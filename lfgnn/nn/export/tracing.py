@@ -2,16 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch.fx.experimental.proxy_tensor import make_fx
+from torch.fx.experimental.proxy_tensor import get_proxy_mode, make_fx
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from lfgnn.errors import UsageError
+from lfgnn.nn.export.decompositions import DECOMPOSITIONS
+from lfgnn.nn.export.refusals import (
+    ExportError,
+    failing_layer,
+    layer_names,
+    located,
+    refusal,
+    watching,
+)
 from lfgnn.nn.host import upload
 
-aten = torch.ops.aten
+LAYER = "layer"
+"""Under this key a node's `meta` names the innermost layer that made it."""
 State = dict[str, Tensor]
 """It holds a module's parameters and buffers, by name."""
 _SHAPED_LIKE = {"new_zeros", "new_ones", "new_full", "new_empty", "zeros_like", "ones_like"}
@@ -19,18 +30,17 @@ _SHAPED_LIKE |= {"full_like", "empty_like"}
 """These read only the shape of their argument."""
 
 
-class ExportError(UsageError):
-    """A network cannot become a program."""
-
-
-def refusal(operation: str, why: str = "has no integer form") -> ExportError:
-    """Return the error for one operation."""
-    return ExportError(f"the network cannot be exported: `{operation}` {why}")
-
-
 def state_of(module: torch.nn.Module) -> State:
-    """Return the module's own tensors, not copies."""
-    return dict(module.named_parameters()) | dict(module.named_buffers())
+    """Return the module's own tensors, not copies, under one name for each place that holds one.
+
+    A layer that is held under two names is one place. A weight that two layers share is two.
+    """
+    return {
+        name: tensor
+        for prefix, part in module.named_modules()
+        for members in (part.named_parameters, part.named_buffers)
+        for name, tensor in members(prefix, recurse=False, remove_duplicate=False)
+    }
 
 
 def name_of(node: fx.Node) -> str:
@@ -88,27 +98,64 @@ def trace(module: torch.nn.Module, example: Tensor) -> Trace:
     """Return the trace of `module(example)` in evaluation mode, on the CPU."""
     state = {name: value.detach().cpu() for name, value in state_of(module).items()}
 
-    def call(inputs: Tensor, *tensors: Tensor) -> Any:
-        return torch.func.functional_call(module, dict(zip(state, tensors, strict=True)), (inputs,))
+    layers, starts = layer_names(module), list[int]()
 
-    tracer = make_fx(
-        torch.func.functionalize(call), _DECOMPOSITIONS, _error_on_data_dependent_ops=False
-    )
+    def call(inputs: Tensor, *tensors: Tensor) -> Any:
+        swapped = dict(zip(state, tensors, strict=True))
+        return torch.func.functional_call(module, swapped, (inputs,), tie_weights=False)
+
+    def label(layer: torch.nn.Module, *_: Any) -> None:
+        _label_since(starts.pop(), layers[layer])
+
     training, given = module.training, (example.detach().cpu(), *state.values())
     try:
-        with torch.no_grad():
+        with torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
             module.eval()
-            traced = tracer(*given)
+            with watching(module, lambda *_: starts.append(len(_nodes_so_far())), label):
+                traced = _functional_graph(call, given)
+            # Some of torch's own layers work in place, below the level that was made functional.
+            if any(name_of(node).endswith("_") for node in traced.graph.nodes):
+                traced = _functional_graph(_Replay(traced).run, given)
             interpreter = fx.Interpreter(traced, garbage_collect_values=False)
             interpreter.run(*given)
-    except (RuntimeError, TypeError, NotImplementedError) as error:
-        cause = str(error).strip().splitlines()[0]
-        raise ExportError(
-            f"the network cannot be exported: torch cannot trace it: {cause}"
-        ) from error
+    except ExportError as error:
+        raise located(error, failing_layer(module, error)) from None
+    except Exception as error:
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
+        untraced = ExportError(
+            f"the network cannot be exported: torch cannot trace it: {cause}; keep to dense "
+            "torch tensors whose shapes do not depend on the data"
+        )
+        raise located(untraced, failing_layer(module, error)) from error
     finally:
         module.train(training)
     return _classified(traced.graph, interpreter.env, list(state))
+
+
+def _functional_graph(function: Callable[..., Any], given: Sequence[Tensor]) -> fx.GraphModule:
+    functional = torch.func.functionalize(lambda *tensors: function(*tensors))
+    return make_fx(functional, DECOMPOSITIONS, _error_on_data_dependent_ops=False)(*given)
+
+
+class _Replay(fx.Interpreter):
+    """Runs a trace while it is traced again, and hands its labels on."""
+
+    def run_node(self, n: fx.Node) -> Any:
+        start, result = len(_nodes_so_far()), super().run_node(n)
+        _label_since(start, n.meta.get(LAYER))
+        return result
+
+
+def _label_since(start: int, layer: str | None) -> None:
+    nodes = _nodes_so_far()
+    for node in islice(reversed(nodes), len(nodes) - start):
+        node.meta.setdefault(LAYER, layer)
+
+
+def _nodes_so_far() -> Any:
+    mode = get_proxy_mode()
+    assert mode is not None
+    return mode.tracer.graph.nodes
 
 
 def _classified(graph: fx.Graph, values: dict[fx.Node, Any], names: Sequence[str]) -> Trace:
@@ -116,7 +163,8 @@ def _classified(graph: fx.Graph, values: dict[fx.Node, Any], names: Sequence[str
     varying, learned = {source}, set(placeholders)
     for node in graph.nodes:
         if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
-            raise refusal(name_of(node), "is random, so a decoder could not repeat it")
+            why = "is random, so a decoder could not repeat it; use it only while `self.training`"
+            raise located(refusal(name_of(node), why), node.meta.get(LAYER))
         if name_of(node) in _SHAPED_LIKE:
             continue
         if not varying.isdisjoint(node.all_input_nodes):
@@ -124,62 +172,6 @@ def _classified(graph: fx.Graph, values: dict[fx.Node, Any], names: Sequence[str
         elif not learned.isdisjoint(node.all_input_nodes):
             learned.add(node)
         if node in varying and name_of(node) in ("_local_scalar_dense", "is_nonzero", "equal"):
-            raise refusal("item", "lets Python branch on the data, which a program cannot")
+            why = "lets Python branch on the data, which a program cannot; use torch.where"
+            raise located(refusal("item", why), node.meta.get(LAYER))
     return Trace(graph, values, varying, learned, dict(zip(placeholders, names, strict=True)))
-
-
-def _batch_norm(
-    x: Tensor,
-    weight: Tensor | None,
-    bias: Tensor | None,
-    mean: Tensor | None,
-    variance: Any,
-    *rest: Any,
-) -> tuple[Tensor, ...]:
-    if mean is None or (len(rest) == 3 and rest[0]):
-        raise refusal("batch_norm", "takes its statistics from the batch; track them instead")
-    gain = torch.rsqrt(variance + rest[-1]) * (1 if weight is None else weight)
-    offset, shape = (0 if bias is None else bias) - mean * gain, [-1] + [1] * (x.ndim - 2)
-    return x * gain.view(shape) + offset.view(shape), mean, variance
-
-
-def _layer_norm(
-    x: Tensor, shape: list[int], weight: Tensor | None, bias: Tensor | None, epsilon: float
-) -> tuple[Tensor, ...]:
-    dims = list(range(-len(shape), 0))
-    mean = _mean(x, dims, True)
-    inverse = torch.rsqrt(_mean((x - mean) * (x - mean), dims, True) + epsilon)
-    out = (x - mean) * inverse if weight is None else (x - mean) * inverse * weight
-    return out if bias is None else out + bias, mean, inverse
-
-
-def _mean(x: Tensor, dims: Any = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
-    total = x.sum(dims, keepdim)
-    return total * (total.numel() / x.numel())
-
-
-def _softmax(x: Tensor, dim: int, half_to_float: bool) -> Tensor:
-    raised = (x - x.amax(dim, True)).exp()
-    return raised / raised.sum(dim, True)
-
-
-def _norm(x: Tensor, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
-    return (x.abs() ** ord).sum(dim, keepdim) ** (1 / ord)
-
-
-_DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
-    aten.native_batch_norm.default: _batch_norm,
-    aten._native_batch_norm_legit.default: _batch_norm,
-    aten._native_batch_norm_legit_no_training.default: _batch_norm,
-    aten.native_layer_norm.default: _layer_norm,
-    aten.mean.dim: _mean,
-    aten._softmax.default: _softmax,
-    aten.linalg_vector_norm.default: _norm,
-    aten._prelu_kernel.default: lambda x, slope: x.relu() + slope * (x - x.relu()),
-    aten.bmm.default: lambda a, b: (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2),
-    aten.mv.default: lambda a, b: (a @ b.unsqueeze(-1)).squeeze(-1),
-    aten.lerp.Tensor: lambda a, b, share: a + share * (b - a),
-    aten.lerp.Scalar: lambda a, b, share: a + share * (b - a),
-    aten.addcmul.default: lambda a, b, c, value=1: a + value * b * c,
-    aten.glu.default: lambda x, dim=-1: x.chunk(2, dim)[0] * x.chunk(2, dim)[1].sigmoid(),
-}

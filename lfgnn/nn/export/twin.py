@@ -4,6 +4,8 @@ It shares no code with the kernel. In fixed point, rounding passes gradients str
 the last steps of training can run here. In float64 it then equals the kernel bit for bit.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,8 +14,9 @@ from lfgnn.codec.core.program import steps as format
 from lfgnn.codec.core.program.steps import FRACTION, KNOTS, LARGEST, RESULTS, Kind, Program, Step
 from lfgnn.nn.export.lowering import lower
 from lfgnn.nn.export.plan import FloatStep
+from lfgnn.nn.export.refusals import ExportError
 from lfgnn.nn.export.scales import Scale, choose_scales
-from lfgnn.nn.export.tracing import ConstantFolder, ExportError, state_of, trace
+from lfgnn.nn.export.tracing import ConstantFolder, state_of, trace
 from lfgnn.nn.host import upload
 
 
@@ -41,7 +44,7 @@ class Twin:
     def calibrate(self, inputs: Tensor) -> None:
         """Choose the scales, from the module's present weights and what it makes of `inputs`."""
         inputs = inputs.cpu()
-        largest = [float(cells.abs().max()) for cells in self._run(inputs, None)[1:]]
+        largest = [float(registers.abs().max()) for registers in self._run(inputs, None)[1:]]
         fold = self._folder(inputs)
         weights = [step.weights(fold).numpy() if step.weights else None for step in self._steps]
         self._scales = choose_scales(self._steps, self._inputs, largest, weights)
@@ -60,12 +63,12 @@ class Twin:
         return ConstantFolder(self._trace, state_of(self._module), like)
 
     def _run(self, inputs: Tensor, scales: list[Scale] | None) -> list[Tensor]:
-        """Return the inputs after a zero, and then each step's results: `[cells, count]` each."""
-        fold, cells = self._folder(inputs), [torch.nn.functional.pad(inputs, (1, 0)).T]
+        """Return a zero and the inputs, and then each step's results, as `[registers, count]`."""
+        fold, registers = self._folder(inputs), [torch.nn.functional.pad(inputs, (1, 0)).T]
         for number, (step, (sources, places)) in enumerate(
             zip(self._steps, self._routes, strict=True)
         ):
-            read = torch.cat([cells[source] for source in sources])
+            read = torch.cat([registers[source] for source in sources])
             x = read.index_select(0, upload(places, read))
             x = x.view(*step.operands.shape, len(inputs))
             results = (
@@ -73,8 +76,8 @@ class Twin:
                 if scales
                 else _float_step(step, x, fold)
             )
-            cells.append(results.reshape(step.size, -1))
-        return cells
+            registers.append(results.reshape(step.size, -1))
+        return registers
 
     def _check_size(self) -> None:
         steps = self._steps
@@ -98,7 +101,7 @@ class Twin:
 
 
 def _routes(steps: list[FloatStep], inputs: int) -> list[tuple[list[int], Tensor]]:
-    """List the earlier steps that each one reads, and its operands' places among their cells."""
+    """List the earlier steps that each one reads, and its operands' places in their results."""
     sizes = np.array([1 + inputs, *(step.size for step in steps)])
     owners, routes = np.repeat(np.arange(len(sizes)), sizes), []
     for step in steps:
@@ -114,7 +117,7 @@ def _float_step(step: FloatStep, x: Tensor, fold: ConstantFolder) -> Tensor:
         weights = _row_weights(step, step.weights(fold))
         return weights[..., :-1] @ x + weights[..., -1:]
     if step.curve:
-        return step.curve(x)
+        return step.curve(x).nan_to_num(0, math.inf, -math.inf)  # As in a branch that is not taken.
     if step.kind == Kind.PRODUCT:
         return x[:, 0] * x[:, 1]
     return x.amax(1) if step.kind == Kind.GREATEST else x.amin(1)
@@ -126,7 +129,9 @@ def _integer_step(step: FloatStep, x: Tensor, scale: Scale, fold: ConstantFolder
         weights = _row_weights(step, _quantised(step, scale, fold))
         results = _round(weights[..., :-1] @ x / 2**scale.shift) + weights[..., -1:]
     elif step.curve:
-        results = _interpolate(_quantised(step, scale, fold), x)
+        results = _interpolate(
+            _quantised(step, scale, fold), x.detach() if step.is_comparison else x
+        )
     else:
         results = _round(_float_step(step, x, fold) / 2**scale.shift)
     return results.clamp(-LARGEST, LARGEST)

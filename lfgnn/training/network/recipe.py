@@ -12,7 +12,7 @@ from lfgnn.codec.engine import Tables
 from lfgnn.codec.model import ESTIMATE, Model
 from lfgnn.codec.pipeline.preparation import lattice_for
 from lfgnn.errors import InputError, UsageError
-from lfgnn.nn.export.tracing import ExportError
+from lfgnn.nn.export.refusals import ExportError
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.geometry.lattice import ONE, Lattice
 from lfgnn.training.network.adapter import EngineAdapter

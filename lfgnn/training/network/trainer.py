@@ -12,7 +12,7 @@ from lfgnn.codec.core.program.steps import FRACTION, Program, read_program, writ
 from lfgnn.codec.engine import quantiser_step
 from lfgnn.errors import UsageError
 from lfgnn.nn.correction import OUT_CHANNELS, Correction
-from lfgnn.nn.export.tracing import ExportError
+from lfgnn.nn.export.refusals import ExportError, mixing_layer
 from lfgnn.nn.export.twin import Twin
 from lfgnn.training.network.adapter import EngineAdapter, TrialEncode
 from lfgnn.training.network.likelihood import corrected_cost
@@ -36,7 +36,7 @@ class NetworkTrainer:
         self._examples: list[Tensor] = []
         self._tails = torch.tensor(adapter.tails, dtype=torch.float32)
         self._twin: Twin | None = None
-        self._check_forward()
+        self.correction.fit_to_graph(self._random_inputs())
 
     def check_exportable(self) -> None:
         """Raise ExportError unless the network can become a program. It needs no examples."""
@@ -145,32 +145,26 @@ class NetworkTrainer:
         twin, training = Twin(self.correction, inputs), self.correction.training
         some = inputs[1 : 1 + _CHECKED]
         wanted, got = self.correction.eval()(some).cpu(), twin.in_floats(some).cpu()
+        agrees = torch.allclose(got, wanted, rtol=2e-3, atol=2e-3 * (0.1 + float(wanted.std())))
+        mixer = None if agrees else mixing_layer(self.correction, some)
         self.correction.train(training)
-        if not torch.allclose(got, wanted, rtol=2e-3, atol=2e-3 * (0.1 + float(wanted.std()))):
-            raise ExportError(
-                "the network cannot be exported: its forward does something that its trace does "
-                "not. It may mix nodes that no edge joins, keep state between calls, or compute "
-                "outside torch"
+        if agrees:
+            return twin
+        cause = "It may keep state between calls, compute outside torch, or give no finite numbers"
+        if mixer:
+            cause = (
+                f"{mixer} mixes nodes of different graphs, and a decoder has one graph at a time; "
+                "name `batch` in forward, and pool or normalise by that"
             )
-        return twin
+        raise ExportError(
+            "the network cannot be exported: its forward does something that its trace does "
+            f"not. {cause}"
+        )
 
     def _random_inputs(self) -> Tensor:
         random = np.random.default_rng(0)
         inputs = random.normal(size=(1 + _CHECKED, self.adapter.graph.inputs))
         return torch.tensor(inputs, dtype=torch.float32)
-
-    @torch.no_grad()
-    def _check_forward(self) -> None:
-        """Lazy layers find their sizes here, and a network that does not fit the graph says so."""
-        try:
-            self.correction.eval()(self._random_inputs())
-        except Exception as error:
-            graph, cause = self.adapter.graph, " ".join(str(error).split())[:300]
-            raise UsageError(
-                f"the network fails on a graph with {graph.in_channels} features a node and "
-                f"{graph.marks.shape[1]} an edge: {type(error).__name__}: {cause}"
-            ) from error
-        self.correction.train()
 
 
 def _as_floats(inputs: Tensor) -> Tensor:

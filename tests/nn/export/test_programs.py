@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch_geometric import nn as geometric
 from torch_geometric.nn import MessagePassing, models
 
 from lfgnn.codec.core.program.machine import run_program
 from lfgnn.codec.core.program.steps import read_program, write_program
+from lfgnn.errors import UsageError
 from lfgnn.nn.correction import OUT_CHANNELS, Correction, Neighbourhood
-from lfgnn.nn.export.tracing import ExportError
+from lfgnn.nn.export.refusals import ExportError, mixing_layer
 from lfgnn.nn.export.twin import Twin
 from tests.second_decoder.program import Program as SecondProgram
 
@@ -56,6 +58,35 @@ def in_place(h, source, target):
     return (2 - out) * torch.stack([h, -h]).max(0).values.clamp(max=1.5)
 
 
+def compared(h, *_):
+    out = torch.where(h > 0.1, h, 0.1 * h) * (h.abs() <= 1).float() + h.sign() * h.std(
+        1, keepdim=True
+    )
+    out[out < -0.2] = 0
+    return out + ((h > 0) & ~(h == h.amax(1, keepdim=True)))
+
+
+class Stack(nn.Module):
+    """`layers` of width 4, in turn. Those that pass messages get the edges."""
+
+    def __init__(self, *layers):
+        super().__init__()
+        self.layers = nn.ModuleList(
+            [nn.Linear(GRAPH.in_channels, 4), *layers, nn.Linear(4, OUT_CHANNELS)]
+        )
+
+    def forward(self, x, edge_index):
+        for layer in self.layers:
+            x = layer(x, edge_index) if isinstance(layer, MessagePassing) else layer(x)
+        return x
+
+
+def with_a_shared_weight():
+    first, second = nn.Linear(4, 4), nn.Linear(4, 4)
+    second.weight = first.weight
+    return Stack(first, nn.Tanh(), second)
+
+
 def stock(kind, **keys):
     return lambda: kind(**SIZES, hidden_channels=6, num_layers=2, **keys)
 
@@ -69,12 +100,23 @@ NETWORKS = {
     "GAT": stock(models.GAT, heads=2, v2=True, edge_dim=2),
     "MessagePassing": lambda: Gated(**SIZES),
     "in place": lambda: Own(in_place),
+    "shared layer": lambda: Stack(*[geometric.SAGEConv(4, 4), nn.PReLU()] * 2),
+    "shared weight": with_a_shared_weight,
+    "cached": lambda: Stack(
+        geometric.SGConv(4, 4, cached=True), geometric.GCNConv(4, 4, cached=True)
+    ),
+    "no edge_dim": stock(models.GAT, v2=True),
+    "norms over nodes": lambda: Stack(geometric.LayerNorm(4), nn.SiLU(), geometric.GraphNorm(4)),
+    "norm by batch": stock(models.GCN, norm="layer_norm"),
+    "std": lambda: Stack(geometric.SAGEConv(4, 4, aggr=["std", "softmax"])),
+    "in place inside torch": lambda: Stack(geometric.GatedGraphConv(4, 1), nn.RMSNorm(4)),
 }
 
 
 def correction_of(network):
     """With a head that has an effect, and with statistics that training would have left."""
     correction = Correction(network, GRAPH)
+    correction.fit_to_graph(INPUTS[:9].float())
     nn.init.normal_(correction.head.weight, std=0.3)
     correction(INPUTS.float())
     return correction.eval()
@@ -110,6 +152,34 @@ def test_fixed_point_has_the_gradient_of_the_floats():
     )
     for got, wanted in zip(ours, theirs, strict=True):
         assert (got - wanted).norm() < 0.1 * wanted.norm()
+
+
+def test_comparisons_agree_but_for_values_on_the_edge():
+    torch.manual_seed(0)
+    correction = correction_of(Own(compared))
+    twin, wanted = Twin(correction, INPUTS.float()), correction(INPUTS.float()).detach()
+    assert torch.allclose(twin.in_floats(INPUTS.float()), wanted, atol=1e-4)
+    twin.calibrate(INPUTS)
+    results = run_program(twin.program(), (INPUTS * 256).numpy())
+    assert np.array_equal(results, twin.in_fixed_point(INPUTS).detach() * 256)
+    assert (np.abs(results / 256 - wanted.numpy()).max(1) < 0.04).mean() > 0.85
+
+
+def test_a_comparison_passes_no_gradient():
+    correction = correction_of(Own(lambda h, *_: (h.relu() > 0).float()))
+    twin = Twin(correction, INPUTS.float())
+    twin.calibrate(INPUTS)
+    twin.in_fixed_point(INPUTS).sum().backward()
+    assert correction.head.weight.grad.any() and correction.network.layer.bias.grad is None
+
+
+def test_a_failure_names_the_layer_and_a_way_out():
+    with pytest.raises(ExportError, match=r"by max, min.*layers.1.aggr_module \(MedianAggregation"):
+        Twin(correction_of(Stack(geometric.SAGEConv(4, 4, "median"))), INPUTS.float())
+    with pytest.raises(UsageError, match=r"convs.0.lin_edge .*needs edge_dim=2"):
+        correction_of(stock(models.GAT, edge_dim=3)())
+    mixed = correction_of(Stack(nn.ReLU(), nn.Softmax(0), nn.ReLU()))
+    assert mixing_layer(mixed, INPUTS.float()) == "network.layers.2 (Softmax)"
 
 
 def test_a_new_correction_has_no_effect():
