@@ -13,7 +13,7 @@ from lfgnn.codec.archive.fit.start import model_weights, starting_header
 from lfgnn.codec.archive.predictor.sweep import CENTRE, MEAN, RECORD_TAIL, SCALE, SPREAD
 from lfgnn.codec.core.dense_layers import PHASES, UNIT, Networks
 from lfgnn.codec.core.levels import find_levels
-from lfgnn.codec.engine import Sensor, quantiser_step
+from lfgnn.codec.engine import quantiser_step
 from lfgnn.codec.lifting.layout import LEVEL_BITS, MIDDLE
 from lfgnn.codec.model import Model
 from lfgnn.errors import UsageError
@@ -21,7 +21,6 @@ from lfgnn.nn.archive.layers import ArchiveNetwork
 from lfgnn.nn.arithmetic import use_fixed_point
 from lfgnn.nn.exact.codec import LiftingCodec
 from lfgnn.nn.host import host_copy
-from lfgnn.optics.geometry.lattice import Lattice
 from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.training.mosaics import mosaic_of
 from lfgnn.training.pictures import MosaicPictures, block_batch, filled_blocks
@@ -31,14 +30,14 @@ _CASES = (
     (Design((120, 150), pitch=6.3, scene="leaves"), 16, (1, 2)),
     (Design((100, 100), "square", 6.4, bits=12, bayer="none", scene="leaves"), None, (0, -2)),
 )
-"""A camera, a QP or None for lossless, and a view."""
+"""Each case is a camera, a QP or None for lossless, and a view."""
 _TOLERANCE = 0.1
-"""In spreads for the mean, and in octaves for the scale. Rounding stays well below it."""
+"""It counts spreads for the mean, and octaves for the scale. Rounding stays well below it."""
 
 
 @functools.cache
-def _mosaic(case: int) -> Mosaic:
-    capture = simulate(case, _CASES[case][0])
+def _mosaic(seed: int, design: Design) -> Mosaic:
+    capture = simulate(seed, design)
     return mosaic_of(capture.frame, None, capture.grid, "sensor")
 
 
@@ -55,7 +54,7 @@ def check_export(codec: LiftingCodec) -> None:
     tables, examples = module.snapshot(), []
     for case, (design, qp, view) in enumerate(_CASES):
         step = None if qp is None else quantiser_step(qp, design.bits)
-        examples.append(list(MosaicPictures(_mosaic(case), tables).at(step, [view]))[-1])
+        examples.append(list(MosaicPictures(_mosaic(case, design), tables).at(step, [view]))[-1])
     blocks = block_batch(examples, tables)
     chosen = filled_blocks(blocks)
     chosen = chosen[np.lexsort((blocks.wave[chosen].numpy(), blocks.batch[chosen].numpy()))]
@@ -85,7 +84,8 @@ def _suspects(codec: LiftingCodec) -> str:
 @torch.no_grad()
 def check_network(network: ArchiveNetwork, model: Model, size: Size) -> None:
     """Raise UsageError unless `network` predicts a crop as the codec does with `model`."""
-    samples, sensor = _crop()
+    mosaic = _mosaic(0, Design((64, 80), pitch=10.3))
+    samples, sensor = mosaic.samples, mosaic.sensor
     quality = Quality.stepped(find_levels(samples), 1)
     header = starting_header(samples, sensor, quality, model, size, 2000)
     assert header.predictor is not None
@@ -104,10 +104,3 @@ def check_network(network: ArchiveNetwork, model: Model, size: Size) -> None:
             f"the codec does not predict as the `{size.name}` network does, so no model was "
             "written: its `forward` uses more than its weights, or those lie beyond ±8"
         )
-
-
-@functools.cache
-def _crop() -> tuple[np.ndarray, Sensor]:
-    capture = simulate(0, Design(shape=(64, 80), pitch=10.3))
-    frame, lattice = capture.frame, Lattice.from_grid(capture.grid, capture.frame.shape)
-    return frame.samples, Sensor(frame.shape, frame.bits, frame.bayer, lattice)

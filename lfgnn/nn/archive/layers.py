@@ -95,10 +95,10 @@ class ArchiveNetwork(Module):
         z = (bins - shift) * torch.exp2(-log_scale.clamp(-WIDEST, WIDEST))
         # The shapes are symmetric, and floats are finer in the lower tail.
         z = torch.where(z.sum(dim=-1, keepdim=True) > 0, -z.flip(-1), z)
-        cell, along = _whole_and_part(z * SEGMENTS_PER_SCALE + SEGMENTS // 2, SEGMENTS)
+        knot, along = _whole_and_part(z * SEGMENTS_PER_SCALE + SEGMENTS // 2, SEGMENTS)
         row, blend = _whole_and_part(4 * shape + (SHAPES - 1) / 2, SHAPES - 1)
         table = self.cumulative.to(z.dtype)
-        heavy, light = (table[r, cell].lerp(table[r, cell + 1], along) for r in (row, row + 1))
+        heavy, light = (table[r, knot].lerp(table[r, knot + 1], along) for r in (row, row + 1))
         return -torch.log2(heavy.lerp(light, blend).diff(dim=-1)[..., 0] + LEAST_PROBABILITY)
 
 

@@ -14,8 +14,8 @@ from lfgnn.nn.archive.predictor import GatherByType
 from lfgnn.nn.arithmetic import Module, use_fixed_point
 
 
-def refiner_graph(ranks: np.ndarray, marks: np.ndarray, refiner: Refiner) -> Data:
-    """Make a graph of a decoded tile. Nodes have a rank `x`, a `mark` and a place `pos`.
+def refiner_graph(ranks: np.ndarray, packed: np.ndarray, refiner: Refiner) -> Data:
+    """Make a tile's graph. Nodes have a rank `x`, a `packed` index and a place `pos`.
 
     `edge_type` counts through `around`, whose edges are mirrored at the rim, and then `later`.
     """
@@ -28,7 +28,7 @@ def refiner_graph(ranks: np.ndarray, marks: np.ndarray, refiner: Refiner) -> Dat
     target, kind = np.nonzero(sources >= 0)
     return Data(
         x=torch.tensor(ranks.astype(np.int64)).flatten(),
-        mark=torch.tensor(marks.astype(np.int64)).flatten(),
+        packed=torch.tensor(packed.astype(np.int64)).flatten(),
         pos=torch.tensor(places),
         edge_index=torch.tensor(np.stack([sources[target, kind], target])),
         edge_type=torch.tensor(kind),
@@ -49,14 +49,14 @@ class ArchiveRefiner(Module):
         """Return the corrected ranks `[nodes]` of a `refiner_graph`."""
         unit, count = self.refiner.unit, len(self.refiner.around)
         dtype = torch.float64 if self.num.fixed else self.network.weights[0].dtype
-        own, index = data.x.to(dtype), 4 * (data.mark >> GRADE_BITS).to(dtype)
+        own, index = data.x.to(dtype), 4 * (data.packed >> GRADE_BITS).to(dtype)
         rises = self.gather(own, data.edge_index, data.edge_type, 0)[:, :count] - own[:, None]
         inputs = [
             shifted(self.num, rises * ((1 << 18) // unit), 8).clamp(-32767, 32767),
             self.gather(index, data.edge_index, data.edge_type, 0)[:, count:],
             index,
             index.abs(),
-            64 * (data.mark % (1 << GRADE_BITS) - usual_grade(unit)).to(dtype),
+            64 * (data.packed % (1 << GRADE_BITS) - usual_grade(unit)).to(dtype),
             torch.full_like(own, UNIT),
         ]
         outputs = self.network.by_phase(torch.column_stack(inputs) / UNIT, data.pos)

@@ -58,17 +58,17 @@ class Instrument:
 
     @property
     def dtype(self) -> type:
-        """The type of its samples."""
+        """Return the type of its samples."""
         return np.uint8 if self.design.bits == 8 else np.uint16
 
     def row_ranges(self) -> list[range]:
-        """The sensor, cut into pieces that fit the processor's cache."""
+        """Return the sensor, cut into pieces that fit the processor's cache."""
         height, width = self.design.shape
         step = max(_BAND // width, 1)
         return [range(height)[top : top + step] for top in range(0, height, step)]
 
     def band(self, rng: np.random.Generator, rows: range) -> Band:
-        """These rows, with uneven gain and hot pixels drawn from `rng`."""
+        """Return these rows, with uneven gain and hot pixels drawn from `rng`."""
         design, width = self.design, self.design.shape[1]
         offsets = sensor_offsets(self.grid, rows, width)
         lenslets = np.stack(np.meshgrid(np.arange(width), rows)).astype(np.float32) - offsets
@@ -83,7 +83,7 @@ class Instrument:
         return Band(rows, lenslets, offsets, response, leak, self._pattern(rows))
 
     def signal(self, band: Band, scene: LightField, shift: float = 0.0) -> np.ndarray:
-        """What `scene`, moved `shift` pixels to the right, gives in a band: `[rows, width]`."""
+        """Return what `scene`, moved `shift` pixels right, gives in a band: `[rows, width]`."""
         design = self.design
         lenslets = band.lenslets - np.array([shift, 0], np.float32)[:, None, None]
         light = scene.radiance(lenslets, band.offsets)
@@ -96,11 +96,11 @@ class Instrument:
         return design.exposure * light * band.response
 
     def levels(self, band: Band, signal: np.ndarray | float) -> np.ndarray:
-        """The mean level of a signal, before rounding and clipping."""
+        """Return the mean level of a signal, before rounding and clipping."""
         return self._level(signal + band.leak + band.pattern)
 
     def spread(self, band: Band, signal: np.ndarray | float) -> np.ndarray:
-        """The standard deviation of a signal's shot and read noise, as a signal."""
+        """Return the standard deviation of a signal's shot and read noise, as a signal."""
         design = self.design
         shot = (signal + band.leak).clip(0) / design.full_well
         return design.noise * np.sqrt(shot + (design.read_noise / design.full_well) ** 2)
@@ -108,7 +108,7 @@ class Instrument:
     def read_out(
         self, rng: np.random.Generator, band: Band, signal: np.ndarray | float
     ) -> np.ndarray:
-        """The samples of a signal, with fresh noise."""
+        """Return the samples of a signal, with fresh noise."""
         noise = self.spread(band, signal) * rng.standard_normal(band.leak.shape, np.float32)
         levels, step = (
             self._level(signal + band.leak + noise + band.pattern),
@@ -119,12 +119,12 @@ class Instrument:
         return np.rint(levels).clip(0, self.design.top).astype(self.dtype)
 
     def frame(self, bands: list[np.ndarray]) -> Frame:
-        """The frame of the samples of every band."""
+        """Return the frame of the samples of every band."""
         return Frame(np.concatenate(bands), self.design.bits, self.design.bayer, self.camera)
 
     @cached_property
     def camera(self) -> Camera:
-        """What its files tell. A microscope's tell nothing, not even the offset.
+        """Return what its files tell. A microscope's tell nothing, not even the offset.
 
         As in a real camera's metadata, the stated pitch is a little off and the centre wrong.
         """
@@ -159,7 +159,7 @@ class Instrument:
         return design.pattern / design.full_well * (0.96 * pixels + 0.28 * columns)
 
     def _blemishes(self, lenslets: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """A gain for each lenslet, times ripples across the aperture that all of them share."""
+        """Draw a gain for each lenslet, times ripples across the aperture that all share."""
         rng = np.random.default_rng([self.seed, _BLEMISHES])
         places = self.grid.places(np.moveaxis(lenslets, 0, -1))
         column, row = np.moveaxis(np.floor(places + 0.25).astype(int) % 251, -1, 0)
@@ -173,7 +173,7 @@ class Instrument:
 def set_up(
     rng: np.random.Generator, seed: int, design: Design
 ) -> tuple[Instrument, Scene | Specimen]:
-    """A camera of `design`, and a scene in front of it."""
+    """Return a camera of `design`, and a scene in front of it."""
     height, width = design.shape
     x, y = np.array([width, height]) / 2 + rng.uniform(-0.5, 0.5, 2) * design.pitch
     make = make_specimen if design.scene in SPECIMENS else make_scene
@@ -182,14 +182,14 @@ def set_up(
 
 
 def generator(seed: int) -> np.random.Generator:
-    """The random numbers of a seed that the user gave."""
+    """Return the random numbers of a seed that the user gave."""
     if seed < 0:
         raise UsageError("seed must not be negative")
     return np.random.default_rng(seed)
 
 
 def _vignetting(design: Design, lenslets: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """A soft, slightly domed disc; towards the corners it dims and narrows to a cat's eye."""
+    """Return a soft, slightly domed disc, which dims to a cat's eye towards the corners."""
     middle = np.array(design.shape[::-1], np.float32)[:, None, None] / 2
     field = (lenslets - middle) / np.float32(math.hypot(*design.shape) / 2)
     place = offsets / np.float32(design.pitch)

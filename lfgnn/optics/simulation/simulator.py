@@ -33,7 +33,7 @@ class Capture:
     """A microscope's frame with no light."""
 
     def true_view(self, down: float, right: float, points: np.ndarray | None = None) -> np.ndarray:
-        """Linear sRGB `[..., 3]`, or luminance `[..., 1]` for a mono sensor, at exposure 1.
+        """Return linear sRGB `[..., 3]`, or luminance `[..., 1]` for a mono sensor, at exposure 1.
 
         (down, right) is the offset from the lenslet centres in sensor pixels. `points` `[..., 2]`
         are the (x, y) to look through; by default a raster from (0, 0), a row pitch apart.
@@ -47,7 +47,7 @@ class Capture:
 
 
 def simulate(seed: int = 0, design: Design | None = None) -> Capture:
-    """The capture of a random scene. One seed and design always give the same."""
+    """Return the capture of a random scene. One seed and design always give the same."""
     rng = generator(seed)
     instrument, scene = set_up(rng, seed, design or Design())
     return expose(rng, instrument, scene)

@@ -14,7 +14,7 @@ _LEAST_PROBABILITY = 2.0**-30
 def corrected_cost(
     results: Tensor,
     ends: Tensor,
-    cells: Tensor,
+    bins: Tensor,
     log_scales: Tensor,
     shapes: Tensor,
     tails: Tensor,
@@ -22,15 +22,15 @@ def corrected_cost(
 ) -> Tensor:
     """Return what each of some `Examples` costs, in bits: `[count]`.
 
-    Where cells are narrow or lossless, that is `corrected_bits`. A coarse cell moves with its mean,
+    Where bins are narrow or lossless, that is `corrected_bits`. A coarse bin moves with its mean,
     so there a better mean mostly lowers the error, and hardly the bits. Such a value costs the bits
-    of the cell that was coded, plus its squared error e² at the price that the quantiser's step Δ
+    of the bin that was coded, plus its squared error e² at the price that the quantiser's step Δ
     sets: about e² / (2 ln 2 · (scale² + Δ²/12)), which grows more slowly for outliers.
     """
     width, scale = ends[:, 1] - ends[:, 0], log_scales.exp2()
-    coarse = (cells[:, 1] > cells[:, 0]) & (width > scale)
+    coarse = (bins[:, 1] > bins[:, 0]) & (width > scale)
     shift = torch.where(coarse, 0, results[:, 0])
-    coded = torch.where(coarse[:, None], cells, ends)
+    coded = torch.where(coarse[:, None], bins, ends)
     bits = corrected_bits(
         torch.stack([shift, results[:, 1]], 1), coded, log_scales, shapes, tails, step
     )

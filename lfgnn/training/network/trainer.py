@@ -129,9 +129,9 @@ class NetworkTrainer:
         return before.size, after.size, self.estimate(after) + others
 
     def _bits(self, results: Tensor, *columns: Tensor) -> Tensor:
-        ends, cells, log_scales, shapes = columns
+        ends, bins, log_scales, shapes = columns
         tails, step = self._tails.to(results.device), self.adapter.tail_step
-        return corrected_cost(results, ends, cells, log_scales, shapes, tails, step)
+        return corrected_cost(results, ends, bins, log_scales, shapes, tails, step)
 
     def _calibrated(self) -> Twin:
         inputs = _as_floats(self._examples[0][:_CALIBRATION])
