@@ -17,6 +17,7 @@ import tifffile
 from lfgnn.cli.compose import config_text
 from lfgnn.cli.main import COMMANDS
 from lfgnn.optics.geometry.gridfile import grid_json
+from lfgnn.support.moved import MOVED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -83,6 +84,14 @@ def test_the_links_of_a_page_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!\w+://)([^)#\s]*)#?([^)\s]*)\)", text):
         assert (target := page.parent / name if name else page).exists()
         assert not anchor or anchor in anchors(target)
+
+
+def test_the_docs_name_each_module_where_editors_find_it():
+    """An old path still imports, but only at run time."""
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    names = set(re.findall(r"\blfgnn\.([\w.]*\w)", text))
+    assert "nn.archive" in names
+    assert {name for name in names for old in MOVED if f"{name}.".startswith(f"{old}.")} == set()
 
 
 @pytest.mark.parametrize("command", COMMANDS)
