@@ -1,6 +1,6 @@
 """Streams. An input is a stream taken apart, and gets valid checksums when it is put together.
 
-So senseless contents reach the header's checks and the engines, as a bit flip never would. Its
+So invalid contents reach the header's checks and the engines, as a bit flip never would. Its
 segments have BREAK between them. The parts of each are the uncompressed header and the chunks, with
 SEPARATOR between them. An input with no separator is taken as a stream as it is.
 """

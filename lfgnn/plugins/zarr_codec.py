@@ -18,10 +18,10 @@ from lfgnn.codec.pipeline.passes import Passes
 from lfgnn.codec.pipeline.preparation import Prepared
 from lfgnn.codec.pipeline.provenance import Original, bare_parts
 from lfgnn.codec.pipeline.settings import Settings
-from lfgnn.codec.stream.pages.array import source_numbers
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import StreamError, UsageError
 from lfgnn.io.frame import Frame, check_frame
+from lfgnn.io.kept.supply import source_values
 from lfgnn.io.stack import Stack
 from lfgnn.support.spelling import check_choice
 
@@ -123,4 +123,4 @@ def _decode(stream: bytes, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarra
                 f"a chunk holds {array.dtype} {array.shape}, not the array's {dtype.name} {shape}"
             )
         frame = reader.frame()
-    return source_numbers(frame.samples, array.dtype, frame.offset).reshape(shape)
+    return source_values(frame.samples, array.dtype, frame.offset).reshape(shape)

@@ -9,7 +9,7 @@ from lfgnn.codec.pipeline.targets import Target
 def laplacian_source(scale, steps):
     """The closed-form entropy and error of a Laplacian under a uniform quantiser."""
 
-    def encode(step):
+    def encode(step, refit):
         steps.append(step)
         ratio, tail = math.exp(-step / scale), math.exp(-step / scale / 2)
         nats = -(1 - tail) * math.log(1 - tail) + tail * (
@@ -17,7 +17,7 @@ def laplacian_source(scale, steps):
         )
         error = 2 * scale**2 - scale * step / math.sinh(min(step / scale / 2, 300))
         psnr = 10 * math.log10(1023**2 / error)
-        return SimpleNamespace(psnr=psnr, bps=nats / math.log(2) + 0.01, refitted=False)
+        return SimpleNamespace(psnr=psnr, bps=nats / math.log(2) + 0.01, max_error=9)
 
     return encode
 
@@ -47,7 +47,18 @@ def test_a_target_out_of_reach_ends_the_search_at_the_nearest_step():
 
 
 def test_across_a_jump_the_side_that_keeps_the_target_wins():
-    def encode(step):
-        return SimpleNamespace(psnr=53 if step < 9 else 49.5, bps=1, refitted=False)
+    def encode(step, refit):
+        return SimpleNamespace(psnr=53 if step < 9 else 49.5, bps=1, max_error=9)
 
     assert Target("psnr", 50, 10).search(encode, finest=1).psnr == 53
+
+
+def test_a_search_refits_once_and_ends_losslessly_where_no_step_is_fine_enough():
+    refits = []
+
+    def encode(step, refit):
+        refits.append(refit)
+        return SimpleNamespace(psnr=30 - math.log2(step) if step else math.inf, bps=1, max_error=9)
+
+    assert Target("psnr", 40, 10).search(encode, finest=0.25).psnr == math.inf
+    assert refits[:2] == [True, True] and len(refits) > 3 and not any(refits[2:-1])

@@ -2,7 +2,6 @@
 
 import io
 import logging
-import math
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -19,8 +18,6 @@ from lfgnn.io.frame import Frame, check_frame
 from lfgnn.support.parallel import Progress
 
 _log = logging.getLogger(__name__)
-_REFIT_BEYOND = 1.5
-"""How far a search may move the step before the engine is fitted to the new one."""
 _SLACK_SHARE, _SLACK_BYTES = 1.01, 1000
 """How much larger than its source a lossless stream may be without a word."""
 
@@ -30,7 +27,6 @@ class Encoded(Written):
     """A stream in memory."""
 
     data: bytes
-    refitted: bool = False
 
 
 def encode_frame(
@@ -57,8 +53,7 @@ def encode_to(
     if settings.exact and (original.size is None or original.edited):
         raise UsageError("exact=True needs a frame from lfgnn.read whose samples are unchanged")
     prepared = prepare(original, settings)
-    passes = Passes(prepared, threads, progress)
-    settings = settings.on(prepared.lattice)
+    passes, settings = Passes(prepared, threads, progress), prepared.settings
     if not settings.quality:
         return _lossless(out, passes, prepared.original, settings)
     aim = settings.aim(prepared.original.parts.stacks[0].bits)
@@ -76,7 +71,7 @@ def encode_to(
 
 
 def _lossless(out: BinaryIO, passes: Passes, original: Original, settings: Settings) -> Written:
-    """Coded, unless the file must be stored to come back exactly or to take no more room."""
+    """Code the file, unless it must be stored to come back exactly or to take no more room."""
     parts, size = original.parts, original.size
     if size is None or original.edited:
         return passes.code(out, None)
@@ -108,23 +103,13 @@ def _lossless(out: BinaryIO, passes: Passes, original: Original, settings: Setti
 
 
 def _search(passes: Passes, target: Target, engine: Engine, effort: str) -> Encoded:
-    """The best of some whole streams. It refits once at most, as the fit is the slow part."""
+    """Search for the step over whole streams, so that `bps=` holds for the file's true size."""
     fits: Fits = {}
-    fitted_steps: list[float] = []
-    fitting = engine.fits or effort == "max"
 
-    def attempt(step: float | None) -> Encoded:
-        moved = step and fitted_steps and abs(math.log(step / fitted_steps[0]))
-        far = bool(moved and moved > math.log(_REFIT_BEYOND)) and len(fitted_steps) == 1
-        if refit := step is None or not fitted_steps or far:
+    def attempt(step: float | None, refit: bool) -> Encoded:
+        if refit:
             fits.clear()
-            fitted_steps.append(step or 1)
         written = passes.code(out := io.BytesIO(), step, fits)
-        return Encoded(**vars(written), data=out.getvalue(), refitted=refit and fitting)
+        return Encoded(**vars(written), data=out.getvalue())
 
-    best = target.search(attempt, engine.finest_step)
-    nearly_exact = target.key == "bps" and best.max_error <= 1 and target.miss(best) < -1
-    if nearly_exact or (target.key == "psnr" and not target.is_kept(best)):
-        exact = attempt(None)
-        return exact if target.is_kept(exact) else best
-    return best
+    return target.search(attempt, engine.finest_step, fitting=engine.fits or effort == "max")

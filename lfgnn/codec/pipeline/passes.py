@@ -8,9 +8,10 @@ from typing import BinaryIO
 
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.pipeline.preparation import Prepared
-from lfgnn.codec.pipeline.proof import Proof, hash_of
+from lfgnn.codec.pipeline.proof import Proof
+from lfgnn.codec.pipeline.sinks import hash_of
 from lfgnn.codec.pipeline.targets import Target
-from lfgnn.codec.pipeline.tracks import Tally, TrackCoder
+from lfgnn.codec.pipeline.tracks import Statistics, TrackCoder
 from lfgnn.codec.stream.header import Header, Origin, Track, stack_hash
 from lfgnn.codec.stream.kept import blocks_of
 from lfgnn.codec.stream.writer import SegmentWriter
@@ -23,7 +24,7 @@ Fits = dict[int, dict[int, Tables]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Written(Tally):
+class Written(Statistics):
     """A stream, and how far its frame is from the source's."""
 
     header: Header
@@ -55,7 +56,7 @@ class Passes:
                 coders.append(TrackCoder(track, self._settings, writer, self._threads, fitted))
                 self._feed(coders[-1], stack, aim, None if number else proof)
         self._proof = proof
-        changed = self._original.edited or any(coder.tally.max_error for coder in coders)
+        changed = self._original.edited or any(coder.statistics.max_error for coder in coders)
         source = dataclasses.replace(
             writer.header.source,
             exact=(stored or proof.holds) and not changed,
@@ -63,7 +64,7 @@ class Passes:
             changed=changed,
         )
         coded = [coder.coded(track) for coder, track in zip(coders, tracks, strict=True)]
-        return _close(writer, source, coded, coders[0].tally)
+        return _close(writer, source, coded, coders[0].statistics)
 
     def store(self, out: BinaryIO) -> Written:
         """Keep the whole file as it is, and code no sample."""
@@ -75,7 +76,7 @@ class Passes:
             dataclasses.replace(track, sha256=stack_hash(stack))
             for track, stack in zip(writer.header.tracks, stacks, strict=True)
         ]
-        return _close(writer, source, tracks, Tally(stacks[0].bits, self._prepared.samples))
+        return _close(writer, source, tracks, Statistics(stacks[0].bits, self._prepared.samples))
 
     def _start(self, out: BinaryIO, stored: BinaryIO | None, coded: bool = True) -> SegmentWriter:
         parts, before = self._original.parts, b""
@@ -109,8 +110,10 @@ class Passes:
                 proof.reach(pages.stop)
 
 
-def _close(writer: SegmentWriter, source: Origin, tracks: list[Track], tally: Tally) -> Written:
+def _close(
+    writer: SegmentWriter, source: Origin, tracks: list[Track], statistics: Statistics
+) -> Written:
     frame, *others = tracks
     header = dataclasses.replace(writer.header, source=source, frame=frame, others=tuple(others))
     writer.close(header)
-    return Written(**vars(tally) | {"size": writer.size}, header=header)
+    return Written(**vars(statistics) | {"size": writer.size}, header=header)

@@ -31,19 +31,19 @@ class Prepared:
     """A source as it will be coded."""
 
     original: Original
-    codec: str
     settings: Settings
+    """These are the user's, with the default codec if theirs needs a missing lattice."""
     grid: Grid | None
     lattice: Lattice | None
     shading: np.ndarray | None
 
     @property
     def samples(self) -> int:
-        """How many the frame has, in all its pages."""
+        """Return how many the frame has, in all its pages."""
         return math.prod(self.original.parts.stacks[0].shape)
 
     def header(self, source: Origin) -> Header:
-        """The stream's header, before anything is coded."""
+        """Return the stream's header, before anything is coded."""
         parts = self.original.parts
         sensor = parts.stacks[0].page_shape
         frame, *others = (
@@ -51,7 +51,7 @@ class Prepared:
             for stack in parts.stacks
         )
         return Header(
-            codec=self.codec,
+            codec=self.settings.codec_name,
             quality=self.settings.quality,
             source=source,
             frame=frame,
@@ -61,7 +61,7 @@ class Prepared:
             shading=self.shading,
             effort=self.settings.effort,
             model=self.settings.model_id,
-            quantiser="uniform" if self.settings.on(self.lattice).is_uniform else None,
+            quantiser="uniform" if self.settings.is_uniform else None,
         )
 
 
@@ -73,10 +73,10 @@ def prepare(original: Original, settings: Settings) -> Prepared:
     embedded = None if parts.white is None else stacks[parts.white].frame()
     white, grid = choose(frame, settings.white, settings.grid, embedded)
     lattice = _lattice(grid, frame.shape, given=settings.grid is not None)
-    codec, shading = _codec(settings, grid, lattice), None
+    settings, shading = _fitting(settings, grid, lattice), None
     if settings.domain == "display" and frame.domain != "display":
         original = Original(bare_parts(_displayed(stacks[0], grid if lattice else None, white)))
-        return Prepared(original, codec, settings, grid, lattice, None)
+        return Prepared(original, settings, grid, lattice, None)
     if grid and lattice and frame.domain == "sensor" and (white or settings.engine.by_views):
         # A renderer that has neither the white image nor the other views needs these.
         stacks[0], shading = _with_tone(stacks[0], frame, grid, white)
@@ -84,11 +84,11 @@ def prepare(original: Original, settings: Settings) -> Prepared:
             # Every view reads the header, and such a stream may be small: keep one profile of nine.
             shading = np.rint(shading.mean((0, 1), keepdims=True)).astype(np.uint8)
     original = replace(original, parts=replace(parts, stacks=stacks))
-    return Prepared(original, codec, settings, grid, lattice, shading)
+    return Prepared(original, settings, grid, lattice, shading)
 
 
 def lattice_for(grid: Grid | None, shape: tuple[int, int]) -> Lattice | None:
-    """The lattice of `grid`, if a decoder would accept it."""
+    """Return the lattice of `grid`, if a decoder would accept it."""
     if grid is None or max(grid.pitch, grid.row_pitch) > _WIDEST_LATTICE:
         return None
     lattice = Lattice.from_grid(grid, shape)
@@ -115,7 +115,7 @@ def _lattice(grid: Grid | None, shape: tuple[int, int], given: bool) -> Lattice 
     return lattice
 
 
-def _codec(settings: Settings, grid: Grid | None, lattice: Lattice | None) -> str:
+def _fitting(settings: Settings, grid: Grid | None, lattice: Lattice | None) -> Settings:
     codec = settings.codec_name
     if grid is None:
         _log.warning(
@@ -124,8 +124,7 @@ def _codec(settings: Settings, grid: Grid | None, lattice: Lattice | None) -> st
         )
     if lattice is None and settings.engine.by_views:
         _log.warning("codec=%s needs small lenslets, so codec=%s is used", codec, DEFAULT_CODEC)
-        return DEFAULT_CODEC
-    return codec
+    return settings.on(lattice)
 
 
 def _displayed(stack: Stack, grid: Grid | None, white: Frame | None) -> Stack:
@@ -140,7 +139,7 @@ def _displayed(stack: Stack, grid: Grid | None, white: Frame | None) -> Stack:
 def _with_tone(
     stack: Stack, frame: Frame, grid: Grid, white: Frame | None
 ) -> tuple[Stack, np.ndarray]:
-    """The stack with its white balance and its highlights stated, and the table of its shading."""
+    """Return the stack with its white balance and highlights stated, and its shading table."""
     from lfgnn.optics.rendering.shading import fit_shading
     from lfgnn.optics.rendering.tone import measured_camera
 

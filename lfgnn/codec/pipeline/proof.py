@@ -5,7 +5,6 @@ claim. `verify_stream` decodes what was written, and compares it with a fresh re
 """
 
 import dataclasses
-import shutil
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 
 from lfgnn.codec.pipeline.provenance import CHANGED, Original, file_hash
 from lfgnn.codec.pipeline.restoring import Restorer
-from lfgnn.codec.pipeline.sinks import Hashing
+from lfgnn.codec.pipeline.sinks import Hashing, hash_of
 from lfgnn.codec.stream.header import NO_FORMAT, stack_hash
 from lfgnn.codec.stream.kept import open_kept
 from lfgnn.codec.stream.reader import Reader
@@ -53,7 +52,7 @@ def verify_stream(
 
 
 def has_sidecars(reader: Reader, source: Path) -> bool:
-    """Whether the stream holds the sidecars that `source` has now. Its hash does not cover them."""
+    """Tell whether the stream holds the sidecars that `source` has now. No hash covers them."""
     if reader.header.source.format == NO_FORMAT:
         return True
     held = Restorer(reader).sidecars(source).values()
@@ -61,7 +60,7 @@ def has_sidecars(reader: Reader, source: Path) -> bool:
 
 
 def _has_parts(reader: Reader, source: Path) -> bool:
-    """Whether the stream was made of the file's kept bytes and, if lossless, its samples."""
+    """Tell whether the stream was made of the file's kept bytes and, if lossless, its samples."""
     header = reader.header
     with read_parts(source, lossy=bool(header.quality), skim=True) as parts:
         if not np.array_equal(hash_of(parts.kept), hash_of(open_kept(reader.directory))):
@@ -73,7 +72,7 @@ def _has_parts(reader: Reader, source: Path) -> bool:
 
 
 def _rebuilds(path: Path, lossy: bool) -> bool:
-    """Whether the parts of the file, read afresh, give its bytes."""
+    """Tell whether the parts of the file, read afresh, give its bytes."""
     with read_parts(path, lossy=lossy, skim=True) as parts, path.open("rb") as file:
         put_together(parts, cast(BinaryIO, sink := Hashing(twin=file)))
         return sink.equals_twin()
@@ -100,7 +99,7 @@ class Proof:
         self.holds = False
         """Whether the parts gave the file's own bytes."""
         self.sha256 = original.sha256
-        """Of the file, if there is one."""
+        """This is the hash of the file, if there is one."""
 
     def __enter__(self) -> Self:
         if not self._alone:
@@ -168,10 +167,3 @@ class Proof:
         piece = frame.read(start, stop)
         self._give_back()
         return piece
-
-
-def hash_of(file: BinaryIO) -> np.ndarray:
-    """The SHA-256 of a whole open file: uint8 `[32]`."""
-    file.seek(0)
-    shutil.copyfileobj(file, sink := Hashing(), 1 << 20)
-    return sink.digest()

@@ -1,7 +1,6 @@
 """What the encoder knows of the file that its samples came from, so that it can give it back."""
 
 import dataclasses
-import hashlib
 import io
 import os
 from collections.abc import Callable, Iterator
@@ -13,6 +12,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from lfgnn.codec.pipeline.sinks import hash_of
 from lfgnn.codec.stream.header import NO_FORMAT, samples_hash
 from lfgnn.codec.stream.reader import warn_of_other_pages
 from lfgnn.errors import InputError
@@ -31,25 +31,25 @@ class Original:
 
     parts: Parts
     size: int | None = None
-    """Of that file, if there is one."""
+    """That file has this size, if there is one."""
     file: BinaryIO | None = None
-    """Its bytes. They are absent only where `parts` can rebuild them."""
+    """Its bytes are absent only where `parts` can rebuild them."""
     sha256: np.ndarray | None = None
-    """Its hash, if that has been taken."""
+    """Its hash is here once it has been taken."""
     edited: bool = False
     """Whether the samples have been changed since they were read."""
     path: Path | None = None
-    """Where the file is, if it is being read from there."""
+    """The path is given only while the file is read from there."""
     check_unchanged: Callable[[], None] = lambda: None
     """Raises InputError if the file has been written to since it was opened."""
 
     @cached_property
     def sidecars(self) -> int:
-        """How many bytes the files beside it have."""
+        """Return how many bytes the files beside it have."""
         return sum(map(len, sidecars_of(self.parts, Path("source")).values()))
 
     def whole_file(self) -> BinaryIO:
-        """The whole file."""
+        """Return the whole file."""
         if self.file:
             return self.file
         put_together(self.parts, rebuilt := io.BytesIO())
@@ -58,7 +58,7 @@ class Original:
 
 @contextmanager
 def open_original(path: Path, labels: Labels, lossy: bool = False) -> Iterator[Original]:
-    """The file at `path`, whose samples are read on demand. `lossy` says that they will change."""
+    """Open the file at `path`, to read on demand. `lossy` says that its samples will change."""
     before = _state(path)
 
     def check_unchanged() -> None:
@@ -89,7 +89,7 @@ class _Remembered:
     axes: list[tuple[Axis, ...]]
     kept: bytes
     lossy_kept: bytes | None
-    """Where `kept` holds the whole file: its metadata alone."""
+    """Where `kept` holds the whole file, this has its metadata alone."""
     white: int | None
     size: int | None
     file: bytes | None
@@ -105,7 +105,7 @@ class FileFrame(Frame):
 
 
 def read_frame(path: Path, labels: Labels | None = None) -> FileFrame:
-    """The frame in a camera file."""
+    """Return the frame in a camera file."""
     with open_original(path, labels or Labels()) as original:
         parts = original.parts
         frames = [stack.frame() for stack in parts.stacks]
@@ -132,7 +132,7 @@ def read_frame(path: Path, labels: Labels | None = None) -> FileFrame:
 
 
 def original_of(frame: Frame, lossy: bool = False) -> Original:
-    """The file around `frame`, as far as its samples still fit into that."""
+    """Return the file around `frame`, as far as its samples still fit into that."""
     if not isinstance(frame, FileFrame) or _form(frame) != _form(frame.remembered.frames[0]):
         return Original(bare_parts(Stack.of(frame)))
     known = frame.remembered
@@ -158,14 +158,14 @@ def original_of(frame: Frame, lossy: bool = False) -> Original:
 
 
 def bare_parts(stack: Stack) -> Parts:
-    """`stack` with no file around it."""
+    """Return `stack` with no file around it."""
     return Parts(format=NO_FORMAT, stacks=[stack], kept=io.BytesIO())
 
 
 def file_hash(path: Path) -> np.ndarray:
-    """What `sha256sum` gives: uint8 `[32]`."""
+    """Return what `sha256sum` gives: uint8 `[32]`."""
     with path.open("rb") as file:
-        return np.frombuffer(hashlib.file_digest(file, "sha256").digest(), np.uint8)
+        return hash_of(file)
 
 
 def _all(file: BinaryIO) -> bytes:

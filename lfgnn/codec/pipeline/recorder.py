@@ -2,7 +2,6 @@
 
 import atexit
 import dataclasses
-import errno
 import logging
 import os
 import threading
@@ -25,7 +24,7 @@ from lfgnn.io.labels import Labels, relabelled
 from lfgnn.io.limits import MAX_PAGES
 from lfgnn.io.stack import Stack
 from lfgnn.support.beside import Beside
-from lfgnn.support.output import check_free
+from lfgnn.support.output import check_free, sync_file
 
 _log = logging.getLogger(__name__)
 _open: dict["Writer", int] = {}
@@ -75,44 +74,40 @@ class Writer:
         A page that is refused raises InputError, and leaves the recording as it was.
         """
         with self._turn:
-            self._append(page)
+            if self._failure or self._file.closed:
+                raise self._failure or UsageError("the recording is closed")
+            page = np.asarray(page)
+            first = self._first or self._frame_like(page)
+            self._check(page, first)
+            if self._first is None:
+                self._first = first
+                self._waiting = np.empty(
+                    (self._group_pages(first), *page.shape), first.samples.dtype
+                )
+            place = self._waiting[self._filled]
+            np.copyto(place, page, casting="unsafe")
+            if first.offset:
+                place += place.dtype.type(-first.offset)
+            self._filled, self.pages = self._filled + 1, self.pages + 1
+            if self._filled == len(self._waiting):
+                self._hand_over()
 
     def close(self) -> None:
         """Code the pages that wait, and finish the stream. Without any page, no file is left."""
         with self._turn:
-            self._close()
-
-    def _append(self, page: Any) -> None:
-        if self._failure or self._file.closed:
-            raise self._failure or UsageError("the recording is closed")
-        page = np.asarray(page)
-        first = self._first or self._frame_like(page)
-        self._check(page, first)
-        if self._first is None:
-            self._first = first
-            self._waiting = np.empty((self._group_pages(first), *page.shape), first.samples.dtype)
-        place = self._waiting[self._filled]
-        np.copyto(place, page, casting="unsafe")
-        if first.offset:
-            place += place.dtype.type(-first.offset)
-        self._filled, self.pages = self._filled + 1, self.pages + 1
-        if self._filled == len(self._waiting):
-            self._hand_over()
-
-    def _close(self) -> None:
-        if self._file.closed:
-            return
-        try:
-            if self._failure:
-                raise self._failure
-            if not self.pages:
-                raise UsageError(f"no page was appended, so {self._path} was not made")
-            if self._filled:
-                self._hand_over(last=True)
-            self._beside.start(self._finish)
-            self._beside.wait()
-        finally:
-            self._release()
+            if self._file.closed:
+                return
+            try:
+                if self._failure:
+                    raise self._failure
+                if not self.pages:
+                    raise UsageError(f"no page was appended, so {self._path} was not made")
+                if self._filled:
+                    self._hand_over(last=True)
+                self._beside.start(self._finish)
+                self._beside.wait()
+            finally:
+                self._release()
 
     def _release(self) -> None:
         _open.pop(self, None)
@@ -176,10 +171,10 @@ class Writer:
         try:
             coder = self._coder = self._coder or self._begin(samples)
             self._writer.header = self._header(coder.pages + len(samples))
-            coder.add(samples, self._settings.aim(coder.tally.bits))
+            coder.add(samples, self._settings.aim(coder.statistics.bits))
             if not last:
                 self._writer.flush()
-                self._sync()
+                sync_file(self._file)
         except Exception as error:
             self._failure = error
             raise
@@ -198,26 +193,18 @@ class Writer:
 
     def _finish(self) -> None:
         assert self._coder is not None
-        header, tally = self._writer.header, self._coder.tally
-        source = dataclasses.replace(header.source, changed=tally.max_error > 0)
+        header, statistics = self._writer.header, self._coder.statistics
+        source = dataclasses.replace(header.source, changed=statistics.max_error > 0)
         frame = self._coder.coded(header.frame)
         try:
             self._writer.close(dataclasses.replace(header, source=source, frame=frame))
-            self._sync()
+            sync_file(self._file)
         except Exception as error:
             self._failure = error
             raise
-        if isinstance(target := self._settings.aim(tally.bits), Target):
-            whole = dataclasses.replace(tally, size=self._writer.size)
-            target.warn_if_missed(whole, tally.max_error == 0)
-
-    def _sync(self) -> None:
-        self._file.flush()
-        try:
-            os.fsync(self._file.fileno())
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot.
-                raise
+        if isinstance(target := self._settings.aim(statistics.bits), Target):
+            whole = dataclasses.replace(statistics, size=self._writer.size)
+            target.warn_if_missed(whole, statistics.max_error == 0)
 
 
 def _close_forgotten() -> None:

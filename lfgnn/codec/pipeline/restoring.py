@@ -34,23 +34,23 @@ _ENDINGS = {
     "dng": (".dng", ".tif", ".tiff"),
     "jpeg": (".jpg", ".jpeg"),
 }
-"""Of the formats whose files do not simply end in the format's name."""
+"""The files of these formats do not simply end in the format's name."""
 
 
 def mosaic_format(path: Path) -> str | None:
-    """The format, if the ending of `path` asks for the bare samples."""
+    """Return the format, if the ending of `path` asks for the bare samples."""
     return MOSAIC_SUFFIXES.get(path.suffix.lower())
 
 
 def check_mosaic_name(path: Path, why: str) -> str:
-    """The format that `path` asks for. If it asks for none, UsageError says `why` it must."""
+    """Return the format that `path` asks for, or raise UsageError with `why` it must ask."""
     if format := mosaic_format(path):
         return format
     raise UsageError(f"{why}; give an output that ends in .npy, .tif or .png")
 
 
 def is_own_format(path: Path, reader: Reader) -> bool:
-    """Whether the ending of `path` asks for the source file. A DNG is a TIFF too."""
+    """Tell whether the ending of `path` asks for the source file. A DNG is a TIFF too."""
     format, asked = reader.header.source.format, mosaic_format(path)
     as_tiff = (format, asked) == ("dng", "tiff") and ".tif" in str(
         reader.path and reader.path.name
@@ -67,12 +67,14 @@ def warn_if_misnamed(path: Path, reader: Reader) -> None:
         logging.getLogger(__name__).warning(
             "%s has the source's format, %s, whose files end in %s; only an output that ends in "
             ".npy, .tif or .png is converted",
-            *(path, format, " or ".join(usual[:2])),
+            path,
+            format,
+            " or ".join(usual[:2]),
         )
 
 
 def has_metadata(reader: Reader) -> bool:
-    """Whether a salvage can write the source file, and not only its samples."""
+    """Tell whether a salvage can write the source file, and not only its samples."""
     try:
         if not reader.header.source.stored:
             check_kept(reader.directory)
@@ -96,7 +98,7 @@ class Restorer:
 
     @property
     def exact(self) -> bool:
-        """Whether the source that was written is the original, byte for byte."""
+        """Tell whether the source that was written is the original, byte for byte."""
         return self.reader.header.source.exact and not self.lost
 
     def write(
@@ -127,7 +129,7 @@ class Restorer:
             self.write_source(nowhere, hashed=True)
 
     def sidecars(self, path: Path) -> dict[Path, bytes]:
-        """The files that belong beside the source, if that is at `path`."""
+        """Return the files that belong beside the source, if that is at `path`."""
         header = self.reader.header
         if header.source.stored and not header.source.stored_at:
             return {}
@@ -223,7 +225,7 @@ def write_files(files: Files, overwrite: bool, sources: Sequence[Path] = ()) -> 
 def _write_beside(
     stack: ExitStack, sidecars: dict[Path, bytes], overwrite: bool, sources: Sequence[Path]
 ) -> list[Path]:
-    """They appear when `stack` closes. One that is there already, unchanged, is no obstacle."""
+    """Write sidecars that appear when `stack` closes. An equal one that is there may stay."""
     partials = []
     for path, data in sidecars.items():
         if not holds(path, data):
@@ -241,5 +243,5 @@ def copy_time(source: Path | None, target: Path) -> None:
 
 
 def holds(path: Path, data: bytes) -> bool:
-    """Whether `path` is a file with just these bytes."""
+    """Tell whether `path` is a file with just these bytes."""
     return path.is_file() and path.stat().st_size == len(data) and path.read_bytes() == data

@@ -37,12 +37,18 @@ class Hashing(io.RawIOBase):
         return len(view)
 
     def digest(self) -> np.ndarray:
-        """The SHA-256 of all that was written: uint8 `[32]`."""
+        """Return the SHA-256 of all that was written: uint8 `[32]`."""
         return np.frombuffer(self._state.digest(), np.uint8)
 
     def equals_twin(self) -> bool:
-        """Whether what was written is all of `twin`, and nothing else."""
+        """Tell whether what was written is all of `twin`, and nothing else."""
         return self._twin is not None and not self._differs and not self._twin.read(1)
+
+
+def hash_of(file: BinaryIO) -> np.ndarray:
+    """Return the SHA-256 of a whole open file: uint8 `[32]`."""
+    file.seek(0)
+    return np.frombuffer(hashlib.file_digest(file, "sha256").digest(), np.uint8)  # type: ignore[arg-type]
 
 
 class Nowhere(io.RawIOBase):

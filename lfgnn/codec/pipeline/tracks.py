@@ -4,7 +4,6 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from lfgnn.codec.engine import Engine, Options, Tables
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.stream.header import SamplesHash, Track
-from lfgnn.codec.stream.packing import pack
+from lfgnn.codec.stream.packing import packed_size
 from lfgnn.codec.stream.segment import MAX_GROUP_PAGES, Group
 from lfgnn.codec.stream.writer import SegmentWriter
 from lfgnn.errors import InputError
@@ -24,7 +23,7 @@ GROUP_SAMPLES = 1 << 27
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class Statistics:
     """How far some coded samples are from the source's, and the bytes that they take."""
 
     bits: int
@@ -35,32 +34,35 @@ class Tally:
 
     @property
     def psnr(self) -> float:
-        """In dB at peak `2**bits − 1`."""
+        """Return the PSNR in dB, at peak `2**bits − 1`."""
         power = (2**self.bits - 1) ** 2 * self.samples
         return 10 * math.log10(power / self.squared) if self.squared else math.inf
 
     @property
     def bps(self) -> float:
-        """Bits a sample."""
+        """Return the bits a sample."""
         return 8 * self.size / self.samples
 
-    def plus(self, other: "Tally") -> "Tally":
-        """The tally of both."""
-        sums = self.samples + other.samples, self.size + other.size, self.squared + other.squared
-        return Tally(self.bits, *sums, max(self.max_error, other.max_error))
+    def plus(self, other: "Statistics") -> "Statistics":
+        """Return the statistics of both."""
+        return Statistics(
+            bits=self.bits,
+            samples=self.samples + other.samples,
+            size=self.size + other.size,
+            squared=self.squared + other.squared,
+            max_error=max(self.max_error, other.max_error),
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Trial(Tally):
+class _Trial(Statistics):
     """One group at one step."""
 
     step: float | None
     group: Group
     chunks: list[bytes]
     hash: SamplesHash
-    """Of the track, up to the group's end."""
-    refitted: ClassVar[bool] = False
-    """The search for a group's step keeps its first fit."""
+    """The hash covers the track up to the group's end."""
 
 
 class TrackCoder:
@@ -79,7 +81,7 @@ class TrackCoder:
         self._engine = self._settings.engine_for(track.pages > 1 or writer.header.growing)
         self._hash, self._chunks, self.pages = SamplesHash(), 0, 0
         self._previous: tuple[Tables, float | None] | None = None
-        self.tally = Tally(track.bits)
+        self.statistics = Statistics(track.bits)
         self.group_pages = group_pages(self._engine, track.shape[-2:])
 
     def add(
@@ -96,28 +98,29 @@ class TrackCoder:
         self._writer.add_group(self._track, trial.group, trial.chunks)
         self._hash, self._previous = trial.hash, (trial.group.tables, trial.step)
         self._chunks, self.pages = self._chunks + len(trial.chunks), self.pages + len(samples)
-        self.tally = self.tally.plus(trial)
+        self.statistics = self.statistics.plus(trial)
 
     def coded(self, track: Track) -> Track:
-        """`track`, with what is known of it once all its pages are coded."""
+        """Return `track`, with what is known of it once all its pages are coded."""
         return dataclasses.replace(track, chunks=self._chunks, sha256=self._hash.digest())
 
     def _search(self, samples: np.ndarray, target: Target, progress: Progress | None) -> _Trial:
         """Each group makes up for what those before it missed, so the whole meets the target."""
         fitted: Tables | None = None
 
-        def attempt(step: float) -> _Trial:
+        def attempt(step: float | None, refit: bool) -> _Trial:
             nonlocal fitted
-            trial = self._code(samples, step, fitted, progress)
-            fitted = fitted or trial.group.tables
-            size = sum(map(len, trial.chunks)) + len(pack(trial.group.tables))
-            return dataclasses.replace(trial, size=size)
+            trial = self._code(samples, step, None if refit else fitted, progress)
+            fitted = trial.group.tables if refit else fitted
+            return dataclasses.replace(trial, size=packed_size(trial.group.tables, trial.chunks))
 
-        so_far = self.tally.samples, self._writer.size, self.tally.squared
-        start = self._previous[1] if self._previous else None
-        return target.of_next(samples.size, *so_far).search(
-            attempt, self._engine.finest_step, start
+        statistics, engine = self.statistics, self._engine
+        target = target.of_next(
+            samples.size, statistics.samples, self._writer.size, statistics.squared
         )
+        start = self._previous[1] if self._previous else None
+        fitting = engine.fits or self._settings.effort == "max"
+        return target.search(attempt, engine.finest_step, start, fitting)
 
     def _code(
         self,
@@ -158,17 +161,25 @@ class TrackCoder:
                 "so no stream was written; this is a fault in lfgnn, and another effort= may work"
             )
         group = Group(coded.engine or engine.name, len(samples), len(coded.chunks), coded.tables)
-        tally = self._track.bits, samples.size, 0, squared, worst
-        return _Trial(*tally, step=step, group=group, chunks=coded.chunks, hash=after)
+        return _Trial(
+            bits=self._track.bits,
+            samples=samples.size,
+            squared=squared,
+            max_error=worst,
+            step=step,
+            group=group,
+            chunks=coded.chunks,
+            hash=after,
+        )
 
 
 def group_pages(engine: Engine, shape: tuple[int, ...], samples: int = GROUP_SAMPLES) -> int:
-    """How many pages of this shape a group of at most that many samples takes."""
+    """Return how many pages of this shape a group of at most that many samples takes."""
     return max(min(samples // math.prod(shape), MAX_GROUP_PAGES if engine.records else 1), 1)
 
 
 def _errors(samples: np.ndarray, decoded: np.ndarray) -> tuple[float, int]:
-    """The summed squared error and the worst error, in pieces that fit the cache."""
+    """Return the summed squared error and the worst error, in pieces that fit the cache."""
     squared, worst, piece = 0.0, 0, 1 << 17
     samples, decoded = samples.reshape(-1), decoded.reshape(-1)
     for start in range(0, 0 if np.may_share_memory(samples, decoded) else samples.size, piece):

@@ -11,12 +11,12 @@ from lfgnn.codec.stream.file import StreamFile
 from lfgnn.codec.stream.header import Header, from_document
 from lfgnn.codec.stream.labels import CUT, label_at, label_before, unreadable, walk
 from lfgnn.codec.stream.layout import Container
-from lfgnn.codec.stream.packing import senseless
+from lfgnn.codec.stream.packing import invalid
 from lfgnn.codec.stream.segment import Contents, Segment
 from lfgnn.errors import StreamError
 
 BLOCK_BYTES = 1 << 20
-"""Of kept bytes, before they are compressed."""
+"""A block holds this many kept bytes, before they are compressed."""
 _BYTES, _PAGES, _BLOCKS = range(3)
 
 
@@ -45,16 +45,16 @@ class Directory:
             check_totals(self.header, self._known, self.version)
 
     def of_page(self, page: int) -> Segment:
-        """The segment that holds this page, counted through all tracks."""
+        """Return the segment that holds this page, counted through all tracks."""
         return self._holding(_PAGES, page)
 
     def of_block(self, block: int) -> Segment:
-        """The segment that holds this block of kept bytes."""
+        """Return the segment that holds this block of kept bytes."""
         return self._holding(_BLOCKS, block)
 
     @property
     def mended(self) -> list[str]:
-        """The damage that was made good to read the header, and the chunks so far."""
+        """Return the damage that was made good to read the header, and the chunks so far."""
         return [*self._known.container.mended, *self.file.mended]
 
     def check_length(self) -> None:
@@ -72,11 +72,11 @@ class Directory:
         )
 
     def containers(self) -> Iterator[Container]:
-        """Those of all segments. One that cannot be read raises StreamError."""
+        """Yield each segment's container. One that cannot be read raises StreamError."""
         return (self._segment(number).container for number in range(len(self._spans)))
 
     def is_whole(self) -> bool:
-        """Whether every byte passes its checksum."""
+        """Tell whether every byte passes its checksum."""
         try:
             self.check_length()
             return all(each.is_whole() for each in self.containers()) and not self.flaws()
@@ -84,7 +84,7 @@ class Directory:
             return False
 
     def flaws(self) -> list[str]:
-        """All damage outside the chunks, and what was mended in them. None changes a sample."""
+        """List the damage outside the chunks, and any mended in them. None changes a sample."""
         outside = [flaw for each in self.containers() for flaw in each.flaws()]
         found = dict.fromkeys([*outside, *self.file.mended])
         foreign = self.file.size - self._end
@@ -115,7 +115,7 @@ class Directory:
             ) from None
         segment = Segment(container)
         if _spans(segment) != self._spans[number].tolist():
-            raise senseless("entries in its index")
+            raise invalid("entries in its index")
         return segment
 
 
@@ -124,13 +124,13 @@ def check_totals(header: Header, last: Contents, version: int = 2) -> None:
     blocks = math.ceil(header.source.kept / BLOCK_BYTES) if version > 1 else 1
     pages = header.coded * sum(track.pages for track in header.tracks)
     if (last.blocks.stop, last.pages.stop) != (blocks, pages):
-        raise senseless("entries in its index")
+        raise invalid("entries in its index")
     if any(track.sha256 is None for track in header.tracks):
-        raise senseless("fields in its header")
+        raise invalid("fields in its header")
 
 
 def _last_segment(file: StreamFile) -> Segment | None:
-    """The segment that closes the stream, if it is where it should be and can be read."""
+    """Return the segment that closes the stream, if it is where it should be and can be read."""
     last = label_before(file, file.size)
     if last is None or last.version == 1:
         label = label_at(file, 0) or last
@@ -144,7 +144,7 @@ def _last_segment(file: StreamFile) -> Segment | None:
 
 
 def _walked(file: StreamFile) -> tuple[Segment, list[list[list[int]]]]:
-    """The latest segment that can be read, and the spans of all that can."""
+    """Return the latest segment that can be read, and the spans of all that can."""
     latest, spans, failure = None, list[list[list[int]]](), unreadable(file)
     for label in walk(file):
         try:
@@ -159,7 +159,7 @@ def _walked(file: StreamFile) -> tuple[Segment, list[list[list[int]]]]:
         if latest and (
             segment.pages.start < latest.pages.stop or segment.blocks.start < latest.blocks.stop
         ):
-            raise senseless("entries in its index")
+            raise invalid("entries in its index")
         latest = segment
         spans.append(_spans(segment))
         if segment.last:
@@ -170,16 +170,13 @@ def _walked(file: StreamFile) -> tuple[Segment, list[list[list[int]]]]:
 
 
 def _spans(segment: Segment) -> list[list[int]]:
-    container, pages, blocks = segment.container, segment.pages, segment.blocks
-    return [
-        [container.start, container.end],
-        [pages.start, pages.stop],
-        [blocks.start, blocks.stop],
-    ]
+    container = segment.container
+    ranges = range(container.start, container.end), segment.pages, segment.blocks
+    return [[each.start, each.stop] for each in ranges]
 
 
 def _indexed(last: Segment) -> np.ndarray:
-    """The spans of all segments, from the sizes that the last one lists."""
+    """Return the spans of all segments, from the sizes that the last one lists."""
     with check.checking():
         sizes = check.array(last.document.get("segments", np.zeros((0, 3), np.uint64)))
         check.require(sizes.dtype == np.uint64 and sizes.shape[1:] == (3,))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lfgnn.codec.stream.packing import senseless
+from lfgnn.codec.stream.packing import invalid
 from lfgnn.errors import InputError, StreamError
 
 WORD = re.compile(r"[\w.+-]{1,64}", re.ASCII)
@@ -17,13 +17,13 @@ WORD = re.compile(r"[\w.+-]{1,64}", re.ASCII)
 
 @contextmanager
 def checking() -> Iterator[None]:
-    """A block that reads fields, any of which may be absent or of the wrong kind."""
+    """Guard a block that reads fields, any of which may be absent or of the wrong kind."""
     try:
         yield
     except StreamError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, InputError) as error:
-        raise senseless("fields in its header") from error
+        raise invalid("fields in its header") from error
 
 
 def require(condition: object) -> None:

@@ -10,7 +10,7 @@ from typing import BinaryIO
 from lfgnn.codec.stream.parity import SECTOR
 
 _WINDOWS_MEDIUM_ERRORS = (23, 27)
-"""ERROR_CRC and ERROR_SECTOR_NOT_FOUND."""
+"""These are ERROR_CRC and ERROR_SECTOR_NOT_FOUND."""
 
 
 class StreamFile:
@@ -25,7 +25,7 @@ class StreamFile:
         """The damage to chunks that has been met and made good."""
 
     def read(self, start: int, size: int) -> bytes:
-        """These bytes, or none if the file lacks any. An unreadable sector gives zeros."""
+        """Return these bytes, or none if the file lacks any. An unreadable sector gives zeros."""
         if start < 0 or start + size > self.size:
             return b""
         with self._lock:

@@ -44,24 +44,24 @@ class Track:
     lattice: Lattice | None = None
     chunks: int = 0
     sha256: np.ndarray | None = None
-    """Of the decoded samples, as `SamplesHash` takes it."""
+    """This is the `SamplesHash` of the decoded samples."""
 
     @classmethod
     def of(cls, stack: Stack, lattice: Lattice | None) -> "Track":
-        """The track that will hold `stack`."""
+        """Return the track that will hold `stack`."""
         return cls(**{name: getattr(stack, name) for name in _STACK_FIELDS}, lattice=lattice)
 
     def stack(self, read: Callable[[int, int], np.ndarray]) -> Stack:
-        """The inverse of `of`, whose pages come from `read`."""
+        """Invert `of`, whose pages come from `read`."""
         return Stack(**{name: getattr(self, name) for name in _STACK_FIELDS}, read=read)
 
     @property
     def pages(self) -> int:
-        """How many pages it has."""
+        """Return how many pages it has."""
         return math.prod(self.shape[:-2])
 
     def sensor(self, pages: int = 1) -> Sensor:
-        """What the engine knows of a group of that many pages."""
+        """Return what the engine knows of a group of that many pages."""
         return Sensor((self.shape[-2], self.shape[-1]), self.bits, self.bayer, self.lattice, pages)
 
 
@@ -81,7 +81,7 @@ class Origin:
     stored: bool = False
     """Whether those bytes hold the whole file, as it was."""
     stored_at: int = 0
-    """Where it starts in them. What its sidecars need comes first."""
+    """The file starts here in them. What its sidecars need comes first."""
     changed: bool = False
     """Whether the decoded samples differ from the file's."""
 
@@ -114,7 +114,7 @@ class Header:
 
     @property
     def tracks(self) -> tuple[Track, ...]:
-        """All tracks, in the order of their pages."""
+        """Return all tracks, in the order of their pages."""
         return self.frame, *self.others
 
 
@@ -131,19 +131,19 @@ class SamplesHash:
             self._state.update(np.ascontiguousarray(flat[start : start + block], "<u2").data)
 
     def digest(self) -> np.ndarray:
-        """The hash so far: uint8 `[32]`."""
+        """Return the hash so far: uint8 `[32]`."""
         return np.frombuffer(self._state.digest(), np.uint8)
 
 
 def samples_hash(samples: np.ndarray) -> np.ndarray:
-    """The `SamplesHash` of one array."""
+    """Return the `SamplesHash` of one array."""
     state = SamplesHash()
     state.update(samples)
     return state.digest()
 
 
 def stack_hash(stack: Stack) -> np.ndarray:
-    """The `SamplesHash` of all pages, read one at a time."""
+    """Return the `SamplesHash` of all pages, read one at a time."""
     state = SamplesHash()
     for page in range(stack.pages):
         state.update(stack.read(page, page + 1))
@@ -151,7 +151,7 @@ def stack_hash(stack: Stack) -> np.ndarray:
 
 
 def to_document(value: Any) -> Any:
-    """Dataclasses as the dicts, lists and arrays that `packing.pack` takes, less their defaults."""
+    """Turn dataclasses, less their defaults, into what `packing.pack` takes."""
     if isinstance(value, Camera):
         return value.to_dict()
     if dataclasses.is_dataclass(value):
@@ -167,7 +167,7 @@ def to_document(value: Any) -> Any:
 
 
 def from_document(document: dict[str, Any]) -> Header:
-    """The checked header. Fields of later releases are ignored."""
+    """Return the checked header. Fields of later releases are ignored."""
     with check.checking():
         others = tuple(map(_track, document.get("others", ())))
         header = Header(
@@ -247,7 +247,7 @@ def _lattice(fields: dict[str, Any], shape: tuple[int, ...]) -> Lattice:
 
 
 def is_valid_lattice(lattice: Lattice, shape: tuple[int, int]) -> bool:
-    """Whether `lattice` is safe to run on a sensor of `shape`, and has a site for each sample."""
+    """Tell whether `lattice` is safe on a sensor of `shape`, and has a site for each sample."""
     sites = lattice.rows * lattice.columns * lattice.width * lattice.height
     return lattice.is_sound(shape) and sites >= math.prod(shape)
 

@@ -1,19 +1,22 @@
 """The bytes that a stream keeps of its source besides the samples, in blocks that expand alone."""
 
+import functools
 import io
 import lzma
 import os
 import zlib
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from lfgnn.codec.stream.directory import BLOCK_BYTES, Directory, LostError
-from lfgnn.codec.stream.packing import compress, expand, senseless
-from lfgnn.codec.stream.version1 import MAX_WRAPPER_BYTES
+from lfgnn.codec.stream.packing import compress, expand, invalid
 from lfgnn.errors import StreamError
+from lfgnn.io.kept.access import joined
 from lfgnn.support.parallel import thread_count, thread_map
 
 _PLAIN, _LZMA2 = b"\0", b"\1"
+_MAX_OLD_BYTES = 1 << 30
+"""A stream of version 1 keeps at most this much, in one chunk."""
 _PROBE = 1 << 16
 _THOROUGH_BYTES = 1 << 20
 """More kept bytes than this are compressed with LZMA's quick search."""
@@ -24,7 +27,7 @@ _DAMAGED = (
 
 
 def blocks_of(file: BinaryIO, threads: int | None, before: bytes = b"") -> Iterator[bytes]:
-    """The chunks that hold `before`, and then all of `file`."""
+    """Yield the chunks that hold `before`, and then all of `file`."""
     preset = lzma.PRESET_DEFAULT if file.seek(0, os.SEEK_END) <= _THOROUGH_BYTES else 1
     file.seek(0)
     head = io.BytesIO(before)
@@ -45,19 +48,19 @@ def _packed(block: bytes, preset: int) -> bytes:
 
 
 def open_stored(directory: Directory, lost: list[str] | None = None) -> BinaryIO:
-    """The file that the stream stores. With `lost`, damaged blocks are read and named there."""
+    """Open the file that the stream stores. With `lost`, damaged blocks are named there."""
     source = directory.header.source
-    return io.BufferedReader(_Blocks(directory, range(source.stored_at, source.kept), lost))
+    return _open(directory, source.stored_at, source.kept, lost)
 
 
 def open_kept(directory: Directory) -> BinaryIO:
-    """The kept bytes before any stored file: what `io.parts` made of the source."""
+    """Return the kept bytes before any stored file: what `io.parts` made of the source."""
     if directory.version > 1:
         source = directory.header.source
         size = source.stored_at if source.stored else source.kept
-        return io.BufferedReader(_Blocks(directory, range(size), None))
+        return _open(directory, 0, size, None)
     data = _chunk(directory, 0)
-    return io.BytesIO(expand(data, MAX_WRAPPER_BYTES) if data else b"")
+    return io.BytesIO(expand(data, _MAX_OLD_BYTES) if data else b"")
 
 
 def check_kept(directory: Directory) -> None:
@@ -79,56 +82,38 @@ def _chunk(directory: Directory, block: int) -> bytes:
     return data
 
 
-class _Blocks(io.RawIOBase):
-    def __init__(self, directory: Directory, span: range, lost: list[str] | None) -> None:
-        self._directory, self._lost = directory, lost
-        self._start, self._size, self._at = span.start, span.stop - span.start, 0
-        self._latest = (-1, b"")
+def _open(directory: Directory, start: int, stop: int, lost: list[str] | None) -> BinaryIO:
+    """Open the kept bytes from `start` up to `stop`, with one block expanded at a time."""
+    block = functools.lru_cache(1)(functools.partial(_block, directory, lost))
 
-    def readable(self) -> bool:
-        return True
+    def fetch(part: int, skip: int, size: int) -> bytes:
+        number, inside = divmod(start + skip, BLOCK_BYTES)
+        return block(number)[inside : inside + size]
 
-    def seekable(self) -> bool:
-        return True
+    return joined([stop - start], fetch)
 
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        at = offset + (0, self._at, self._size)[whence]
-        if at < 0:
-            raise ValueError("a place before the file's start")
-        self._at = at
-        return at
 
-    def readinto(self, buffer: Any) -> int:
-        if self._at >= self._size:
-            return 0
-        number, inside = divmod(self._start + self._at, BLOCK_BYTES)
-        if self._latest[0] != number:
-            self._latest = number, self._block(number)
-        piece = memoryview(self._latest[1])[inside:][: min(len(buffer), self._size - self._at)]
-        buffer[: len(piece)] = piece
-        self._at += len(piece)
-        return len(piece)
+def _block(directory: Directory, lost: list[str] | None, number: int) -> bytes:
+    start = number * BLOCK_BYTES
+    size = min(BLOCK_BYTES, directory.header.source.kept - start)
+    try:
+        data = _chunk(directory, number)
+    except StreamError:
+        if lost is None:
+            raise
+        lost.append(f"some of bytes {start:,} to {start + size - 1:,}")
+        return _remains(directory, number)[:size].ljust(size, b"\0")
+    block = expand(data[1:], BLOCK_BYTES) if data[:1] == _LZMA2 else data[1:]
+    if len(block) != size or data[:1] not in (_PLAIN, _LZMA2):
+        raise invalid("blocks of metadata")
+    return block
 
-    def _block(self, number: int) -> bytes:
-        start = number * BLOCK_BYTES
-        size = min(BLOCK_BYTES, self._directory.header.source.kept - start)
-        try:
-            data = _chunk(self._directory, number)
-        except StreamError:
-            if self._lost is None:
-                raise
-            self._lost.append(f"some of bytes {start:,} to {start + size - 1:,}")
-            return self._remains(number)[:size].ljust(size, b"\0")
-        block = expand(data[1:], BLOCK_BYTES) if data[:1] == _LZMA2 else data[1:]
-        if len(block) != size or data[:1] not in (_PLAIN, _LZMA2):
-            raise senseless("blocks of metadata")
-        return block
 
-    def _remains(self, number: int) -> bytes:
-        """A damaged block that was not compressed is still right away from the damage."""
-        try:
-            segment = self._directory.of_block(number)
-        except LostError:
-            return b""
-        data = segment.container.unchecked_chunk(number - segment.blocks.start)
-        return data[1:] if data[:1] == _PLAIN else b""
+def _remains(directory: Directory, number: int) -> bytes:
+    """A damaged block that was not compressed is still right away from the damage."""
+    try:
+        segment = directory.of_block(number)
+    except LostError:
+        return b""
+    data = segment.container.unchecked_chunk(number - segment.blocks.start)
+    return data[1:] if data[:1] == _PLAIN else b""

@@ -31,16 +31,16 @@ class Label(NamedTuple):
     start: int = 0
     """Where the segment starts in the stream."""
     size: int = 0
-    """Of the whole segment."""
+    """The size counts the whole segment."""
 
     def to_bytes(self) -> bytes:
-        """The label as it is stored, with its own CRC-32."""
+        """Return the label as it is stored, with its own CRC-32."""
         fields = _FIELDS[self.version].pack(MAGIC, *(self if self.version > 1 else self[:4]))
         return fields + zlib.crc32(fields).to_bytes(4, "little")
 
 
 def parse_label(data: bytes) -> Label | None:
-    """The label that `data` starts with, if it is whole."""
+    """Return the label that `data` starts with, if it is whole."""
     fields = _FIELDS.get(int.from_bytes(data[len(MAGIC) :][:2], "little"))
     if fields is None or len(data) < fields.size:
         return None
@@ -49,13 +49,13 @@ def parse_label(data: bytes) -> Label | None:
 
 
 def label_at(file: StreamFile, start: int) -> Label | None:
-    """The first label of a segment that starts at `start`."""
+    """Return the first label of a segment that starts at `start`."""
     label = parse_label(file.read(start, max(min(LABEL_SIZE, file.size - start), 0)))
     return label if label and label.start == start else None
 
 
 def label_before(file: StreamFile, end: int) -> Label | None:
-    """The second label of a segment that ends at `end`."""
+    """Return the second label of a segment that ends at `end`."""
     tail = file.read(max(end - LABEL_SIZE, 0), min(LABEL_SIZE, end))
     if (label := parse_label(tail)) and label.start + label.size == end:
         return label
@@ -64,7 +64,7 @@ def label_before(file: StreamFile, end: int) -> Label | None:
 
 
 def walk(file: StreamFile) -> Iterator[Label]:
-    """A label of each segment that has a whole one, from the stream's start."""
+    """Yield a label of each segment that has a whole one, from the stream's start."""
     at = 0
     while at < file.size and (label := label_at(file, at) or _search(file, at)):
         yield label
@@ -72,7 +72,7 @@ def walk(file: StreamFile) -> Iterator[Label]:
 
 
 def _search(file: StreamFile, start: int) -> Label | None:
-    """The next label that stands where it says it does. One inside a stored file does not."""
+    """Find the next label that stands where it says it does. One in a stored file does not."""
     for base in range(start, file.size, _SCAN):
         block = file.read(base, min(_SCAN + LABEL_SIZE, file.size - base))
         at = block.find(MAGIC)
@@ -86,7 +86,7 @@ def _search(file: StreamFile, start: int) -> Label | None:
 
 
 def unreadable(file: StreamFile) -> StreamError:
-    """Why a file with no whole label is refused."""
+    """Return why a file with no whole label is refused."""
     head = file.read(0, min(LABEL_SIZE, file.size))
     version = int.from_bytes(head[len(MAGIC) :][:2], "little")
     if head.startswith(MAGIC) and version > VERSION:

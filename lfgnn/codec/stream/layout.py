@@ -21,7 +21,7 @@ from lfgnn.codec.stream.labels import (
     label_before,
     unreadable,
 )
-from lfgnn.codec.stream.packing import MAX_HEADER_BYTES, pack, senseless, unpack
+from lfgnn.codec.stream.packing import MAX_HEADER_BYTES, invalid, pack, unpack
 from lfgnn.errors import InputError, StreamError
 
 SUFFIX = ".lfg"
@@ -39,7 +39,7 @@ def assemble(
     shared: Sequence[int] = (),
     followed: bool = False,
 ) -> list[bytes]:
-    """The pieces of a segment that holds `document` and `chunks`, and begins at byte `start`.
+    """Build the pieces of a segment that holds `document` and `chunks`, from byte `start`.
 
     In a large stream, the header and the `shared` chunks survive the loss of any one sector.
     A segment that is `followed` by others counts as part of a large stream.
@@ -69,7 +69,7 @@ def assemble(
 def enclose(
     header: bytes, chunks: Sequence[bytes], start: int = 0, stripe: int = 0, version: int = 2
 ) -> list[bytes]:
-    """A packed header and its chunks, between their labels. `stripe` sizes the header's parity."""
+    """Put a packed header and its chunks between labels. `stripe` sizes the header's parity."""
     payload = len(header) + sum(map(len, chunks))
     stripe = stripe or parity.stripe_for(512 if start + payload >= 128 << 10 else 128)
     stripe = min(len(header), max(stripe, -(-len(header) // parity.MAX_STRIPES)))
@@ -79,7 +79,7 @@ def enclose(
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
-    """Whether the file starts or ends as a stream does. It may still be damaged."""
+    """Tell whether the file starts or ends as a stream does. It may still be damaged."""
     if not Path(path).is_file():
         return False
     with Path(path).open("rb") as opened:
@@ -108,15 +108,15 @@ class Container:
         self.end = int(self._starts[-1]) + self._label.stripe_size + self._label_size
         """Where the segment ended when it was written."""
         if self.version > 1 and self.end != start + self._label.size:
-            raise senseless("sizes in its label")
+            raise invalid("sizes in its label")
 
     @property
     def chunk_count(self) -> int:
-        """How many chunks the index lists."""
+        """Return how many chunks the index lists."""
         return len(self._checksums)
 
     def chunk(self, number: int) -> bytes | None:
-        """The chunk's bytes, or None if they are cut off or damaged beyond repair."""
+        """Return the chunk's bytes, or None if they are cut off or damaged beyond repair."""
         data = self.unchecked_chunk(number)
         if len(data) != self._starts[number + 1] - self._starts[number]:
             return None
@@ -127,16 +127,16 @@ class Container:
         return self._mended_chunks.get(number)
 
     def is_whole(self) -> bool:
-        """Whether all chunks pass their checksums, if need be once they are mended."""
+        """Tell whether all chunks pass their checksums, if need be once they are mended."""
         return all(self.chunk(number) is not None for number in range(self.chunk_count))
 
     def unchecked_chunk(self, number: int) -> bytes:
-        """What stands in the chunk's place, up to the file's end."""
+        """Return what stands in the chunk's place, up to the file's end."""
         start, end = map(int, self._starts[number : number + 2])
         return self._file.read(start, max(min(end, self._file.size) - start, 0))
 
     def flaws(self) -> list[str]:
-        """All damage outside the chunks. None of it changes a sample."""
+        """Return all damage outside the chunks. None of it changes a sample."""
         tail = parity.parity(self._header, self._label.stripe_size) + self._label.to_bytes()
         if self._file.read(int(self._starts[-1]), len(tail)) == tail:
             return self.mended
@@ -151,7 +151,7 @@ class Container:
             raise unreadable(self._file)
         most = min(label.stripe_size * parity.MAX_STRIPES, MAX_HEADER_BYTES)
         if not 0 < label.stripe_size <= label.header_size <= most:
-            raise senseless("sizes in its label")
+            raise invalid("sizes in its label")
         return label
 
     def _read_header(self) -> bytes:
@@ -194,9 +194,9 @@ class Container:
     def _take_index(self) -> tuple[np.ndarray, np.ndarray]:
         index = [self.document.pop(name, None) for name in ("sizes", "checksums")]
         if not all(isinstance(a, np.ndarray) and a.dtype == "u4" and a.ndim == 1 for a in index):
-            raise senseless("entries in its index")
+            raise invalid("entries in its index")
         sizes, checksums = index
         if not len(sizes) == len(checksums) <= MAX_CHUNKS or sizes.max(initial=0) > MAX_CHUNK_BYTES:
-            raise senseless("entries in its index")
+            raise invalid("entries in its index")
         first = self.start + self._label_size + self._label.header_size
         return np.concatenate([[first], first + np.cumsum(sizes, dtype=np.int64)]), checksums

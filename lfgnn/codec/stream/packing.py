@@ -35,33 +35,33 @@ _USUAL_TEXT = (
 
 
 def compress(data: bytes, preset: int = lzma.PRESET_DEFAULT) -> bytes:
-    """Raw LZMA2. A dictionary that just holds the data is quicker to set up, and expands alike."""
+    """Compress to raw LZMA2. A dictionary that just holds the data is quicker to set up."""
     size = min(max(len(data), 1 << 12), _LZMA[0]["dict_size"])
     filters = [_LZMA[0] | {"preset": preset, "dict_size": size}]
     return lzma.compress(data, lzma.FORMAT_RAW, filters=filters)
 
 
 def expand(data: bytes, most: int) -> bytes:
-    """The inverse of `compress`, for at most `most` bytes."""
+    """Invert `compress`, for at most `most` bytes."""
     expander = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_LZMA)
     try:
         plain = expander.decompress(data, most + 1)
     except lzma.LZMAError as error:
-        raise senseless("compressed data") from error
+        raise invalid("compressed data") from error
     if len(plain) > most:
         raise StreamError(f"the stream's metadata is beyond the limit of {most >> 20} MiB")
     if not expander.eof or expander.unused_data:
-        raise senseless("compressed data")
+        raise invalid("compressed data")
     return plain
 
 
-def senseless(what: str) -> StreamError:
-    """The error for a part that passes its checksum and still cannot be right."""
-    return StreamError(f"the stream has senseless {what}; it was not written by lfgnn encode")
+def invalid(what: str) -> StreamError:
+    """Return the error for a part that passes its checksum and still cannot be right."""
+    return StreamError(f"the stream has invalid {what}; it was not written by lfgnn encode")
 
 
 def pack(document: dict[str, Any]) -> bytes:
-    """A header as it is stored."""
+    """Return a header as it is stored."""
     return pack_plain(to_plain(document))
 
 
@@ -78,16 +78,16 @@ def pack_plain(plain: bytes) -> bytes:
 
 
 def unpack(data: bytes, version: int = 2) -> Any:
-    """The inverse of `pack`. In format version 1, text and planes are compressed together."""
+    """Invert `pack`. In format version 1, text and planes are compressed together."""
     if version == 1:
         return from_plain(expand(data, MAX_HEADER_BYTES))
     inflater = zlib.decompressobj(-15, _USUAL_TEXT)
     try:
         text = inflater.decompress(data, MAX_JSON_BYTES + 1)
     except zlib.error as error:
-        raise senseless("compressed data") from error
+        raise invalid("compressed data") from error
     if not inflater.eof:
-        raise senseless("compressed data")
+        raise invalid("compressed data")
     return from_plain(text + b"\0" + expand(inflater.unused_data, MAX_HEADER_BYTES - len(text)))
 
 
@@ -111,7 +111,7 @@ def to_plain(document: dict[str, Any]) -> bytes:
 
 
 def from_plain(plain: bytes) -> Any:
-    """The inverse of `to_plain`. No array is made that the bytes do not fill."""
+    """Invert `to_plain`. No array is made that the bytes do not fill."""
     text, _, tail = plain.partition(b"\0")
     rest = memoryview(tail)
 
@@ -137,14 +137,14 @@ def from_plain(plain: bytes) -> Any:
     except InputError as error:
         raise StreamError(f"the stream's header {error}") from error
     except (ValueError, TypeError) as error:
-        raise senseless("arrays in its header") from error
+        raise invalid("arrays in its header") from error
     if rest or not isinstance(document, dict):
-        raise senseless("bytes after its tables")
+        raise invalid("bytes after its tables")
     return document
 
 
 def _to_planes(array: np.ndarray) -> bytes:
-    """Low bytes first. Signs move to the lowest bit, so small numbers have zero high bytes."""
+    """Split into byte planes, low first. The sign moves to the lowest bit."""
     flat, size = array.reshape(-1), array.itemsize
     if array.dtype.kind == "i":
         flat = (flat << 1) ^ (flat >> (8 * size - 1))

@@ -14,23 +14,23 @@ _STEPS = 8
 
 
 def stripe_for(burst: int) -> int:
-    """The size of a stripe that mends a burst of this length, wherever it starts."""
+    """Return the size of a stripe that mends a burst of this length, wherever it starts."""
     return -(-burst // (_STEPS - 1)) * _STEPS
 
 
 def parity(block: bytes, size: int) -> bytes:
-    """The exclusive or of the block's stripes of `size` bytes, the last one padded with zeros."""
+    """XOR the block's stripes of `size` bytes, the last one padded with zeros."""
     stripes = np.frombuffer(block + bytes(-len(block) % size), np.uint8).reshape(-1, size)
     return bytes(np.bitwise_xor.reduce(stripes))
 
 
 def syndrome(block: bytes, stripe: bytes) -> np.ndarray:
-    """The errors in `block`, folded onto one stripe: uint8 `[len(stripe)]`."""
+    """Return the errors in `block`, folded onto one stripe: uint8 `[len(stripe)]`."""
     return np.frombuffer(parity(block, len(stripe)), np.uint8) ^ np.frombuffer(stripe, np.uint8)
 
 
 def mend(block: bytes, errors: np.ndarray, checksum: int) -> bytes | None:
-    """The block with that CRC-32 which differs from `block` by `errors` in one window, if any.
+    """Find the block with that CRC-32 which differs from `block` by `errors` in one window.
 
     A CRC is linear, so a window is judged by the remainder of its errors alone. That follows
     from the remainder of the window one stripe later, which makes the search linear too.
@@ -53,5 +53,5 @@ def mend(block: bytes, errors: np.ndarray, checksum: int) -> bytes | None:
 
 
 def _remainder(data: bytes, before: int = 0) -> int:
-    """The CRC-32 without its initial and final inversions."""
+    """Return the CRC-32 without its initial and final inversions."""
     return zlib.crc32(data, before ^ 0xFFFF_FFFF) ^ 0xFFFF_FFFF

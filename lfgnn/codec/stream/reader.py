@@ -14,8 +14,8 @@ from lfgnn.codec.stream.directory import Directory
 from lfgnn.codec.stream.file import StreamFile
 from lfgnn.codec.stream.kept import check_kept, open_kept
 from lfgnn.codec.stream.pages.array import LazyArray
+from lfgnn.codec.stream.pages.groups import StoredFile
 from lfgnn.codec.stream.pages.playback import Playback
-from lfgnn.codec.stream.pages.stored import StoredFile
 from lfgnn.codec.stream.pages.track import TrackReader
 from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.io.frame import Frame
@@ -57,7 +57,9 @@ class Reader:
         self.camera, self.domain, self.pages = track.camera, track.domain, track.pages
         stored = StoredFile(self.directory)
         firsts = accumulate((each.pages for each in self.header.tracks[:-1]), initial=0)
-        self.tracks = [TrackReader(self.directory, stored, *place) for place in enumerate(firsts)]
+        self.tracks = [
+            TrackReader(self.directory, stored, n, first) for n, first in enumerate(firsts)
+        ]
         self.frame_track = self.tracks[0]
         self._warned: set[str] = set()
         self._warn(self.directory.mended)
@@ -75,56 +77,56 @@ class Reader:
 
     @property
     def path(self) -> Path | None:
-        """The stream's file, if it is one."""
+        """Return the stream's file, if it is one."""
         return self._origin if isinstance(self._origin, Path) else None
 
     @property
     def size(self) -> int:
-        """The stream's bytes."""
+        """Return the stream's bytes."""
         return self.directory.file.size
 
     @property
     def bytes_read(self) -> int:
-        """How much of the stream has been read so far."""
+        """Return how much of the stream has been read so far."""
         return self.directory.file.bytes_read
 
     @property
     def views(self) -> tuple[tuple[int, int], ...]:
-        """Every view's (down, right). A frame with no lenslet grid has none."""
+        """Return every view's (down, right). A frame with no lenslet grid has none."""
         return self.lattice.views if self.lattice else ()
 
     @property
     def array(self) -> LazyArray:
-        """The source's numbers, `[height, width]` or `[pages, height, width]`, read lazily."""
+        """Return the source's numbers, `[height, width]` or `[pages, height, width]`, lazily."""
         self._warn_if_unfinished()
         origin = self._origin
         return LazyArray(self.frame_track, lambda: (_array_of, (origin,)))
 
     @property
     def stack(self) -> Stack:
-        """The frame, with its pages decoded on demand."""
+        """Return the frame, with its pages decoded on demand."""
         self._warn_if_unfinished()
-        whole = range(self.shape[0]), range(self.shape[1])
+        rows, columns = map(range, self.shape)
         return self.header.frame.stack(
-            lambda start, stop: self.frame_track.window(range(start, stop), *whole, None)
+            lambda start, stop: self.frame_track.window(range(start, stop), rows, columns, None)
         )
 
     def frame(self, threads: int | None = None, progress: Progress | None = None) -> Frame:
-        """All samples, checked against the stream's hash."""
+        """Return all samples, checked against the stream's hash."""
         with Playback(self.frame_track, threads, progress) as playback:
             frame = playback.frame()
         self.warn_of_flaws()
         return frame
 
     def white(self, threads: int | None = None, progress: Progress | None = None) -> Frame | None:
-        """The white image that the source had embedded, if any."""
+        """Return the white image that the source had embedded, if any."""
         if self.header.white is None:
             return None
         with Playback(self.tracks[self.header.white], threads, progress) as playback:
             return playback.frame()
 
     def shading(self) -> "Shading | None":
-        """The lenslets' response, if the encoder stored it."""
+        """Return the lenslets' response, if the encoder stored it."""
         if self.header.shading is None or self.grid is None:
             return None
         from lfgnn.optics.rendering.shading import Shading
@@ -132,7 +134,7 @@ class Reader:
         return Shading(self.grid, self.shape, self.header.shading)
 
     def wrapper(self) -> bytes:
-        """All that the stream keeps of the source file besides its coded samples."""
+        """Return all that the stream keeps of the source file besides its coded samples."""
         return open_kept(self.directory).read()
 
     def check_other_chunks(self) -> None:
@@ -155,7 +157,7 @@ class Reader:
         warn_of_other_pages([track.pages for track in self.header.tracks], self.header.white)
 
     def view(self, down: int, right: int, *, page: int = 0, threads: int | None = None) -> "View":
-        """The raw samples at offset (down, right) from every lenslet's centre."""
+        """Return the raw samples at offset (down, right) from every lenslet's centre."""
         from lfgnn.optics.geometry.viewmap import EMPTY, View, gather_view, view_sites
 
         if self.lattice is None:
@@ -184,14 +186,14 @@ class Reader:
         page: int = 0,
         threads: int | None = None,
     ) -> np.ndarray:
-        """A rectangle of the mosaic: `[height, width]`."""
+        """Return a rectangle of the mosaic: `[height, width]`."""
         rows, columns = region_ranges((top, left, height, width), self.shape)
         return self.frame_track.window(range(page, page + 1), rows, columns, threads)[0]
 
     def samples_at(
         self, index: np.ndarray, threads: int | None = None, *, page: int = 0
     ) -> np.ndarray:
-        """A mosaic that is right at every `index` = y · width + x. Others may be zero."""
+        """Return a mosaic that is right at every `index` = y · width + x. Others may be zero."""
         index = np.asarray(index, np.int64).reshape(-1)
         if index.size and not 0 <= index.min() <= index.max() < self.shape[0] * self.shape[1]:
             raise UsageError("a sample's index is outside the frame")
@@ -201,7 +203,7 @@ class Reader:
         )[0]
 
     def preview(self, *, page: int = 0, threads: int | None = None) -> np.ndarray:
-        """From the base layer of `layered` alone, each lenslet's raw RGB: `[rows, columns, 3]`."""
+        """Decode only `layered`'s base layer, to each lenslet's raw RGB `[rows, columns, 3]`."""
         group = self.frame_track.group(page)
         if not isinstance(group.decoder, ViewDecoder):
             raise UsageError("this stream has no base layer; codec=layered writes one")
@@ -221,7 +223,7 @@ class Reader:
 
 
 def region_ranges(region: tuple[int, int, int, int], shape: tuple[int, int]) -> tuple[range, range]:
-    """The rows and the columns of `[top, left, height, width]`, which must lie in the frame."""
+    """Return the rows and columns of `[top, left, height, width]`, which must lie in the frame."""
     (top, left, height, width), (rows, columns) = region, shape
     if not (0 <= top < top + height <= rows and 0 <= left < left + width <= columns):
         raise UsageError(

@@ -16,7 +16,7 @@ def restores(header: Header) -> str:
 
 
 def summarise(reader: Reader) -> dict[str, Any]:
-    """The facts of a stream, ready for JSON."""
+    """Return the facts of a stream, ready for JSON."""
     header, size, (height, width) = reader.header, reader.size, reader.shape
     track, source, noise = header.frame, header.source, None
     if "noise" in header.quality:

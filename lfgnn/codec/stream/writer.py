@@ -37,20 +37,20 @@ class SegmentWriter:
         self._written = np.zeros(3, np.int64)
         self._chunks: list[bytes] = []
         self._shared: list[int] = []
-        """Those of `_chunks` whose loss would cost more than their own samples."""
+        """The loss of one of these `_chunks` would cost more than its own samples."""
         self._groups: list[Group] = []
         self._blocks = self._waiting = 0
         self._pages_left = header.coded * sum(track.pages for track in header.tracks)
 
     @property
     def size(self) -> int:
-        """The stream's bytes so far, but for the header of a segment that is not yet written."""
+        """Return the stream's bytes so far, less the header of the segment that waits."""
         self._beside.wait()
         return int(self._written[0]) + self._waiting
 
     @property
     def overhead(self) -> int:
-        """About what opening a stream of one segment reads, but for its groups' share."""
+        """Return about what opening a stream of one segment reads, but for its groups' share."""
         return len(pack(to_document(self.header))) + _CLOSING_BYTES + 2 * LABEL_SIZE
 
     def add_block(self, block: bytes) -> None:

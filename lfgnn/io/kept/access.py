@@ -78,7 +78,7 @@ class RandomFile:
         def fetch(part: int, skip: int, size: int) -> bytes:
             return self.read(start + skip, size) if part else head[skip : skip + size]
 
-        return joined(np.array([len(head), len(head) + self.size - start]), fetch)
+        return joined([len(head), len(head) + self.size - start], fetch)
 
     def _read_some(self, at: int, view: memoryview) -> int:
         if self._direct:
@@ -90,13 +90,15 @@ class RandomFile:
         return len(data)
 
 
-def joined(ends: np.ndarray, fetch: Callable[[int, int, int], bytes]) -> BinaryIO:
-    """Return a file of parts that end at `ends`. `fetch(part, skip, size)` gives bytes of one."""
+def joined(ends: np.ndarray | list[int], fetch: Callable[[int, int, int], bytes]) -> BinaryIO:
+    """Return a file of parts that end at `ends`. `fetch(part, skip, size)` reads in one."""
     return cast(BinaryIO, io.BufferedReader(_Joined(ends, fetch)))
 
 
 class _Joined(io.RawIOBase):
-    def __init__(self, ends: np.ndarray, fetch: Callable[[int, int, int], bytes]) -> None:
+    def __init__(
+        self, ends: np.ndarray | list[int], fetch: Callable[[int, int, int], bytes]
+    ) -> None:
         self._ends, self._fetch, self._at = ends, fetch, 0
 
     def readable(self) -> bool:
@@ -118,6 +120,7 @@ class _Joined(io.RawIOBase):
             return 0
         start = int(self._ends[part - 1]) if part else 0
         size = min(len(buffer), int(self._ends[part]) - self._at, CHUNK)
-        buffer[:size] = self._fetch(part, self._at - start, size)
-        self._at += size
-        return size
+        data = self._fetch(part, self._at - start, size)
+        buffer[: len(data)] = data
+        self._at += len(data)
+        return len(data)

@@ -120,7 +120,7 @@ def test_a_stream_is_known_by_either_end(tmp_path):
     ],
     ids=lambda plain: plain[:30],
 )
-def test_a_senseless_header_with_a_valid_checksum_is_refused(plain):
+def test_an_invalid_header_with_a_valid_checksum_is_refused(plain):
     with pytest.raises(StreamError):
         Container(b"".join(enclose(packing.pack_plain(plain), [])))
 

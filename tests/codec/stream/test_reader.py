@@ -103,7 +103,7 @@ def test_samples_that_miss_the_hash_are_refused(stream):
     ],
     ids=str,
 )
-def test_senseless_fields_with_valid_checksums_are_refused(stream, fields):
+def test_invalid_fields_with_valid_checksums_are_refused(stream, fields):
     with pytest.raises(StreamError):
         lfgnn.decode(rewritten(stream, lambda document: document["frame"].update(fields)))
 
@@ -111,7 +111,7 @@ def test_senseless_fields_with_valid_checksums_are_refused(stream, fields):
 @pytest.mark.parametrize(
     "fields", [{"engine": "later"}, {"chunks": 1 << 40}, {"pages": 2}, {"tables": {}}], ids=str
 )
-def test_senseless_groups_with_valid_checksums_are_refused(stream, fields):
+def test_invalid_groups_with_valid_checksums_are_refused(stream, fields):
     with pytest.raises(StreamError):
         lfgnn.decode(rewritten(stream, lambda document: document["groups"][0].update(fields)))
 

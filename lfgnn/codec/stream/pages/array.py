@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lfgnn.codec.stream.pages.track import TrackReader
+from lfgnn.io.kept.supply import source_values
 
 
 class LazyArray:
@@ -25,7 +26,7 @@ class LazyArray:
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        """The shape of the first group. Dask aligns its own chunks with this."""
+        """Return the shape of the first group. Dask aligns its own chunks with this."""
         return (len(self._reader.group(0).pages), *self.shape[-2:])[-self.ndim :]
 
     def __len__(self) -> int:
@@ -49,19 +50,11 @@ class LazyArray:
             return np.empty(shape, self.dtype)[then]
         pages, rows, columns = [range(1), *wanted][-3:]
         samples = self._reader.window(pages, rows, columns, None).reshape(shape)
-        return source_numbers(samples, self.dtype, self._track.offset)[then]
-
-
-def source_numbers(samples: np.ndarray, dtype: np.dtype, offset: int) -> np.ndarray:
-    """`samples + offset`, in `dtype`. Only a lossy sample can lie beyond that, and is clipped."""
-    if samples.dtype == dtype and not offset:
-        return samples
-    most = min(np.iinfo(dtype).max - offset, np.iinfo(samples.dtype).max)
-    return np.minimum(samples, most).astype(dtype) + dtype.type(offset)
+        return source_values(samples, self.dtype, self._track.offset)[then]
 
 
 def _split(key: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[list[range], tuple[Any, ...]]:
-    """A rising range for each axis, and the index that turns their samples into the answer."""
+    """Split a key into a rising range for each axis, and an index into their samples."""
     given = sum(entry is not None and entry is not Ellipsis for entry in key)
     dots = [at for at, entry in enumerate(key) if entry is Ellipsis]
     if given > len(shape) or len(dots) > 1:

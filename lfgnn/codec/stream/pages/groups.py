@@ -10,8 +10,11 @@ from lfgnn.codec.engine import Decoder, ReadChunk, Tables
 from lfgnn.codec.registry import ENGINES
 from lfgnn.codec.stream.directory import Directory
 from lfgnn.codec.stream.header import Track
+from lfgnn.codec.stream.kept import open_kept, open_stored
+from lfgnn.codec.stream.packing import invalid
 from lfgnn.codec.stream.segment import Segment
-from lfgnn.errors import StreamError
+from lfgnn.errors import InputError, StreamError
+from lfgnn.io.stack import Stack
 from lfgnn.support.parallel import Progress
 
 
@@ -30,15 +33,15 @@ class OpenGroup:
         """For each chunk in `_samples`, how many pages it has there."""
 
     def is_whole(self, chunk: int) -> bool:
-        """Whether the chunk passes its checksum."""
+        """Tell whether the chunk passes its checksum."""
         return True
 
     def read(self, chunk: int) -> bytes:
-        """The group's `ReadChunk`."""
+        """Return the group's `ReadChunk`."""
         return b""
 
     def name(self, chunk: int) -> str:
-        """The chunk as a person would call it."""
+        """Return the chunk as a person would call it."""
         return self.decoder.name(chunk) + self._suffix
 
     def decode(
@@ -52,7 +55,7 @@ class OpenGroup:
         self.decoder.decode(chunks, self.read, out if self.records else out[0], threads, progress)
 
     def part(self, chunks: Sequence[int], count: int, threads: int | None) -> np.ndarray:
-        """The first `count` pages, right within `chunks`. The caller must not change them.
+        """Return the first `count` pages, right within `chunks`. The caller must not change them.
 
         A page can only be reached through those before it. So what is decoded of a recording is
         kept, and a chunk that is wanted a second time is decoded to the group's end.
@@ -94,7 +97,7 @@ class CodedGroup(OpenGroup):
 
     @cached_property
     def decoder(self) -> Decoder:  # type: ignore[override]
-        """The engine's decoder, which keeps the filters that it derives."""
+        """Return the engine's decoder, which keeps the filters that it derives."""
         return self._group.open(self.track)
 
     def is_whole(self, chunk: int) -> bool:
@@ -145,3 +148,45 @@ class _Fetcher:
         progress: Progress | None = None,
     ) -> None:
         out[...] = self._fetch()
+
+
+class StoredFile:
+    """It opens a stream's stored file when a page is first asked for. Threads may share one."""
+
+    def __init__(self, directory: Directory) -> None:
+        self._directory, self._lock = directory, threading.Lock()
+        self._stacks: list[Stack] | None = None
+
+    def page(self, track: int, page: int) -> np.ndarray:
+        """Return one page of a track: `[height, width]`."""
+        try:
+            stack = self._opened()[track]
+            samples = stack.read(page, page + 1)[0]
+        except StreamError:
+            raise
+        except InputError as error:
+            if isinstance(cause := error.__cause__, OSError) and cause.errno:
+                raise cause from None
+            raise StreamError(f"the file that the stream stores {error}") from error
+        shift = stack.offset - self._directory.header.tracks[track].offset
+        return samples + np.uint16(shift % (1 << 16)) if shift else samples
+
+    def _opened(self) -> list[Stack]:
+        from lfgnn.io.parts import read_stored
+
+        header = self._directory.header
+        with self._lock:
+            if self._stacks is None:
+                # With one stack, its depth is known, and need not be found from all its samples.
+                bits = None if header.others else header.frame.bits
+                file, kept = open_stored(self._directory), open_kept(self._directory)
+                found = iter(read_stored(file, header.source.format, bits, kept))
+                # The release that wrote the stream may have taken fewer of the file's stacks.
+                fitting = (
+                    next((s for s in found if (s.shape, s.word) == (t.shape, t.word)), None)
+                    for t in header.tracks
+                )
+                if len(stacks := list(filter(None, fitting))) < len(header.tracks):
+                    raise invalid("shapes for the file that it stores")
+                self._stacks = stacks
+            return self._stacks

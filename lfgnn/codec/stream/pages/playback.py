@@ -9,7 +9,7 @@ import numpy as np
 
 from lfgnn.codec.stream.directory import LostError
 from lfgnn.codec.stream.header import SamplesHash
-from lfgnn.codec.stream.packing import senseless
+from lfgnn.codec.stream.packing import invalid
 from lfgnn.codec.stream.pages.groups import OpenGroup
 from lfgnn.codec.stream.pages.track import TrackReader
 from lfgnn.errors import InputError, StreamError
@@ -59,10 +59,10 @@ class Playback:
             self._compare(wanted)
 
     def frame(self) -> Frame:
-        """All pages at once, each decoded in its place."""
+        """Return all pages at once, each decoded in its place."""
         track = self._track
         if self._lost is None:
-            self._reader.decoder(0)  # Senseless tables are refused before samples are allocated.
+            self._reader.decoder(0)  # Invalid tables are refused before samples are allocated.
         try:
             out = np.zeros((track.pages, *track.shape[-2:]), np.uint16)
         except (MemoryError, ValueError):
@@ -116,13 +116,13 @@ class Playback:
         self._coming = pages, samples.astype(self._track.dtype, copy=False)
 
     def _settled(self) -> int:
-        """The first page that has not been decoded in its turn, once no group is under way."""
+        """Wait for the group under way, and return the first page not yet decoded in turn."""
         if self._ahead:
             self._ahead.wait()
         return self._next
 
     def _decode(self, page: int, out: np.ndarray | None) -> tuple[range, np.ndarray]:
-        """The pages of the group that holds `page`, and their samples: in `out`, if given."""
+        """Decode the group of `page`, into `out` if given. Return its pages and samples."""
         shape = self._track.shape[-2:]
         try:
             group = self._reader.group(page)
@@ -146,7 +146,7 @@ class Playback:
             self._lose(self._reader.names(pages))
             out[...] = 0
         if int(out.max()) >> self._track.bits:
-            raise senseless("samples")
+            raise invalid("samples")
         if pages.start == self._next:
             self._next = pages.stop
             if self._hashed:

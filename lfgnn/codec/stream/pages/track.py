@@ -6,11 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from lfgnn.codec.engine import Decoder, ReadChunk
+from lfgnn.codec.engine import Decoder
 from lfgnn.codec.stream.directory import Directory, LostError
-from lfgnn.codec.stream.packing import senseless
-from lfgnn.codec.stream.pages.groups import CodedGroup, OpenGroup, StoredPage
-from lfgnn.codec.stream.pages.stored import StoredFile
+from lfgnn.codec.stream.packing import invalid
+from lfgnn.codec.stream.pages.groups import CodedGroup, OpenGroup, StoredFile, StoredPage
 from lfgnn.errors import UsageError
 
 Choose = Callable[[Decoder], Sequence[int]]
@@ -30,7 +29,7 @@ class TrackReader:
         self._of_track = f" of {role}" if number else ""
 
     def group(self, page: int) -> OpenGroup:
-        """The group that holds `page`. The latest is kept, with all that it has worked out."""
+        """Open the group that holds `page`. The latest is kept, with what it has derived."""
         if not 0 <= page < self.track.pages:
             raise UsageError(f"page {page} is outside the stream's 0 to {self.track.pages - 1}")
         latest = self._latest
@@ -39,20 +38,16 @@ class TrackReader:
         return latest
 
     def decoder(self, page: int) -> Decoder:
-        """The engine's decoder for the group of `page`."""
+        """Return the engine's decoder for the group of `page`."""
         return self.group(page).decoder
 
-    def chunk_reader(self, page: int) -> ReadChunk:
-        """What that decoder reads its chunks with."""
-        return self.group(page).read
-
     def names(self, pages: range) -> str:
-        """These pages, as a person would call them."""
+        """Return these pages, as a person would call them."""
         span = f"page {pages[0]}" if len(pages) == 1 else f"pages {pages[0]} to {pages[-1]}"
         return span + self._of_track
 
     def window(self, pages: range, rows: range, columns: range, threads: int | None) -> np.ndarray:
-        """The samples at three rising ranges, none empty: `[pages, rows, columns]`."""
+        """Return the samples at three rising ranges, none empty: `[pages, rows, columns]`."""
         height, width = self.track.shape[-2:]
 
         def choose(decoder: Decoder) -> Sequence[int]:
@@ -69,8 +64,8 @@ class TrackReader:
     def part(
         self, pages: range, choose: Choose, threads: int | None, rows: range, columns: range
     ) -> np.ndarray:
-        """As `window`, but right only within the chunks that `choose` gives."""
-        self.decoder(pages[0])  # Senseless tables are refused before the samples are allocated.
+        """Return a `window` that is right only within the chunks that `choose` gives."""
+        self.decoder(pages[0])  # Invalid tables are refused before the samples are allocated.
         out, done = np.empty((len(pages), len(rows), len(columns)), self.track.dtype), 0
         while done < len(pages):
             group = self.group(pages[done])
@@ -94,9 +89,10 @@ class TrackReader:
             lost = range(max(start, 0), min(stop, self.track.pages))
             raise LostError(f"{self.names(lost)}: {error}", lost) from None
         number = bisect.bisect_right(segment.first_pages, self._first + page) - 1
-        pages = range(*(first - self._first for first in segment.first_pages[number : number + 2]))
+        start, stop = segment.first_pages[number : number + 2]
+        pages = range(start - self._first, stop - self._first)
         if pages.start < 0 or pages.stop > self.track.pages:
-            raise senseless("entries in its index")
+            raise invalid("entries in its index")
         return CodedGroup(self.track, pages, self._suffix(pages), self.directory, segment, number)
 
     def _suffix(self, pages: range) -> str:
