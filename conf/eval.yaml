@@ -9,6 +9,7 @@ points: null      # a CSV file of curves from elsewhere, in the columns of resul
 reference: null   # the curve that BD figures are set against; by default the codec that a model extends
 network:
   _target_: null  # for a model trained with estimate=true: its network's keys, as in training
+parts: []         # for a model of codec=reference: the classes of your own that it may build
 # Of the lossy points: sensor, or display as in the paper. By default the experiment chooses.
 domain: ${oc.select:experiment.domain,display}
 white: null       # a white image, a folder of them or a calibration archive

@@ -1,5 +1,5 @@
 defaults:
-  - codec: intra_lglt  # dglt, intra_dglt, intra_lglt, tuned, layered or archive
+  - codec: intra_lglt  # dglt, intra_dglt, intra_lglt, tuned, layered, archive or reference
   - _self_
 
 # A graph network that learns to correct tuned, layered or archive; add its keys as +network.KEY=

@@ -23,6 +23,8 @@ QUANTISERS = ("scaled", "uniform")
 """A coefficient's step is divided by the norm of its synthesis vector, or all have one step."""
 ESTIMATE = "estimate"
 """The table that marks a model whose network could not be exported."""
+REFERENCE = "reference"
+"""The reference codec's name, and the table that marks its models and holds their settings."""
 _RECORD = "tables.npz"
 _LARGEST_RECORD = 64 << 20
 

@@ -1,15 +1,18 @@
 """Linear algebra that runs on every device, and never makes the host wait."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from lfgnn.nn.arithmetic import with_gradient_of
 
+_LARGEST_BATCHED = 96
+
 
 def inverse(matrix: Tensor) -> Tensor:
     """Invert matrices `[..., N, N]`, without the check for which the host would wait."""
-    result: Tensor = torch.linalg.inv_ex(matrix).inverse
-    return result
+    return _factoring(lambda each: torch.linalg.inv_ex(each).inverse, matrix)
 
 
 def solve(system: Tensor, right: Tensor) -> Tensor:
@@ -19,7 +22,19 @@ def solve(system: Tensor, right: Tensor) -> Tensor:
 
 def log_determinant(matrix: Tensor) -> Tensor:
     """Give log det of positive definite matrices `[..., N, N]`. Older MPS lacks `slogdet`."""
-    return matrix.slogdet()[1] if matrix.device.type == "cpu" else log_determinant_by_halves(matrix)
+    if matrix.device.type != "cpu":
+        return log_determinant_by_halves(matrix)
+    return _factoring(lambda each: each.slogdet()[1], matrix)
+
+
+def _factoring(function: Callable[[Tensor], Tensor], matrix: Tensor) -> Tensor:
+    """Apply `function` to large matrices one by one.
+
+    After `torch.set_num_threads(2)`, MKL's batched LU gives invalid pivots for large matrices.
+    """
+    if matrix.device.type != "cpu" or matrix.ndim == 2 or matrix.shape[-1] <= _LARGEST_BATCHED:
+        return function(matrix)
+    return torch.stack([_factoring(function, each) for each in matrix])
 
 
 def log_determinant_by_halves(matrix: Tensor) -> Tensor:

@@ -11,7 +11,9 @@ from lfgnn.codec.model import Model
 from lfgnn.codec.pipeline.encoding import encode_frame
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.stream.reader import Reader
+from lfgnn.io.frame import Frame
 from lfgnn.nn.exact.codec import LiftingCodec
+from lfgnn.optics.geometry.grid import Grid
 from lfgnn.optics.rendering.tone import to_display
 from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.training.mosaics import mosaic_of
@@ -27,19 +29,23 @@ class Validation:
     shape: tuple[int, int] = (384, 512)
     qp: float = 16
 
+    def frame(self) -> tuple[Frame, Grid]:
+        """Return the frame and its grid."""
+        capture = simulate(_SEED, Design(self.shape, scene="leaves"))
+        return to_display(capture.frame, capture.grid, capture.white), capture.grid
+
     def measure(self, codec: LiftingCodec, estimates: bool = True) -> dict[str, float]:
         """Return the real file's bps and PSNR, and with `estimates` its estimated bps.
 
         The estimate is the module's own closed loop, plus the starts, the header and the index.
         """
-        capture = simulate(_SEED, Design(self.shape, scene="leaves"))
-        frame, tables = to_display(capture.frame, capture.grid, capture.white), codec.tables()
+        (frame, grid), tables = self.frame(), codec.tables()
         model = Model("validation", tables)
-        real = encode_frame(frame, Settings(model=model, qp=self.qp, grid=capture.grid), 1)
+        real = encode_frame(frame, Settings(model=model, qp=self.qp, grid=grid), 1)
         figures = {"real_bps": real.bps, "real_psnr": real.psnr}
         if not estimates:
             return figures
-        mosaic = mosaic_of(frame, None, capture.grid, "sensor")
+        mosaic = mosaic_of(frame, None, grid, "sensor")
         step, lattice = quantiser_step(self.qp, frame.bits), mosaic.sensor.lattice
         assert lattice is not None
         examples = list(MosaicPictures(mosaic, tables).at(step, lattice.views))

@@ -20,6 +20,7 @@ RECIPES = {
     "intra_lglt": (SMALL, 3, 2),
     "tuned": (FOR_RATE, 6, 15),
     "layered": ([*FOR_RATE, "codec.recipe.joint=0.5"], 3, 15),
+    "reference": ([*SMALL, "codec.rate._target_=lfgnn.nn.reference.ScaleModel"], 2, 13),
     "archive": (["codec.recipe.examples=4000", "codec.recipe.batch=16"], 3, 2),
 }
 """The keys, the steps, and the most waits in a step."""

@@ -13,6 +13,7 @@ from typing import Any, Literal
 from lfgnn.cli import console
 from lfgnn.cli.compose import CONF, instantiated
 from lfgnn.cli.keys import Sensing, build
+from lfgnn.codec.model import REFERENCE
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import codec_names
 from lfgnn.collection.cluster import ClusterError
@@ -50,6 +51,7 @@ class Keys(Sensing):
     threads: int | None
     cluster: str | None
     network: dict[str, Any] = field(default_factory=dict)
+    parts: list[str] = field(default_factory=list)
 
 
 def run(paths: list[Path], keys: Keys) -> int:
@@ -116,18 +118,20 @@ def _codecs(keys: Keys, experiment: Experiment) -> tuple[list[Entry], list[str]]
     """Return the codecs to measure, and the names of those that the others are set against."""
     names = sorted({*codec_names(), *(file.stem for file in (CONF / "codec").glob("*.yaml"))})
     network = partial(instantiated, keys.network) if keys.network.get("_target_") else None
-    trained = trained_codecs(keys.model, network) if keys.model else []
+    trained = trained_codecs(keys.model, network, keys.parts) if keys.model else []
     programs = {key: _absolute(getattr(keys, key)) for key in ("vvenc", "vtm", "hm")}
     slow = [OurCodec(f"{name}_max", f"{name}, effort=max", effort="max") for name in _WITH_MAX]
     ours = [*(OurCodec(name, name) for name in names), *trained, *slow]
     listed = {entry.method.name: entry for entry in entries(experiment, ours, programs)}
     if keys.codecs is None:
-        wanted = listed.keys() - {codec.name for codec in slow}
+        wanted = listed.keys() - {REFERENCE, *(codec.name for codec in slow)}
     else:
         wanted = {keys.codecs} if isinstance(keys.codecs, str) else set(keys.codecs)
     for name in sorted(wanted):
         check_choice("codec", name, listed)
     models = [codec.model for codec in trained if codec.model]
+    if any(REFERENCE in model.tables for model in models):
+        wanted -= {REFERENCE}  # No model of it ships, so the name stands for the user's.
     if wanted & set(names):  # Beside the user's choice, a base that is only inferred is not added.
         models = [m for m in models if m.codec in names or extended_codec(m) in wanted]
     references = [keys.reference] if keys.reference else distinct(map(extended_codec, models))

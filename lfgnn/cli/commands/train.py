@@ -80,7 +80,8 @@ def objective(paths: list[Path], keys: Keys) -> float | None:
     record = {"output": output, "model": model, "codec": name, "steps": steps, "loss": loss}
     text = f"{model}: {name}, {steps} steps in {seconds:g} s"
     text += f", loss {loss:.4f}" if loss is not None else ""
-    console.report(keys, record | {"seconds": seconds}, f"{text}; encode with model={output}")
+    command = "eval" if _is_reference(keys) else "encode"
+    console.report(keys, record | {"seconds": seconds}, f"{text}; {command} with model={output}")
     return loss
 
 
@@ -120,11 +121,18 @@ def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: i
         return train(recipe, mosaics, this, output, device, progress).get("loss")
 
 
+def _is_reference(keys: Keys) -> bool:
+    """Tell whether the codec is the reference codec, under whatever name."""
+    return "ReferenceCodec" in str(keys.codec.get("recipe"))
+
+
 def _check(keys: Keys, name: str, steps: int, simulated: int, paths: list[Path]) -> None:
     if not {"name", "recipe"} <= keys.codec.keys() or not WORD.fullmatch(name):
         raise UsageError(
             "a codec's config needs a `recipe`, and a `name` of ASCII letters or digits"
         )
+    if keys.network.get("_target_") and _is_reference(keys):
+        raise UsageError("the reference codec takes a network as a part, as codec.graph._target_=")
     if keys.estimate and not keys.network.get("_target_"):
         raise UsageError("estimate= needs network._target_=")
     least = {"steps": (steps, 0), "seed": (keys.seed, 0), "simulated": (simulated, int(not paths))}

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from lfgnn.codec.engine import Engine, quantiser_step
-from lfgnn.codec.model import ESTIMATE, QUANTISERS, Model, load_model, shipped_model
+from lfgnn.codec.model import ESTIMATE, QUANTISERS, REFERENCE, Model, load_model, shipped_model
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.registry import DEFAULT_CODEC, codec_names, engine_of
 from lfgnn.codec.stream.header import DOMAINS, WORD
@@ -133,6 +133,11 @@ class Settings:
         return hashlib.sha256(to_plain(dict(sorted(self.own_model.tables.items())))).hexdigest()[:8]
 
     def _check_codec(self) -> None:
+        if REFERENCE in (self.own_model.tables if self.own_model else [self.codec]):
+            raise UsageError(
+                "the reference codec runs in floats, and writes no .lfg stream; measure its model "
+                "with `lfgnn eval`, or encode with codec=intra_lglt"
+            )
         if self.own_model is None:
             if self.codec in EFFORTS and self.codec not in codec_names():
                 raise UsageError(f"'{self.codec}' is no codec; write effort={self.codec}")

@@ -2,17 +2,19 @@
 
 import dataclasses
 import io
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lfgnn.codec.engine import quantiser_step
-from lfgnn.codec.model import ESTIMATE, Model, load_model, shipped_model
+from lfgnn.codec.model import ESTIMATE, REFERENCE, Model, load_model, shipped_model
 from lfgnn.codec.registry import codec_names, nearest_shipped
 from lfgnn.errors import InputError
 from lfgnn.evaluation.cache import digest
 from lfgnn.evaluation.methods.method import NotRun, Outcome
 from lfgnn.evaluation.methods.ours import OurCodec
+from lfgnn.evaluation.methods.reference import MARK, ReferenceMethod
 from lfgnn.evaluation.points import ESTIMATED
 from lfgnn.evaluation.scene import Scene
 
@@ -78,19 +80,26 @@ class EstimatedCodec:
         return trainer.estimate(trial, with_network=False) - trainer.estimate(trial)
 
 
-def trained_codecs(path: Path, network: "Network | None" = None) -> list[OurCodec | EstimatedCodec]:
+Trained = OurCodec | EstimatedCodec | ReferenceMethod
+
+
+def trained_codecs(
+    path: Path, network: "Network | None" = None, parts: Sequence[str] = ()
+) -> list[Trained]:
     """Return the model in a file, or all those under a folder, such as the runs of a sweep."""
     files = sorted(path.rglob("model.pt")) if path.is_dir() else [path]
     if not files:
         raise InputError(f"model {path} holds no model.pt; give the output of `lfgnn train`")
-    codecs: list[OurCodec | EstimatedCodec] = []
+    codecs: list[Trained] = []
     for file in files:
         whole = file.absolute()
         run = whole.parent if file.name == "model.pt" else whole.with_suffix("")
         place = run.relative_to(path.absolute().parent) if path.is_dir() else run.name
         model = load_model(file)
         name, label = f"{model.codec}@{place}", f"{model.codec} from {place}"
-        if ESTIMATE in model.tables:
+        if REFERENCE in model.tables:
+            codecs.append(ReferenceMethod(name, f"{label} ({MARK})", model, whole, tuple(parts)))
+        elif ESTIMATE in model.tables:
             saved = file.read_bytes()
             codecs.append(EstimatedCodec(name, f"{label} ({ESTIMATE})", model, saved, network))
         else:
@@ -100,4 +109,6 @@ def trained_codecs(path: Path, network: "Network | None" = None) -> list[OurCode
 
 def extended_codec(model: Model) -> str:
     """Name the shipped codec that `model` extends. Under a name of its own, its tables tell."""
+    if REFERENCE in model.tables:
+        return "intra_lglt"
     return model.codec if model.codec in codec_names() else nearest_shipped(model.tables)

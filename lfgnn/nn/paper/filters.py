@@ -104,14 +104,15 @@ def update_filter(P: Tensor, parents: np.ndarray) -> Tensor:
     links = np.argsort(owners, stable=True)[np.count_nonzero(owners < 0) :]
     _, first, children = np.unique(owners[links], return_index=True, return_counts=True)
     children = children.clip(max=_MOST_CHILDREN)
-    rows, columns, U = P.reshape(-1, k), upload(owners, P).view(-1, k), 0 * P.flatten()
-    for size in np.unique(children):  # Nodes with equally many children are solved together.
-        own = upload(links[first[children == size, None] + np.arange(size)], P)  # [F, size]
-        taps, places = rows[own // k], columns[own // k]  # P_𝒩: [F, size, k]
-        shared = places[:, :, None, :, None] == places[:, None, :, None, :]
-        gram = (shared * taps[:, :, None, :, None] * taps[:, None, :, None, :]).sum((-2, -1))
-        solution = solve(torch.eye(size, device=P.device) + gram, P.flatten()[own][..., None])
-        U = U.index_put((own,), solution[..., 0])
+    rows, columns, U = P.reshape(-1, k).T, upload(owners, P).view(-1, k).T, 0 * P.flatten()
+    for size in np.unique(children):  # The F nodes with equally many children are solved together.
+        own = upload(links[first[children == size] + np.arange(size)[:, None]], P)  # [size, F]
+        taps, places = (x[:, own // k].contiguous() for x in (rows, columns))  # P_𝒩: [k, size, F]
+        gram = torch.eye(size, device=P.device)[..., None]
+        for tap, place in zip(taps, places, strict=True):
+            gram = gram + tap * (taps[:, :, None] * (places[:, :, None] == place)).sum(0)
+        solution = solve(gram.permute(2, 0, 1), P.flatten()[own.T][..., None])
+        U = U.index_put((own.T,), solution[..., 0])
     return U.view_as(P)
 
 
