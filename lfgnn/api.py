@@ -1,6 +1,7 @@
 """`lfgnn.read`, `encode`, `decode`, `restore`, `open` and `create`. None needs Hydra or torch."""
 
 import dataclasses
+import logging
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from lfgnn.codec.model import Model
 from lfgnn.codec.pipeline.settings import PathLike, Settings
 from lfgnn.codec.stream.layout import is_stream
 from lfgnn.codec.stream.reader import Reader
+from lfgnn.codec.stream.summary import restores
 from lfgnn.errors import UsageError
 from lfgnn.io.frame import BAYER_PHASES, Frame
 from lfgnn.io.labels import Labels, relabelled
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
     from lfgnn.codec.pipeline.recorder import Writer
 
+_log = logging.getLogger(__name__)
 Stream = PathLike | bytes | bytearray | memoryview
 
 
@@ -65,6 +68,7 @@ def encode(
     model: "PathLike | Model | torch.nn.Module | None" = None,
     exact: bool = False,
     quantiser: str | None = None,
+    verify: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> bytes:
@@ -84,10 +88,12 @@ def encode(
         model: a `model.pt`, or a torch module to export. By default, the one that ships.
         exact: the file that `frame` was read from must come back byte for byte.
         quantiser: `scaled`, or `uniform` as the paper has it. For the paper's three codecs only.
+        verify: decode the stream, and raise InputError unless it matches its hashes.
         threads: by default, one for each core.
         progress: called with the units of work that are done, and their total.
     """
     from lfgnn.codec.pipeline.encoding import encode_frame
+    from lfgnn.codec.pipeline.proof import check_decodes
 
     if not isinstance(frame, Frame):
         raise UsageError(
@@ -109,7 +115,10 @@ def encode(
         exact=exact,
         quantiser=quantiser,
     )
-    return encode_frame(frame, settings, threads, progress).data
+    data = encode_frame(frame, settings, threads, progress).data
+    if verify:
+        check_decodes(Reader(data), threads, progress)
+    return data
 
 
 def decode(data: Stream, *, threads: int | None = None, progress: Progress | None = None) -> Frame:
@@ -132,6 +141,8 @@ def restore(
         Restorer(reader, threads).write(Path(path), own_format, overwrite, sources)
         if own_format:
             warn_if_misnamed(Path(path), reader)
+        if restores(reader.header) == "approximation":
+            _log.warning("the stream is lossy, so %s only approximates the original", path)
 
 
 def open(stream: Stream) -> Reader:

@@ -140,7 +140,7 @@ class Encode:
             return "an older release made it, and noted no effort or model" if asked else ""
         differs = {
             f"effort={header.effort}": header.effort != settings.effort,
-            "another model": header.model != settings.model_id,
+            "another model": header.model != settings.on(frame.lattice).model_id,
             f"bayer={frame.bayer}": labels.bayer not in (None, frame.bayer),
             f"bits={frame.bits}": labels.bits not in (None, frame.bits),
         }

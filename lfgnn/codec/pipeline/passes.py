@@ -9,12 +9,14 @@ from typing import BinaryIO
 from lfgnn.codec.engine import Tables
 from lfgnn.codec.pipeline.preparation import Prepared
 from lfgnn.codec.pipeline.proof import Proof
+from lfgnn.codec.pipeline.provenance import CHANGED
 from lfgnn.codec.pipeline.sinks import hash_of
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.pipeline.tracks import Statistics, TrackCoder
 from lfgnn.codec.stream.header import Header, Origin, Track, stack_hash
 from lfgnn.codec.stream.kept import blocks_of
 from lfgnn.codec.stream.writer import SegmentWriter
+from lfgnn.errors import InputError
 from lfgnn.io.stack import Stack
 from lfgnn.support.pages import page_progress
 from lfgnn.support.parallel import Progress
@@ -70,6 +72,8 @@ class Passes:
         """Keep the whole file as it is, and code no sample."""
         file, stacks = self._original.whole_file(), self._original.parts.stacks
         sha256 = hash_of(file)  # Before the copy, so that a change during it shows.
+        if self._original.sha256 is not None and (sha256 != self._original.sha256).any():
+            raise InputError(CHANGED)
         writer = self._start(out, file, coded=False)
         source = dataclasses.replace(writer.header.source, exact=True, sha256=sha256)
         tracks = [

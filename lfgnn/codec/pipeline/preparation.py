@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lfgnn.codec.pipeline.provenance import Original, bare_parts
+from lfgnn.codec.pipeline.provenance import Original, bare_parts, file_hash
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import DEFAULT_CODEC
 from lfgnn.codec.stream.header import Header, Origin, Track, is_valid_lattice
@@ -75,7 +75,10 @@ def prepare(original: Original, settings: Settings) -> Prepared:
     lattice = _lattice(grid, frame.shape, given=settings.grid is not None)
     settings, shading = _fitting(settings, grid, lattice), None
     if settings.domain == "display" and frame.domain != "display":
-        original = Original(bare_parts(_displayed(stacks[0], grid if lattice else None, white)))
+        # The file's hash lets a later run over its folder know the stream for its own.
+        sha256 = file_hash(original.path) if original.path else None
+        displayed = _displayed(stacks[0], grid if lattice else None, white)
+        original = Original(bare_parts(displayed), sha256=sha256)
         return Prepared(original, settings, grid, lattice, None)
     if grid and lattice and frame.domain == "sensor" and (white or settings.engine.by_views):
         # A renderer that has neither the white image nor the other views needs these.

@@ -31,10 +31,8 @@ def verify_stream(
     """Raise InputError unless the stream decodes to `source` and its sidecars, as they are now."""
     origin, failure = reader.header.source, None
     try:
-        Restorer(reader, threads, progress).verify()
-        if flaws := reader.directory.flaws():
-            raise StreamError(flaws[0])
-    except StreamError as error:
+        check_decodes(reader, threads, progress)
+    except InputError as error:
         failure = error
     if origin.sha256 is not None and not np.array_equal(origin.sha256, file_hash(source)):
         raise InputError(CHANGED)
@@ -43,12 +41,20 @@ def verify_stream(
             if not _has_parts(reader, source):
                 raise InputError(CHANGED)
     if failure:
-        cause = str(failure).partition(";")[0]
-        raise InputError(
-            f"its stream does not decode to it ({cause}); none was written"
-        ) from failure
+        raise failure
     if not has_sidecars(reader, source):
         raise InputError(f"its sidecar {CHANGED}")
+
+
+def check_decodes(reader: Reader, threads: int | None, progress: Progress | None) -> None:
+    """Raise InputError unless a new stream is whole, and decodes to the hashes of its source."""
+    try:
+        Restorer(reader, threads, progress).verify()
+        if flaws := reader.directory.flaws():
+            raise StreamError(flaws[0])
+    except StreamError as error:
+        cause = str(error).partition(";")[0]
+        raise InputError(f"its stream does not decode to it ({cause}); none was written") from error
 
 
 def has_sidecars(reader: Reader, source: Path) -> bool:

@@ -24,7 +24,7 @@ from lfgnn.io.labels import Labels, relabelled
 from lfgnn.io.limits import MAX_PAGES
 from lfgnn.io.stack import Stack
 from lfgnn.support.beside import Beside
-from lfgnn.support.output import check_free, sync_file
+from lfgnn.support.output import check_free, sync_file, sync_folder
 
 _log = logging.getLogger(__name__)
 _open: dict["Writer", int] = {}
@@ -49,6 +49,7 @@ class Writer:
             path.unlink(missing_ok=True)  # Whoever is reading the old file keeps it whole.
         self._path, self._settings, self._labels, self._threads = path, settings, labels, threads
         self._file = path.open("xb")
+        sync_folder(path.parent)
         self._beside = Beside(2)  # Even one thread of coding must leave the caller's free.
         self._first: Frame | None = None
         self._coder: TrackCoder | None = None

@@ -10,7 +10,7 @@ import tifffile
 
 import lfgnn
 from lfgnn.codec.engine import Engine
-from lfgnn.codec.pipeline import preparation
+from lfgnn.codec.pipeline import preparation, provenance
 from lfgnn.codec.pipeline.passes import Passes
 from lfgnn.codec.pipeline.tracks import TrackCoder
 from lfgnn.codec.registry import ENGINES
@@ -53,10 +53,7 @@ def test_a_fault_in_any_encoder_fails_and_leaves_no_stream(cli, small_capture, m
     samples = small_capture.frame.samples
     np.save("a.npy", [samples, samples[::-1]] if engine == "recording" else samples)
     ran = plant(monkeypatch, flip_a_bit)
-    assert (
-        "does not decode to it"
-        in cli("encode", "a.npy", *KEYS[engine], "verify=true", status=1).err
-    )
+    assert "does not decode to it" in cli("encode", "a.npy", *KEYS[engine], status=1).err
     assert ran == [engine] and os.listdir() == ["a.npy"]  # noqa: PTH208
 
 
@@ -96,7 +93,7 @@ def test_a_source_that_changes_is_an_error_whatever_its_time_says(
 
     monkeypatch.setattr(*after, then_change)
     source = name.replace("TXT", "RAW")
-    said = cli("encode", source, LIVE, "verify=true", f"threads={threads}", status=1).err
+    said = cli("encode", source, LIVE, f"threads={threads}", status=1).err
     assert "changed while it was read" in said and not Path(f"{source}.lfg").exists()
 
 
@@ -106,7 +103,7 @@ def test_compressed_samples_are_compared_with_a_fresh_read(cli, pages, monkeypat
 
     monkeypatch.setattr(preparation, "_held", misread)
     tifffile.imwrite("a.tif", pages[:9], compression="zlib")
-    assert "changed" in cli("encode", "a.tif", LIVE, "verify=true", status=1).err
+    assert "changed" in cli("encode", "a.tif", LIVE, status=1).err
 
 
 def record(pages):
@@ -164,3 +161,32 @@ def test_info_promises_nothing_that_encode_refuses(cli, pages):
     for name, cause in (("colour.npy", "colour picture"), ("wide.npy", "16 bits cannot hold")):
         for command in ("info", "encode"):
             assert cause in cli(command, name, status=1).err
+
+
+def test_python_verifies_on_request_and_warns_of_a_lossy_file(pages, monkeypatch, caplog):
+    frame = lfgnn.Frame(pages[:3], 12)
+    for keys in ({}, {"max_error": 2}):
+        lfgnn.restore(lfgnn.encode(frame, effort="live", verify=True, **keys), f"{len(keys)}.npy")
+        assert ("lossy" in caplog.text) == bool(keys)
+    plant(monkeypatch, flip_a_bit)
+    with pytest.raises(lfgnn.InputError, match="does not decode to it"):
+        lfgnn.encode(frame, effort="live", verify=True)
+
+
+def test_a_frame_whose_file_changed_under_the_reader_is_not_called_exact(pages, monkeypatch):
+    def late_hash(path, file_hash=provenance.file_hash):
+        change_in_place(path, 2000)
+        return file_hash(path)
+
+    monkeypatch.setattr(provenance, "file_hash", late_hash)
+    np.save("a.npy", pages[:3])
+    with pytest.raises(lfgnn.InputError, match="changed while it was read"):
+        lfgnn.encode(lfgnn.read("a.npy"), effort="live")
+
+
+def test_a_later_run_keeps_a_stream_in_the_display_domain(cli, write_shot):
+    Path("in").mkdir()
+    write_shot(Path("in/a.LFR"))
+    for status in ("done", "kept"):
+        (facts,) = cli("encode", "in", "output=out", LIVE, "domain=display", "json=true").records
+        assert facts["status"] == status
