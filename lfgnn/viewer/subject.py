@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from lfgnn.codec.registry import engine_of
 from lfgnn.errors import CalibrationError, UsageError
 from lfgnn.io.frame import Frame
 from lfgnn.io.labels import Labels
@@ -129,7 +128,7 @@ def say_page(given: Input) -> None:
 def _is_decoded(given: Input) -> bool:
     """Return whether decoding only some samples would save nothing."""
     assert given.reader is not None
-    return given.is_read or not engine_of(given.reader.codec).by_views
+    return given.is_read or not given.reader.frame_track.group(given.number).engine.by_views
 
 
 def _grid(given: Input, hints: Hints, white: Frame | None) -> Grid:
