@@ -6,6 +6,7 @@ import time
 import pytest
 
 from lfgnn.errors import InputError
+from lfgnn.support.locks import try_lock
 from lfgnn.support.output import whole_file, whole_folder, write_bytes
 
 
@@ -71,6 +72,17 @@ def test_two_writers_leave_each_other_alone(tmp_path, monkeypatch, has_locks):
         write_bytes(target, b"second", True)
         assert (first.read_bytes(), target.read_bytes()) == (b"first", b"second")
     assert (names(tmp_path), target.read_bytes()) == (["out"], b"first")
+
+
+def test_a_lock_file_that_was_deleted_meanwhile_is_no_lock(tmp_path, monkeypatch):
+    def overtaken(descriptor, how, flock=fcntl.flock):
+        (tmp_path / "lock").unlink()
+        (tmp_path / "lock").touch()
+        flock(descriptor, how)
+
+    monkeypatch.setattr(fcntl, "flock", overtaken)
+    with try_lock(tmp_path / "lock") as held:
+        assert not held
 
 
 def test_an_output_does_not_list_its_folder(tmp_path, monkeypatch):

@@ -20,7 +20,7 @@ from lfgnn.collection.runner import Failure, run_jobs
 from lfgnn.collection.tree import Mirror, Tree
 from lfgnn.errors import InputError, UsageError
 from lfgnn.support.failure import explain
-from lfgnn.support.output import PARTIAL, OvertakenError
+from lfgnn.support.output import PARTIAL, ExistsError
 from lfgnn.support.parallel import Progress
 
 OTHER_BYTES = "the same samples and tags, but not the same bytes (see exact=true)"
@@ -112,7 +112,7 @@ def _attempt(
         return job.verdict
     try:
         return work(job, threads, progress)
-    except OvertakenError:  # If the other writer's output is as good as ours, it is kept.
+    except (ExistsError, FileExistsError):  # What another run has just written may be kept.
         return work(job, threads, progress)
 
 

@@ -63,8 +63,9 @@ def _acquire(path: Path, force: bool) -> int | None:
         import fcntl
 
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        # Its last owner may have deleted the file since it was opened.
-        free = created or os.path.samestat(os.fstat(descriptor), path.stat())
+        # Another owner may have come and gone, and deleted the file, since it was opened.
+        status = os.fstat(descriptor)
+        free = os.path.samestat(status, path.stat()) or (created and status.st_nlink > 0)
     except (BlockingIOError, FileNotFoundError):
         free = False
     except (OSError, ImportError):

@@ -25,8 +25,8 @@ _RENAME_PAUSES = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 1, 2)
 _SYNC_REFUSALS = ("EINVAL", "ENOTSUP", "EOPNOTSUPP", "ENOSYS", "EACCES", "EPERM", "EBADF", "EROFS")
 
 
-class OvertakenError(InputError):
-    """Another writer finished the same output first."""
+class ExistsError(InputError):
+    """An output is there already, perhaps because another writer has just finished it."""
 
 
 def check_free(path: Path, overwrite: bool, sources: Iterable[Path] = ()) -> None:
@@ -42,7 +42,7 @@ def check_free(path: Path, overwrite: bool, sources: Iterable[Path] = ()) -> Non
     if path.exists() and not path.is_file():
         raise InputError(f"the output {path} is no regular file; choose another output=")
     if not overwrite:
-        raise InputError(f"{path} exists; choose another output= or add overwrite=true")
+        raise ExistsError(f"{path} exists; choose another output= or add overwrite=true")
 
 
 @contextmanager
@@ -58,10 +58,7 @@ def whole_file(path: Path, overwrite: bool, sources: Iterable[Path] = ()) -> Ite
         yield partial
         _flush(partial)
         with locked(lock_of(path, "rename")):
-            try:
-                check_free(path, overwrite, sources)
-            except InputError as error:
-                raise OvertakenError(error) from None
+            check_free(path, overwrite, sources)
             _rename(partial, path)
         sync_folder(path.parent)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from lfgnn.cli import console
 from lfgnn.cli.main import main
 from lfgnn.codec.stream.pages.groups import OpenGroup
 from lfgnn.collection import encode
@@ -162,7 +163,8 @@ def test_a_damaged_line_fails_and_outlasts_later_runs(cli, line):
     assert "line 5 is damaged" in done.err and done.out.endswith("4 done, 1 failed\n")
 
 
-def test_runs_at_the_same_time_lose_none_of_each_others_lines():
+def test_runs_at_the_same_time_lose_none_of_each_others_lines(monkeypatch):
+    monkeypatch.setattr(console, "_bar", lambda *arguments: None)  # They share one terminal here.
     for number in range(40):
         Path(f"in{number % 4}").mkdir(exist_ok=True)
         Path(f"in{number % 4}/{number}.txt").write_text(str(number))
