@@ -75,6 +75,7 @@ class Bench:
         setting, _, command = job.rpartition(" ")
         if command == "encode":
             words = [self.frame, f"output={self.folder / setting}.coded", *SETTINGS[setting]]
+            words.append("verify=false")  # No peer decodes what it wrote.
         elif command == "decode":
             words = [self.stream(setting), f"output={self.folder / 'decoded'}{self.frame.suffix}"]
         elif setting:
