@@ -55,6 +55,7 @@ class LightFieldDataset(Dataset):
         pos: `[N, 2]`, the lenslet's (y, x) in pitches.
         edge_index: `[2, E]`, each link both ways.
         edge_type: `[E]`, 0 within a view and 1 between views.
+        frame, grid: the crop as a `Frame` and its `Grid`, which a batch has in lists.
     """
 
     def __init__(
@@ -112,6 +113,8 @@ class LightFieldDataset(Dataset):
             edge_type=torch.from_numpy(np.repeat([0, 1], [within.shape[1], between.shape[1]])),
             mosaic=Mosaic(crop.samples.astype(np.uint16), sensor, crop.domain, raster.grid),
             renderer=renderer,
+            frame=crop,
+            grid=raster.grid,
         )
 
 

@@ -6,13 +6,14 @@ from pathlib import Path
 import torch
 
 from lfgnn.codec.engine import Tables
-from lfgnn.codec.model import Model, load_model
+from lfgnn.codec.model import Model, load_model, shipped_model
 from lfgnn.codec.pipeline.settings import PathLike, Settings
-from lfgnn.codec.registry import codec_names, engine_of, nearest_shipped
+from lfgnn.codec.registry import codec_names, nearest_shipped
 from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.nn.archive.layers import ArchiveNetwork
 from lfgnn.nn.correction import Correction
 from lfgnn.nn.exact.codec import LiftingCodec
+from lfgnn.nn.reference import ReferenceCodec
 from lfgnn.training.archive import ArchiveRecipe
 from lfgnn.training.export_check import check_export
 from lfgnn.training.loop import MODEL, Run, write_model
@@ -37,6 +38,9 @@ def export(module: torch.nn.Module, path: PathLike, *, codec: str | None = None)
     file = Path(path) if Path(path).suffix == ".pt" else Path(path) / MODEL
     if file.exists() and not _is_model(file):
         raise UsageError(f"{file} exists and is no model, so it is kept; choose another path")
+    if isinstance(module, ReferenceCodec):  # It has no integer form, so only `eval` takes it.
+        module.save(file, overwrite=True)
+        return file
     model = model_of(module, codec)
     config = module.config if isinstance(module, TrainableCodec) else None
     run = Run(model.codec, steps=0, description=json.dumps({"recipe": {"module": config}}))
@@ -57,10 +61,10 @@ def model_of(module: torch.nn.Module, codec: str | None = None) -> Model:
     except StreamError as error:
         raise UsageError(f"the weights do not fit the codec: {error}") from error
     own = module.name if isinstance(module, TrainableCodec | TrainableNetwork) else None
-    if codec in codec_names() and engine_of(codec) != engine_of(kind := nearest_shipped(tables)):
-        raise UsageError(f"the module is a kind of {kind}, which codec={codec} cannot run")
     model = Model(codec or own or nearest_shipped(tables), tables)
-    Settings(model=model)
+    if codec in codec_names() and shipped_model(model.codec).engine != model.engine:
+        raise UsageError(f"codec={codec} cannot run this module, which is for {model.engine}")
+    Settings(model=model)  # This refuses a name that no stream can carry.
     return model
 
 

@@ -138,7 +138,7 @@ class TrainableNetwork(torch.nn.Module):
 
 def _split(batch: Data, qp: float | None) -> Iterator[tuple[Tensor, Mosaic, float | None]]:
     """Yield each graph's samples in levels, with their gradient and as a mosaic, and its step."""
-    Settings(qp=qp)
+    Settings(qp=qp)  # This refuses one out of range.
     mosaics = batch.mosaic if isinstance(batch.mosaic, list) else [batch.mosaic]
     parts = batch.x.flatten().split([mosaic.samples.size for mosaic in mosaics])
     for x, mosaic in zip(parts, mosaics, strict=True):

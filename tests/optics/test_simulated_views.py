@@ -131,3 +131,10 @@ def test_keys_that_do_not_suit_views_are_refused(cli):
     assert "fill a sensor of" in cli("simulate", "views=views.npy", "height=900", status=2).err
     assert "add views=" in cli("simulate", "order=rows", status=2).err
     assert "absent: no such" in cli("simulate", "views=absent", status=1).err
+
+
+def test_train_takes_a_folder_of_views_and_says_so(cli):
+    write(lambda r, c: f"input_Cam{9 * r + c:03}.png")
+    imagecodecs.imwrite("views/valid_mask.png", VIEWS[0, 0, ..., 0].copy())
+    said = cli("train", ".", "codec=dglt", "+codec.recipe.validation=[48,64]").err
+    assert "files: 1," in said and "sensor and noise are modelled" in said

@@ -17,6 +17,7 @@ import lfgnn
 from lfgnn.codec.model import load_model, shipped_model
 from lfgnn.nn.arithmetic import use_fixed_point
 from lfgnn.nn.exact.lifting import GraphLifting
+from lfgnn.nn.reference import ReferenceCodec
 from lfgnn.nn.rendering import render
 from lfgnn.optics.geometry.gridfile import grid_json
 from lfgnn.optics.simulation.simulator import Design, simulate
@@ -172,6 +173,16 @@ def test_an_export_codes_as_its_module_and_loads_again(capture):
     assert stream == lfgnn.encode(capture.frame, model="run", **keys) != shipped
     again = TrainableCodec("run").state_dict()
     assert all(torch.equal(again[name], value) for name, value in codec.state_dict().items())
+
+
+def test_the_reference_codec_takes_the_graphs_and_exports_too(capture):
+    codec, (graph,) = ReferenceCodec(), LightFieldDataset(capture, crop=32, crops=1)
+    output = codec(graph.frame, 28, graph.grid)
+    render(graph, output.reconstruction / 1023)[0].sum().backward()
+    assert any(
+        parameter.grad is not None and parameter.grad.any() for parameter in codec.parameters()
+    )
+    assert ReferenceCodec.load(lfgnn.export(codec, "run")).settings == codec.settings
 
 
 def test_the_module_of_the_archive_recipe_exports():
