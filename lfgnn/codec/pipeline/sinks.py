@@ -48,7 +48,7 @@ class Hashing(io.RawIOBase):
 def hash_of(file: BinaryIO) -> np.ndarray:
     """Return the SHA-256 of a whole open file: uint8 `[32]`."""
     file.seek(0)
-    return np.frombuffer(hashlib.file_digest(file, "sha256").digest(), np.uint8)  # type: ignore[arg-type]
+    return np.frombuffer(hashlib.file_digest(file, "sha256").digest(), np.uint8)  # type: ignore[call-overload]
 
 
 class Nowhere(io.RawIOBase):
