@@ -79,14 +79,14 @@ class Settings:
 
     @property
     def quality(self) -> dict[str, float]:
-        """The one quality key that was given. Empty for lossless coding."""
+        """Return the one quality key that was given. Empty for lossless coding."""
         given = {key: float(value) for key in _RANGES if (value := getattr(self, key)) is not None}
         if given == {"max_error": 0}:
             return {}
         return {key: int(value) if value.is_integer() else value for key, value in given.items()}
 
     def aim(self, bits: int) -> float | Target | None:
-        """What the quality key means for samples of `bits` bits: a step, a target or neither."""
+        """Turn the quality key into a step, a target or neither, for samples of `bits` bits."""
         if self.psnr is not None or self.bps is not None:
             ((key, value),) = self.quality.items()
             return Target(key, value, bits)
@@ -94,12 +94,12 @@ class Settings:
 
     @property
     def codec_name(self) -> str:
-        """`codec`, or else the model's codec, or else the default."""
+        """Return `codec`, or else the model's codec, or else the default."""
         return self.own_model.codec if self.own_model else self.codec or DEFAULT_CODEC
 
     @property
     def engine(self) -> Engine:
-        """The engine that runs the codec."""
+        """Return the engine that runs the codec."""
         return self.engine_for(recording=False)
 
     def engine_for(self, recording: bool) -> Engine:
@@ -120,14 +120,14 @@ class Settings:
 
     @cached_property
     def own_model(self) -> Model | None:
-        """The user's model, if one was given."""
+        """Return the user's model, if one was given."""
         if self.model is None or isinstance(self.model, Model):
             return self.model
         return load_model(self.model)
 
     @cached_property
     def model_id(self) -> str | None:
-        """A short hash of the tables of the user's model, if one was given."""
+        """Return a short hash of the tables of the user's model, if one was given."""
         if self.own_model is None:
             return None
         return hashlib.sha256(to_plain(dict(sorted(self.own_model.tables.items())))).hexdigest()[:8]
