@@ -2,11 +2,9 @@
 
 import importlib
 import sys
-from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 MOVED = {
     "cli.calibrate": "cli.commands.calibrate",
@@ -31,7 +29,6 @@ MOVED = {
     "codec.archive.entropy.rans": "codec.archive.rans",
     "codec.archive.examples": "codec.archive.fit.examples",
     "codec.archive.features": "codec.archive.predictor.sample_inputs",
-    "codec.archive.fit": "codec.archive.fit.fitting",
     "codec.archive.fit.gradient": "codec.fit.gradient",
     "codec.archive.fit.learner": "codec.fit.learner",
     "codec.archive.fit.least_squares": "codec.fit.least_squares",
@@ -260,22 +257,6 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf/__init__.py").is_file() else _PACK
 """Hydra's configs: inside the package once it is installed, and at the top of a checkout."""
 
 
-def names_of(package: str) -> Callable[[str], Any]:
-    """The `__getattr__` of a package that was a single module once."""
-
-    def attribute(name: str) -> Any:
-        is_module = (_PACKAGE.parent.joinpath(*package.split(".")) / f"{name}.py").is_file()
-        if is_module or name.startswith("__"):
-            raise AttributeError(f"module '{package}' has no attribute '{name}'")
-        return getattr(_present(package), name)
-
-    return attribute
-
-
-def _present(name: str) -> ModuleType:
-    return importlib.import_module(f"lfgnn.{MOVED[name.removeprefix('lfgnn.')]}")
-
-
 class _Importer:
     """Answers the import of an old path with the present module itself, not with a copy."""
 
@@ -285,7 +266,7 @@ class _Importer:
             from importlib.util import spec_from_file_location
 
             return spec_from_file_location(name, CONF / "__init__.py")
-        if top != "lfgnn" or rest not in MOVED or MOVED[rest].startswith(f"{rest}."):
+        if top != "lfgnn" or rest not in MOVED:
             return None
         return ModuleSpec(name, self)  # type: ignore[arg-type]
 
@@ -293,7 +274,8 @@ class _Importer:
         """A blank module will do, as `exec_module` replaces it."""
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = _present(module.__name__)
+        present = MOVED[module.__name__.removeprefix("lfgnn.")]
+        sys.modules[module.__name__] = importlib.import_module(f"lfgnn.{present}")
 
 
 def install() -> None:
