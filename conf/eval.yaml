@@ -12,6 +12,7 @@ network:
 parts: []         # for a model of codec=reference: the classes of your own that it may build
 # Of the lossy points: sensor, or display as in the paper. By default the experiment chooses.
 domain: ${oc.select:experiment.domain,display}
+quantiser: null   # of dglt, intra_dglt and intra_lglt: scaled, the default, or uniform as in the paper
 white: null       # a white image, a folder of them or a calibration archive
 grid: null        # a grid file; by default the grid is calibrated
 bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not say

@@ -1,6 +1,6 @@
 """Redraws the plots and tables of docs/results.md: `python docs/results/update.py [NEW.csv [RUN]]`.
 
-The points of each of the page's three runs are kept in RUN.csv here, and NEW.csv replaces them.
+The points of each of the page's runs are kept in RUN.csv here, and NEW.csv replaces them.
 A table is whatever stands between `<!-- NAME -->` and `<!-- end -->`.
 """
 
@@ -18,6 +18,7 @@ PLOTS = {
     "results": {panel.name: panel for panel in PANELS},
     "sensor": {"sensor": dataclasses.replace(PANELS[-1], title="The sensor domain")},
     "instruments": {"real": dataclasses.replace(PANELS[-1], title="")},
+    "uniform": {},
 }
 """For each run, the plots of each of its frames."""
 SHORT_NAMES = {"light_field": "antleg", "Lightfield_GUVExperim1": "microscope"}
@@ -55,9 +56,30 @@ def balancing(points: list[Point]) -> tables.Table:
     return against_x265([dataclasses.replace(point, codec=names[point.codec]) for point in pair])
 
 
+def claims(scaled: list[Point], uniform: list[Point]) -> tables.Table:
+    """The paper's claims with its own quantiser, and then with ours. The anchors are the same."""
+    codecs = {point.codec for point in uniform}
+    theirs = tables.claims([*uniform, *(point for point in scaled if point.codec not in codecs)])
+    pairs = zip(theirs.rows, tables.claims(scaled).rows, strict=True)
+    head = [*theirs.head, *(f"scaled, {image}" for image in theirs.head[3:])]
+    return tables.Table(head, [[*row, *ours[3:]] for row, ours in pairs], theirs.words)
+
+
+def scaling(scaled: list[Point], uniform: list[Point]) -> tables.Table:
+    """The BD-PSNR of scaled steps over the uniform one."""
+    rows = []
+    for codec in tables.distinct(point.codec for point in uniform):
+        base = [dataclasses.replace(p, codec="uniform") for p in uniform if p.codec == codec]
+        table = tables.bjontegaard(
+            base + [p for p in scaled if p.codec == codec], "uniform", "views"
+        )
+        rows += [row[: len(row) // 2 + 1] for row in table.rows]
+    return tables.Table(table.head[: len(rows[0])], rows)
+
+
 def with_tables(page: str, runs: Runs) -> str:
     """`page`, with its tables as the points give them."""
-    display, sensor, real = (runs[run] for run in PLOTS)
+    display, sensor, real, uniform = (runs[run] for run in PLOTS)
     sizes = tables.lossless(real)
     made = {
         "real against x265": against_x265(real),
@@ -67,7 +89,8 @@ def with_tables(page: str, runs: Runs) -> str:
         "sensor against x265": against_x265(sensor),
         "balancing": balancing(sensor),
         "display against x265": against_x265(display),
-        "claims": tables.claims(display),
+        "claims": claims(display, uniform),
+        "scaling": scaling(display, uniform),
         "views against intra_lglt": tables.bjontegaard(display, "intra_lglt", "views"),
         "lossless": tables.lossless(display),
         "random access": tables.random_access(display),

@@ -279,3 +279,15 @@ def test_views_are_measured_behind_a_modelled_sensor(cli, shot):
     for file in Path("set/scene").iterdir():
         file.rename(file.with_name(file.name.replace("view", "picture")))
     assert "ambiguous" in cli("eval", "set/scene", *FEW, status=1).err
+
+
+def test_the_quantiser_reaches_the_codecs_that_have_the_choice(cli, shot):
+    words = ["eval", shot, "experiment.qps=[22]", "threads=1"]
+    cli(*words, "codecs=[dglt]")
+    scaled = read_csv(Path("results/results.csv"))[0]
+    cli(*words, "codecs=[dglt]", "quantiser=uniform")
+    uniform = read_csv(Path("results/results.csv"))[0]
+    assert (uniform.codec, uniform.qp, uniform.label) == ("dglt", 22, "dglt, uniform")
+    assert uniform.mosaic_psnr < scaled.mosaic_psnr
+    assert "needs dglt" in cli(*words, "codecs=[tuned]", "quantiser=uniform", status=2).err
+    assert "network.width" in cli(*words, "+network.width=3", status=2).err

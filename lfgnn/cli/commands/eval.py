@@ -50,6 +50,7 @@ class Keys(Sensing):
     hm: Path | None
     threads: int | None
     cluster: str | None
+    quantiser: Literal["scaled", "uniform"] | None = None
     network: dict[str, Any] = field(default_factory=dict)
     parts: list[str] = field(default_factory=list)
 
@@ -97,6 +98,12 @@ def run(paths: list[Path], keys: Keys) -> int:
     return status
 
 
+def unread(config: dict[str, Any], key: str, typed: bool) -> str:
+    """Tell why the evaluation ignores the dotted `key`, if it does."""
+    is_idle = key.startswith("network.") and not config["network"].get("_target_")
+    return "it needs network._target_=" if is_idle and key != "network._target_" else ""
+
+
 def output_folder(keys: Keys) -> Path:
     """Return where the table and the report go."""
     return keys.output or Path("results")
@@ -122,6 +129,7 @@ def _codecs(keys: Keys, experiment: Experiment) -> tuple[list[Entry], list[str]]
     programs = {key: _absolute(getattr(keys, key)) for key in ("vvenc", "vtm", "hm")}
     slow = [OurCodec(f"{name}_max", f"{name}, effort=max", effort="max") for name in _WITH_MAX]
     ours = [*(OurCodec(name, name) for name in names), *trained, *slow]
+    ours = [c.with_quantiser(keys.quantiser) if isinstance(c, OurCodec) else c for c in ours]
     listed = {entry.method.name: entry for entry in entries(experiment, ours, programs)}
     if keys.codecs is None:
         wanted = listed.keys() - {REFERENCE, *(codec.name for codec in slow)}
@@ -137,7 +145,10 @@ def _codecs(keys: Keys, experiment: Experiment) -> tuple[list[Entry], list[str]]
     references = [keys.reference] if keys.reference else distinct(map(extended_codec, models))
     is_given = keys.points and keys.reference in {point.codec for point in read_csv(keys.points)}
     wanted |= {codec.name for codec in trained} | set(() if is_given else references)
-    return [entry for name, entry in listed.items() if name in wanted], references
+    chosen = [entry for name, entry in listed.items() if name in wanted]
+    if keys.quantiser and not any(getattr(entry.method, "quantiser", None) for entry in chosen):
+        raise UsageError("quantiser= needs dglt, intra_dglt or intra_lglt, or a model like theirs")
+    return chosen, references
 
 
 def _external(keys: Keys, inputs: list[Input], codecs: list[Entry]) -> list[Point]:
