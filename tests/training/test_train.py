@@ -107,6 +107,22 @@ def test_a_figure_has_a_colour_bar_for_each_of_its_scales():
     assert kernels.axes[0].collections[0].get_array().sum() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("keys", "engine", "version"),
+    [
+        (["codec=archive", "codec.recipe.examples=2000"], "archive", 2),
+        (["+codec.recipe.module.quantiser=uniform"], "lifting", 3),
+    ],
+)
+def test_a_model_under_a_name_of_its_own_encodes(cli, shot, no_reports, keys, engine, version):
+    cli("train", *SMALL, "steps=1", "codec.name=mine", *keys)
+    cli("encode", shot, "model=runs/mine", "qp=16", "effort=fast", "output=x.lfg")
+    with lfgnn.open("x.lfg") as reader:
+        assert (reader.codec, reader.frame_track.group(0).engine.name) == ("mine", engine)
+        assert reader.directory.version == version
+    cli("verify", "x.lfg")
+
+
 def test_a_sweep_trains_a_model_for_each_seed(cli, no_reports):
     cli("train", "-m", *SMALL, "steps=3", "seed=0,1", "output=sweep")
     first, second = sorted(Path("sweep").iterdir())
@@ -197,8 +213,10 @@ def test_loading_runs_no_code():
         (["network_recipe.batch=8"], 2, "network_recipe.batch: it needs network._target_"),
         (["+network.width=8"], 2, "network.width: it needs network._target_"),
         (["codec=tuned", "codec.recipe.batch=8", "network._target_=a.B"], 2, "see steps and"),
+        (["codec=reference", "+codec.more.block=16"], 2, "the key codec.more.block"),
         (["network=3"], 2, "network is a group of keys"),
         (["+codec.n=9", "codec.recipe.module.transform.levels=${codec.n}"], 2, "`levels`"),
+        (["+codec.n=9", "codec.recipe.module.transform.levels=${....n}"], 2, "`levels`"),
         (["absent"], 1, "no such file"),
         (["."], 1, "no raw frames"),
         (["flat.npy"], 1, "no frame shows a lenslet grid"),

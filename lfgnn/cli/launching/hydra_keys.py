@@ -52,10 +52,11 @@ def check_read(config: DictConfig, words: list[str], unread: Callable[..., str])
     """
     tree: Any = OmegaConf.to_container(config)
     del tree["hydra"]
-    interpolated = set(re.findall(r"\$\{[^}]*?(\w+)[},\[]", str(tree)))
+    paths = re.findall(r"\$\{(?:[\w.]+:)?\s*([\w.]+)", str(tree))
+    relative = {path.rpartition(".")[2] for path in paths if path.startswith(".")}
     keys = [word.partition("=")[0] for word in words]
     for key, _ in _leaves(tree):
-        if interpolated & set(key.split(".")[1:]):
+        if is_under(key, *paths) or relative & set(key.split(".")):
             continue
         typed = [word for word in keys if is_under(key, word.lstrip("+")) and "." in word]
         if why := unread(tree, key, bool(typed)):
