@@ -46,7 +46,7 @@ def seeds() -> Iterator[bytes]:
     yield from map(take_apart, _in_sectors())
     yield from map(take_apart, _lifted())
     with tempfile.TemporaryDirectory() as folder:
-        yield from map(take_apart, _recordings(Path(folder, "a.lfg")))
+        yield from map(take_apart, recordings(Path(folder, "a.lfg")))
         yield from map(take_apart, _of_files(Path(folder, "a.RAW")))
     yield take_apart(_VERSION_1.read_bytes())
     yield lfgnn.encode(shot.frame, grid=shot.grid)
@@ -69,7 +69,8 @@ def _lifted() -> Iterator[bytes]:
     yield lfgnn.encode(sparse, "tuned", grid=shot.grid)
 
 
-def _recordings(path: Path) -> Iterator[bytes]:
+def recordings(path: Path) -> Iterator[bytes]:
+    """Small streams of the two engines of recordings. The last is written through `path`."""
     shot = capture(12)
     jitter = np.random.default_rng(0).integers(0, 3, (3, *shot.frame.shape), np.uint16)
     pages = (shot.frame.samples // 32 + jitter) * 16
@@ -99,15 +100,16 @@ def _of_files(path: Path) -> Iterator[bytes]:
     yield lfgnn.encode(lfgnn.read(picture), grid=shot.grid, exact=True)
 
 
-def take_apart(stream: bytes) -> bytes:
-    """The input that stands for `stream`."""
+def take_apart(stream: bytes, indexed: bool = True) -> bytes:
+    """The input that stands for `stream`. Unless it is `indexed`, it lacks the segments' sizes."""
     segments = []
     for container in lfgnn.open(stream).directory.containers():
         chunks = [container.chunk(number) or b"" for number in range(container.chunk_count)]
         for number, block in enumerate(chunks[: container.document.get("blocks", 0)]):
             if block.startswith(b"\1"):
                 chunks[number] = b"\0" + packing.expand(block[1:], 1 << 20)
-        segments.append(SEPARATOR.join([packing.to_plain(container.document), *chunks]))
+        document = {k: v for k, v in container.document.items() if indexed or k != "segments"}
+        segments.append(SEPARATOR.join([packing.to_plain(document), *chunks]))
     return BREAK.join(segments)
 
 
