@@ -62,11 +62,14 @@ def fit_program(
         while True:
             yield last
             assert redraw is not None
-            fresh = redraw(export(last))
-            last = fresh if len(fresh.targets) >= FEWEST_EXAMPLES else last
+            program = export(last)
+            del last  # Examples are the largest thing in memory.
+            last = redraw(program)
 
     schedule = Schedule(_RATE, rounds * _PASSES * len(examples.targets), rounds)
-    return export(learner.fit(schedule, each_round(examples).__next__))
+    sets = each_round(examples)
+    del examples
+    return export(learner.fit(schedule, lambda: next(sets)))
 
 
 def padded(inputs: int) -> int:

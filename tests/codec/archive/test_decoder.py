@@ -41,7 +41,7 @@ def test_cut_and_padded_chunks_are_refused(stream, decode):
                 decode(sensor, coded, chunks=[*coded.chunks[:tile], bad, *coded.chunks[tile + 1 :]])
 
 
-def test_senseless_chunks_are_safe(stream, decode):
+def test_invalid_chunks_are_safe(stream, decode):
     (sensor, coded), random, refused = stream, np.random.default_rng(0), 0
     for _ in range(100):
         chunk = bytearray(coded.chunks[0])
@@ -73,7 +73,7 @@ def test_an_edge_from_the_future_is_refused(stream):
         ArchiveDecoder(sensor, coded.tables | {"edges": edges})
 
 
-def test_senseless_tables_are_safe(stream):
+def test_invalid_tables_are_safe(stream):
     (sensor, coded), random, ran = stream, np.random.default_rng(0), 0
     extremes = [
         -(2**31),

@@ -48,7 +48,7 @@ def test_the_first_pages_need_only_the_start_of_a_chunk(group):
         lambda chunk: chunk[:999] + bytes(40) + chunk[1039:],
     ],
 )
-def test_a_senseless_chunk_is_refused(group, spoil):
+def test_an_invalid_chunk_is_refused(group, spoil):
     _, sensor, coded = group
     with pytest.raises(StreamError, match="tile 0"):
         decode(sensor, coded.tables, list(map(spoil, coded.chunks)))

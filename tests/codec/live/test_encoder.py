@@ -139,7 +139,7 @@ def test_no_dither_takes_a_value_beyond_its_limit(floor, gain, brightest):
 
 
 @pytest.mark.parametrize("noise", [1, 2])
-def test_cells_that_widen_with_the_shot_noise_add_hardly_any_bias(noise):
+def test_bins_that_widen_with_the_shot_noise_add_hardly_any_bias(noise):
     values = np.arange(4096)
     deviations = np.sqrt(4 + 1.7 * values)
     ranking, places, _ = dithered_bins(16, (noise * deviations).astype(int), 0)

@@ -149,7 +149,7 @@ def test_threads_change_no_byte(shoot, round_trip):
         ("program", [7, 0]),
     ],
 )
-def test_senseless_tables_are_refused(shoot, round_trip, name, table):
+def test_invalid_tables_are_refused(shoot, round_trip, name, table):
     shot, sensor = shoot((30, 33))
     tables = round_trip(shot.frame.samples, sensor).tables
     with pytest.raises(StreamError, match=name):

@@ -54,7 +54,8 @@ def _fit_program(trial: ViewTrial, tables: Tables, start: Program) -> Program | 
         return programs.coarse_examples(coded_values(tables, outcome.seen, outcome.captured))
 
     def redraw(program: Program) -> Examples:
-        return examples(trial.run(_chosen(trial, next(rounds)), program, EXAMPLES))
+        outcome = trial.run(_chosen(trial, next(rounds)), program, EXAMPLES)
+        return examples(outcome if len(outcome.seen) >= FEWEST_EXAMPLES else plain)
 
     program = programs.fit_program(
         programs.starting_layers(start, plain.bits / 8),

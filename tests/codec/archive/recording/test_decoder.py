@@ -37,7 +37,7 @@ def test_cut_and_padded_chunks_are_refused(group):
             decode(sensor, coded.tables, [bad])
 
 
-def test_senseless_chunks_and_outlines_are_safe(group):
+def test_invalid_chunks_and_outlines_are_safe(group):
     (sensor, coded), random, refused = group, np.random.default_rng(0), 0
     end = 4 + int.from_bytes(coded.chunks[0][:4], "little")
     for trial in range(100):
@@ -67,7 +67,7 @@ def test_misshapen_tables_are_refused(group):
 @pytest.mark.parametrize(
     ("row", "page", "entry"), [(0, 0, 1), (0, 0, 9), (1, 2, 0), (1, 2, 3), (1, 2, 1), (2, 4, 2)]
 )
-def test_a_senseless_lineage_is_refused(group, row, page, entry):
+def test_an_invalid_reference_structure_is_refused(group, row, page, entry):
     sensor, coded = group
     pages = coded.tables["pages"].copy()
     pages[row, page] = entry
@@ -75,7 +75,7 @@ def test_a_senseless_lineage_is_refused(group, row, page, entry):
         ENGINE.open(sensor, coded.tables | {"pages": pages})
 
 
-def test_senseless_tables_are_safe(group):
+def test_invalid_tables_are_safe(group):
     (sensor, coded), random, ran = group, np.random.default_rng(0), 0
     for name in random.choice(list(coded.tables), 150):
         table = coded.tables[name].astype(np.int64)
