@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -50,8 +51,13 @@ class SegmentWriter:
 
     @property
     def overhead(self) -> int:
-        """Return about what opening a stream of one segment reads, but for its groups' share."""
-        return len(pack(to_document(self.header))) + _CLOSING_BYTES + 2 * LABEL_SIZE
+        """Return about what opening a stream of one segment reads, but for its groups' share.
+
+        The effort's name is left out. An engine's own estimate has room for those few bytes, and
+        counting them would move where a small stream is cut into sectors.
+        """
+        header = replace(self.header, effort=None)
+        return len(pack(to_document(header))) + _CLOSING_BYTES + 2 * LABEL_SIZE
 
     def add_block(self, block: bytes) -> None:
         """Take the next block of kept bytes."""
