@@ -3,6 +3,9 @@ view: null         # [down,right] from the central view: only that view's raw sa
 region: null       # [top,left,height,width] in sensor pixels: only that part of the mosaic
 page: null         # only that page of a recording, counted from 0
 salvage: false     # recover every undamaged view or tile, and list the rest
+enhance: false     # true, or a trained model: take part of the error out of a lossy stream
+network:
+  _target_: null   # for a model with a network of your own: its keys, as in training
 others: skip       # or copy: in a folder, carry along all that is no stream
 overwrite: false   # replace outputs that exist
 threads: null      # by default, one for each core

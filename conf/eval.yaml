@@ -7,6 +7,7 @@ codecs: null      # compare only these, such as [intra_lglt,hevc_mosaic]; by def
 model: null       # a model that you trained, or a folder of them, to join the comparison
 points: null      # a CSV file of curves from elsewhere, in the columns of results.csv
 reference: null   # the curve that BD figures are set against; by default the codec that a model extends
+enhance: false    # true, or a trained enhancer: add a curve of each codec's enhanced decodes
 network:
   _target_: null  # for a model trained with estimate=true: its network's keys, as in training
 parts: []         # for a model of codec=reference: the classes of your own that it may build

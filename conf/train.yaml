@@ -2,7 +2,17 @@ defaults:
   - codec: intra_lglt  # dglt, intra_dglt, intra_lglt, tuned, layered, archive or reference
   - _self_
 
-# A graph network that learns to correct tuned, layered or archive; add its keys as +network.KEY=
+task: codec                   # or enhance: train a network that improves the decodes of lossy streams
+enhance_recipe:
+  codecs: {intra_lglt: 1, dglt: 0, tuned: 1, layered: 0, archive: 0, hevc_mosaic: 0}  # their shares
+  qps: [10, 40]               # the range of the decodes' qualities
+  decodes: 128                # crops that are coded and kept in memory
+  crop: 512                   # their side, in samples
+  tile: 96                    # the side of the part of a crop that one graph covers
+  tiles: 4                    # graphs a step
+  learning_rate: 0.003
+
+# A graph network that enhances, or corrects tuned, layered or archive; add its keys as +network.KEY=
 network:
   _target_: null              # its class, such as torch_geometric.nn.models.GraphSAGE or mine.Net
 network_recipe:

@@ -2,6 +2,9 @@ output: null      # a file or folder; by default beside the input, as NAME.html 
 exposure: 0       # brighten by this many stops
 scale: null       # the level that becomes white; by default it follows from the frame
 fourier: null     # true renders each lenslet as a view; by default, where they are few and large
+enhance: false    # true, or a trained model: take part of the error out of a lossy stream
+network:
+  _target_: null  # for a model with a network of your own: its keys, as in training
 white: null       # a white image, a folder of them or a calibration archive
 grid: null        # a grid file; by default the stream's grid, or calibrated
 bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not say

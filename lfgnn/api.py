@@ -15,6 +15,7 @@ from lfgnn.errors import UsageError
 from lfgnn.io.frame import BAYER_PHASES, Frame
 from lfgnn.io.labels import Labels, relabelled
 from lfgnn.io.stack import Stack
+from lfgnn.nn.enhance.streams import Enhancement, open_stream
 from lfgnn.optics.geometry.grid import Grid
 from lfgnn.support.parallel import Progress
 from lfgnn.support.spelling import check_choice
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import torch
 
     from lfgnn.codec.pipeline.recorder import Writer
+    from lfgnn.nn.enhance.enhancer import Enhancer
 
 _log = logging.getLogger(__name__)
 Stream = PathLike | bytes | bytearray | memoryview
@@ -121,9 +123,19 @@ def encode(
     return data
 
 
-def decode(data: Stream, *, threads: int | None = None, progress: Progress | None = None) -> Frame:
-    """The frame in a stream's bytes or file. Damage raises StreamError."""
-    with Reader(data) as reader:
+def decode(
+    data: Stream,
+    *,
+    enhance: "bool | PathLike | Enhancer" = False,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Frame:
+    """The frame in a stream's bytes or file. Damage raises StreamError.
+
+    `enhance` runs the shipped enhancer, or a trained one, over a lossy stream. It needs torch, and
+    the frame's `enhanced` says whether it served.
+    """
+    with open_stream(data, Enhancement.of(enhance), progress) as reader:
         reader.check_other_chunks()
         reader.warn_of_other_stacks()
         return reader.frame(threads, progress)

@@ -41,7 +41,9 @@ def briefly(words):
     """The keys that make a training run short."""
     if words[0] != "train":
         return []
-    validation = ["++codec.recipe.validation=[96,128]"] * ("codec=archive" not in words)
+    validation = ["++codec.recipe.validation=[96,128]"] * (
+        {"codec=archive", "task=enhance"}.isdisjoint(words)
+    )
     return ["steps=2", "simulated_shape=[128,160]", "simulated=3", *validation]
 
 

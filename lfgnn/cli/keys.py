@@ -5,13 +5,19 @@ import math
 import types
 import typing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
+from lfgnn.cli.compose import instantiated
 from lfgnn.errors import UsageError
 from lfgnn.support.spelling import check_choice
 
+if TYPE_CHECKING:
+    from lfgnn.nn.enhance.streams import Enhancement
+
 Schema = TypeVar("Schema")
+_PATHS = Path, Path | None, bool | Path | None
 _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "a word"}
 
 
@@ -51,6 +57,25 @@ class Sensing(Writing):
     dark: Path | None = None
 
 
+@dataclass(kw_only=True)
+class Enhancing:
+    """These are the keys of a command that can enhance what it decodes."""
+
+    enhance: bool | Path | None = False
+    network: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def enhancement(self) -> "Enhancement | None":
+        """Return what the keys ask for. A path is taken as typed, so `true` comes as one."""
+        enhance = {"true": True, "false": False}.get(str(self.enhance).lower(), self.enhance)
+        network = partial(instantiated, self.network) if self.network.get("_target_") else None
+        if not (enhance or network):
+            return None
+        from lfgnn.nn.enhance.streams import Enhancement
+
+        return Enhancement.of(enhance, network)
+
+
 def key_types(schema: type) -> dict[str, Any]:
     """Return the annotation of each key that a user can set."""
     hints = typing.get_type_hints(schema)
@@ -59,7 +84,7 @@ def key_types(schema: type) -> dict[str, Any]:
 
 def path_keys(schema: type) -> set[str]:
     """Return the keys whose values are taken as typed."""
-    return {key for key, kind in key_types(schema).items() if kind in (Path, Path | None)}
+    return {key for key, kind in key_types(schema).items() if kind in _PATHS}
 
 
 def build(schema: type[Schema], config: dict[str, Any]) -> Schema:

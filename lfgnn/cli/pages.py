@@ -80,8 +80,12 @@ class PageWriter:
         rows, columns, height, width, colours = page.views.pixels.shape
         record = {"input": path, "output": target, "views": [rows, columns], "height": height}
         record |= {"width": width, "colours": colours, "depth": 8, "pages": page.pages}
+        record["enhanced"] = page.views.enhanced
         pages = f"{len(page.pages)} pages of " if len(page.pages) > 1 else ""
-        text = f"{target}: {pages}{rows}×{columns} views of {width}×{height}"
+        text = (
+            f"{target}: {pages}{rows}×{columns} views of {width}×{height}"
+            + ", enhanced" * page.views.enhanced
+        )
         console.report(self.keys, record, f"{text}, {len(html) / 1e6:.1f} MB")
         return page
 

@@ -42,7 +42,7 @@ class Task:
         """Check the keys. Each run of a sweep gets an output of its own, named after `label`."""
         config = config | self.arguments.typed
         keys = build(self.command.Keys, config)
-        if "_target_" in str(config) and str(Path.cwd()) not in sys.path:
+        if re.search("'_target_': (?!None)", str(config)) and str(Path.cwd()) not in sys.path:
             sys.path.append(str(Path.cwd()))  # A researcher's own modules.
         if not isinstance(keys, Writing):
             return keys

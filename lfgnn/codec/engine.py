@@ -123,6 +123,18 @@ class ViewDecoder(Protocol):
         """Return raw RGB, uint16 `[rows, columns, 3]`. With no base layer, raise UsageError."""
 
 
+@runtime_checkable
+class SteppedDecoder(Protocol):
+    """A `Decoder` has these too if an enhancer can serve its samples."""
+
+    @property
+    def family(self) -> str:
+        """Name the kind of errors that it leaves: one of `nn.enhance.decoded.FAMILIES`."""
+
+    def step(self, read: ReadChunk) -> float:
+        """Return about the `Options.step` that it was coded with, or 0 if it is lossless."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Engine:
     """It holds what the rest of lfgnn knows of an engine. Its code is imported on first use."""

@@ -25,6 +25,8 @@ ESTIMATE = "estimate"
 """The table that marks a model whose network could not be exported."""
 REFERENCE = "reference"
 """The reference codec's name, and the table that marks its models and holds their settings."""
+ENHANCER = "enhance"
+"""A model with this in place of a codec's name is an enhancer, and codes nothing."""
 _RECORD = "tables.npz"
 _LARGEST_RECORD = 64 << 20
 

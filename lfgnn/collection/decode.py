@@ -24,6 +24,7 @@ from lfgnn.errors import InputError, StreamError
 from lfgnn.io.mosaic import write_mosaic
 from lfgnn.io.source import detect_format, take_apart
 from lfgnn.io.stack import Stack
+from lfgnn.nn.enhance.streams import NOT_A_STREAM, Enhancement, open_stream
 from lfgnn.support.output import check_free, create, scratch, whole_file
 from lfgnn.support.parallel import Progress
 
@@ -100,16 +101,18 @@ class Decode:
     overwrite: bool = False
     resume: bool = False
     """Whether an output that an earlier run finished counts as done."""
+    enhancement: Enhancement | None = None
 
     def __call__(self, job: Job, threads: int | None, progress: Progress | None = None) -> Outcome:
         if is_foreign(job):
             return skipped(_NO_STREAM)
         if not job.found and is_camera_file(job.source):
             return self._of_camera_file(job)
-        with Reader(job.source) as reader:
+        with open_stream(job.source, self.enhancement, progress) as reader:
             target, own = self._target(job, reader)
             facts: dict[str, Any] = {"output": target, "input_bytes": reader.size}
             facts["restores"] = restores(reader.header)
+            facts["enhanced"] = reader.enhanced
             if self.resume and not self.overwrite and self._is_done(target, own, reader, threads):
                 return Outcome("kept", facts | {"bytes": target.stat().st_size})
             check_free(target, self.overwrite, [job.source])
@@ -133,6 +136,8 @@ class Decode:
         return Outcome("failed", facts | {"lost": restorer.lost}, reason)
 
     def _of_camera_file(self, job: Job) -> Outcome:
+        if self.enhancement:
+            _log.info(NOT_A_STREAM)
         target = job.target
         if not job.named_target:
             target = target.with_name(f"{job.source.name}{self.excerpt.tag}.tif")
@@ -175,7 +180,7 @@ class Decode:
         header, restorer = reader.header, Restorer(reader, threads)
         if not own:
             wanted = header.frame.sha256
-            if self.excerpt.kind:
+            if self.excerpt.kind or reader.enhanced:
                 wanted = stack_hash(self.excerpt.of_stream(reader, threads))
             try:
                 with take_apart(target) as parts:

@@ -16,6 +16,8 @@ _FORMULA = re.compile(r"^(?='*\s*[=+\-@])")
 """A spreadsheet would start to compute here. An apostrophe there keeps the cell as text."""
 ESTIMATED = "estimate"
 """This note marks a point whose size is not that of a real file. Its label says so too."""
+ENHANCED = "enhanced"
+"""This is the kind of a point whose decode was enhanced, and ends the name of its codec."""
 SCALED = "scaled from"
 """So starts the note of a point for which only some of the views were coded."""
 
@@ -43,6 +45,11 @@ class Point:
     mean_needs: float | None
     malvar_needs: int | None
     note: str
+
+    @property
+    def plain_codec(self) -> str | None:
+        """For an enhanced point, name the codec whose decode was enhanced."""
+        return self.codec.removesuffix(f"_{ENHANCED}") if self.kind == ENHANCED else None
 
     @property
     def title(self) -> str:

@@ -115,6 +115,8 @@ class Frame:
     """The source's type of number, such as `int16`, where it is not that of `samples`."""
     offset: int = 0
     """What is added to a sample to give the source's number. Not 0 if 16 bits cannot hold those."""
+    enhanced: bool = False
+    """It says whether an enhancer has changed the decoded samples."""
 
     @property
     def shape(self) -> tuple[int, int]:

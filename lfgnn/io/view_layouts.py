@@ -35,6 +35,7 @@ class Views:
     """Each view's share of the light, from 0 to 1: `[view row, view column]`."""
     levels: tuple[int, int] | None = None
     """The levels of the source that became black and white."""
+    enhanced: bool = False
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from lfgnn.io.frame import Frame
 from lfgnn.io.labels import Labels, relabelled
 from lfgnn.io.source import take_apart
 from lfgnn.io.stack import Stack
+from lfgnn.nn.enhance.streams import NOT_A_STREAM, Enhancement, open_stream
 from lfgnn.optics.calibration.choice import reference_frame
 from lfgnn.support.pages import page_range
 from lfgnn.support.parallel import Progress
@@ -70,11 +71,14 @@ def open_input(
     threads: int | None = None,
     progress: Progress | None = None,
     skims: bool = True,
+    enhancement: Enhancement | None = None,
 ) -> Iterator[Input]:
     """Open a file or a frame, which can be read until the block ends.
 
     With `skims`, a recording of unknown depth counts as 16 bits, and is not searched for it.
     """
+    if enhancement and (isinstance(path, Frame) or not is_stream(path)):
+        _log.info(NOT_A_STREAM)
     if isinstance(path, Frame):
         stack = relabelled(Stack.of(path), labels)
         page_range(page, stack.pages)
@@ -86,7 +90,7 @@ def open_input(
             page_range(page, parts.stacks[0].pages)
             yield Input(parts.stacks[0], page, lambda: white.frame() if white else None)
         return
-    with Reader(path) as reader:
+    with open_stream(path, enhancement, progress) as reader:
         page_range(page, reader.pages)
 
         def read(start: int, stop: int) -> np.ndarray:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from lfgnn.codec.stream.layout import is_stream
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.frame import BAYER_PHASES, Frame
 from lfgnn.io.view_layouts import Layout, Views
+from lfgnn.nn.enhance.streams import Enhancement
 from lfgnn.optics.geometry.raster import Direction, Raster
 from lfgnn.optics.geometry.subimages import Subimages
 from lfgnn.optics.rendering import render as optics
@@ -22,6 +24,9 @@ from lfgnn.support.spelling import check_choice
 from lfgnn.viewer.brightness import black_and_white, settled_camera, with_scale
 from lfgnn.viewer.inputs import open_input
 from lfgnn.viewer.subject import Fetch, Hints, Subject, load_subject, say_page
+
+if TYPE_CHECKING:
+    from lfgnn.nn.enhance.enhancer import Enhancer
 
 _log = logging.getLogger(__name__)
 
@@ -91,6 +96,7 @@ def render(
     scale: int | None = None,
     hot_pixels: str = "fill",
     fourier: bool | None = None,
+    enhance: "bool | PathLike | Enhancer" = False,
     white: PathLike | None = None,
     grid: PathLike | None = None,
     bayer: str | None = None,
@@ -133,6 +139,7 @@ def render(
         dark=Path(dark) if dark else None,
         scale=scale,
         fourier=fourier,
+        enhancement=Enhancement.of(enhance),
     )
     source = path if isinstance(path, Frame) else Path(path)
     pixels = render_views(source, request, hints, None, threads, progress).pixels
@@ -150,6 +157,8 @@ def render_views(
     progress: Progress | None = None,
 ) -> Views:
     """Render what `request` asks for, as far out and as deep as `layout` wants it."""
+    if request.preview and hints.enhancement:
+        raise UsageError("preview= and enhance= conflict; the enhancer needs the views")
     if request.preview:
         return _preview(path, request, hints, layout)
     view = request.view
@@ -166,7 +175,7 @@ def render_views(
         path, hints, None if view is None else needs, threads, progress, skims=True
     )
     views = pictures_of(subject, request, layout, threads, progress)
-    return replace(views, levels=black_and_white(subject.frame))
+    return replace(views, levels=black_and_white(subject.frame), enhanced=subject.frame.enhanced)
 
 
 def pictures_of(

@@ -10,6 +10,7 @@ import numpy as np
 from lfgnn.errors import CalibrationError, UsageError
 from lfgnn.io.frame import Frame
 from lfgnn.io.labels import Labels
+from lfgnn.nn.enhance.streams import Enhancement
 from lfgnn.optics.calibration.choice import choose, choose_white
 from lfgnn.optics.calibration.finding import NO_GRID, grid_of_white
 from lfgnn.optics.geometry.grid import Grid
@@ -55,6 +56,7 @@ class Hints:
     scale: int | None = None
     fourier: bool | None = None
     shared: SharedPeak | None = None
+    enhancement: Enhancement | None = None
 
     def __post_init__(self) -> None:
         _ = self.labels  # It refuses wrong values before any file is read.
@@ -79,7 +81,9 @@ def load_subject(
 
     `skims` is that of `open_input`. It suits pictures, which do not depend on a guessed depth.
     """
-    with open_input(path, hints.labels, hints.page, threads, progress, skims) as given:
+    with open_input(
+        path, hints.labels, hints.page, threads, progress, skims, hints.enhancement
+    ) as given:
         say_page(given)
         return subject_of(given, hints, needs, threads)
 
@@ -89,6 +93,7 @@ def subject_of(
 ) -> Subject:
     """Calibrate an open input, and load its wanted page."""
     reader, blank = given.reader, given.blank
+    enhanced = reader is not None and reader.enhanced
     stored = reader.shading() if reader else None
     keeps_header = stored is not None and not (hints.white or hints.dark)
     camera = settled_camera(given, keeps_header, hints.shared)
@@ -105,7 +110,9 @@ def subject_of(
     if flat is None and blank.domain == "sensor" and subimages is None:
         flat = _shading(given, grid, stored)
     if needs is None or reader is None or subimages or _is_decoded(given):
-        frame = with_scale(replace(given.page, camera=camera), hints.scale, is_whole=True)
+        frame = with_scale(
+            replace(given.page, camera=camera, enhanced=enhanced), hints.scale, is_whole=True
+        )
         return Subject(frame, raster, flat, subimages)
     samples = np.zeros(blank.shape, blank.samples.dtype)
 
@@ -113,7 +120,9 @@ def subject_of(
         if len(index):
             samples.flat[index] = reader.samples_at(index, threads, page=hints.page).take(index)
 
-    frame = with_scale(replace(blank, samples=samples, camera=camera), hints.scale, False)
+    frame = with_scale(
+        replace(blank, samples=samples, camera=camera, enhanced=enhanced), hints.scale, False
+    )
     needs(subject := Subject(frame, raster, flat), fetch)
     return subject
 

@@ -1,12 +1,17 @@
 """Every recipe, through the real loop, on a pretend device."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from hydra.utils import instantiate
+from torch_geometric.nn.models import GraphSAGE
 
 from lfgnn.cli.launching.composer import compose_hydra
 from lfgnn.codec.model import load_model
+from lfgnn.nn.enhance.enhancer import Enhancer, load_enhancer
+from lfgnn.training.enhance.recipe import EnhanceRecipe, EnhanceSettings
 from lfgnn.training.loop import Run, train
 from lfgnn.training.mosaics import Mosaics
 from tests.training.pretend import DEVICE, pretend_device
@@ -45,6 +50,27 @@ def test_a_recipe_trains_on_a_device_and_seldom_waits(name, tmp_path):
         assert all(parameter.device == DEVICE for parameter in recipe.module.parameters())
     assert max(map(len, after_step)) <= most, max(after_step, key=len)
     assert load_model(tmp_path / "model.pt").codec == name
+
+
+@pytest.mark.parametrize(("network", "most"), [(None, 2), (GraphSAGE, 3)])
+def test_an_enhancer_trains_and_runs_on_a_device(network, most, tmp_path):
+    keys = compose_hydra("train", ["task=enhance"], {})["enhance_recipe"]
+    settings = EnhanceSettings(**keys | {"decodes": 2, "crop": 64, "tile": 16, "tiles": 1})
+    network = network and partial(network, hidden_channels=4, num_layers=1)
+    recipe, counts = EnhanceRecipe(Enhancer(network), settings), []
+    mosaics = Mosaics([], 1, recipe.domains, (130, 170))
+    with pretend_device() as waits:
+        train(
+            recipe,
+            mosaics,
+            Run("enhance", 3),
+            tmp_path,
+            DEVICE,
+            lambda *_: counts.append(len(waits)),
+        )
+        assert all(parameter.device == DEVICE for parameter in recipe.module.parameters())
+    assert max(np.diff(counts)) <= most
+    assert load_enhancer(tmp_path, network).head.weight.any()
 
 
 def test_the_pretend_device_refuses_and_counts():

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lfgnn.cli.batch import Carrying, caveats, run_batch
+from lfgnn.cli.keys import Enhancing
 from lfgnn.collection.decode import CheckListed, Decode
 from lfgnn.collection.excerpt import Excerpt
 from lfgnn.collection.others import Carry
@@ -13,7 +14,7 @@ from lfgnn.errors import UsageError
 
 
 @dataclass(kw_only=True)
-class Keys(Carrying):
+class Keys(Carrying, Enhancing):
     """See conf/decode.yaml."""
 
     view: tuple[int, int] | None
@@ -27,11 +28,13 @@ def run(paths: list[Path], keys: Keys) -> int:
     given = [key for key in ("view", "region", "salvage") if getattr(keys, key)]
     if keys.salvage and keys.page is not None:
         given.insert(0, "page")
+    if (enhancement := keys.enhancement) and keys.salvage:
+        given.insert(0, "enhance")
     if len(given) > 1:
         raise UsageError(f"{'= and '.join(given)}= conflict; give one of them at most")
     excerpt, mirror = Excerpt(keys.view, keys.region, keys.page), keys.mirror(paths)
     resume = is_collection(paths) or bool(keys.cluster)
-    work: Work = Decode(excerpt, keys.salvage, keys.overwrite, resume)
+    work: Work = Decode(excerpt, keys.salvage, keys.overwrite, resume, enhancement)
     if mirror.copies:
         work = Carry(work, restoring=True, overwrite=keys.overwrite)
     if is_collection(paths) or not excerpt.kind:  # One view must not cost a read of the whole file.
@@ -42,4 +45,5 @@ def run(paths: list[Path], keys: Keys) -> int:
 def _line(job: Job, outcome: Outcome) -> str:
     facts = outcome.facts
     remarks = ["the original byte for byte"] * facts.get("exact", False) + caveats(outcome)
+    remarks += ["enhanced"] * facts.get("enhanced", False)
     return ", ".join([f"{job.source} -> {facts['output']}: {facts['bytes']:,} bytes", *remarks])

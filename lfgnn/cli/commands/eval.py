@@ -5,14 +5,14 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from lfgnn.cli import console
 from lfgnn.cli.compose import CONF, instantiated
-from lfgnn.cli.keys import Sensing, build
+from lfgnn.cli.keys import Enhancing, Sensing, build
 from lfgnn.codec.model import REFERENCE
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.registry import codec_names
@@ -21,6 +21,7 @@ from lfgnn.collection.plan import plan
 from lfgnn.errors import InputError, UsageError
 from lfgnn.evaluation.experiment import Anchor, Experiment
 from lfgnn.evaluation.external import MODELLED, check_domain, read_external, with_rates
+from lfgnn.evaluation.methods.enhanced import EnhancedCodec, is_served
 from lfgnn.evaluation.methods.ours import OurCodec
 from lfgnn.evaluation.methods.trained import extended_codec, trained_codecs
 from lfgnn.evaluation.points import Point, printable, read_csv, write_csv
@@ -38,7 +39,7 @@ _WITH_MAX = "archive", "tuned", "layered"
 
 
 @dataclass(kw_only=True)
-class Keys(Sensing):
+class Keys(Sensing, Enhancing):
     experiment: dict[str, Any]
     codecs: list[str] | str | None
     model: Path | None
@@ -51,7 +52,6 @@ class Keys(Sensing):
     threads: int | None
     cluster: str | None
     quantiser: Literal["scaled", "uniform"] | None = None
-    network: dict[str, Any] = field(default_factory=dict)
     parts: list[str] = field(default_factory=list)
 
 
@@ -93,7 +93,8 @@ def run(paths: list[Path], keys: Keys) -> int:
     write_bytes(output / papers.BD_LATEX, papers.bd_latex(compared).encode(), overwrite=True)
     for name, data in papers.pdf_plots(results.points):
         write_bytes(output / papers.PLOTS / name, data, replaces)
-    _say_deltas(compared, references)
+    plain = [point.plain_codec for point in results.points if point.plain_codec]
+    _say_deltas(compared, distinct([*references, *plain]))
     console.say(f"{results.measured} points measured, {cached} from the cache: {output / _REPORT}")
     return status
 
@@ -148,7 +149,17 @@ def _codecs(keys: Keys, experiment: Experiment) -> tuple[list[Entry], list[str]]
     chosen = [entry for name, entry in listed.items() if name in wanted]
     if keys.quantiser and not any(getattr(entry.method, "quantiser", None) for entry in chosen):
         raise UsageError("quantiser= needs dglt, intra_dglt or intra_lglt, or a model like theirs")
-    return chosen, references
+    return [*chosen, *_enhanced(keys, chosen)], references
+
+
+def _enhanced(keys: Keys, codecs: list[Entry]) -> list[Entry]:
+    """Return the enhanced curves. The network is an enhancer's only if `enhance=` is a model."""
+    is_trained = str(keys.enhance).lower() not in ("true", "false", "none")
+    enhancement = (keys if is_trained else replace(keys, network={})).enhancement
+    if enhancement is None:
+        return []
+    served = [entry for entry in codecs if is_served(entry.method)]
+    return [Entry(EnhancedCodec(entry.method, enhancement), entry.lossy) for entry in served]
 
 
 def _external(keys: Keys, inputs: list[Input], codecs: list[Entry]) -> list[Point]:

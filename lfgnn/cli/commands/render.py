@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lfgnn.cli import console
-from lfgnn.cli.keys import Sensing
+from lfgnn.cli.keys import Enhancing, Sensing
 from lfgnn.collection.plan import Job, check_targets
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.view_layouts import LAYOUTS, PICTURE_ENDINGS, Layout, Views, write_picture
@@ -20,7 +20,7 @@ _NAMED_BY_ENDING = {".npy": "npy", ".mat": "mat", ".gif": "gif"}
 
 
 @dataclass(kw_only=True)
-class Keys(Sensing):
+class Keys(Sensing, Enhancing):
     layout: str
     view: tuple[int, int] | None
     focus: float | None
@@ -122,5 +122,6 @@ def _report(keys: Keys, path: Path, target: Path, views: Views) -> None:
     record = {"input": path, "output": target, "views": [rows, columns], "height": height}
     record |= {"width": width, "colours": colours, "depth": views.depth}
     record |= dict(zip(("black", "scale"), views.levels or (None, None), strict=True))
-    kind = "colour" if colours == 3 else "mono"
+    record["enhanced"] = views.enhanced
+    kind = ("colour" if colours == 3 else "mono") + ", enhanced" * views.enhanced
     console.report(keys, record, f"{target}: {what} of {width}×{height}, {views.depth}-bit {kind}")

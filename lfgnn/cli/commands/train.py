@@ -2,15 +2,15 @@
 
 import json
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from lfgnn.cli import console
 from lfgnn.cli.compose import instantiated
 from lfgnn.cli.keys import Sensing, build
-from lfgnn.codec.model import load_model, shipped_model
+from lfgnn.codec.model import ENHANCER, load_model, shipped_model
 from lfgnn.codec.stream.header import WORD
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.labels import Labels
@@ -38,6 +38,13 @@ class Keys(Sensing):
     network: dict[str, Any] = field(default_factory=dict)
     network_recipe: dict[str, Any] = field(default_factory=dict)
     estimate: bool = False
+    task: Literal["codec", "enhance"] = "codec"
+    enhance_recipe: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        """Return what the model is called: its codec's name, or that of an enhancer."""
+        return ENHANCER if self.task == "enhance" else str(self.codec.get("name"))
 
 
 def run(paths: list[Path], keys: Keys) -> int:
@@ -48,13 +55,18 @@ def run(paths: list[Path], keys: Keys) -> int:
 
 def output_folder(keys: Keys) -> Path:
     """Return where the model goes."""
-    return keys.output or Path("runs", str(keys.codec.get("name")))
+    return keys.output or Path("runs", keys.name)
 
 
 def unread(config: dict[str, Any], key: str, typed: bool) -> str:
     """Tell why training ignores the dotted `key`, which may have been `typed` as an override."""
     group, name, *_ = *key.split("."), ""
     has_network = config.get("network", {}).get("_target_")
+    if config.get("task") == "enhance":
+        if group in ("codec", "network_recipe", "estimate"):
+            return "task=enhance learns from the shipped codecs; see enhance_recipe" * typed
+    elif group == "enhance_recipe":
+        return "it needs task=enhance" * typed
     if group == "codec" and name not in ("name", "steps", "recipe"):
         return f"a codec has {', '.join(other for other in config['codec'] if other != name)}"
     if group == "codec" and name != "name" and has_network and typed:
@@ -66,8 +78,9 @@ def unread(config: dict[str, Any], key: str, typed: bool) -> str:
 
 def objective(paths: list[Path], keys: Keys) -> float | None:
     """Train, and give the last loss, which is what a sweeper minimises."""
-    started, name = time.monotonic(), str(keys.codec.get("name"))
-    usual = _NETWORK_STEPS if keys.network.get("_target_") else keys.codec.get("steps", 0)
+    started, name = time.monotonic(), keys.name
+    has_network = name == ENHANCER or keys.network.get("_target_")
+    usual = _NETWORK_STEPS if has_network else keys.codec.get("steps", 0)
     steps = usual if keys.steps is None else keys.steps
     simulated = _SIMULATED_ALONE * (not paths) if keys.simulated is None else keys.simulated
     _check(keys, name, steps, simulated, paths)
@@ -81,7 +94,8 @@ def objective(paths: list[Path], keys: Keys) -> float | None:
     text = f"{model}: {name}, {steps} steps in {seconds:g} s"
     text += f", loss {loss:.4f}" if loss is not None else ""
     command = "eval" if _is_reference(keys) else "encode"
-    console.report(keys, record | {"seconds": seconds}, f"{text}; {command} with model={output}")
+    use = "decode with enhance" if name == ENHANCER else f"{command} with model"
+    console.report(keys, record | {"seconds": seconds}, f"{text}; {use}={output}")
     return loss
 
 
@@ -97,11 +111,12 @@ def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: i
     device, files = pick_device(keys.device), find_frames(paths, keys.white)
     torch.set_num_threads(thread_count(keys.threads))
     torch.manual_seed(keys.seed)
-    recipe, config = _recipe(keys)
+    is_enhancer = keys.task == "enhance"
+    recipe, config = _enhance_recipe(keys, steps, len(files)) if is_enhancer else _recipe(keys)
     data = {"files": [file.name for file in files], "simulated": [simulated, *keys.simulated_shape]}
     data["microscopes"] = [keys.microscopes]
     description = json.dumps({**config, **data})
-    this = Run(keys.codec["name"], steps, keys.seed, keys.checkpoint_every, description)
+    this = Run(keys.name, steps, keys.seed, keys.checkpoint_every, description)
     if keys.overwrite:
         forget_run(output, this)
     console.say(f"training {this.codec}; files: {len(files)}, simulated frames: {simulated}")
@@ -133,6 +148,8 @@ def _check(keys: Keys, name: str, steps: int, simulated: int, paths: list[Path])
         )
     if keys.network.get("_target_") and _is_reference(keys):
         raise UsageError("the reference codec takes a network as a part, as codec.graph._target_=")
+    if name == ENHANCER and keys.task != "enhance":
+        raise UsageError(f"no codec may be called {name}; task=enhance trains an enhancer")
     if keys.estimate and not keys.network.get("_target_"):
         raise UsageError("estimate= needs network._target_=")
     least = {"steps": (steps, 0), "seed": (keys.seed, 0), "simulated": (simulated, int(not paths))}
@@ -155,6 +172,20 @@ def _recipe(keys: Keys) -> tuple[Any, dict[str, Any]]:
     if keys.model:
         load_weights(keys.model, recipe.module)
     return recipe, {"recipe": keys.codec["recipe"]}
+
+
+def _enhance_recipe(keys: Keys, steps: int, files: int) -> tuple[Any, dict[str, Any]]:
+    from lfgnn.evaluation.methods.enhanced import x265_decode
+    from lfgnn.nn.enhance.enhancer import Enhancer, load_enhancer
+    from lfgnn.training.enhance.recipe import EnhanceRecipe, EnhanceSettings
+
+    settings = build(EnhanceSettings, keys.enhance_recipe)
+    # A short run could not use more decodes than it has tiles.
+    settings = replace(settings, decodes=min(settings.decodes, max(steps, 1) * settings.tiles))
+    network = partial(instantiated, keys.network) if keys.network.get("_target_") else None
+    module = load_enhancer(keys.model, network) if keys.model else Enhancer(network)
+    config = {"network": keys.network, "recipe": keys.enhance_recipe}
+    return EnhanceRecipe(module, settings, files, x265_decode), config
 
 
 def _network_recipe(keys: Keys) -> Any:

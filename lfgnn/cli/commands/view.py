@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lfgnn.cli import console
-from lfgnn.cli.keys import Sensing
+from lfgnn.cli.keys import Enhancing, Sensing
 from lfgnn.cli.pages import PageWriter
 from lfgnn.viewer.pictures import Request
 from lfgnn.viewer.subject import Hints
 
 
 @dataclass(kw_only=True)
-class Keys(Sensing):
+class Keys(Sensing, Enhancing):
     """See conf/view.yaml."""
 
     exposure: float
@@ -27,7 +27,7 @@ class Keys(Sensing):
 def run(paths: list[Path], keys: Keys) -> int:
     """Show each file or folder. A page from an earlier run is brought up to date."""
     told = {key.name for key in dataclasses.fields(Hints)} & vars(keys).keys() - {"page"}
-    hints = Hints(**{name: getattr(keys, name) for name in told})
+    hints = Hints(**{name: getattr(keys, name) for name in told}, enhancement=keys.enhancement)
     homes = (path.absolute().parent for path in paths if path.exists())
     if keys.output is None and not all(os.access(home, os.W_OK) for home in homes):
         keys.output = Path(tempfile.mkdtemp(prefix="lfgnn-"))

@@ -11,7 +11,7 @@ from lfgnn.codec.core.lanes import LANES
 from lfgnn.codec.core.levels import to_ranks, to_values
 from lfgnn.codec.core.program.corrector import Corrector
 from lfgnn.codec.core.tiles import Box, DecodeTile, TiledDecoder, invalid_tile
-from lfgnn.codec.engine import Sensor, Tables
+from lfgnn.codec.engine import ReadChunk, Sensor, Tables
 
 STORED, PREDICTED, DEFLATED = b"\0", b"\1", b"\2"
 PATCH = np.dtype([("place", "<u4"), ("rank", "<u2")])
@@ -98,10 +98,19 @@ class TileCoder:
 class ArchiveDecoder(TiledDecoder):
     """It decodes one mosaic."""
 
+    family = "archive"
+
     def __init__(self, sensor: Sensor, tables: Tables) -> None:
-        header = read_header(sensor, tables)
+        header = self._header = read_header(sensor, tables)
         super().__init__(header.tiling)
         self._coder = TileCoder(header)
+
+    def step(self, read: ReadChunk) -> float:
+        """Return the width of the widest bins, which lie where the levels are closest."""
+        levels, quantiser = self._header.levels, self._header.quantiser
+        if not quantiser.lossy or len(levels) < 2:
+            return 0
+        return float(quantiser.widths.max() / 256 * np.gradient(levels.astype(float)).min())
 
     def _tile_decoder(self, out: np.ndarray) -> DecodeTile:
         return self._coder.decode

@@ -32,6 +32,16 @@ class LiftingDecoder:
     def chunk_count(self) -> int:
         return self._strips + self._lattice.width * self._lattice.height
 
+    @property
+    def family(self) -> str:
+        plain = self._views.coder.networks is None
+        return "layered" if self._strips else "paper" if plain else "tuned"
+
+    def step(self, read: ReadChunk) -> float:
+        values = self._values
+        spacing = 1 if values is None else np.ptp(values) / max(len(values) - 1, 1)
+        return float(self._views.step / 256 * spacing)
+
     def name(self, chunk: int) -> str:
         if chunk < self._strips:
             return f"base layer strip {chunk}"

@@ -191,12 +191,13 @@ class Restorer:
     def _stacks(self, hashed: bool, count: int | None = None) -> Iterator[list[Stack]]:
         lost = self.lost if self.salvage else None
         with ExitStack() as stack:
-            yield [
+            frame, *others = [
                 stack.enter_context(
                     Playback(track, self.threads, self.progress, lost, hashed)
                 ).stack
                 for track in self.reader.tracks[:count]
             ]
+            yield [self.reader.finished(frame, self.threads), *others]
         self._note_length()
 
     def _note_length(self) -> None:

@@ -8,7 +8,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from lfgnn.codec.engine import Engine, quantiser_step
-from lfgnn.codec.model import ESTIMATE, QUANTISERS, REFERENCE, Model, load_model, shipped_model
+from lfgnn.codec.model import (
+    ENHANCER,
+    ESTIMATE,
+    QUANTISERS,
+    REFERENCE,
+    Model,
+    load_model,
+    shipped_model,
+)
 from lfgnn.codec.pipeline.targets import Target
 from lfgnn.codec.registry import DEFAULT_CODEC, codec_names, engine_of
 from lfgnn.codec.stream.header import DOMAINS, WORD
@@ -142,6 +150,8 @@ class Settings:
             if self.codec in EFFORTS and self.codec not in codec_names():
                 raise UsageError(f"'{self.codec}' is no codec; write effort={self.codec}")
             check_choice("codec", self.codec_name, codec_names())
+        elif self.own_model.codec == ENHANCER:
+            raise UsageError("the model is an enhancer, which codes nothing; decode with enhance=")
         elif self.codec not in (None, self.codec_name):
             raise UsageError(
                 f"the model was trained as {self.codec_name}, not {self.codec}; "

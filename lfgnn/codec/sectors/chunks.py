@@ -105,6 +105,8 @@ class LayeredDecoder:
     Each further chunk is a sector, and needs the base layer alone.
     """
 
+    family = "sectors"
+
     def __init__(self, sensor: Sensor, tables: Tables) -> None:
         self._sensor, self._header = sensor, read_header(sensor, tables)
         self._chunk_of_site = self._header.sector_map() + 1
@@ -115,6 +117,12 @@ class LayeredDecoder:
     def chunk_count(self) -> int:
         """Count the base layer and the sectors."""
         return 1 + len(self._header.sectors)
+
+    def step(self, read: ReadChunk) -> float:
+        """Return the last sector's step. Those of others may be raised to keep them small."""
+        if self._header.ranks:
+            return 0
+        return split_chunk(read(self.chunk_count - 1), lossless=False)[0] / (1 << STEP_FRACTION)
 
     def name(self, chunk: int) -> str:
         """Name the base layer, or a sector by the views at its corners."""

@@ -36,6 +36,9 @@ class Reader:
     In a recording, `page` picks one mosaic.
     """
 
+    enhanced = False
+    """It says whether the samples go through an enhancer; see `nn.enhance.streams`."""
+
     def __init__(self, stream: str | os.PathLike[str] | bytes | bytearray | memoryview) -> None:
         self._origin: bytes | Path
         if isinstance(stream, bytes | bytearray | memoryview):
@@ -117,6 +120,10 @@ class Reader:
             frame = playback.frame()
         self.warn_of_flaws()
         return frame
+
+    def finished(self, stack: Stack, threads: int | None) -> Stack:
+        """Return the frame's decoded `stack` as this reader gives it out, which is unchanged."""
+        return stack
 
     def white(self, threads: int | None = None, progress: Progress | None = None) -> Frame | None:
         """Return the white image that the source had embedded, if any."""

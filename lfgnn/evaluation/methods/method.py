@@ -24,6 +24,8 @@ class Outcome:
     size: int
     seconds: tuple[float, float]
     """Encoding and decoding took this long."""
+    stream: bytes | None = None
+    """This is the `.lfg` stream, where there is one."""
     mosaic: np.ndarray | None = None
     image: np.ndarray | None = None
     """This is the demosaicked lenslet image."""

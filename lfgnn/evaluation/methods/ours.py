@@ -82,6 +82,7 @@ class OurCodec:
         return Outcome(
             size=len(data),
             seconds=(encoding, decoding),
+            stream=data,
             mosaic=decoded.samples,
             needs=needs,
             malvar_needs=malvar_needs,

@@ -2,13 +2,14 @@
 
 import dataclasses
 import io
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lfgnn.codec.engine import quantiser_step
-from lfgnn.codec.model import ESTIMATE, REFERENCE, Model, load_model, shipped_model
+from lfgnn.codec.model import ENHANCER, ESTIMATE, REFERENCE, Model, load_model, shipped_model
 from lfgnn.codec.registry import codec_names, nearest_shipped
 from lfgnn.errors import InputError
 from lfgnn.evaluation.cache import digest
@@ -96,6 +97,9 @@ def trained_codecs(
         run = whole.parent if file.name == "model.pt" else whole.with_suffix("")
         place = run.relative_to(path.absolute().parent) if path.is_dir() else run.name
         model = load_model(file)
+        if model.codec == ENHANCER:
+            logging.getLogger(__name__).info("%s is left out: give an enhancer as enhance=", file)
+            continue
         name, label = f"{model.codec}@{place}", f"{model.codec} from {place}"
         if REFERENCE in model.tables:
             codecs.append(ReferenceMethod(name, f"{label} ({MARK})", model, whole, tuple(parts)))

@@ -62,7 +62,11 @@ def plot(points: Sequence[Point], image: str, panel: Panel) -> str | None:
 def draw(points: Sequence[Point], image: str, panel: Panel, ending: str) -> bytes | None:
     """Draw `panel` as `svg` or `pdf`. A curve of no known kind shows in every panel."""
     lossy = [point for point in points if point.qp is not None]
-    mine = [p for p in lossy if p.image == image and (panel.shows(p) or p.kind not in _KINDS)]
+    mine = [
+        p
+        for p in lossy
+        if p.image == image and (panel.shows(plain := _plain(lossy, p)) or plain.kind not in _KINDS)
+    ]
     shown = {p.codec: p for p in mine if curve(mine, image, p.codec, panel.measure)}
     if not shown:
         return None
@@ -83,17 +87,24 @@ def draw(points: Sequence[Point], image: str, panel: Panel, ending: str) -> byte
     return data.getvalue()
 
 
+def _plain(points: Sequence[Point], one: Point) -> Point:
+    """Return a point of the codec whose decodes `one` enhances, or else `one` itself."""
+    codec = one.plain_codec
+    return next((p for p in points if p.codec == codec), one) if codec else one
+
+
 def _line(axes: Axes, points: Sequence[Point], one: Point, measure: Measure) -> Artist:
-    """Draw a codec's curve, which keeps its colour and marker in every plot."""
-    is_ours = one.kind == "ours"
-    place = distinct(p.codec for p in points if (p.kind == "ours") == is_ours).index(one.codec)
+    """Draw a codec's curve, which keeps its colour and marker in every plot, enhanced too."""
+    plain = _plain(points, one)
+    is_ours, others = plain.kind == "ours", [_plain(points, point) for point in points]
+    place = distinct(p.codec for p in others if (p.kind == "ours") == is_ours).index(plain.codec)
     colours = _OUR_COLOURS if is_ours else _ANCHOR_COLOURS
     pairs = curve(points, one.image, one.codec, measure)
     (line,) = axes.plot(
         [rate for rate, _ in pairs],
         [decibels for _, decibels in pairs],
         color=colours[place % len(colours)],
-        linestyle="-" if is_ours else "--",
+        linestyle=":" if one is not plain else "-" if is_ours else "--",
         linewidth=1.6 if is_ours else 1.1,
         marker="o" if is_ours and place < len(colours) else _MARKERS[place % len(_MARKERS)],
         markersize=3.5,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from lfgnn.evaluation.metrics import Curve, bd_psnr, bd_rate, best_of
 from lfgnn.evaluation.points import SCALED, Point
@@ -16,6 +16,7 @@ HEVC_MOSAICS = ("hevc_mosaic", "hevc_balanced")
 """HEVC codes the mosaic as it is and white-balanced. As an anchor, the better of them counts."""
 
 _BASELINES = ("intra_lglt", "hevc_mosaic")
+_ANCHORS = ("mosaic", "lenslet", "views", "jpeg")
 _MOST_COLUMNS = 6
 """With more images than this, a table gives only their mean."""
 _CLAIMS = (
@@ -117,7 +118,11 @@ def compare(points: Sequence[Point], reference: str, measure: Measure) -> Compar
     images, labels, rows = _images(points), dict(_labels(points)), []
     bases = {image: anchor_curve(points, image, reference, measure) for image in images}
     own = HEVC_MOSAICS if reference == HEVC_MOSAICS[0] else (reference,)
-    for codec, label in _labels(p for p in points if p.codec not in own and p.kind != "jpeg"):
+    others = [p for p in points if p.codec not in own and p.kind != "jpeg"]
+    if any(p.codec == reference and p.kind in _ANCHORS for p in points):
+        # Our enhanced decodes are no fair match for a standard codec's plain ones.
+        others = [p for p in others if p.plain_codec in (None, reference)]
+    for codec, label in _labels(others):
         pairs = [(bases[image], curve(points, image, codec, measure)) for image in images]
         gains, savings = [bd_psnr(a, b) for a, b in pairs], [bd_rate(a, b) for a, b in pairs]
         if any(value is not None for value in gains + savings):
@@ -136,13 +141,18 @@ def bjontegaard(points: Sequence[Point], anchor: str, measure: Measure) -> Table
 def comparisons(points: Sequence[Point], references: Sequence[str]) -> list[Comparison]:
     """Compare with `references`, or with none with the paper's scheme and HEVC on the mosaic.
 
-    Where those were not measured either, the first codec is the reference.
+    Where those were not measured either, the first codec is the reference. An enhanced codec is
+    also set against its plain one.
     """
     lossy = [point for point in points if point.qp is not None]
     codecs = distinct(point.codec for point in lossy)
     usual = [codec for codec in _BASELINES if codec in codecs] or codecs[:1]
     found = [compare(lossy, codec, "views") for codec in references or usual[:1]]
     found += [compare(lossy, codec, "mosaic") for codec in references or usual]
+    for codec in distinct(filter(None, (point.plain_codec for point in lossy))):
+        pair = [point for point in lossy if codec in (point.codec, point.plain_codec)]
+        shown = {comparison.measure for comparison in found if comparison.reference == codec}
+        found += [compare(pair, codec, by) for by in get_args(Measure) if by not in shown]
     return [comparison for comparison in found if comparison.rows]
 
 

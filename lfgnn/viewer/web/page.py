@@ -95,9 +95,12 @@ def make_page(
     header, request = header_of(path), replace(request, depth=8)
     wanted = page_range(pages or ":", header["pages"])
     most = max(_MOST_BYTES // len(wanted), _LEAST_PAGE_BYTES)
-    with open_input(path, hints.labels, wanted.start, threads) as given:
+    with open_input(
+        path, hints.labels, wanted.start, threads, progress, enhancement=hints.enhancement
+    ) as given:
         subject = subject_of(given, replace(hints, page=wanted.start), threads=threads)
         views = pictures_of(subject, request, None, threads, None if wanted[1:] else progress)
+        views = replace(views, enhanced=subject.frame.enhanced)
         assert views.weights is not None
         sheets = Sheets.of(views.weights, views.pixels.shape[2:4])
         shown = {wanted.start: sheets.encode(views.pixels, most, threads)}
@@ -116,6 +119,8 @@ def make_page(
     facts = capture_facts(header | told, path.stat().st_size)
     if header["pages"] > 1:
         facts["Pages"] = _page_fact(numbers, header["pages"])
+    if views.enhanced:
+        facts["Codec"] += ", enhanced"
     facts["Views"] = f"{len(sheets.views)} of {sheets.size[1]} × {sheets.size[0]}"
     facts["Levels"] = "black at {}, white at {}".format(*black_and_white(subject.frame))
     data = {

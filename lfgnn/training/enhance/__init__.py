@@ -1,0 +1,1 @@
+"""Trains an enhancer on real decodes."""
