@@ -181,7 +181,7 @@ class ContextModel(RateModel):
         return Evidence(
             coefficients.values.index_select(0, stage.nodes),
             coefficients.steps.index_select(0, stage.nodes),
-            guides * surround.grain[stage.batch, None],
+            guides * surround.level_unit[stage.batch, None],
             *describe(known, stage, guides, messages, memory, self.num),
             stages=1 + colour.number * BANDS + colour.filters.band[stage.nodes],
         )
@@ -213,7 +213,7 @@ class ContextModel(RateModel):
         known: Background,
     ) -> Regression:
         rows = torch.cat([evidence.guides[:, :GUIDES], decision.values[:, None]], 1)
-        rows = self.num.floor(rows / surround.grain[stage.batch, None])
+        rows = self.num.floor(rows / surround.level_unit[stage.batch, None])
         log_scales = decision.scales.clamp(min=11) / 4 - 4 + known.log_step[stage.batch]
         return observe(fit, stage.batch, rows, log_scales, self.num)
 

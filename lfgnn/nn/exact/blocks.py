@@ -1,4 +1,4 @@
-"""Pictures as a torch-geometric graph of blocks, each linked to its four references."""
+"""Pictures become a torch-geometric graph of blocks, each linked to its four references."""
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from lfgnn.nn.host import on_host, upload
 
 
 def block_graph(canvas: Canvas, samples: np.ndarray, hexagonal: bool) -> Data:
-    """A canvas of the codec, coded or not, beside the picture's true `samples`.
+    """Make the graph of a canvas, coded or not, and of the picture's true `samples`.
 
     Each field of the records BLOCK, GUIDED and JOB that the modules need has a row for each block.
     `reference_index [4, blocks]` names the references, and `wave` is −1 on the empty border.
@@ -40,11 +40,11 @@ def block_graph(canvas: Canvas, samples: np.ndarray, hexagonal: bool) -> Data:
 
 
 Memory = dict[str, Tensor]
-"""Fields of the chosen blocks as far as they are decoded, by their names in `block_graph`."""
+"""It holds the decoded fields of the chosen blocks, by their names in `block_graph`."""
 
 
 class Surround:
-    """Chosen blocks beside their references, as the 321 slots of `codec.lifting.layout`.
+    """Gathers chosen blocks and their references into the 321 slots of `codec.lifting.layout`.
 
     `blocks` stay on the host. Each field goes to the device of `like` when it is first asked for.
     """
@@ -61,31 +61,31 @@ class Surround:
         self.positions = upload(both, like)[upload(self.host("hexagonal"), like)]
         self.step, self.depth = self.own("step"), self.own("depth")
         self.unit = torch.exp2(self.own("fraction"))
-        self.grain = self.unit * torch.exp2(self.depth - LEVEL_BITS)
-        """A coefficient counts `unit` for one sample and `grain` for one level: `[B]`."""
+        self.level_unit = self.unit * torch.exp2(self.depth - LEVEL_BITS)
+        """A coefficient counts `unit` for one sample and `level_unit` for one level: `[B]`."""
 
     def __len__(self) -> int:
         return len(self._five)
 
     def host(self, name: str) -> np.ndarray:
-        """A field of the chosen blocks, on the host: `[B, ...]`."""
+        """Return a field of the chosen blocks, on the host: `[B, ...]`."""
         return on_host(self._blocks[name])[self._five[:, -1]]
 
     def own(self, name: str) -> Tensor:
-        """A field of the chosen blocks: `[B, ...]`."""
+        """Return a field of the chosen blocks: `[B, ...]`."""
         return self._field(name)[:, -1]
 
     def around(self, name: str) -> Tensor:
-        """A field of their references: `[B, 4, ...]`."""
+        """Return a field of their references: `[B, 4, ...]`."""
         return self._field(name)[:, :-1]
 
     def slots(self, name: str, memory: Memory) -> Tensor:
-        """A field of sites, by slot: `[B, 321, ...]`. The block's own come from `memory`."""
+        """Return a field by slot: `[B, 321, ...]`. The block's own sites come from `memory`."""
         own = memory[name]
         return torch.cat([self.around(name).flatten(1, 2), own, torch.zeros_like(own[:, :1])], 1)
 
     def mask(self, colour_index: int) -> np.ndarray:
-        """The block's own sites of one colour, on the host: `[B, 64]`."""
+        """Mark the block's own sites of one colour, on the host: `[B, 64]`."""
         return self.host_colours[:, OWN:] == colour_index
 
     def _field(self, name: str) -> Tensor:

@@ -1,4 +1,4 @@
-"""The lifting codec as one torch module: predict, transform, quantise, and undo the three."""
+"""The lifting codec is one torch module, which predicts, transforms and quantises, and back."""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ _OWN_SLOTS = slice(OWN, UNKNOWN)
 
 
 class Outcome(NamedTuple):
-    """Coded blocks. Tensors of `[B, 64]` are zero on empty sites."""
+    """Holds coded blocks. Tensors of `[B, 64]` are zero on empty sites."""
 
     samples: Tensor
     indices: Tensor
@@ -35,13 +35,13 @@ class Outcome(NamedTuple):
     bits: Tensor
     relaxed_bits: Tensor
     distortion: Tensor
-    """Totals. Distortion is the squared error of lossy blocks, in steps."""
+    """These three are totals. Distortion is the squared error of lossy blocks, in steps."""
     memory: Memory
-    """What later blocks need of these."""
+    """Later blocks need these fields."""
     modes: tuple[Tensor, ...] = ()
-    """Of each colour: `[B]`."""
+    """Each colour has a mode for each block: `[B]`."""
     evidence: tuple[Any, ...] = ()
-    """What the rate model saw in each stage."""
+    """The rate model saw these inputs in each stage."""
 
 
 class _Prediction(NamedTuple):
@@ -49,7 +49,7 @@ class _Prediction(NamedTuple):
     units: Tensor
     """The samples' prediction `[M]` in levels, and in the units of coefficients."""
     residuals: Tensor
-    """Of the samples and then of each guide: `[M, 1 + C]`."""
+    """The samples' residuals come first, and then each guide's: `[M, 1 + C]`."""
 
 
 class LiftingCodec(Module):
@@ -80,7 +80,7 @@ class LiftingCodec(Module):
         self._exported: Exported | None = None
 
     def tables(self) -> Tables:
-        """All parts in integers, each table in the smallest type that holds it."""
+        """Export all parts in integers, each table in the smallest type that holds it."""
         exact = host_copy(self)
         tables = exact.graph.tables() | exact.transform.tables()
         tables |= exact.rate.tables(exact.transform.levels)
@@ -133,7 +133,7 @@ class LiftingCodec(Module):
         return outcome
 
     def _search(self, blocks: Data, surround: Surround) -> Search:
-        """The codec's trellis, which outside training restarts with each wave of each picture."""
+        """Return the codec's trellis. Outside training it restarts with each picture's wave."""
         runs = np.zeros(len(surround), np.int64)
         if not self.training:
             pictures = 0 if blocks.batch is None else surround.host("batch")
@@ -142,7 +142,7 @@ class LiftingCodec(Module):
         return lambda values, scales, batch: self.exported.search(values, scales, runs[batch])
 
     def _filter_kernels(self) -> Exported | None:
-        """The kernels that give the filters, or in floats their pattern. Fixed point needs none."""
+        """Return the kernels for the filters, or for their pattern. Fixed point needs none."""
         if self.integer_filters:
             return self.exported
         if self.num.fixed:
@@ -180,27 +180,28 @@ class LiftingCodec(Module):
         known = torch.cat([levels[..., None], guides.at_references], -1)
         means = known.new_zeros(len(batch), known.shape[-1])
         if self.predictor is not None:
-            nodes = torch.from_numpy(filters.pattern.batch), torch.from_numpy(filters.pattern.site)
             greens = upload(surround.mask(0).sum(1), known, True)
-            targets = Targets(*nodes, surround.positions, colour.shape, greens, colour_index)
+            targets = Targets(
+                batch=torch.from_numpy(filters.pattern.batch),
+                site=torch.from_numpy(filters.pattern.site),
+                positions=surround.positions,
+                shape=colour.shape,
+                greens=greens,
+                colour_index=colour_index,
+            )
             means = self.predictor(known, torch.from_numpy(colour.sources[colour_index]), targets)
         levels = means[:, 0] + surround.own("start")[batch, colour_index]
-        units = self.num.round((levels + MIDDLE) * surround.grain[batch])
+        units = self.num.round((levels + MIDDLE) * surround.level_unit[batch])
         samples = surround.own("samples")[batch, filters.site] * surround.unit[batch]
         residuals = torch.cat([(samples - units)[:, None], guides.at_nodes - means[:, 1:]], 1)
         return _Prediction(levels, units, residuals)
 
     def _transform(self, colour: Colour, prediction: _Prediction) -> Coefficients:
-        num, surround, filters, colour_index = (
-            self.num,
-            colour.surround,
-            colour.filters,
-            colour.number,
-        )
+        num, surround, filters = self.num, colour.surround, colour.filters
+        colour_index = colour.number
         lifted = self.transform(prediction.residuals, filters)
-        factors = num.round(self.transform.band_steps(), 8)[colour_index].index_select(
-            0, filters.band
-        )
+        band_steps = num.round(self.transform.band_steps(), 8)[colour_index]
+        factors = band_steps.index_select(0, filters.band)
         lossless = surround.unit[filters.batch] == 1
         steps = surround.step[filters.batch]
         if self.quantiser == "scaled":

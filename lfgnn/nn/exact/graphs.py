@@ -1,4 +1,4 @@
-"""The graph on a block's samples: from their distances, or from nine learned graphs.
+"""The graph on a block's samples comes from their distances, or from nine learned graphs.
 
 Both give one torch-geometric `Data` for a batch of blocks. Its nodes are the samples in raster
 order, with `batch` and `site`. It has an edge from each node to each node of its block, so that no
@@ -26,13 +26,13 @@ from lfgnn.nn.paper.gmrf import generalized_laplacian, negative_log_likelihood
 _LIGHTEST = 24
 """Weights under this code, a 1,400th of the heaviest, are exported as none."""
 _ANCHOR = 0.03
-"""A self loop on the missing sites, without which an island of them would have no inverse."""
+"""Missing sites get this self loop, without which an island of them would have no inverse."""
 
 
 def _as_graph(
     mask: np.ndarray, weights: Tensor, whole: Callable[[], np.ndarray], num: Arithmetic
 ) -> Data:
-    """From the `weights [B, N, N]` between each block's samples, and the same in whole numbers."""
+    """Make a graph of the `weights [B, N, N]` between samples, and the same in whole numbers."""
     packing, sites = packed(mask)
     pairs = packing.real[:, :, None] & packing.real[:, None]
     block, source, target = pairs.nonzero()
@@ -49,10 +49,10 @@ def _as_graph(
 
 
 class BlockGraph(Module):
-    """What `LiftingCodec` asks of its `graph`."""
+    """`LiftingCodec` asks this of its `graph`."""
 
     def forward(self, mask: Tensor, mode: Tensor, positions: Tensor) -> Data:
-        """Shapes: mask `[B, 64]`, on the host; mode `[B]`, positions `[B, 64, 2]`."""
+        """Build the graphs from mask `[B, 64]`, on the host, mode `[B]`, positions `[B, 64, 2]`."""
         raise NotImplementedError
 
     def tables(self) -> Tables:
@@ -60,7 +60,7 @@ class BlockGraph(Module):
 
 
 class DistanceGraph(BlockGraph):
-    """Links to each sample's four nearest, of weight exp(−d²/σ²); σ² is the mean of their d²."""
+    """Links each sample to its four nearest, by exp(−d²/σ²), where σ² is the mean of their d²."""
 
     def forward(self, mask: Tensor, mode: Tensor, positions: Tensor) -> Data:
         present = on_host(mask)
@@ -77,7 +77,7 @@ class DistanceGraph(BlockGraph):
 
 
 def _gaussian_links(mask: np.ndarray, positions: Tensor, num: Arithmetic) -> Tensor:
-    """4096·exp(−d²/σ²) between near samples: `[B, N, N]`."""
+    """Compute 4096·exp(−d²/σ²) between near samples: `[B, N, N]`."""
     packing, sites = packed(mask)
     places = 8 * positions.take_along_dim(upload(sites, positions)[..., None], 1)
     squares = (places[:, :, None] - places[:, None]).square().sum(-1)
@@ -92,7 +92,7 @@ def _gaussian_links(mask: np.ndarray, positions: Tensor, num: Arithmetic) -> Ten
 
 
 class LearnedGraphs(BlockGraph):
-    """A generalized Laplacian on the whole 8×8 block for each mode, with 8-connected links.
+    """Holds a generalized Laplacian on the whole 8×8 block for each mode, with 8-connected links.
 
     A subclass may give `weights` another form, and is exported like this class.
 
@@ -110,15 +110,15 @@ class LearnedGraphs(BlockGraph):
         self.log_loops = torch.nn.Parameter(torch.full((MODES, SITES), -2.0))
 
     def weights(self) -> tuple[Tensor, Tensor]:
-        """The positive link weights `[9, 210]` and self loops `[9, 64]`."""
+        """Return the positive link weights `[9, 210]` and self loops `[9, 64]`."""
         return self.log_links.exp(), self.log_loops.exp()
 
     def loss(self, covariance: Tensor) -> Tensor:
-        """The mean of tr(Q·S) − log det Q over the modes, from their covariances `[9, 64, 64]`."""
+        """Return the mean of equation (23) over the modes, from their covariances `[9, 64, 64]`."""
         return negative_log_likelihood(self.edge_index, *self.weights(), covariance).mean()
 
     def _scaled_weights(self) -> Tensor:
-        """The links and then the loops `[9, 274]`, in the codec's range. Filters ignore scale."""
+        """Scale the links and loops `[9, 274]` into the codec's range. Filters ignore scale."""
         weights = torch.cat(self.weights(), 1)
         return weights / weights.amax(1, keepdim=True) * 2 ** (HEAVIEST / 8)
 
@@ -129,7 +129,7 @@ class LearnedGraphs(BlockGraph):
         return codes * (codes >= _LIGHTEST)
 
     def forward(self, mask: Tensor, mode: Tensor, positions: Tensor) -> Data:
-        """The Schur complement onto the samples, of the graph as it is exported.
+        """Take the Schur complement onto the samples, of the graph as it is exported.
 
         Gradients pass straight through the export's rounding.
         """
@@ -144,7 +144,7 @@ class LearnedGraphs(BlockGraph):
         return _as_graph(present, reduced, whole, self.num)
 
     def on_samples(self, weights: Tensor, mask: np.ndarray, mode: Tensor) -> Tensor:
-        """Q_OO − Q_OM·Q_MM⁻¹·Q_MO, where O are a block's samples and M its other sites.
+        """Compute equation (28), where O are a block's samples and M its other sites.
 
         Shapes: each mode's links and loops `[9, 274]` → links, with the loops on their diagonal,
         `[B, N, N]`.
@@ -173,7 +173,7 @@ class LearnedGraphs(BlockGraph):
 
 
 def _on_samples_in_integers(weights: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """`on_samples` as the codec rounds it, from each block's links and loops `[B, 274]`."""
+    """Compute `on_samples` as the codec rounds it, from each block's links and loops `[B, 274]`."""
     ends = np.concatenate([LINKS, np.tile(np.arange(SITES), (2, 1))], 1)
     dense = np.zeros((len(mask), SITES, SITES), np.int64)
     dense[:, ends[0], ends[1]] = dense[:, ends[1], ends[0]] = weights

@@ -1,4 +1,4 @@
-"""The design of filters in whole numbers, as docs/format-lifting.md gives it under "Filters".
+"""Filters are designed here in whole numbers, as docs/format-lifting.md says under "Filters".
 
 Spanning trees and strongest links turn on near ties, which the codec's rounding breaks. So the
 modules take a transform's pattern from here, and in fixed point its taps too. This runs on the
@@ -12,13 +12,13 @@ import numpy as np
 import torch
 
 from lfgnn.codec.lifting.layout import TAPS
-from lfgnn.nn.exact.pattern import Families, Level, Pattern
+from lfgnn.nn.exact.pattern import Adjacency, Level, Pattern
 from lfgnn.nn.host import Packing
 from lfgnn.nn.paper.filters import bipartition
 
 
 class IntegerFilters(NamedTuple):
-    """Taps `[M, 4]` with 12 fractional bits, and degrees `[M]` in sixteens."""
+    """Holds taps `[M, 4]` with 12 fractional bits, and degrees `[M]` in sixteens."""
 
     pattern: Pattern
     predict: np.ndarray
@@ -65,12 +65,12 @@ def strongest_links(
 
 
 def orthogonal_update(level: Level, taps: np.ndarray, gain: int) -> np.ndarray:
-    """(I + P_N·P_Nᵀ)⁻¹·P_N[:, u] for each parent u, laid out like the `taps` of P."""
+    """Compute (I + P_N·P_Nᵀ)⁻¹·P_N[:, u] for each parent u, laid out like the `taps` of P."""
     linked = level.linked
     predict, update = np.zeros((2, *linked.shape), np.int64)
     graph, child, tap = (level.parents >= 0).nonzero()
     predict[graph, child, level.parents[graph, child, tap]] = taps[graph, child, tap]
-    graph, parent, children, real = Families.of(linked)
+    graph, parent, children, real = Adjacency.of(linked)
     rows = predict[graph, children] * real[..., None]
     system = (rows @ rows.mT >> 8) + (np.eye(real.shape[1], dtype=np.int64) << 16)
     solution = _solve(system, 16 * predict[graph, children, parent] * real)
@@ -79,7 +79,7 @@ def orthogonal_update(level: Level, taps: np.ndarray, gain: int) -> np.ndarray:
 
 
 def _solve(system: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Gaussian elimination with 16 fractional bits. Shapes: `[F, K, K]`, `[F, K]` → `[F, K]`."""
+    """Solve systems `[F, K, K]` for `[F, K]` by Gaussian elimination, in 16 fractional bits."""
     rows, size = np.concatenate([system, right[..., None]], 2), right.shape[1]
     inverses, x = np.zeros((2, *right.shape), np.int64)
     for i in range(size):
@@ -98,7 +98,7 @@ def _at_parents(matrix: np.ndarray, level: Level) -> np.ndarray:
 def design_in_integers(
     weights: np.ndarray, packing: Packing, sites: np.ndarray, gains: np.ndarray
 ) -> IntegerFilters:
-    """The filters of graphs whose nodes, `sites [M]`, are in raster order.
+    """Design the filters of graphs whose nodes, `sites [M]`, are in raster order.
 
     `gains [levels, 2]` scale each level's P and U, and have 8 fractional bits.
     """

@@ -1,4 +1,4 @@
-"""The graph lifting transform: filters from graphs, and the steps as message passing."""
+"""The twin of `nn.paper.filters` designs filters from graphs, and lifts by message passing."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ _LARGEST_DEGREE = 1 << 16
 
 
 class Filters(NamedTuple):
-    """The transforms of a batch of graphs. Each graph's nodes are in the order of coding."""
+    """Holds the transforms of a batch of graphs. Each graph's nodes are in the order of coding."""
 
     batch: Tensor
     site: Tensor
@@ -33,14 +33,14 @@ class Filters(NamedTuple):
     predict: Tensor
     update: Tensor
     degree: Tensor
-    """In the graph of the node's level: `[M]`."""
+    """Each node's degree is taken in the graph of its level: `[M]`."""
     spread: Tensor
     """1/g, where g is the norm of the coefficient's synthesis vector: `[M]`."""
     known_pattern: Pattern | None = None
 
     @property
     def pattern(self) -> Pattern:
-        """The first four fields, on the host. Unless it is known, the host waits for them."""
+        """Return the first four fields on the host, which waits unless they are known."""
         if self.known_pattern is not None:
             return self.known_pattern
         batch, site, band, parents = map(on_host, self[:4])
@@ -66,7 +66,7 @@ class _WeightedSum(MessagePassing):
 
 
 class GraphLifting(Module):
-    """c_H = f_𝒫 − P·f_𝒰 and c_L = f_𝒰 + U·c_H, repeated on c_L with the Kron-reduced graph.
+    """Applies equations (29) and (30) to a codec's blocks, and again to each level's c_L.
 
     The parameter `tap_gains [levels, 2]` scales each level's P and U, and `log_steps [3, bands]`
     scales the quantiser's step for each colour and band. Both start at no change.
@@ -82,7 +82,7 @@ class GraphLifting(Module):
         return (self.log_steps - self.log_steps[:, -1].mean()).exp().clamp(0.25, 4)
 
     def design(self, graph: Data, pattern: Pattern | None = None) -> Filters:
-        """The filters of graphs as `lfgnn.nn.exact.graphs` makes them.
+        """Design the filters of graphs as `lfgnn.nn.exact.graphs` makes them.
 
         Training passes the `pattern` that the codec's kernels found, which is quicker. In fixed
         point the taps are the whole numbers of `integer_design`, with the gradients of real ones.
@@ -118,7 +118,7 @@ class GraphLifting(Module):
         return design_in_integers(whole, packing, on_host(graph.site), gains)
 
     def _taps(self, weights: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor, Tensor]:
-        """P and U as `[M, 4]`, and the degrees, level by level from the finest."""
+        """Compute P and U as `[M, 4]`, and the degrees, level by level from the finest."""
         precision = torch.diag_embed(weights.sum(-1) + weights.diagonal(0, 1, 2)) - weights
         width = pattern.packing.width
         taps = weights.new_zeros(2, len(weights), width, pattern.parents.shape[1])
@@ -140,7 +140,7 @@ class GraphLifting(Module):
         return unpad(taps[0]), unpad(taps[1]), unpad(degree)
 
     def _spreads(self, filters: Filters) -> Tensor:
-        """1/gₖ = 1/‖T⁻¹·eₖ‖, by which each coefficient's step is scaled."""
+        """Compute 1/gₖ = 1/‖T⁻¹·eₖ‖, by which each coefficient's step is scaled."""
         num, packing = self.num, filters.pattern.packing
         basis = upload(np.eye(packing.width, dtype=bool)[packing.rank], filters.degree, True)
         vectors = packing.pad(self.inverse(1024 * basis, filters).clamp(-32767, 32767))
@@ -148,13 +148,13 @@ class GraphLifting(Module):
         return num.round(1024 / norms, 12)
 
     def _steps(self, filters: Filters, band: int) -> tuple[Tensor, Tensor, Tensor]:
-        """A level's edges from parents to children, with their taps in P and in U."""
+        """Return a level's edges from parents to children, with their taps in P and in U."""
         edges, taps = filters.pattern.edges(band, filters.predict)
         predict, update = filters.predict.flatten(), filters.update.flatten()
         return edges, predict.index_select(0, taps), update.index_select(0, taps)
 
     def forward(self, x: Tensor, filters: Filters) -> Tensor:
-        """Signals to coefficients, `[M, C]` both. Fixed point rounds each step to whole numbers."""
+        """Turn signals into coefficients, `[M, C]` both. Fixed point rounds each step."""
         for band in range(self.levels, 0, -1):
             edges, predict, update = self._steps(filters, band)
             x = x - self.num.round(self.mix(x, edges, predict))
@@ -199,7 +199,7 @@ def _check_blocks(graph: Data) -> None:
 
 
 def _dense_weights(graph: Data, pattern: Pattern) -> Tensor:
-    """The graphs' weights `[B, N, N]`, with the nodes in the order of coding."""
+    """Gather the graphs' weights `[B, N, N]`, with the nodes in the order of coding."""
     packing, weights = pattern.packing, graph.edge_weight
     rank = upload(packing.rank[np.lexsort((pattern.site, pattern.batch))], weights)
     source, target = graph.edge_index

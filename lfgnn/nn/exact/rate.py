@@ -1,4 +1,4 @@
-"""Rate models: they quantise one colour's coefficients, and say what that costs."""
+"""Rate models quantise one colour's coefficients, and say what that costs."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from lfgnn.nn.paper import quantiser
 
 
 class Colour(NamedTuple):
-    """One colour of a batch of blocks: what the decoder knows of it before its coefficients."""
+    """Holds what a decoder knows of one colour of some blocks, before its coefficients."""
 
     number: int
     surround: Surround
@@ -31,18 +31,18 @@ class Colour(NamedTuple):
 
 
 class Guides(NamedTuple):
-    """What goes through prediction and lifting beside the samples."""
+    """Holds what goes through prediction and lifting beside the samples."""
 
     at_nodes: Tensor
-    """`[M, C]`."""
+    """Each node has C guides: `[M, C]`."""
     at_references: Tensor
-    """`[B, 256, C]`."""
+    """So has each site of the reference blocks: `[B, 256, C]`."""
     support: Tensor | None = None
     """The weights behind the two guides from other colours: `[M, 2]`."""
 
 
 class Coefficients(NamedTuple):
-    """One colour of a batch of blocks, transformed. Each tensor has a row for each node."""
+    """Holds one colour of some blocks, transformed. Each tensor has a row for each node."""
 
     values: Tensor
     steps: Tensor
@@ -53,36 +53,36 @@ class Coefficients(NamedTuple):
     shape: Shape
     colour_index: int
     coded: Tensor
-    """False in flat blocks, which have no coefficients in the stream."""
+    """This is false in flat blocks, which have no coefficients in the stream."""
 
 
 class Quantised(NamedTuple):
-    """The coefficients as the decoder will have them, and their cost."""
+    """Holds the coefficients as the decoder will have them, and their cost."""
 
     values: Tensor
     indices: Tensor
     bits: Tensor
-    """Of the real indices, in all."""
+    """The real indices cost this much in all."""
     relaxed_bits: Tensor
-    """With a smooth stand-in for the quantiser: the rate that training minimises."""
+    """Training minimises this rate, which has a smooth stand-in for the quantiser."""
     memory: Memory | None = None
-    """The fields that these coefficients have changed."""
+    """These coefficients have changed these fields."""
     evidence: tuple[Any, ...] = ()
-    """What the model saw in each stage, from which it can be trained alone."""
+    """The model saw these inputs in each stage, and can be trained on them alone."""
 
 
 Search = Callable[[Tensor, Tensor, np.ndarray], tuple[Tensor, Tensor]]
-"""From values in steps, their scale classes and their blocks, to indices and quantisers."""
+"""It maps values in steps, their scale classes and their blocks to indices and quantisers."""
 
 
 class RateModel(Module):
-    """What `LiftingCodec` asks of its `rate`. It keeps no state: `Memory` is passed in and out.
+    """`LiftingCodec` asks this of its `rate`, which keeps no state but `Memory`.
 
     A model with no guides and no memory needs only `forward(coefficients) -> Quantised`.
     """
 
     def recall(self, surround: Surround) -> Memory:
-        """The model's fields of the chosen blocks, before any of their samples is decoded."""
+        """Return the model's fields of the chosen blocks, before any of them is decoded."""
         return {}
 
     def guide(self, colour: Colour, memory: Memory) -> Guides:
@@ -104,7 +104,7 @@ class RateModel(Module):
 
 
 class AmplitudeGroups(RateModel):
-    """The paper's uniform quantiser. Its AGP coder adapts as it goes, and has nothing to learn.
+    """Quantises as the paper does. Its AGP coder adapts as it goes, and has nothing to learn.
 
     Args:
         rounding: what is added to |c|/Δ before rounding down.

@@ -1,4 +1,4 @@
-"""The codec's own kernels, where training needs a search: for filters, and along the trellis."""
+"""Training calls the codec's own kernels for two searches: of filters, and of the trellis."""
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ _LARGEST = 1 << 22
 
 
 class Exported:
-    """A snapshot of a model's tables, unpacked."""
+    """Holds a snapshot of a model's tables, unpacked."""
 
     def __init__(self, tables: Tables) -> None:
         square, hexagonal = unpack(tables, False), unpack(tables, True)
@@ -30,7 +30,7 @@ class Exported:
         self._scratch = np.zeros(1, records.WORK), np.zeros(1, records.PATCH)
 
     def filters(self, mask: Tensor, mode: Tensor, hexagonal: Tensor, like: Tensor) -> Filters:
-        """The integer filters of blocks. Shapes: mask `[B, 64]`, mode and hexagonal `[B]`."""
+        """Derive blocks' integer filters. Shapes: mask `[B, 64]`, mode and hexagonal `[B]`."""
         present = on_host(mask)
         masks = np.packbits(present, 1, bitorder="little").view("<i8")[:, 0]
         keys = np.stack([masks, on_host(mode), on_host(hexagonal)], 1)
@@ -49,7 +49,7 @@ class Exported:
         return Filters.of(pattern, *(upload(column, like) for column in columns))
 
     def search(self, values: Tensor, scales: Tensor, runs: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The indices and the quantisers of `values`, in steps, under their scale classes.
+        """Find the indices and the quantisers of `values`, in steps, under their scale classes.
 
         The trellis restarts whenever `runs` changes. The values of run −1 are lossless.
         """

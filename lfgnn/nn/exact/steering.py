@@ -1,4 +1,4 @@
-"""Prediction by steering-kernel regression (the paper's IV-C)."""
+"""The twin of `nn.paper.prediction` computes the steering kernel in logarithms to base 2."""
 
 import math
 from typing import NamedTuple
@@ -15,14 +15,14 @@ from lfgnn.nn.host import Packing, on_host, packed, upload
 
 
 class Targets(NamedTuple):
-    """The nodes of one colour that are to be predicted, and what steers their kernel."""
+    """Holds the nodes of one colour that are to be predicted, and what steers their kernel."""
 
     batch: Tensor
     """Each node's block, in ascending order: `[M]`, on the host."""
     site: Tensor
-    """`[M]`, on the host."""
+    """Each node has this site: `[M]`, on the host."""
     positions: Tensor
-    """Of each block's 320 slots: `[B, 320, 2]`."""
+    """Each block's 320 slots lie here: `[B, 320, 2]`."""
     shape: Shape
     greens: Tensor
     """The paper's n: `[B]`."""
@@ -30,7 +30,7 @@ class Targets(NamedTuple):
 
 
 class SteeringKernel(Module):
-    """f̃(x) = Σ K(xᵢ − x)·f(xᵢ) / Σ K(xᵢ − x), with K(d) = exp(−dᵀ·C·d / 2σ²).
+    """Predicts by equations (13) to (17), with the kernel K(d) = exp(−dᵀ·C·d / 2σ²).
 
     C has the eigenvalue φ/ε along the edge and φ·ε across it, with ε = (λ₂ + p)/(λ₁ + p) and
     φ = √(λ₁λ₂ + p)/n. The parameter `exponents [green or other, along or across, 4]` holds the
@@ -65,13 +65,13 @@ class SteeringKernel(Module):
         self.log_delta = torch.nn.Parameter(torch.tensor(math.log(delta)))
 
     def estimate(self, tensors: Tensor, present: Tensor) -> Shape:
-        """The shape of H_I, from the tensors `[B, 4, 3]` of the reference blocks."""
+        """Estimate the shape of H_I, from the tensors `[B, 4, 3]` of the reference blocks."""
         return decompose(
             estimate_tensor(tensors, present, self.log_delta.exp(), self.num), self.num
         )
 
     def quadratic_form(self, shape: Shape, greens: Tensor, colour_index: int) -> Tensor:
-        """The xx, 2·xy and yy of C·log₂e/2σ²: `[B, 3]`."""
+        """Compute the xx, 2·xy and yy of C·log₂e/2σ²: `[B, 3]`."""
         num, (small, large, cos, sin) = self.num, shape
         size = num.floor(num.log2(small * large + stabiliser(small, 20, num)) / 2, 8)
         p = stabiliser(small, 10, num)
@@ -87,12 +87,12 @@ class SteeringKernel(Module):
         )
 
     def references(self, present: np.ndarray) -> np.ndarray:
-        """Those of the samples `present [..., 256]` within reach, or all if none is."""
+        """Keep those of the samples `present [..., 256]` within reach, or all if none is."""
         near = present & within_reach(self.reach)
         return np.where(near.any(-1, keepdims=True), near, present)
 
     def forward(self, values: Tensor, present: Tensor, targets: Targets) -> Tensor:
-        """Shapes: values `[B, 256, C]` at the reference slots → `[M, C]`.
+        """Predict the targets `[M, C]` from values `[B, 256, C]` at the reference slots.
 
         `present [B, 256]` is on the host. With no reference the prediction is 0.
         """
@@ -124,7 +124,7 @@ class SteeringKernel(Module):
 
 
 def _between(targets: Tensor, sources: Tensor, form: Tensor, extra: Tensor) -> Tensor:
-    """(r − t)ᵀ·C·(r − t), less tᵀ·C·t, which normalising cancels: `[B, targets, sources]`.
+    """Compute (r − t)ᵀ·C·(r − t), less tᵀ·C·t, which cancels: `[B, targets, sources]`.
 
     Each source's `extra [B, sources]` is added.
     """

@@ -1,4 +1,4 @@
-"""Gradients, structure tensors and modes of sparse samples (the paper's IV-A, IV-B and V-B).
+"""The twin of `nn.paper.structure` finds gradients, tensors and modes as the codec rounds them.
 
 A tensor is stored as (xx, xy, yy), in 8-bit units of intensity and with a site as unit length.
 """
@@ -15,12 +15,12 @@ from lfgnn.nn.host import upload
 from lfgnn.nn.paper.structure import alignment_weight
 
 STABILISER = 0.001
-"""The paper's p, p₁ and p₂."""
+"""This is the paper's p, p₁ and p₂."""
 DC_THRESHOLD = 1.5
 
 
 class Shape(NamedTuple):
-    """A tensor's eigenvalues λ₁ ≤ λ₂, and the cosine and sine of twice its edge's angle γ."""
+    """Holds a tensor's eigenvalues λ₁ ≤ λ₂, and the cosine and sine of twice its edge's angle γ."""
 
     small: Tensor
     large: Tensor
@@ -29,7 +29,7 @@ class Shape(NamedTuple):
 
 
 def gradient_graph(mask: Tensor, positions: Tensor) -> Tensor:
-    """Links into each sample from its two nearest flat and two nearest steep neighbours.
+    """Link each sample to its two nearest flat and two nearest steep neighbours.
 
     Shapes: mask `[B, 64]`, positions `[B, 64, 2]` → edge_index `[2, E]` over the `64·B` sites.
     """
@@ -46,7 +46,7 @@ def gradient_graph(mask: Tensor, positions: Tensor) -> Tensor:
 
 
 def gradients(x: Tensor, edge_index: Tensor, positions: Tensor, num: Arithmetic) -> Tensor:
-    """∇f = (XᵀX)⁺·Xᵀ·F: the plane that best fits each node's neighbours.
+    """Fit a plane to each node's neighbours: ∇f = (XᵀX)†·Xᵀ·F, equation (6).
 
     Shapes: x `[N]`, edge_index `[2, E]`, positions `[N, 2]` → `[N, 2]`.
     """
@@ -63,7 +63,7 @@ def gradients(x: Tensor, edge_index: Tensor, positions: Tensor, num: Arithmetic)
 
 
 def structure_tensor(x: Tensor, mask: Tensor, positions: Tensor, num: Arithmetic) -> Tensor:
-    """H_B/n: the mean of ∇f·∇fᵀ over each block's samples.
+    """Compute H_B/n of equation (7): the mean of ∇f·∇fᵀ over each block's samples.
 
     Shapes: x and mask `[B, 64]`, positions `[B, 64, 2]` → `[B, 3]`.
     """
@@ -75,7 +75,7 @@ def structure_tensor(x: Tensor, mask: Tensor, positions: Tensor, num: Arithmetic
 
 
 def decompose(tensor: Tensor, num: Arithmetic) -> Shape:
-    """The eigen-decomposition of tensors `[..., 3]`. Equal eigenvalues give a horizontal edge."""
+    """Decompose tensors `[..., 3]`, equation (8). Equal eigenvalues give a horizontal edge."""
     xx, xy, yy = tensor.unbind(-1)
     mean, half = num.floor((xx + yy) / 2, 10), num.floor((yy - xx) / 2, 10)
     square = half * half + xy * xy
@@ -92,7 +92,7 @@ def tabled_weight(cosine: Tensor, delta: Tensor) -> Tensor:
 
 
 def estimate_tensor(tensors: Tensor, present: Tensor, delta: Tensor, num: Arithmetic) -> Tensor:
-    """H_I = Σ wᵢ·Hᵢ / Σ wᵢ, over the top-left, left, top-right and top blocks.
+    """Compute H_I of equation (10), over the top-left, left, top-right and top blocks.
 
     Shapes: tensors `[B, 4, 3]`, present `[B, 4]` → `[B, 3]`.
     """
@@ -107,7 +107,7 @@ def stabiliser(like: Tensor, bits: int, num: Arithmetic) -> Tensor:
 
 
 def classify(shape: Shape, num: Arithmetic) -> Tensor:
-    """Mode 8, DC, where (λ₂ + p)/(λ₁ + p) < T; else the j whose j·π/8 lies nearest to γ: `[B]`."""
+    """Give the modes `[B]` of equation (19): 8 for DC, or the j whose j·π/8 is nearest to γ."""
     directions, p = upload(DIRECTIONS, shape.cos, True), stabiliser(shape.cos, 10, num)
     nearest = (torch.stack([shape.cos, shape.sin], -1) @ directions.T).argmax(-1)
     return nearest.masked_fill(shape.large + p < DC_THRESHOLD * (shape.small + p), DC)
