@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 from lfgnn.codec.engine import Tables
-from lfgnn.codec.model import Model, load_model, shipped_model
+from lfgnn.codec.model import REFERENCE, Model, load_model, shipped_model
 from lfgnn.codec.pipeline.settings import PathLike, Settings
 from lfgnn.codec.registry import codec_names, nearest_shipped
 from lfgnn.errors import InputError, StreamError, UsageError
@@ -28,7 +28,7 @@ def export(module: torch.nn.Module, path: PathLike, *, codec: str | None = None)
     """Write a trained module as a model for `model=`, with the checks of `train`.
 
     Args:
-        module: a `TrainableCodec`, a `TrainableNetwork`, or the `module` of a recipe.
+        module: a `TrainableCodec`, a `TrainableNetwork`, a `ReferenceCodec`, or a recipe's module.
         path: a `.pt` file, or a folder for `model.pt`. An earlier model there is replaced.
         codec: the name that its streams carry; by default that of the codec which it extends.
 
@@ -38,9 +38,6 @@ def export(module: torch.nn.Module, path: PathLike, *, codec: str | None = None)
     file = Path(path) if Path(path).suffix == ".pt" else Path(path) / MODEL
     if file.exists() and not _is_model(file):
         raise UsageError(f"{file} exists and is no model, so it is kept; choose another path")
-    if isinstance(module, ReferenceCodec):  # It has no integer form, so only `eval` takes it.
-        module.save(file, overwrite=True)
-        return file
     model = model_of(module, codec)
     config = module.config if isinstance(module, TrainableCodec) else None
     run = Run(model.codec, steps=0, description=json.dumps({"recipe": {"module": config}}))
@@ -56,6 +53,8 @@ def model_of(module: torch.nn.Module, codec: str | None = None) -> Model:
     for name, parameter in module.named_parameters():
         if not torch.nn.parameter.is_lazy(parameter) and not parameter.isfinite().all():
             raise UsageError(f"{name} is not finite, so training has diverged; lower its rate")
+    if isinstance(module, ReferenceCodec):  # It has no integer form, so only `eval` takes it.
+        return Model(codec or REFERENCE, module.tables())
     try:
         tables = _tables(module)
     except StreamError as error:

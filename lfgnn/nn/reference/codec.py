@@ -1,7 +1,6 @@
 """The paper's codec: predict, build a graph, transform and quantise, wave by wave."""
 
 import contextlib
-import io
 import json
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lfgnn.codec.engine import BITS_A_SQUARED_STEP, Tables
-from lfgnn.codec.model import REFERENCE, Model, add_tables, load_model
+from lfgnn.codec.model import REFERENCE, Model, load_model
 from lfgnn.errors import InputError, StreamError, UsageError
 from lfgnn.io.frame import GREEN, Frame
 from lfgnn.nn.arithmetic import with_gradient_of
@@ -33,7 +32,6 @@ from lfgnn.nn.reference.parts import (
 )
 from lfgnn.nn.reference.rate import AmplitudeGroups, ScaleModel
 from lfgnn.optics.geometry.grid import Grid
-from lfgnn.support.output import write_bytes
 
 _OUR_PARTS = (SteeringPredictor, LearnedGraphs, DistanceGraph, LiftingTransform)
 _OUR_PARTS += (AmplitudeGroups, ScaleModel)  # type: ignore[assignment]
@@ -239,13 +237,6 @@ class ReferenceCodec(torch.nn.Module):
         return {
             REFERENCE: np.frombuffer(json.dumps(self.settings | self._parts).encode(), np.uint8)
         }
-
-    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
-        """Write a `model.pt` like that of `train`, which `load` and `lfgnn eval` take."""
-        weights = {name: value.cpu() for name, value in self.state_dict().items()}
-        torch.save({"module": weights}, saved := io.BytesIO())
-        model = Model(REFERENCE, self.tables())
-        write_bytes(Path(path), add_tables(saved.getvalue(), model), overwrite)
 
     @classmethod
     def load(cls, path: str | PathLike[str], parts: Iterable[type | str] = ()) -> "ReferenceCodec":
