@@ -49,6 +49,7 @@ fuzz: $(READY)
 	$(BIN)/python -m fuzz container -max_total_time=$(FUZZ_SECONDS)
 	$(BIN)/python -m fuzz images -max_total_time=$(FUZZ_SECONDS) -max_len=8192
 	$(BIN)/python -m fuzz stream -max_total_time=$(FUZZ_SECONDS)
+	$(BIN)/python -m fuzz.reader -max_total_time=$(FUZZ_SECONDS)
 
 pins: $(READY)
 	$(BIN)/python -m tests.pinned.pin

@@ -12,10 +12,16 @@ _ADVICE = {
     errno.EACCES: "check its permissions",
     errno.EROFS: "choose another output=",
 }
+_NOT_IN_SMALL_INSTALL = ("matplotlib", "tensorboard", "torch", "torch_geometric")
 
 
 def explain(error: Exception) -> str:
     """Give the cause of `error`. With LFGNN_DEBUG set, an unforeseen one is raised again."""
+    if package := _missing_package(error):
+        return (
+            f"this needs {package}, which the small install leaves out; "
+            "in a clone of lfgnn, run: pip install -c constraints.txt ."
+        )
     if isinstance(error, LfgnnError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
@@ -28,3 +34,12 @@ def explain(error: Exception) -> str:
         raise error
     cause = " ".join(str(error).split())[:300]
     return f"unexpected {type(error).__name__}: {cause}; LFGNN_DEBUG=1 shows the traceback"
+
+
+def _missing_package(error: BaseException | None) -> str | None:
+    """Look through its causes too, as Hydra and torch wrap the error of an import."""
+    while error is not None:
+        if isinstance(error, ModuleNotFoundError) and error.name in _NOT_IN_SMALL_INSTALL:
+            return error.name.replace("_", "-")
+        error = error.__cause__
+    return None

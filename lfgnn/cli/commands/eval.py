@@ -56,6 +56,7 @@ class Keys(Sensing, Enhancing):
 
 
 def run(paths: list[Path], keys: Keys) -> int:
+    importlib.import_module("matplotlib")  # The small install lacks it, and should say so now.
     if importlib.util.find_spec("jinja2") is None:
         raise UsageError("eval needs Jinja2 and PyAV: pip install jinja2 'av>=18.1'")
     from lfgnn.evaluation.reporting import papers
