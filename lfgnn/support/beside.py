@@ -1,18 +1,19 @@
 """One job at a time, beside the thread that hands it out."""
 
 import contextvars
+import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Self
 
-from lfgnn.support.parallel import thread_count
+from lfgnn.support.parallel import settle, thread_count
 
 
 class Beside:
     """Runs each job on a thread of its own, or at once where only one thread is allowed."""
 
     def __init__(self, threads: int | None = None) -> None:
-        self._pool = ThreadPoolExecutor(1) if thread_count(threads) > 1 else None
+        self._has_thread = thread_count(threads) > 1
         self._running: Future[object] | None = None
 
     def __enter__(self) -> Self:
@@ -23,14 +24,18 @@ class Beside:
             if kind is None:
                 self.wait()
         finally:
-            if self._pool:
-                self._pool.shutdown(wait=kind is not KeyboardInterrupt)
+            if self._running and kind is not KeyboardInterrupt:
+                self._running.exception()
 
     def start(self, job: Callable[[], object]) -> None:
         """Start `job` once the one before it has ended well."""
         self.wait()
-        if self._pool:  # The context says which file a log message is about.
-            self._running = self._pool.submit(contextvars.copy_context().run, job)
+        if self._has_thread:  # The context says which file a log message is about.
+            future: Future[object] = Future()
+            threading.Thread(
+                target=contextvars.copy_context().run, args=(settle, future, job)
+            ).start()
+            self._running = future
         else:
             job()
 

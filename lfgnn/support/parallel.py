@@ -2,9 +2,11 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -84,15 +86,41 @@ def thread_map(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> list[Result]:
-    """`work` of each item, in order. The first failure cancels the items not yet started."""
-    workers = min(thread_count(threads), len(items))
-    pool = ThreadPoolExecutor(max(workers, 1))
-    results = []
+    """`work` of each item, in order. The first failure cancels the items not yet started.
+
+    The threads are plain ones, since a pool refuses work once the main thread has ended.
+    """
+    waiting: deque[tuple[Future[Result], Item]] = deque()
+
+    def drain() -> None:
+        with suppress(IndexError):
+            while True:
+                future, item = waiting.popleft()
+                settle(future, partial(work, item))
+
+    count, workers, results = min(thread_count(threads), len(items)), [], []
+    outcomes: Iterator[Result] = map(work, items)
     try:
-        for result in pool.map(work, items) if workers > 1 else map(work, items):
+        if count > 1:
+            waiting.extend((Future(), item) for item in items)
+            outcomes = map(Future.result, [future for future, _ in waiting])
+            for _ in range(count):
+                (worker := threading.Thread(target=drain)).start()
+                workers.append(worker)
+        for result in outcomes:
             results.append(result)
             if progress:
                 progress(len(results), len(items))
     finally:
-        pool.shutdown(cancel_futures=True)
+        waiting.clear()
+        for worker in workers:
+            worker.join()
     return results
+
+
+def settle(future: Future[Result], job: Callable[[], Result]) -> None:
+    """Give `future` the result of `job`, or its exception."""
+    try:
+        future.set_result(job())
+    except BaseException as error:
+        future.set_exception(error)

@@ -91,6 +91,11 @@ class TiledDecoder(ABC):
         return asked
 
     @property
+    def tiling(self) -> Tiling:
+        """Return where the chunks lie."""
+        return self._tiling
+
+    @property
     def chunk_count(self) -> int:
         """Return how many tiles the mosaic has."""
         return len(self._tiling)
