@@ -39,7 +39,8 @@ lfgnn.export(codec, "rendered.pt")
 
 def coded(**keys: object) -> tuple[int, np.ndarray]:
     """Return the size of the test frame's real stream, and the views that it decodes to."""
-    size = Path("test.lfg").write_bytes(lfgnn.encode(test.frame, white=test.white, **keys))
+    stream = lfgnn.encode(test.frame, white=test.white, grid=test.grid, **keys)
+    size = Path("test.lfg").write_bytes(stream)
     return size, lfgnn.render("test.lfg", depth=16, hot_pixels="keep") / 65535
 
 

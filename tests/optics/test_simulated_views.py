@@ -133,6 +133,7 @@ def test_keys_that_do_not_suit_views_are_refused(cli):
     assert "absent: no such" in cli("simulate", "views=absent", status=1).err
 
 
+@pytest.mark.slow
 def test_train_takes_a_folder_of_views_and_says_so(cli):
     write(lambda r, c: f"input_Cam{9 * r + c:03}.png")
     imagecodecs.imwrite("views/valid_mask.png", VIEWS[0, 0, ..., 0].copy())
