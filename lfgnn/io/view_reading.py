@@ -100,6 +100,9 @@ def read_views(
     if min(pixels.shape[:4]) < 2:
         raise InputError("a lenslet needs at least 2×2 views, of at least 2×2 pixels")
     pixels = _with_unlit_filled(pixels[..., : 3 if pixels.shape[-1] > 2 else 1])
+    if depth == 16 and 0 < pixels.max() < 1024:
+        _log.info("no level is above 1023, so the views are taken to have 10 bits")
+        depth = 10
     return Views(np.ascontiguousarray(_oriented(pixels, is_told=order is not None)), depth)
 
 

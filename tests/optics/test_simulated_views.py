@@ -96,6 +96,7 @@ def test_a_spoilt_folder_is_refused(spoil, message):
 def test_arrays():
     assert np.array_equal(read_views(VIEWS / 255).pixels, VIEWS * np.uint16(257))
     assert read_views(VIEWS[..., 0]).pixels.shape == (9, 9, 48, 64, 1)
+    assert read_views(VIEWS * np.uint16(4)).depth == 10
     dark = VIEWS.copy()
     dark[0, 0] = 0
     assert read_views(dark).pixels[0, 0].mean() == pytest.approx(128, abs=3)

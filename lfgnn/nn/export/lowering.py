@@ -383,9 +383,7 @@ class _Lowering:
         )
         return self._aggregate(registers, places, self.registers_of(source), "sum", True)
 
-    def _on_index_put(
-        self, into: Value, index: Any, source: Value, accumulate: bool = False
-    ) -> Tensor:
+    def _on_index_put(self, into: Any, index: Any, source: Any, accumulate: bool = False) -> Tensor:
         if len(index) == 1 and self._varies(mask := index[0]) and not accumulate:
             values = self.trace.values
             if values[mask].shape == values[into].shape and values[source].numel() == 1:

@@ -43,7 +43,7 @@ class ViewScene:
         raster, pixels, points = self.raster, self.views.pixels, self.raster.points
         counts, size = np.array(pixels.shape[:2]), np.array(pixels.shape[2:4])
         view_steps = np.stack([raster.offset((1, 0)), raster.offset((0, 1))])
-        view_steps *= 2 * raster.reach / (counts.min() - 1)
+        view_steps *= 2 * max(raster.reach, 1) / (counts.min() - 1)
         pixel_steps = np.stack([points[1, 0], points[0, 1]]) - points[0, 0]
         views = offsets.reshape(2, -1).T @ np.linalg.inv(view_steps) + (counts - 1) / 2
         places = (lenslets.reshape(2, -1).T - points[0, 0]) @ np.linalg.inv(pixel_steps)
