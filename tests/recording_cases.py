@@ -103,3 +103,10 @@ def every_part(quality):
 
 def _stirred(networks, random):
     return Networks.exactly([w + random.integers(-40, 41, w.shape) for w in networks.weights])
+
+
+def scanned(shape=(8, 128, 128)):
+    """A scanned detector: half of its samples catch no photon, and the others vary widely."""
+    random = np.random.default_rng(0)
+    photons = random.uniform(0, 3900, shape) * random.integers(0, 2, shape)
+    return (photons + random.normal(80, 15, shape)).clip(0, 4095).astype(np.uint16)

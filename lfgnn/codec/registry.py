@@ -68,3 +68,11 @@ def engine_of(codec: str | Model, effort: str = "default", recording: bool = Fal
     if engine is _ARCHIVE and effort == "live":
         return _LIVE
     return _RECORDING if engine is _ARCHIVE and recording else engine
+
+
+def rival_of(engine: Engine, within_noise: bool) -> Engine | None:
+    """Return a quick engine that is tried too, since it is smaller on some recordings.
+
+    Within the noise it can be on a single frame too: its bins need not narrow where that is dim.
+    """
+    return _LIVE if engine is _RECORDING or (engine is _ARCHIVE and within_noise) else None

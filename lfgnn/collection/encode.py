@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from lfgnn.errors import InputError, StreamError
 from lfgnn.io.formats import NotRawError
 from lfgnn.io.labels import Labels
 from lfgnn.io.source import companions
+from lfgnn.io.whites import is_named_as_calibration
 from lfgnn.support.output import check_free, whole_file
 from lfgnn.support.parallel import Progress
 
@@ -44,6 +45,12 @@ class Encode:
     verify: bool = False
 
     def __call__(self, job: Job, threads: int | None, progress: Progress | None = None) -> Outcome:
+        if job.found and self.settings.quality and self._calibrates(job.source):
+            _log.info("it is a white or dark frame of this run, so it stays lossless")
+            lossless = replace(
+                self.settings, domain="sensor", **dict.fromkeys(self.settings.quality)
+            )
+            return replace(self, settings=lossless, verify=True)(job, threads, progress)
         try:
             if is_stream(job.source) or (job.found and job.source.suffix == SUFFIX):
                 raise NotRawError("is a .lfg stream already; `lfgnn decode` restores its source")
@@ -60,6 +67,13 @@ class Encode:
             if job.found:
                 return skipped(error)
             raise
+
+    def _calibrates(self, path: Path) -> bool:
+        """Tell whether `white=` or `dark=` names the file, or a folder, and either is called so."""
+        named = [key for key in (self.settings.white, self.labels.dark) if isinstance(key, Path)]
+        real, keys = path.resolve(), [key.resolve() for key in named]
+        around = list(filter(real.is_relative_to, keys))
+        return real in keys or (bool(around) and any(map(is_named_as_calibration, [path, *around])))
 
     def _encode(
         self, job: Job, overwrite: bool, threads: int | None, progress: Progress | None
@@ -81,6 +95,8 @@ class Encode:
         facts |= {
             "psnr": written.psnr if math.isfinite(written.psnr) else None,
             "max_error": written.max_error,
+            "bias": written.bias,
+            "added_variance": written.added_variance,
             "verified": self.verify,
             "seconds": round(time.perf_counter() - start, 3),
         }
@@ -135,11 +151,10 @@ class Encode:
     def _differences(self, header: Header) -> str:
         """Name what this run would do otherwise, though it would keep the same of the source."""
         settings, labels, frame = self.settings, self.labels, header.frame
-        if header.effort is None:
-            asked = settings.effort != "default" or settings.own_model
-            return "an older release made it, and noted no effort or model" if asked else ""
+        effort = header.effort or "default"
+        unsure = " (or by a release that noted none)" * (header.effort is None)
         differs = {
-            f"effort={header.effort}": header.effort != settings.effort,
+            f"effort={effort}{unsure}": effort != settings.effort,
             "another model": header.model != settings.on(frame.lattice).model_id,
             f"bayer={frame.bayer}": labels.bayer not in (None, frame.bayer),
             f"bits={frame.bits}": labels.bits not in (None, frame.bits),

@@ -22,7 +22,7 @@ from lfgnn.io.unlabelled import with_black
 log = logging.getLogger(__name__)
 
 _MAX_TRIES = 4
-_CALIBRATION_WORDS = {"mod", "white", "flat", "flatfield", "radiometry", "dark", "darkframe"}
+_CALIBRATION_WORD = re.compile("mod|radiometry|(white|flat|flatfield|dark|darkframe)s?")
 
 
 class _Candidate(NamedTuple):
@@ -68,7 +68,7 @@ def _read(path: Path, frame: Frame) -> Frame:
 def is_named_as_calibration(path: Path) -> bool:
     """Return whether a file's name calls it a white or a dark frame. No Lytro photo is one."""
     words = re.split("[^a-z]+", path.name.lower())
-    return bool(_CALIBRATION_WORDS.intersection(words)) and not {"lfr", "lfp"}.intersection(words)
+    return any(map(_CALIBRATION_WORD.fullmatch, words)) and not {"lfr", "lfp"}.intersection(words)
 
 
 def check_white(white: Frame, frame: Frame) -> None:

@@ -1,6 +1,6 @@
 /* The recording engine: "Recordings" in format-archive.md. */
 
-enum { PREDICTED_ON = 3, KNOWN = 4 }; /* further kinds of a page's part */
+enum { PREDICTED_ON = 3, KNOWN = 4, HUFFMAN = 5 }; /* further kinds of a page's part */
 enum { CODED_BLOCK, FLAT_BLOCK, REPEATED_BLOCK };
 enum { NO_PAGE = -1 };
 
@@ -122,6 +122,20 @@ static Bytes take_counted(Tile *tile) {
     return take(tile->scope, &tile->chunk, take_number(tile->scope, &tile->chunk, 4));
 }
 
+static void decode_huffman(Tile *tile, int page, int32_t top_rank) {
+    int low = bit_length(top_rank >> 8);
+    size_t area = (size_t)tile->height * tile->width;
+    Tile part = *tile;
+    part.chunk = take_counted(tile);
+    take_bit_planes(&part, page, top_rank >> 8);
+    Bytes top = expand_zlib(tile->scope, part.chunk, area);
+    need(tile->scope, top.size == area, "chunks");
+    for (int32_t y = 0; y < tile->height; y++) {
+        uint16_t *ranks = tile_row(tile, page, y);
+        for (int32_t x = 0; x < tile->width; x++) ranks[x] |= *top.data++ << low;
+    }
+}
+
 /* Writes the ranks of a page's known blocks, and returns how many there are. */
 static size_t fill_known(const Tile *tile, int number, const PageEntry *page, Bytes blocks,
                          Bytes *flat_ranks) {
@@ -162,6 +176,8 @@ static void decode_recorded_tile(Tile *tile, const Recording *recording) {
             take_bit_planes(tile, p, fit->values.count - 1);
         } else if (kind == DEFLATED && !known) {
             decode_deflated(tile, p, take_counted(tile));
+        } else if (kind == HUFFMAN && !known) {
+            decode_huffman(tile, p, fit->values.count - 1);
         } else if (kind == PREDICTED || kind == PREDICTED_ON) {
             if (kind == PREDICTED) {
                 check_finished(scope, &canvas.coder);

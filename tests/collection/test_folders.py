@@ -54,6 +54,13 @@ def test_bad_files_are_named_others_are_skipped_and_the_rest_finish(cli, photos)
     assert done.out.endswith("3 skipped, 3 done, 1 failed\n") and len(files("out")) == 3
 
 
+def test_a_lossy_run_leaves_its_white_image_lossless(cli, photos, write_shot, small_capture):
+    write_shot(white := Path("photos/MOD_0001.RAW"), raw=True, frame=small_capture.white)
+    keys = "max_error=3", "effort=live", "white=photos", "output=out", "json=true"
+    restores = {Path(r["input"]): r["restores"] for r in cli("encode", "photos", *keys).records}
+    assert restores.pop(white) == "bytes" and set(restores.values()) == {"approximation"}
+
+
 def test_a_warning_names_its_file(cli, photos):
     np.save(photos / "noise.npy", np.random.default_rng(0).integers(0, 256, (40, 40), np.uint8))
     assert "warning: photos/noise.npy: no lenslet grid" in cli("encode", photos, *FAST).err

@@ -7,6 +7,7 @@ from fuzz.samples import random_program
 from lfgnn.codec.archive.predictor.correction import INPUTS
 from lfgnn.codec.core.program.steps import write_program
 from lfgnn.codec.model import Model, shipped_model
+from tests.recording_cases import scanned
 
 
 def recording_cases(bayer, grid):
@@ -22,6 +23,7 @@ def recording_cases(bayer, grid):
     mixed = np.where(np.arange(12)[:, None, None] % 2, pages[:, ::-1] // 3, pages)
     mixed[4, :16], mixed[7, 8:], mixed[11] = 200, mixed[5, 8:], mixed[3]
     yield "recording-channels", lfgnn.Frame(mixed, 12), {}
+    yield "recording-huffman", lfgnn.Frame(scanned((2, 64, 70)), 12), fast
     mosaics = random.poisson(bayer.samples, (3, *bayer.shape)).clip(0, 1023).astype(np.uint16)
     yield "recording-bayer-program", lfgnn.Frame(mosaics, 10, bayer.bayer), program | fast
     flashing = random.poisson([light * gain for gain in (1, 1.1, 1, 1.1, 1.2, 1.3)])

@@ -89,6 +89,9 @@ def _line(job: Job, outcome: Outcome) -> str:
         quality = f"lossless: {OTHER_BYTES}"
     quality += ", not verified" * (not facts["verified"])
     noise = f"\nsensor noise: {facts['noise']['text']}" if facts["noise"] else ""
+    if facts.get("bias") is not None:
+        added = 100 * facts["added_variance"]
+        noise += f"; coding adds {added:.0f} % to it, and a bias of {facts['bias']:+.3f} σ"
     return (
         f"{job.source} -> {job.target}: {facts['codec']}, {facts['bytes']:,} bytes, "
         f"{100 * facts['bytes'] / facts['input_bytes']:.1f} % of the source, "

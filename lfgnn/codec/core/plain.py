@@ -1,10 +1,13 @@
-"""Where prediction does not help, pure noise is stored, and exact patterns are deflated."""
+"""Where prediction does not help, pure noise is stored, and exact patterns are deflated.
+
+Noise that is far from symmetric, as a scanned detector's is, gets a Huffman code of its own.
+"""
 
 import zlib
 
 import numpy as np
 
-_TRIAL_ROWS = 24
+_TRIAL_ROWS, _TRIAL_STEP = 24, 7
 
 
 def stored_size(ranks: int, depth: int) -> int:
@@ -28,6 +31,28 @@ def unstore(body: bytes, shape: tuple[int, int], depth: int) -> np.ndarray | Non
     return ranks.reshape(shape)
 
 
+def huffman_bytes(ranks: np.ndarray, depth: int) -> float:
+    """Estimate the length of `huffman` from some rows."""
+    counts = np.bincount((ranks[::_TRIAL_STEP] >> max(depth - 8, 0)).reshape(-1))
+    shares = counts[counts > 0] / counts.sum()
+    return float(max(depth - 8, 0) - shares @ np.log2(shares)) * ranks.size / 8
+
+
+def huffman(ranks: np.ndarray, depth: int) -> bytes:
+    """Return the low bit planes of `ranks`, and then their top eight bits in a Huffman code."""
+    low, coder = max(depth - 8, 0), zlib.compressobj(memLevel=9, strategy=zlib.Z_HUFFMAN_ONLY)
+    top = (ranks >> low).astype(np.uint8).tobytes()
+    return store(ranks, low) + coder.compress(top) + coder.flush()
+
+
+def unhuffman(body: bytes, shape: tuple[int, int], depth: int) -> np.ndarray | None:
+    """Invert `huffman`, or return None if `body` is not that of such a tile."""
+    low, count = max(depth - 8, 0), shape[0] * shape[1]
+    end = stored_size(count, low)
+    ranks, top = unstore(body[:end], shape, low), _expand(body[end:], count)
+    return None if ranks is None or top is None else ranks | top.reshape(shape) << low
+
+
 def may_deflate_to(ranks: np.ndarray, size: int) -> bool:
     """Say whether a few rows suggest that `deflate` would take no more than about `size` bytes."""
     rows = _differences(ranks[len(ranks) // 2 :][: _TRIAL_ROWS + 2])[2:]
@@ -41,18 +66,24 @@ def deflate(ranks: np.ndarray) -> bytes:
 
 def inflate(body: bytes, shape: tuple[int, int]) -> np.ndarray | None:
     """Invert `deflate`, or return None if `body` is not that of such a tile."""
-    reader, size = zlib.decompressobj(), 2 * shape[0] * shape[1]
-    try:
-        planes = reader.decompress(body, size + 1)
-    except zlib.error:
+    if (planes := _expand(body, 2 * shape[0] * shape[1])) is None:
         return None
-    if len(planes) != size or not reader.eof or reader.unused_data:
-        return None
-    low, high = np.frombuffer(planes, np.uint8).reshape(2, *shape).astype(np.uint16)
+    low, high = planes.reshape(2, *shape)
     ranks = low | high << 8
     for y, x in np.ndindex(2, 2):
         ranks[y::2, x::2] = ranks[y::2, x::2].cumsum(0, np.uint16).cumsum(1, np.uint16)
     return ranks
+
+
+def _expand(body: bytes, size: int) -> np.ndarray | None:
+    """Return as uint16 the bytes of a zlib stream, if that is all of `body` and gives `size`."""
+    reader = zlib.decompressobj()
+    try:
+        data = reader.decompress(body, size + 1)
+    except zlib.error:
+        return None
+    is_whole = len(data) == size and reader.eof and not reader.unused_data
+    return np.frombuffer(data, np.uint8).astype(np.uint16) if is_whole else None
 
 
 def _differences(ranks: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ from lfgnn.codec.fit.least_squares import around, fit_taps, inner_sites
 _UNIT = 1 << 24
 _PATCH = (20, 12)
 _PATCHES, _FEWEST_PATCHES = 1200, 16
+_PROBE, _SECOND_TRY = 6, 16
+"""A square with this side is constant only if its area is. Then so many more patches are tried."""
 _BANDS = 12
 _STILL = 1.2
 _PAIRS, _GROUP_PATCHES = 6, 900
@@ -102,7 +104,9 @@ def _errors_in_patches(
     edges = np.array(sorted((offsets | set(product(range(-2, 3), repeat=2))) - {(0, 0)}))
     count = min(most, samples.size // 64)
     reach = np.concatenate([edges, edges + _PATCH])
-    top, left = inner_sites(samples.shape, reach, count, np.random.default_rng(seed))
+    top, left = _varying_patches(
+        [samples] if other is None else [samples, other], reach, count, seed
+    )
     down, right = np.indices(_PATCH)
     y, x = top[:, None, None] + down, left[:, None, None] + right
     errors, levels = np.empty(y.shape), np.empty(y.shape)
@@ -127,6 +131,30 @@ def _errors_in_patches(
         still = plain.var(axis=(1, 2)) < _STILL * errors.var(axis=(1, 2))
         errors[still] = plain[still]
     return errors, levels
+
+
+def _varying_patches(
+    pages: list[np.ndarray], reach: np.ndarray, count: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of up to `count` patches whose `reach` touches no constant area.
+
+    Such an area is padding, a mask or saturation. Small squares around each patch probe for it.
+    """
+    random, steps, shape = np.random.default_rng(seed), np.arange(_PROBE), pages[0].shape
+    down, right = (
+        np.array([low - steps, (low + high - _PROBE) // 2 + steps, high + steps])
+        for low, high in zip(reach.min(axis=0), reach.max(axis=0), strict=True)
+    )
+    for tried in (count, _SECOND_TRY * count):
+        top, left = inner_sites(shape, reach, tried, random)
+        y = (top[:, None, None] + down).clip(0, shape[0] - 1)[:, :, None, :, None]
+        x = (left[:, None, None] + right).clip(0, shape[1] - 1)[:, None, :, None, :]
+        probes = np.concatenate([page[y, x] for page in pages], axis=3)
+        kept = np.flatnonzero(np.ptp(probes, axis=(3, 4)).all(axis=(1, 2)))
+        if len(kept) >= len(top) / 2:
+            break
+    kept = kept[:: max(len(kept) // max(count, 1), 1)]
+    return top[kept], left[kept]
 
 
 def _fit_line(
@@ -216,9 +244,12 @@ def estimate_group_noise(
 
 
 def _pairs(pages: np.ndarray) -> list[tuple[int, int]]:
-    """Return some pages from all through the group, each with its closest that is no mere copy."""
+    """Return some pages from all through the group, each with its closest that has noise too."""
     distances = page_distances(pages)
-    distances[distances == 0] = np.inf
-    chosen = np.unique(np.linspace(0, len(pages) - 1, _PAIRS).round().astype(int))
+    is_constant = np.ptp(pages[:, ::5, ::7], axis=(1, 2)) == 0
+    distances[(distances == 0) | is_constant] = np.inf
+    if not len(varying := np.flatnonzero(~is_constant)):
+        return []
+    chosen = varying[np.unique(np.linspace(0, len(varying) - 1, _PAIRS).round().astype(int))]
     pairs = {(int(page), int(distances[page].argmin())) for page in chosen}
     return sorted({(min(pair), max(pair)) for pair in pairs if distances[pair] < np.inf})

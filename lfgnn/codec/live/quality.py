@@ -13,6 +13,8 @@ from lfgnn.codec.live.staging import mark_used
 
 _VALUES = np.arange(1 << 16)
 _SUBSAMPLE = 1 << 15
+_WORTH_MOVING = 0.002
+"""A place moves only to take this share of its limit off its bias."""
 
 
 class Quantiser(NamedTuple):
@@ -99,7 +101,28 @@ def dithered_bins(bits: int, limits: np.ndarray, seed: int) -> Quantiser:
         start += widths[-2]
     sizes = np.array([*widths, widths[-1]])
     bins = np.searchsorted(Ranking(bits, None, sizes).edges, _VALUES[: len(allowed)], "right") - 1
+    ranking = Ranking(bits, None, sizes[: (bins[-1] >> DITHER_BITS) + 2], seed)
     places = np.zeros(1 << 16, np.uint32)
-    places[: len(bins)] = bins - ((1 << DITHER_BITS) - 1)
-    top = bins[-1] >> DITHER_BITS
-    return Quantiser(Ranking(bits, None, sizes[: top + 2], seed), places, False)
+    places[: len(bins)] = _least_biased(ranking, bins - ((1 << DITHER_BITS) - 1), limits)
+    return Quantiser(ranking, places, False)
+
+
+def _least_biased(ranking: Ranking, places: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Move each value's place to where its mean error is least, as far as its limit allows.
+
+    The dither gives a value at place p each of the 16 bins from p on. Their mean misses the value
+    where the bins widen quickly, and where they are clipped at either end of the range.
+    """
+    assert ranking.values is not None
+    windows = np.lib.stride_tricks.sliding_window_view(ranking.values, 1 << DITHER_BITS)
+    means, lowest, highest = windows.mean(axis=1), windows.min(axis=1), windows.max(axis=1)
+    values, places = _VALUES[: len(places)], places.copy()
+    for step in (-1, 1):
+        moving = values
+        while len(moving):
+            new = (places[moving] + step).clip(0, len(means) - 1)
+            gain = np.abs(means[places[moving]] - moving) - np.abs(means[new] - moving)
+            worst = np.maximum(highest[new] - moving, moving - lowest[new])
+            moving = moving[(gain > _WORTH_MOVING * limits[moving]) & (worst <= limits[moving])]
+            places[moving] += step
+    return places

@@ -1,15 +1,17 @@
 """Codes the pages of one track, group after group, and keeps count of what that came to."""
 
 import dataclasses
+import logging
 import math
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from lfgnn.codec.engine import Engine, Options, Tables
+from lfgnn.codec.engine import Coded, Engine, Options, Tables
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.codec.pipeline.targets import Target
+from lfgnn.codec.registry import rival_of
 from lfgnn.codec.stream.header import SamplesHash, Track
 from lfgnn.codec.stream.packing import packed_size
 from lfgnn.codec.stream.segment import MAX_GROUP_PAGES, Group
@@ -18,8 +20,13 @@ from lfgnn.errors import InputError
 from lfgnn.support.beside import Beside
 from lfgnn.support.parallel import Progress
 
+_log = logging.getLogger(__name__)
+
 GROUP_SAMPLES = 1 << 27
 """A group holds no more, unless one page does. It bounds the memory of coding and of decoding."""
+_RIVAL_SAMPLES = 1 << 17
+"""A smaller group is not worth a second engine."""
+_MOST_BIAS = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +38,10 @@ class Statistics:
     size: int = 0
     squared: float = 0.0
     max_error: int = 0
+    summed: int = 0
+    noise_deviations: float = 0.0
+    noise_variances: float = 0.0
+    """Under `noise=`, these three are the sums of the errors, and of each sample's σ and σ²."""
 
     @property
     def psnr(self) -> float:
@@ -43,6 +54,16 @@ class Statistics:
         """Return the bits a sample."""
         return 8 * self.size / self.samples
 
+    @property
+    def bias(self) -> float | None:
+        """Return the mean error over the noise's mean deviation, if `noise=` found any."""
+        return self.summed / self.noise_deviations if self.noise_deviations else None
+
+    @property
+    def added_variance(self) -> float | None:
+        """Return the mean squared error over the noise's mean variance, if `noise=` found any."""
+        return self.squared / self.noise_variances if self.noise_variances else None
+
     def plus(self, other: "Statistics") -> "Statistics":
         """Return the statistics of both."""
         return Statistics(
@@ -51,6 +72,9 @@ class Statistics:
             size=self.size + other.size,
             squared=self.squared + other.squared,
             max_error=max(self.max_error, other.max_error),
+            summed=self.summed + other.summed,
+            noise_deviations=self.noise_deviations + other.noise_deviations,
+            noise_variances=self.noise_variances + other.noise_variances,
         )
 
 
@@ -61,6 +85,8 @@ class _Trial(Statistics):
     step: float | None
     group: Group
     chunks: list[bytes]
+    tried: dict[str, Tables]
+    """It holds the tables of each engine that was asked."""
     hash: SamplesHash
     """The hash covers the track up to the group's end."""
 
@@ -80,7 +106,11 @@ class TrackCoder:
         self._threads, self._fits = threads, fits
         self._engine = self._settings.engine_for(track.pages > 1 or writer.header.growing)
         self._hash, self._chunks, self.pages = SamplesHash(), 0, 0
-        self._previous: tuple[Tables, float | None] | None = None
+        self._step: float | None = None
+        self._previous: dict[str, Tables] = {}
+        """It holds each engine's tables for the group before."""
+        self._unchanged = 0
+        """So many pages are in groups of which no sample has changed."""
         self.statistics = Statistics(track.bits)
         self.group_pages = group_pages(self._engine, track.shape[-2:])
 
@@ -96,13 +126,39 @@ class TrackCoder:
         if self._fits is not None:
             self._fits.setdefault(self.pages, trial.group.tables)
         self._writer.add_group(self._track, trial.group, trial.chunks)
-        self._hash, self._previous = trial.hash, (trial.group.tables, trial.step)
+        self._hash, self._previous, self._step = trial.hash, trial.tried, trial.step
+        self._unchanged += len(samples) * (trial.max_error == 0)
         self._chunks, self.pages = self._chunks + len(trial.chunks), self.pages + len(samples)
         self.statistics = self.statistics.plus(trial)
 
     def coded(self, track: Track) -> Track:
         """Return `track`, with what is known of it once all its pages are coded."""
+        if self._settings.noise:
+            self._warn_of_noise(self._settings.noise)
         return dataclasses.replace(track, chunks=self._chunks, sha256=self._hash.digest())
+
+    def _warn_of_noise(self, bound: float) -> None:
+        """Say where the bound was of little use, or has shifted the mean."""
+        bias, added = self.statistics.bias or 0, self.statistics.added_variance or 0
+        if self._unchanged:
+            _log.warning(
+                "noise=%g left %d of %d pages lossless: their noise is under one level, or too "
+                "little of them varies to estimate it",
+                bound,
+                self._unchanged,
+                self.pages,
+            )
+        elif added < bound**2 / 24:  # Whole bins would add eight times as much.
+            _log.warning(
+                "noise=%g saves little here, as most samples may not change by a whole level", bound
+            )
+        if abs(bias) > _MOST_BIAS:
+            _log.warning(
+                "noise=%g shifts the mean by %+.3f σ: the noise reaches an end of the range, "
+                "where errors are clipped; a smaller noise= shifts it less",
+                bound,
+                bias,
+            )
 
     def _search(self, samples: np.ndarray, target: Target, progress: Progress | None) -> _Trial:
         """Each group makes up for what those before it missed, so the whole meets the target."""
@@ -118,9 +174,8 @@ class TrackCoder:
         target = target.of_next(
             samples.size, statistics.samples, self._writer.size, statistics.squared
         )
-        start = self._previous[1] if self._previous else None
         fitting = engine.fits or self._settings.effort == "max"
-        return target.search(attempt, engine.finest_step, start, fitting)
+        return target.search(attempt, engine.finest_step, self._step, fitting)
 
     def _code(
         self,
@@ -139,7 +194,6 @@ class TrackCoder:
             step=step,
             uniform=settings.is_uniform,
             fitted=fitted,
-            previous=self._previous[0] if self._previous else None,
             first_page=self.pages,
             overhead=self._writer.overhead if engine.by_views else 0,
             threads=self._threads,
@@ -149,8 +203,7 @@ class TrackCoder:
         with Beside(self._threads) as beside:
             if lossless:
                 beside.start(partial(after.update, samples))
-            given = samples if engine.records else samples[0]
-            coded = engine.encode(given, self._track.sensor(len(samples)), options)
+            coded, tried = self._smallest(samples, options)
             if not lossless:
                 beside.start(partial(after.update, coded.reconstruction))
             squared, worst = _errors(samples, coded.reconstruction)
@@ -161,16 +214,41 @@ class TrackCoder:
                 "so no stream was written; this is a fault in lfgnn, and another effort= may work"
             )
         group = Group(coded.engine or engine.name, len(samples), len(coded.chunks), coded.tables)
+        summed, deviations, variances = _noise_sums(samples, coded) if options.noise else (0, 0, 0)
         return _Trial(
             bits=self._track.bits,
             samples=samples.size,
             squared=squared,
             max_error=worst,
+            summed=summed,
+            noise_deviations=deviations,
+            noise_variances=variances,
+            tried=tried,
             step=step,
             group=group,
             chunks=coded.chunks,
             hash=after,
         )
+
+    def _smallest(self, samples: np.ndarray, options: Options) -> tuple[Coded, dict[str, Tables]]:
+        """Code a group with the engine, and with any rival. Also return each one's tables."""
+
+        def run(engine: Engine, progress: Progress | None) -> Coded:
+            previous = self._previous.get(engine.name)
+            own = dataclasses.replace(options, previous=previous, progress=progress)
+            given = samples if engine.records else samples[0]
+            coded = engine.encode(given, self._track.sensor(len(samples)), own)
+            tried[engine.name] = coded.tables
+            return dataclasses.replace(coded, engine=coded.engine or engine.name)
+
+        tried: dict[str, Tables] = {}
+        best, rival = (
+            run(self._engine, options.progress),
+            rival_of(self._engine, bool(options.noise)),
+        )
+        if rival and samples.size >= _RIVAL_SAMPLES and not (options.step or options.model):
+            best = min(best, run(rival, None), key=lambda c: packed_size(c.tables, c.chunks))
+        return best, tried
 
 
 def group_pages(engine: Engine, shape: tuple[int, ...], samples: int = GROUP_SAMPLES) -> int:
@@ -189,3 +267,15 @@ def _errors(samples: np.ndarray, decoded: np.ndarray) -> tuple[float, int]:
             squared += float(np.square(gap, dtype=np.uint32).sum(dtype=np.uint64))
             worst = max(worst, int(gap.max()))
     return squared, worst
+
+
+def _noise_sums(samples: np.ndarray, coded: Coded) -> tuple[int, float, float]:
+    """Return the summed error, and the summed deviation and variance of the group's noise."""
+    from lfgnn.codec.fit.noise import Noise
+
+    noise = Noise.from_tables(coded.tables) or Noise(0, 0, 0)
+    places = np.random.default_rng(0).integers(samples.size, size=1 << 16)
+    deviations = noise.deviation(samples.reshape(-1)[places])
+    summed = int(coded.reconstruction.sum(dtype=np.uint64)) - int(samples.sum(dtype=np.uint64))
+    mean, square = float(deviations.mean()), float(np.square(deviations).mean())
+    return summed, mean * samples.size, square * samples.size

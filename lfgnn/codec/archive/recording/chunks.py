@@ -19,10 +19,13 @@ from lfgnn.codec.core.levels import to_ranks, to_values
 from lfgnn.codec.core.tiles import DecodeTile, TiledDecoder, invalid_tile
 from lfgnn.codec.engine import Sensor, Tables
 
-STORED, NEW_BUFFER, DEFLATED, SAME_BUFFER, KNOWN = range(5)
+STORED, NEW_BUFFER, DEFLATED, SAME_BUFFER, KNOWN, HUFFMAN = range(6)
 """A page's part of a chunk is of one of these kinds."""
 _BUFFER_VECTORS, _BUFFER_BYTES = 1 << 15, 1 << 17
 """A buffer's states cost about 100 bytes, so small pages share one, until it is this long."""
+_PLAIN = STORED, DEFLATED, HUFFMAN
+_LEAST_HUFFMAN, _HUFFMAN_SHARE = 4096, 0.98
+"""A Huffman code needs format version 3, so it takes so many samples and must clearly pay."""
 _DEFLATE_EVERY = 16
 """A trial of deflation takes time, so it is made on few pages unless it has just paid."""
 
@@ -73,16 +76,18 @@ class ChunkWriter(_Walk):
         self._parts: list[bytes] = []
         self._buffer_part: int | None = None
         self._buffer_bytes, self._deflated = 0.0, False
+        self.kinds: list[int] = []
+        """It holds the kind of each page that is written."""
 
     def write(self, blocks: np.ndarray, limits: list[np.ndarray | None]) -> bytes:
         """Return the chunk, given the kinds of whole pages' blocks and each fit's error limits."""
         rows, columns = block_shape(self.box.shape)
         blocks = blocks[:, self.box.top // BLOCK :, self.box.left // BLOCK :]
-        blocks, kinds, flats = blocks[:, :rows, :columns].copy(), [], []
+        blocks, kinds, flats = blocks[:, :rows, :columns].copy(), self.kinds, []
         for page, own in enumerate(blocks):
             ranks = to_ranks(self.header(page).levels, self._samples[page])
             kinds.append(self._page(page, ranks, own, limits[self.plan.pages[page].fit]))
-            own *= kinds[-1] not in (STORED, DEFLATED)
+            own *= kinds[-1] not in _PLAIN
             flats.append(ranks[::BLOCK, ::BLOCK][own == FLAT].astype("<u2").tobytes())
         self._end_buffer()
         outline = zlib.compress(b"".join([bytes(kinds), blocks.tobytes(), *flats]))
@@ -115,7 +120,7 @@ class ChunkWriter(_Walk):
         return self._finish(page, kind, part, tile.ranks, not (len(patches) or header.refiner))
 
     def _plainly(self, page: int, ranks: np.ndarray, size: float) -> tuple[int, bytes] | None:
-        """Return the page stored or deflated, if that takes under `size` bytes."""
+        """Return the page without prediction, if that takes under `size` bytes."""
         depth, best = _depth(self.header(page)), None
         if plain.stored_size(ranks.size, depth) <= size:
             best = STORED, plain.store(ranks, depth)
@@ -124,7 +129,11 @@ class ChunkWriter(_Walk):
         if (due or best or self._deflated) and plain.may_deflate_to(ranks, int(size)):
             deflated = _counted(plain.deflate(ranks))
             best = (DEFLATED, deflated) if len(deflated) < size else best
+            size = min(size, len(deflated))
         self._deflated = best is not None
+        if ranks.size >= _LEAST_HUFFMAN and plain.huffman_bytes(ranks, depth) < size:
+            coded = _counted(plain.huffman(ranks, depth))
+            best = (HUFFMAN, coded) if len(coded) < _HUFFMAN_SHARE * size else best
         return best
 
     def _finish(
@@ -184,12 +193,14 @@ class ChunkReader(_Walk):
     ) -> tuple[np.ndarray, bool]:
         """Return a page's ranks, and whether they are just as its sweep left them."""
         header, shape = self.header(page), self.box.shape
-        if kind in (STORED, DEFLATED):
+        if kind in _PLAIN:
             if kind == STORED:
                 size = plain.stored_size(shape[0] * shape[1], _depth(header))
                 ranks = plain.unstore(self._take(size), shape, _depth(header))
-            else:
+            elif kind == DEFLATED:
                 ranks = plain.inflate(self._take_counted(), shape)
+            else:
+                ranks = plain.unhuffman(self._take_counted(), shape, _depth(header))
             self._expect(ranks is not None and not blocks.any())
             assert ranks is not None
             return ranks, False

@@ -7,7 +7,7 @@ import numpy as np
 from lfgnn.codec.archive.encoder import requantised
 from lfgnn.codec.archive.fit.quality import check_quality, choose_quality
 from lfgnn.codec.archive.recording.blocks import sort_blocks
-from lfgnn.codec.archive.recording.chunks import ChunkWriter
+from lfgnn.codec.archive.recording.chunks import HUFFMAN, ChunkWriter
 from lfgnn.codec.archive.recording.fit.planning import Planner
 from lfgnn.codec.archive.recording.plan import MOST_PAGES, read_plan, write_plan
 from lfgnn.codec.archive.recording.references import PreparedPlan
@@ -44,11 +44,15 @@ def encode_group(samples: np.ndarray, sensor: Sensor, options: Options) -> Coded
     blocks = np.stack([sort_blocks(*pair) for pair in zip(samples, parents, strict=True)])
     lossless = all(quality.lossless for quality in qualities)
     out = samples if lossless else np.empty(samples.shape, np.uint16)
-    chunks = thread_map(
-        lambda tile: ChunkWriter(prepared, tile, samples, out).write(blocks, limits),
-        range(len(plan.tiling)),
-        prepared.threads(options.threads),
-        options.progress,
-    )
     tables = write_plan(prepared.plan) | (noise.to_tables() if noise else {})
+
+    def write(tile: int) -> bytes:
+        writer = ChunkWriter(prepared, tile, samples, out)
+        chunk = writer.write(blocks, limits)
+        if HUFFMAN in writer.kinds:
+            tables["huffman"] = np.array(1, np.uint8)
+        return chunk
+
+    tiles, threads = range(len(plan.tiling)), prepared.threads(options.threads)
+    chunks = thread_map(write, tiles, threads, options.progress)
     return Coded(tables, chunks, out.astype(np.uint16, copy=False))

@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 import tifffile
 
+import lfgnn
 from lfgnn.codec.archive import encoder as single
 from lfgnn.codec.fit.noise import Noise, estimate_group_noise, estimate_noise
-from tests.recording_cases import encode, filmed, round_trip, sensor_of, texture
+from lfgnn.codec.pipeline.encoding import encode_frame
+from lfgnn.codec.pipeline.settings import Settings
+from tests.recording_cases import encode, filmed, round_trip, scanned, sensor_of, texture
 
 
 def test_the_fixed_pattern_flashes_and_motion_are_not_taken_for_noise():
@@ -68,3 +71,47 @@ def test_no_two_pages_or_groups_share_their_errors():
     groups = (encode(pages, noise=6, fitted=fitted, first_page=first) for first in (0, 64))
     errors = np.concatenate([coded.reconstruction - pages.astype(float) for coded in groups])
     assert np.abs(np.corrcoef(errors.reshape(8, -1)) - np.eye(8)).max() < 0.06
+
+
+@pytest.mark.parametrize("fill", [0, 65535])
+@pytest.mark.parametrize("padded", [np.s_[:, :, 50:], np.s_[:, 60:], np.s_[3:], np.s_[:, :, -2:]])
+def test_constant_areas_do_not_enter_the_estimate(padded, fill):
+    pages = filmed(np.full((256, 320), 400.0), 8)
+    pages[padded] = fill
+    assert estimate_group_noise(pages, sensor_of(pages)).deviation(400) == pytest.approx(20, 0.06)
+    assert estimate_noise(pages[0], sensor_of(pages)).deviation(400) == pytest.approx(20, 0.1)
+
+
+def dim(pages=8):
+    """A camera in very low light: its noise sets in just above its offset."""
+    return 100 + 2 * filmed(np.full((128, 160), 2.0), pages)
+
+
+def coded(samples, **keys):
+    return encode_frame(lfgnn.Frame(samples, 12), Settings(effort="fast", **keys), 1)
+
+
+def test_a_dim_recording_is_no_larger_than_live_and_reports_what_it_measures(caplog):
+    written = coded(pages := dim() + filmed(np.ones((128, 160)), 8, 1), noise=1)
+    assert written.size <= len(lfgnn.encode(lfgnn.Frame(pages, 12), noise=1, effort="live"))
+    errors = lfgnn.decode(written.data).samples - pages.astype(float)
+    assert written.bias == pytest.approx(errors.mean() / pages.std(), abs=0.003)
+    assert written.added_variance == pytest.approx(errors.var() / pages.var(), rel=0.1)
+    assert abs(written.bias) < 0.01 and "noise=" not in caplog.text
+
+
+def test_a_bound_that_cannot_be_used_or_shifts_the_mean_is_said(caplog):
+    coded(filmed(np.full((64, 96), 0.2), 4), noise=1)
+    assert "left 4 of 4 pages lossless" in caplog.text
+    clipped = np.random.default_rng(0).normal(0, 40, (8, 128, 128)).clip(0).astype(np.uint16)
+    bias = encode_frame(lfgnn.Frame(clipped, 12), Settings(effort="live", noise=3)).bias
+    assert bias > 0.03 and f"shifts the mean by {bias:+.3f}" in caplog.text
+
+
+def test_noise_that_is_far_from_symmetric_is_coded_near_its_entropy():
+    written = coded(pages := scanned())
+    shares = np.unique(pages, return_counts=True)[1] / pages.size
+    assert written.bps < 0.2 - shares @ np.log2(shares)
+    with lfgnn.open(written.data) as reader:
+        assert reader.directory.version == 3 and np.array_equal(reader.array, pages)
+    assert lfgnn.open(coded(dim(4)).data).directory.version == 2
