@@ -40,5 +40,6 @@ for name, (edge_weight, self_loops) in graphs.items():
     lifting = Lifting(edge_index, edge_weight, POINTS, self_loops=self_loops, levels=3, taps=4)
     coefficients = lifting(test)  # [POINTS, 200], row for row in the order of the points
     assert torch.allclose(lifting.inverse(coefficients), test, atol=1e-4)
-    gain = 10 * (test.var(1).log10().mean() - coefficients.var(1).log10().mean())
-    print(f"{name}: {int((lifting.band == 0).sum())} in the low band, coding gain {gain:.1f} dB")
+    # Lifting has a determinant of 1, so this is what it saves a Gaussian coder at any fine step.
+    saved = test.std(1).log2().mean() - coefficients.std(1).log2().mean()
+    print(f"{name}: {int((lifting.band == 0).sum())} in the low band, {saved:.2f} bits saved")

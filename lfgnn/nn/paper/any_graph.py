@@ -214,9 +214,16 @@ class _Graph(NamedTuple):
         ranks = 1.0 + on_host(self.w.argsort(descending=True, stable=True).argsort())
         links = scipy.sparse.csr_matrix((ranks, on_host(self.edge_index)), (len(self.h),) * 2)
         forest = csgraph.minimum_spanning_tree(links)
-        roots = np.unique(csgraph.connected_components(forest, False)[1], return_index=True)[1]
+        trees, order = csgraph.connected_components(forest, False)[1], self.root_order()
+        roots = order[np.unique(trees[order], return_index=True)[1]]
         depth = csgraph.dijkstra(forest, False, roots, unweighted=True, min_only=True)
         return upload(depth % 2 == 1, self.w)
+
+    def root_order(self) -> np.ndarray:
+        """Rank the nodes as roots by their weights, so that numbering them anew changes nothing."""
+        row, size = on_host(self.edge_index[0]), len(self.h)
+        means = np.bincount(row, on_host(self.w), size) / np.bincount(row, minlength=size).clip(1)
+        return np.argsort(-means - on_host(self.h), stable=True)
 
     def strongest(self, width: int, first: Tensor) -> tuple[Tensor, Tensor]:
         """Give each node's strongest neighbours and links `[N, width]`. `first` nodes win ties."""

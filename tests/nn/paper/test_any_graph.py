@@ -37,7 +37,8 @@ def test_a_path_of_three():
 
 
 @pytest.mark.parametrize(("size", "error"), [(16, 1e-5), (150, 0.01)])
-def test_the_sparse_transform_is_the_dense_one(size, error):
+def test_the_sparse_transform_is_the_dense_one(size, error, monkeypatch):
+    monkeypatch.setattr(any_graph._Graph, "root_order", lambda _: np.arange(size))
     (_, edges, weights), loops = cloud(size), 0.1 * torch.rand(size).double()
     lifting, eye = Lifting(edges, weights, size, loops, levels=3), torch.eye(size).double()
     steps, band, _ = filters.design(laplacian(edges, weights, loops)[None], loops[None] > 0, 3)
@@ -78,7 +79,7 @@ def test_the_listing_of_the_graph_does_not_matter():
     once = (edges[0] < edges[1]).nonzero()[:, 0]
     listed = torch.cat([once, torch.randint(len(weights), (200,))])
     edges = torch.cat([edges[:, listed], torch.arange(80).expand(2, -1)], 1)
-    name = torch.cat([torch.tensor([0]), 1 + torch.randperm(79)])  # The lowest node is the root.
+    name = torch.randperm(80)
     lifting = Lifting(name[edges], torch.cat([weights[listed], points[:, 0]]), 80, levels=2)
     assert torch.allclose(lifting(x[name.argsort()])[name], expected, atol=1e-3)
 
