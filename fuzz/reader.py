@@ -4,6 +4,7 @@ It needs clang with libFuzzer, which CC may name. Given inputs, it runs just tho
 corpus and the findings go to `runs/fuzz/reader/`.
 """
 
+import contextlib
 import logging
 import os
 import subprocess
@@ -12,42 +13,39 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 import lfgnn
-from fuzz import image_samples, stream
-from fuzz.samples import capture
-from lfgnn.codec.pipeline.restoring import write_files
-from lfgnn.io.lytro.writer import lytro_source
-from lfgnn.io.source import restore
+from fuzz.stream import SEPARATOR, take_apart
+from lfgnn.codec.stream import packing
 
 _ROOT = Path(__file__).parents[1]
+_PINNED = _ROOT / "tests" / "pinned"
 _BUILD = ["-std=c99", "-D_GNU_SOURCE", "-g", "-O2", "-fsanitize=fuzzer,address,undefined"]
 # Tracing every comparison in the engines' loops would cost most of the time.
 _BUILD += ["-fno-sanitize-recover=all", "-fno-sanitize-coverage=trace-cmp"]
-_FLAGS = ["-rss_limit_mb=1024", "-malloc_limit_mb=512", "-timeout=60", "-max_len=60000"]
+_MOST_BYTES = 60_000
+_FLAGS = ["-rss_limit_mb=1024", "-malloc_limit_mb=512", "-timeout=60", f"-max_len={_MOST_BYTES}"]
 
 
 def seeds() -> Iterator[bytes]:
-    """The pinned streams, small recordings and lossy files: each whole, and taken apart."""
-    streams = [path.read_bytes() for path in sorted((_ROOT / "tests" / "pinned").rglob("*.lfg"))]
+    """The pinned streams and those that the reader's tests make: each whole, and taken apart."""
     with tempfile.TemporaryDirectory() as folder:
-        streams += stream.recordings(Path(folder, "a.lfg"))
-        streams += _small_files(Path(folder))
-    for data in streams:
-        if lfgnn.open(data).header.codec == "archive":
-            yield from (data, stream.take_apart(data), stream.take_apart(data, indexed=False))
+        tests = [sys.executable, "-m", "pytest", "--quiet", _ROOT / "tests" / "reader"]
+        subprocess.run(tests, env=os.environ | {"LFGNN_SEEDS": folder}, check=True)
+        for path in [*Path(folder).iterdir(), *_PINNED.rglob("*.lfg")]:
+            yield (data := path.read_bytes())
+            with contextlib.suppress(lfgnn.LfgnnError):
+                yield from {take_apart(data), take_apart(data, indexed=False)}
+    yield _in_need_of_mending(take_apart((_PINNED / "files" / "01.tif.lfg").read_bytes()))
 
 
-def _small_files(folder: Path) -> Iterator[bytes]:
-    for number, content in enumerate(image_samples.files()):
-        (folder / str(number)).write_bytes(content)
-    for bits, name in ((10, "a.LFR"), (12, "a.RAW")):
-        shot, raw = capture(bits), name.endswith("RAW")
-        source = lytro_source(shot.frame, None if raw else shot.white, raw)
-        write_files(restore(source, folder / name), overwrite=True)
-        for qp in (None, 24):
-            yield lfgnn.encode(lfgnn.read(folder / name), qp=qp, grid=shot.grid)
-    for path in sorted(folder.glob("[0-9]*")):
-        yield lfgnn.encode(lfgnn.read(path), effort="live", max_error=2)
+def _in_need_of_mending(data: bytes) -> bytes:
+    """An input whose own checksums are wrong, and whose chunks have a parity."""
+    header, *chunks = data.split(SEPARATOR)
+    numbers = np.arange(len(chunks), dtype=np.uint32)
+    index = {"checksums": numbers, "shared": numbers, "parity": np.arange(99, dtype=np.uint8)}
+    return SEPARATOR.join([packing.to_plain(packing.from_plain(header) | index), *chunks])
 
 
 def main(*words: str) -> int:
@@ -60,7 +58,8 @@ def main(*words: str) -> int:
     subprocess.run([compiler, *_BUILD, source, "-o", target, "-lz", "-llzma"], check=True)
     if all(word.startswith("-") for word in words):
         for number, seed in enumerate(seeds()):
-            (corpus / f"seed-{number}").write_bytes(seed)
+            if len(seed) <= _MOST_BYTES:
+                (corpus / f"seed-{number}").write_bytes(seed)
         words = (*words, str(corpus))
     return subprocess.run([target, *_FLAGS, f"-artifact_prefix={folder}/", *words]).returncode
 

@@ -46,7 +46,7 @@ def seeds() -> Iterator[bytes]:
     yield from map(take_apart, _in_sectors())
     yield from map(take_apart, _lifted())
     with tempfile.TemporaryDirectory() as folder:
-        yield from map(take_apart, recordings(Path(folder, "a.lfg")))
+        yield from map(take_apart, _recordings(Path(folder, "a.lfg")))
         yield from map(take_apart, _of_files(Path(folder, "a.RAW")))
     yield take_apart(_VERSION_1.read_bytes())
     yield lfgnn.encode(shot.frame, grid=shot.grid)
@@ -69,8 +69,7 @@ def _lifted() -> Iterator[bytes]:
     yield lfgnn.encode(sparse, "tuned", grid=shot.grid)
 
 
-def recordings(path: Path) -> Iterator[bytes]:
-    """Small streams of the two engines of recordings. The last is written through `path`."""
+def _recordings(path: Path) -> Iterator[bytes]:
     shot = capture(12)
     jitter = np.random.default_rng(0).integers(0, 3, (3, *shot.frame.shape), np.uint16)
     pages = (shot.frame.samples // 32 + jitter) * 16

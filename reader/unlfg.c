@@ -12,14 +12,20 @@
 #include <stdlib.h>
 #include <string.h>
 
-#ifdef _WIN32
-#define WINDOWS 1
-#include <io.h>
-#else
-#define WINDOWS 0
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <unistd.h>
+#include <utime.h>
+
+#ifdef _WIN32
+#define WINDOWS 1
+#define fsync _commit
+#define lstat stat
+#else
+#define WINDOWS 0
+#endif
+#ifndef O_BINARY
+#define O_BINARY 0
 #endif
 
 static const char usage[] =

@@ -1,7 +1,7 @@
 /* Output files that appear whole, or not at all.
  *
  * Each is written under a hidden name beside its place, and renamed once everything has been
- * checked. Where there is POSIX, it is also synced, and takes the stream's time and privacy.
+ * checked. It takes the stream's time and privacy. This needs POSIX, as far as MinGW has it.
  */
 
 enum { MOST_OUTPUTS = 8 };
@@ -22,31 +22,12 @@ static char *folder_of(const char *path, size_t room) {
     return folder;
 }
 
-#if WINDOWS
-static const char *obstacle(const Request *request, const char *path) {
-    FILE *file = fopen(path, "rb");
-    if (file) fclose(file);
-    if (!strcmp(path, request->stream)) return "is the stream itself";
-    return file && !request->overwrite ? "exists; choose another output, or add --overwrite" : NULL;
-}
-
-static FILE *create_file(const Request *request, const char *path) {
-    (void)request;
-    return fopen(path, "wbx");
-}
-
-static bool settle_file(const Request *request, FILE *file) { return request && file; }
-
-static bool move_file(const char *from, const char *to) {
-    return !rename(from, to) || (!remove(to) && !rename(from, to));
-}
-#else
 /* Says why `path` may not be written, or is NULL. */
 static const char *obstacle(const Request *request, const char *path) {
     struct stat old, stream;
     if (lstat(path, &old)) return NULL;
-    if (!stat(path, &old) && !stat(request->stream, &stream) && old.st_dev == stream.st_dev &&
-        old.st_ino == stream.st_ino)
+    bool has_both = !stat(path, &old) && !stat(request->stream, &stream) && old.st_ino;
+    if (has_both && old.st_dev == stream.st_dev && old.st_ino == stream.st_ino)
         return "is the stream itself";
     if (!S_ISREG(old.st_mode)) return "exists, and is no ordinary file";
     return request->overwrite ? NULL : "exists; choose another output, or add --overwrite";
@@ -55,21 +36,23 @@ static const char *obstacle(const Request *request, const char *path) {
 static FILE *create_file(const Request *request, const char *path) {
     struct stat stream;
     mode_t mode = stat(request->stream, &stream) ? 0600 : (stream.st_mode & 0666) | 0600;
-    int descriptor = open(path, O_WRONLY | O_CREAT | O_EXCL, mode);
+    int descriptor = open(path, O_WRONLY | O_CREAT | O_EXCL | O_BINARY, mode);
     return descriptor < 0 ? NULL : fdopen(descriptor, "wb");
 }
 
 /* A share that cannot sync or set times is no failure. */
-static bool settle_file(const Request *request, FILE *file) {
+static bool settle_file(const Request *request, const char *path, FILE *file) {
+    if (fflush(file) || ferror(file)) return false;
+    if (fsync(fileno(file)) && errno != EINVAL && errno != ENOTSUP && errno != ENOSYS) return false;
+    if (fclose(file)) return false;
     struct stat stream;
-    if (!stat(request->stream, &stream)) {
-        struct timespec time = {.tv_sec = stream.st_mtime};
-        futimens(fileno(file), (struct timespec[]){time, time});
-    }
-    return !fsync(fileno(file)) || errno == EINVAL || errno == ENOTSUP || errno == ENOSYS;
+    if (!stat(request->stream, &stream))
+        utime(path, &(struct utimbuf){stream.st_atime, stream.st_mtime});
+    return true;
 }
 
 static bool move_file(const char *from, const char *to) {
+    if (WINDOWS) remove(to);
     if (rename(from, to)) return false;
     char *folder = folder_of(to, 0);
     int descriptor = folder ? open(*folder ? folder : ".", O_RDONLY) : -1;
@@ -80,7 +63,6 @@ static bool move_file(const char *from, const char *to) {
     free(folder);
     return true;
 }
-#endif
 
 static void remove_partial_files(void) {
     for (int n = 0; n < output_count; n++) {
@@ -143,7 +125,7 @@ static void publish_outputs(const Request *request) {
     for (Output *output = outputs; output < outputs + output_count; output++) {
         FILE *file = output->file;
         output->file = NULL;
-        need_written(!fflush(file) && settle_file(request, file) && !fclose(file), output->path);
+        need_written(settle_file(request, output->partial, file), output->path);
         const char *why = obstacle(request, output->path); /* Decoding may have taken hours. */
         if (why) quit(EXIT_FAILED, "%s %s", output->path, why);
     }

@@ -48,6 +48,8 @@ static void need_done(const Scope *scope, bool done, const char *action) {
 
 /* Files beyond 2 GiB, and paths, are all that the library needs beyond C99. */
 #ifdef _WIN32
+#undef fseeko
+#undef ftello
 #define fseeko _fseeki64
 #define ftello _ftelli64
 #define SEPARATORS "/\\"

@@ -1,9 +1,11 @@
 """Builds the reader in C, with warnings as errors and under the sanitisers.
 
 LFGNN_UNLFG names a command to test in its place, such as another machine's build under qemu.
+LFGNN_SEEDS names a folder that gets the streams which the tests make, for the fuzzer.
 """
 
 import contextlib
+import hashlib
 import os
 import shlex
 import shutil
@@ -76,6 +78,8 @@ class Unlfg:
         for word in words:
             if isinstance(word, bytes):
                 (self.folder.parent / "given.lfg").write_bytes(word)
+                if seeds := os.environ.get("LFGNN_SEEDS"):
+                    Path(seeds, hashlib.sha256(word).hexdigest()).write_bytes(word)
         words = ["../given.lfg" if isinstance(word, bytes) else word for word in words]
         before, env = self.files(), os.environ | {"ASAN_OPTIONS": FINDING, "UBSAN_OPTIONS": FINDING}
         done = subprocess.run(

@@ -177,7 +177,10 @@ def test_running_out_of_memory_is_an_error_and_leaks_none(compile_with_library, 
     assert enough == b"done"
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps to a limit on memory")
+@pytest.mark.skipif(
+    sys.platform != "linux" or "LFGNN_UNLFG" in os.environ,
+    reason="only Linux keeps to a limit on memory, and an emulator needs more",
+)
 def test_a_recording_needs_the_memory_of_one_group(optimised_unlfg, tmp_path):
     """Its samples take 34 MB, and each group 2 MB."""
     with lfgnn.create(stream := tmp_path / "long.lfg", effort="live") as writer:

@@ -109,6 +109,11 @@ def test_padding_and_mirrored_bits(comes_back):
     comes_back(bytes(data))
 
 
+def test_grey_with_an_opaque_alpha(comes_back):
+    pixels = np.dstack([noise(5, 7)] * 3 + [np.full((5, 7), 65535, np.uint16)])
+    comes_back(tiff((pixels, {"photometric": "rgb"})))
+
+
 def test_strips_in_any_order(comes_back):
     data = tiff((noise(70, 4, 6), {"rowsperstrip": 2}))
     with tifffile.TiffFile(io.BytesIO(data)) as file:
