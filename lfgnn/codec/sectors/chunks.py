@@ -1,5 +1,6 @@
 """A chunk holds the base layer or a sector. The encoder shares its way from planes to samples."""
 
+import math
 import threading
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,6 +25,8 @@ BASE_CHUNK = 0
 STEP_FRACTION = 16
 """A lossy chunk's step is in sample values, with this many fractional bits."""
 LARGEST_STEP = (1 << 32) - 1
+TRELLIS_STEP = 0.55
+"""It is the trellis's step, over that of a plain quantiser with the same error."""
 _STEP_BYTES = 4
 
 
@@ -62,6 +65,12 @@ def sector_coder(
     network = pack_networks(header.networks)
     corrector = (corrector or header.corrector).for_a_thread()
     return PlaneCoder(stack, network, corrector, header.ranks, channel)
+
+
+def usual_area(blocks: Blocks) -> float:
+    """Return the samples in the usual sample's block. A chunk's step is divided by its root."""
+    areas = blocks.boxes[..., 2:].prod(axis=-1)
+    return float(max(np.square(areas).sum() / max(areas.sum(), 1), 1))
 
 
 def join_chunk(step: int | None, channel: Channel) -> bytes:
@@ -122,7 +131,9 @@ class LayeredDecoder:
         """Return the last sector's step. Those of others may be raised to keep them small."""
         if self._header.ranks:
             return 0
-        return split_chunk(read(self.chunk_count - 1), lossless=False)[0] / (1 << STEP_FRACTION)
+        fixed, _ = split_chunk(read(self.chunk_count - 1), lossless=False)
+        blocks = self._header.footprints.blocks(self._header.sectors[-1])
+        return fixed / (1 << STEP_FRACTION) * math.sqrt(usual_area(blocks)) / TRELLIS_STEP
 
     def name(self, chunk: int) -> str:
         """Name the base layer, or a sector by the views at its corners."""

@@ -64,7 +64,7 @@ class CrossViewNetwork(torch.nn.Module):
         place = torch.cat([_pooled(own[_LEVELS].to(dtype)), place.T], 1)
 
         cells = RegularGraph((own.shape[1] // 2, own.shape[2] // 2), WINDOW, x.device)
-        gains, shifts = self.film(x[0, len(OF_SAMPLES) :]).view(2, len(self.layers) + 1, -1)
+        gains, shifts = self.film(x[:1, len(OF_SAMPLES) :]).view(2, len(self.layers) + 1, -1)
         gains, shifts = (gains + 1).unbind(), shifts.unbind()
         h = self.first(details, cells, gains[0], shifts[0]) + self.place(place)
         for at, (layer, gate) in enumerate(zip(self.layers, self.gates, strict=True), 1):

@@ -13,11 +13,13 @@ from lfgnn.codec.fit.learner import Examples
 from lfgnn.codec.sectors.chunks import (
     LARGEST_STEP,
     STEP_FRACTION,
+    TRELLIS_STEP,
     Base,
     base_coder,
     join_chunk,
     place_samples,
     sector_coder,
+    usual_area,
 )
 from lfgnn.codec.sectors.cosines import analyse
 from lfgnn.codec.sectors.filters import LEVEL, PARAMETERS
@@ -29,8 +31,6 @@ from lfgnn.codec.sectors.sectors import Sector
 from lfgnn.codec.sectors.stack import LARGEST_VALUE, STEP
 
 _BASE_EXAMPLES = 2000
-_TRELLIS_STEP = 0.55
-"""It is the trellis's step, over that of a plain quantiser with the same error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +68,7 @@ def write_sector(
     if header.levels is None:
         planes = analyse(samples, blocks.boxes, blocks.index.shape[:2])
         planes[0, 0] -= header.black
-        areas = blocks.boxes[..., 2:].prod(axis=-1)
-        usual_area = max(np.square(areas).sum() / max(areas.sum(), 1), 1)
-        fixed, planes = _in_units(planes, step / math.sqrt(usual_area))
+        fixed, planes = _in_units(planes, step / math.sqrt(usual_area(blocks)))
     else:
         planes = STEP * to_ranks(header.levels, samples.take(blocks.index)).astype(np.int32)
     planes = planes.reshape(-1, *planes.shape[2:])
@@ -83,7 +81,7 @@ def write_sector(
 def _in_units(values: np.ndarray, step: float) -> tuple[int, np.ndarray]:
     """Return the trellis's step as a chunk holds it, and `values` in its units, within range."""
     finest = 2 * STEP * np.abs(values).max() / LARGEST_VALUE
-    fixed = min(math.ceil(max(_TRELLIS_STEP * step, finest) * 2**STEP_FRACTION), LARGEST_STEP)
+    fixed = min(math.ceil(max(TRELLIS_STEP * step, finest) * 2**STEP_FRACTION), LARGEST_STEP)
     return fixed, np.rint(values * (STEP * 2**STEP_FRACTION / fixed)).astype(np.int32)
 
 
