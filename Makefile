@@ -48,6 +48,7 @@ fuzz: $(READY)
 	$(PIP) --editable ".[fuzz]"
 	$(BIN)/python -m fuzz container -max_total_time=$(FUZZ_SECONDS)
 	$(BIN)/python -m fuzz images -max_total_time=$(FUZZ_SECONDS) -max_len=8192
+	$(BIN)/python -m fuzz sources -max_total_time=$(FUZZ_SECONDS) -max_len=4096
 	$(BIN)/python -m fuzz stream -max_total_time=$(FUZZ_SECONDS)
 	$(BIN)/python -m fuzz.reader -max_total_time=$(FUZZ_SECONDS)
 

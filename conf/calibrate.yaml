@@ -4,6 +4,9 @@ bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not s
 bits: null        # the camera's depth; by default the file's
 black: null       # the camera's offset, as a number
 dark: null        # or as a dark frame, which is subtracted pixel by pixel
+shape: null       # [height,width] of a page, for files with no header
+dtype: null       # their numbers, as numpy names them; by default uint16
+skip: 0           # their bytes before the first page
 overlay: false    # also write a .png with the centres marked on the frame, beside the grid
 threads: null     # by default, one for each core
 overwrite: false  # replace existing outputs

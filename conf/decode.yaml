@@ -8,6 +8,9 @@ network:
   _target_: null   # for a model with a network of your own: its keys, as in training
 others: skip       # or copy: in a folder, carry along all that is no stream
 overwrite: false   # replace outputs that exist
+shape: null        # [height,width] of a page, for files with no header
+dtype: null        # their numbers, as numpy names them; by default uint16
+skip: 0            # their bytes before the first page
 threads: null      # by default, one for each core
 cluster: null      # the address of a Dask scheduler, whose workers see the same files
 json: false        # print one JSON object for each input

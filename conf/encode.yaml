@@ -17,6 +17,9 @@ bayer: null        # rggb, bggr, grbg, gbrg or none, for an image that does not 
 bits: null         # the camera's depth; by default the file's, or what its samples need
 black: null        # the camera's offset, as a number
 dark: null         # or as a dark frame; neither changes a sample
+shape: null        # [height,width] of a page, for files with no header
+dtype: null        # their numbers, as numpy names them; by default uint16
+skip: 0            # their bytes before the first page
 exact: false       # the file must come back byte for byte, even if it has to be stored as it is
 model: null        # a model.pt from lfgnn train; by default the one that ships
 verify: null       # decode and compare before writing; by default for every lossless file

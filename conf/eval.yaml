@@ -20,6 +20,9 @@ bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not s
 bits: null        # the camera's depth; by default the file's
 black: null       # the camera's offset, as a number
 dark: null        # or as a dark frame
+shape: null       # [height,width] of a page, for files with no header
+dtype: null       # their numbers, as numpy names them; by default uint16
+skip: 0           # their bytes before the first page
 vvenc: null       # your vvencFFapp, for VVC on the mosaic
 vtm: null         # your built checkout of VTM, for VVC in RGB
 hm: null          # your built checkout of HM with SCM, for HEVC-SCC

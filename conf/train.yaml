@@ -38,5 +38,8 @@ bayer: null                   # rggb, bggr, grbg, gbrg or none, for an image tha
 bits: null                    # the camera's depth; by default the file's
 black: null                   # the camera's offset, as a number
 dark: null                    # or as a dark frame
+shape: null                   # [height,width] of a page, for files with no header
+dtype: null                   # their numbers, as numpy names them; by default uint16
+skip: 0                       # their bytes before the first page
 overwrite: false              # replace an existing model, and start afresh
 json: false                   # print one JSON object

@@ -11,6 +11,9 @@ bayer: null       # rggb, bggr, grbg, gbrg or none, for an image that does not s
 bits: null        # the camera's depth, where the file does not say
 black: null       # the camera's offset, as a number
 dark: null        # or as a dark frame
+shape: null       # [height,width] of a page, for files with no header
+dtype: null       # their numbers, as numpy names them; by default uint16
+skip: 0           # their bytes before the first page
 page: 0           # of a recording: one later page, or A:B; by default all that fit
 threads: null     # by default, one for each core
 overwrite: false  # replace an output that is not one of lfgnn's pages

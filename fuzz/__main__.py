@@ -1,6 +1,7 @@
-"""`python -m fuzz container|images|stream [-max_total_time=SECONDS] [INPUT…]`, as for libFuzzer.
+"""`python -m fuzz container|images|sources|stream [-max_total_time=SECONDS] [INPUT…]`.
 
-Given inputs, it runs just those. Otherwise the corpus and the findings go to `runs/fuzz/`.
+The options are libFuzzer's. Given inputs, it runs just those. Otherwise the corpus and the findings
+go to `runs/fuzz/`.
 """
 
 import importlib

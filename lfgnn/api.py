@@ -12,7 +12,7 @@ from lfgnn.codec.stream.layout import is_stream
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.codec.stream.summary import restores
 from lfgnn.errors import UsageError
-from lfgnn.io.frame import BAYER_PHASES, Frame
+from lfgnn.io.frame import BAYER_PHASES, Frame, Headerless
 from lfgnn.io.labels import Labels, relabelled
 from lfgnn.io.stack import Stack
 from lfgnn.nn.enhance.streams import Enhancement, open_stream
@@ -22,6 +22,7 @@ from lfgnn.support.spelling import check_choice
 
 if TYPE_CHECKING:
     import torch
+    from numpy.typing import DTypeLike
 
     from lfgnn.codec.pipeline.recorder import Writer
     from lfgnn.nn.enhance.enhancer import Enhancer
@@ -37,16 +38,21 @@ def read(
     bits: int | None = None,
     black: int | None = None,
     dark: PathLike | None = None,
+    shape: tuple[int, int] | None = None,
+    dtype: "DTypeLike | None" = None,
+    skip: int = 0,
 ) -> Frame:
     """The frame in a camera file, a mosaic or a stream.
 
     A frame from a camera file remembers it, so that `encode` gives a stream that restores it.
     `bayer` names the top-left 2×2 of an image that does not say, and `bits` its depth. The camera's
-    offset is the number `black`, or the dark frame in the file `dark`.
+    offset is the number `black`, or the dark frame in the file `dark`. A file with no header has
+    pages of `shape`, in numbers of `dtype`, after `skip` bytes.
     """
     from lfgnn.codec.pipeline.provenance import read_frame
 
-    labels = _labels(bayer, bits, black, dark)
+    headerless = Headerless.of(shape, dtype, skip)
+    labels = dataclasses.replace(_labels(bayer, bits, black, dark), headerless=headerless)
     if not is_stream(path):
         return read_frame(Path(path), labels)
     if labels == Labels(bayer):

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import lfgnn
-from fuzz import container, images, stream
+from fuzz import container, images, sources, stream
 
 
 @pytest.mark.parametrize(
     ("target", "changes"),
-    [(container, 60), (images, 8), (stream, 6)],
-    ids=["files", "images", "lfg"],
+    [(container, 60), (images, 8), (sources, 20), (stream, 6)],
+    ids=["files", "images", "sources", "lfg"],
 )
 def test_changed_bytes_give_an_answer_or_our_own_error(target, changes):
     random = np.random.default_rng(0)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from lfgnn.cli.compose import instantiated
 from lfgnn.errors import UsageError
+from lfgnn.io.frame import Headerless
 from lfgnn.support.spelling import check_choice
 
 if TYPE_CHECKING:
@@ -46,7 +47,21 @@ class Writing(Common):
 
 
 @dataclass(kw_only=True)
-class Sensing(Writing):
+class Reading(Common):
+    """These are the keys of every command that reads a mosaic, whose file may have no header."""
+
+    shape: tuple[int, int] | None = None
+    dtype: str | None = None
+    skip: int = 0
+
+    @property
+    def headerless(self) -> Headerless | None:
+        """Return these keys, checked."""
+        return Headerless.of(self.shape, self.dtype, self.skip)
+
+
+@dataclass(kw_only=True)
+class Sensing(Writing, Reading):
     """These are the keys of a command that writes, and says what a frame's file leaves out."""
 
     white: Path | None
@@ -83,8 +98,8 @@ def key_types(schema: type) -> dict[str, Any]:
 
 
 def path_keys(schema: type) -> set[str]:
-    """Return the keys whose values are taken as typed."""
-    return {key for key, kind in key_types(schema).items() if kind in _PATHS}
+    """Return the keys whose values are taken as typed: paths, and a `dtype` such as `>u2`."""
+    return {key for key, kind in key_types(schema).items() if kind in _PATHS or key == "dtype"}
 
 
 def build(schema: type[Schema], config: dict[str, Any]) -> Schema:

@@ -21,6 +21,8 @@ from lfgnn.collection.excerpt import Excerpt
 from lfgnn.collection.outcome import Outcome, failed, skipped
 from lfgnn.collection.plan import Job, Work
 from lfgnn.errors import InputError, StreamError
+from lfgnn.io.frame import Headerless
+from lfgnn.io.labels import Labels
 from lfgnn.io.mosaic import write_mosaic
 from lfgnn.io.source import detect_format, take_apart
 from lfgnn.io.stack import Stack
@@ -43,10 +45,10 @@ def is_foreign(job: Job) -> bool:
         return False
 
 
-def is_camera_file(path: Path) -> bool:
+def is_camera_file(path: Path, headerless: Headerless | None = None) -> bool:
     """Tell whether the file is no stream, and starts as a file that holds a mosaic does."""
     try:
-        return not is_stream(path) and bool(detect_format(path))
+        return not is_stream(path) and bool(detect_format(path, headerless))
     except (InputError, OSError):
         return False
 
@@ -102,11 +104,12 @@ class Decode:
     resume: bool = False
     """Whether an output that an earlier run finished counts as done."""
     enhancement: Enhancement | None = None
+    headerless: Headerless | None = None
 
     def __call__(self, job: Job, threads: int | None, progress: Progress | None = None) -> Outcome:
         if is_foreign(job):
             return skipped(_NO_STREAM)
-        if not job.found and is_camera_file(job.source):
+        if not job.found and is_camera_file(job.source, self.headerless):
             return self._of_camera_file(job)
         with open_stream(job.source, self.enhancement, progress) as reader:
             target, own = self._target(job, reader)
@@ -143,7 +146,7 @@ class Decode:
             target = target.with_name(f"{job.source.name}{self.excerpt.tag}.tif")
         restoring.check_mosaic_name(target, "of a camera file, decode writes the mosaic")
         check_free(target, self.overwrite, [job.source])
-        with take_apart(job.source) as parts:
+        with take_apart(job.source, Labels(headerless=self.headerless)) as parts:
             warn_of_other_pages([stack.pages for stack in parts.stacks], parts.white)
             self._write(self.excerpt.of_stack(parts.stacks[0]), target, job)
         sizes = {"input_bytes": job.source.stat().st_size, "bytes": target.stat().st_size}

@@ -153,11 +153,14 @@ class Encode:
         settings, labels, frame = self.settings, self.labels, header.frame
         effort = header.effort or "default"
         unsure = " (or by a release that noted none)" * (header.effort is None)
+        told, held = labels.headerless, (frame.shape[-2:], frame.word or frame.dtype)
+        fits = told is None or (told.shape, told.word.name) == held
         differs = {
             f"effort={effort}{unsure}": effort != settings.effort,
             "another model": header.model != settings.on(frame.lattice).model_id,
             f"bayer={frame.bayer}": labels.bayer not in (None, frame.bayer),
             f"bits={frame.bits}": labels.bits not in (None, frame.bits),
+            "another shape= or dtype=": header.source.format == "raw" and not fits,
         }
         made_with = " and ".join(key for key in differs if differs[key])
         return made_with and f"made with {made_with}; overwrite=true encodes it again"

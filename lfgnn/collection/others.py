@@ -16,8 +16,11 @@ from lfgnn.collection.names import archived_name, fitted, is_reserved, unsplit
 from lfgnn.collection.outcome import Outcome, skipped
 from lfgnn.collection.plan import Job, Work
 from lfgnn.errors import InputError
+from lfgnn.io.detect import may_hold_frames
 from lfgnn.io.formats import NotRawError
+from lfgnn.io.frame import Headerless
 from lfgnn.io.kept.survey import RangeError
+from lfgnn.io.labels import Labels
 from lfgnn.io.source import companions, take_apart
 from lfgnn.support.output import check_free, make_folder, sync_folder, whole_file
 from lfgnn.support.parallel import Progress
@@ -32,6 +35,7 @@ class Carry:
     work: Work
     restoring: bool
     overwrite: bool = False
+    headerless: Headerless | None = None
 
     def __call__(self, job: Job, threads: int | None, progress: Progress | None = None) -> Outcome:
         coded = may_be_coded(job, self.restoring)
@@ -46,11 +50,12 @@ class Carry:
         except NotRawError as error:
             outcome = skipped(error)
         except InputError as error:
-            if self.restoring or os.path.lexists(job.target) or _is_readable(job.source):
+            if self.restoring or os.path.lexists(job.target) or self._is_readable(job.source):
                 raise
             return self._unreadable(job, error)
         if outcome.status == "skipped":
-            return self._copy_with_sidecars(job)
+            why = outcome.reason if not self.restoring and may_hold_frames(job.source) else ""
+            return dataclasses.replace(self._copy_with_sidecars(job), reason=why)
         if outcome.status == "done":
             _copy_mode(job.source, Path(outcome.facts["output"]))
         if self.restoring:
@@ -59,6 +64,14 @@ class Carry:
             _log.warning("%s, an earlier copy, now has a stream; delete the copy to decode", old)
             return outcome
         return dataclasses.replace(outcome, entries=outcome.entries | {old: None})
+
+    def _is_readable(self, path: Path) -> bool:
+        """Tell whether the file's frames can be found, so that a failure has another cause."""
+        try:
+            with take_apart(path, Labels(headerless=self.headerless)):
+                return True
+        except InputError:
+            return False
 
     def _unreadable(self, job: Job, error: InputError) -> Outcome:
         """A damaged or unknown file still fails, but the archive does not go without it."""
@@ -120,15 +133,6 @@ def may_be_coded(job: Job, restoring: bool) -> bool:
 def copy_target(job: Job) -> Path:
     """Say where a file that was to be encoded goes if it turns out to be no light field."""
     return unsplit(job.target).with_name(job.source.name)
-
-
-def _is_readable(path: Path) -> bool:
-    """Tell whether the file's frames can be found, so that a failure has another cause."""
-    try:
-        with take_apart(path):
-            return True
-    except InputError:
-        return False
 
 
 def is_link(job: Job) -> bool:

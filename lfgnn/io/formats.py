@@ -3,7 +3,6 @@
 import errno
 import json
 import math
-import mmap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from lfgnn.errors import InputError, LfgnnError
-from lfgnn.io.frame import Camera, Frame
+from lfgnn.io.frame import WORDS, Camera, Frame
 from lfgnn.io.jsontext import parse_json
 from lfgnn.io.limits import MAX_PAGES, MAX_SAMPLES, check_limit
 
-Bytes = bytes | bytearray | mmap.mmap
 EXACT_FORMATS = ("lytro", "lytro-raw")
 """These formats come back byte for byte from a stream of any version."""
 
@@ -32,7 +30,7 @@ class Source:
 
     frame: Frame
     format: str
-    """`lytro`, `lytro-raw`, `tiff`, `dng`, `png`, `jpeg`, `npy`, `pgm` or `bmp`."""
+    """`lytro`, `lytro-raw`, `tiff`, `dng`, `png`, `jpeg`, `npy`, `pgm`, `bmp`, `hdf5`, `raw`."""
     wrapper: bytes = b""
     """What restoring the file takes besides the samples: `Parts.kept`, or see `wrap`."""
     white: Frame | None = None
@@ -69,12 +67,16 @@ class Header:
 
 
 def check_sample_type(dtype: np.dtype | None) -> None:
-    """Refuse samples that are not whole numbers."""
-    if dtype is None or dtype.kind not in "ui":
-        kind = "floating-point" if dtype is not None and dtype.kind == "f" else dtype or "unknown"
-        raise NotRawError(
-            f"has {kind} samples; lfgnn needs the sensor's own whole numbers, of 8 to 16 bits"
-        )
+    """Refuse a type of number that is not made to hold a sensor's counts."""
+    if dtype is None or dtype.name not in WORDS:
+        raise not_counts(f"{'unknown' if dtype is None else dtype} samples")
+
+
+def not_counts(samples: str) -> NotRawError:
+    """Return the error for a file that has such `samples`."""
+    return NotRawError(
+        f"has {samples}; lfgnn needs the sensor's own whole numbers, of 8 to 16 bits"
+    )
 
 
 def colour_picture(kind: str) -> NotRawError:
@@ -106,13 +108,36 @@ def blaming(problem: str, writing: bool = False) -> Iterator[None]:
         raise InputError(f"{problem} ({error})") from error
 
 
-def map_file(path: Path) -> Bytes:
-    """Return a file's bytes, read only as far as they are touched."""
-    with path.open("rb") as file:
-        try:
-            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        except (OSError, ValueError):  # It is empty, or its file system cannot map.
-            return file.read()
+class FileBytes:
+    """A file's bytes, of which each slice is read when it is asked for.
+
+    A memory map would do the same, but a bad sector or a truncation would then kill the process.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._size = path, path.stat().st_size
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, part: slice) -> bytes:
+        start, stop, _ = part.indices(self._size)
+        with self._path.open("rb") as file:
+            file.seek(start)
+            data = file.read(max(stop - start, 0))
+        if len(data) < stop - start:
+            raise InputError("became shorter while it was read")
+        return data
+
+
+Bytes = bytes | bytearray | FileBytes
+
+
+def view_of(data: Bytes, start: int, stop: int) -> memoryview:
+    """Return these bytes, without a copy if they are in memory."""
+    if isinstance(data, FileBytes):
+        return memoryview(data[start:stop])
+    return memoryview(data)[start:stop]
 
 
 def wrap(notes: dict[str, Any], blobs: Sequence[bytes] = ()) -> bytes:

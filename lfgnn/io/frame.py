@@ -1,12 +1,13 @@
 """A sensor's samples, with what their file says about them."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from lfgnn.errors import InputError
+from lfgnn.errors import InputError, UsageError
 from lfgnn.io.jsontext import as_number, as_numbers
 from lfgnn.io.limits import MAX_PAGES, MAX_SAMPLES, check_limit
 
@@ -20,6 +21,64 @@ def colour_tile(bayer: str) -> np.ndarray:
     """The colours of the top-left 2×2 samples, int8. A mono sensor counts as all green."""
     letters = "gggg" if bayer == "none" else bayer
     return np.array(["rgb".index(letter) for letter in letters], np.int8).reshape(2, 2)
+
+
+WORDS = (*(f"{u}int{size}" for u in ("u", "") for size in (8, 16, 32, 64)), "float32", "float64")
+"""The types of number in which a source may hold whole counts."""
+
+
+def number_range(dtype: np.dtype) -> tuple[int, int]:
+    """Return the lowest and highest count of this type. A float32 holds each up to 2²⁴."""
+    if dtype.kind == "f":
+        return -(1 << 24), 1 << 24
+    return int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
+
+
+@dataclass(frozen=True)
+class Headerless:
+    """The keys `shape=`, `dtype=` and `skip=`, which describe a file with no header."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype | None = None
+    skip: int = 0
+
+    @classmethod
+    def of(cls, shape: Any, dtype: Any, skip: Any) -> "Headerless | None":
+        """Check the keys as the user gave them. Return None if there are none."""
+        if shape is None:
+            if dtype is not None or skip:
+                raise UsageError("dtype= and skip= need shape=[HEIGHT,WIDTH], the size of a page")
+            return None
+        sides = list(shape) if isinstance(shape, list | tuple | np.ndarray) else []
+        if len(sides) != 2 or not all(isinstance(n, int | np.integer) and n > 0 for n in sides):
+            raise UsageError(f"shape must be the height and width of one page, not {shape}")
+        height, width = map(int, sides)
+        if height * width > MAX_SAMPLES:
+            raise UsageError(f"shape={shape} is over the limit of {MAX_SAMPLES:,} samples a page")
+        if not isinstance(skip, int | np.integer | None) or (skip or 0) < 0:
+            raise UsageError(f"skip must be a number of bytes, 0 or more, not {skip}")
+        return cls((height, width), None if dtype is None else _word(dtype), int(skip or 0))
+
+    @property
+    def word(self) -> np.dtype:
+        """Return the type of the file's numbers, with its byte order."""
+        return np.dtype("<u2") if self.dtype is None else self.dtype
+
+    @property
+    def page_bytes(self) -> int:
+        """Return the bytes that one page takes."""
+        return self.shape[0] * self.shape[1] * self.word.itemsize
+
+    def fits(self, size: int) -> bool:
+        """Tell whether a file of `size` bytes ends with a whole page."""
+        return size > self.skip and (size - self.skip) % self.page_bytes == 0
+
+
+def _word(dtype: Any) -> np.dtype:
+    with suppress(TypeError, ValueError, SyntaxError):
+        if (word := np.dtype(dtype)).name in WORDS:
+            return word
+    raise UsageError(f"dtype={dtype} is none of {', '.join(WORDS)}; '>u2' is a big-endian uint16")
 
 
 @dataclass(frozen=True)
@@ -47,11 +106,13 @@ class Camera:
     """Where `saturation` is unknown, the level of the frame's highlights, if it was measured."""
     dark: np.ndarray | None = field(default=None, compare=False, repr=False)
     """From `dark=`: each pixel's own black level, float32 `[height, width]`. No stream holds it."""
+    headerless: Headerless | None = field(default=None, compare=False, repr=False)
+    """From `shape=`: how to read its white image, if that has no header. No stream holds it."""
 
     def to_dict(self) -> dict[str, Any]:
         """The known fields, ready for JSON."""
         known = {key: value for key, value in vars(self).items() if value is not None}
-        return {key: value for key, value in known.items() if key != "dark"}
+        return {key: value for key, value in known.items() if key not in ("dark", "headerless")}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Camera":

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lfgnn.errors import InputError, UsageError
-from lfgnn.io.frame import BAYER_PHASES
+from lfgnn.io.frame import BAYER_PHASES, Headerless
 from lfgnn.io.parts import read_parts
 from lfgnn.io.stack import Stack
 from lfgnn.io.unlabelled import looks_like_bayer, with_usual_camera
@@ -20,12 +20,13 @@ _DARK_PAGES = 64
 
 @dataclass(frozen=True)
 class Labels:
-    """The keys `bayer=`, `bits=`, `black=` and `dark=`. None of them changes a sample."""
+    """The keys `bayer=`, `bits=`, `black=`, `dark=` and `shape=`. None of them changes a sample."""
 
     bayer: str | None = None
     bits: int | None = None
     black: int | None = None
     dark: Path | None = None
+    headerless: Headerless | None = None
 
     def __post_init__(self) -> None:
         if self.bayer is not None and self.bayer not in BAYER_PHASES:
@@ -97,8 +98,11 @@ def _with_bits(stack: Stack, bits: int) -> Stack:
 
 def _with_offset(stack: Stack, labels: Labels) -> Stack:
     """Set the camera's offset from `black=` or `dark=`. Signed numbers are black at 0."""
+    if labels.headerless:
+        stack = replace(stack, camera=replace(stack.camera, headerless=labels.headerless))
     if labels.dark is not None:
-        dark = _dark_frame(Path(labels.dark), stack.page_shape) - np.float32(stack.offset)
+        dark = _dark_frame(Path(labels.dark), stack.page_shape, labels.headerless)
+        dark -= np.float32(stack.offset)
         black, key = round(float(dark.mean())), f"the dark frame's mean of {dark.mean():.0f}"
     elif labels.black is not None:
         dark, black, key = None, int(labels.black) - stack.offset, f"black={labels.black}"
@@ -117,10 +121,10 @@ def _saturating(stack: Stack) -> Stack:
     return replace(stack, camera=replace(stack.camera, saturation=(1 << stack.bits) - 1))
 
 
-def _dark_frame(path: Path, shape: tuple[int, int]) -> np.ndarray:
+def _dark_frame(path: Path, shape: tuple[int, int], headerless: Headerless | None) -> np.ndarray:
     """Return the mean page of a file, in the file's own numbers: float32 `shape`."""
     try:
-        with read_parts(path, skim=True) as parts:
+        with read_parts(path, skim=True, headerless=headerless) as parts:
             dark = parts.stacks[0]
             if dark.page_shape != shape:
                 height, width = dark.page_shape

@@ -14,10 +14,11 @@ from typing import BinaryIO
 from lfgnn.errors import InputError
 from lfgnn.io.detect import detect_format
 from lfgnn.io.formats import EXACT_FORMATS, Header, Source, blaming
+from lfgnn.io.frame import Headerless
+from lfgnn.io.kept import spans
 from lfgnn.io.kept.access import RandomFile
-from lfgnn.io.kept.record import Record, expect, offset_of
-from lfgnn.io.kept.spans import Plan
-from lfgnn.io.kept.survey import Survey, first_frame, stacks_of
+from lfgnn.io.kept.record import MAGIC, Record, expect, offset_of
+from lfgnn.io.kept.survey import Found, Survey, first_frame, stacks_of
 from lfgnn.io.limits import MAX_WRAPPER_BYTES, check_limit
 from lfgnn.io.lytro import container, raw
 from lfgnn.io.stack import Stack
@@ -31,7 +32,11 @@ _MODULES = {
     "npy": "npy",
     "pgm": "pgm",
     "bmp": "bmp",
+    "hdf5": "hdf5",
+    "raw": "headerless",
 }
+_LOCATED = ("hdf5", "raw")
+"""A decoder never parses these formats. Their record says where the samples lie."""
 _LYTRO = {"lytro": container, "lytro-raw": raw}
 
 
@@ -49,7 +54,7 @@ class Parts:
     exact: bool = False
     """Whether `put_together` gives the same bytes, and not only the same samples and tags."""
     stored: bool = False
-    """Whether `kept` holds the whole file, as for a JPEG, so that coding it gains nothing."""
+    """Whether the file should be stored as it is, since its samples do not give it back."""
     header: Header | None = None
     """What the file says of its frame, if the parts were read from it just now."""
     remarks: Sequence[str] = ()
@@ -58,7 +63,11 @@ class Parts:
 
 @contextmanager
 def read_parts(
-    path: Path, bits: int | None = None, lossy: bool = False, skim: bool = False
+    path: Path,
+    bits: int | None = None,
+    lossy: bool = False,
+    skim: bool = False,
+    headerless: Headerless | None = None,
 ) -> Iterator[Parts]:
     """Yield the parts of the file at `path`, which can be read until the block ends.
 
@@ -67,7 +76,7 @@ def read_parts(
     """
     with ExitStack() as cleanup:
         with blaming("cannot be read"):
-            format = detect_format(path)
+            format = detect_format(path, headerless)
             file = cleanup.enter_context(path.open("rb", buffering=0))
         with blaming(_unreadable(format)):
             if format in _LYTRO:
@@ -76,19 +85,23 @@ def read_parts(
                 remarks = ignored * (bits not in (None, source.frame.bits))
                 parts = replace(_lytro_parts(source), header=header, remarks=remarks)
             else:
-                parts = _image_parts(RandomFile(file), format, bits, lossy, skim)
+                survey = _survey_at(path, RandomFile(file), format, lossy, headerless)
+                parts = _image_parts(survey, format, bits, lossy, skim)
+        if headerless and headerless.shape != parts.stacks[0].page_shape:
+            ignored = ["the file states its size, so shape= is ignored"]
+            parts = replace(parts, remarks=[*parts.remarks, *ignored])
         yield parts
 
 
-def read_header(path: Path) -> tuple[Header, bool]:
+def read_header(path: Path, headerless: Headerless | None = None) -> tuple[Header, bool]:
     """Return what the file says of its frame, and whether it would come back byte for byte."""
     with blaming("cannot be read"):
-        format = detect_format(path)
+        format = detect_format(path, headerless)
     with blaming(_unreadable(format)):
         if format in _LYTRO:
             return _LYTRO[format].header(path), True
         with path.open("rb", buffering=0) as file:
-            survey = _survey(RandomFile(file), format)
+            survey = _survey_at(path, RandomFile(file), format, False, headerless)
             return first_frame(survey).header, survey.exact
 
 
@@ -98,7 +111,7 @@ def read_stored(
     """Read the stacks of `read_parts` from the seekable copy of a file that a stream holds.
 
     `bits` saves reading all samples to find their depth.
-    A `lytro-raw` file needs its `kept` too, for the sidecar.
+    Some formats need `kept` too, or as much of it as `kept_before_stored` gives.
     """
     with blaming(_unreadable(format)):
         whole = RandomFile(file)
@@ -107,8 +120,53 @@ def read_stored(
         if format == "lytro-raw":
             texts = raw.kept_texts(_all(RandomFile(kept or io.BytesIO())))
             return _lytro_parts(raw.take_apart(_all(whole), texts)[1]).stacks
-        pairs, _ = stacks_of(_survey(whole, format), bits, _unreadable(format))
+        if format in _LOCATED:
+            layouts = spans.layouts_of(Record.open(RandomFile(kept or io.BytesIO())), whole)
+            survey = Survey.of_spans([Found.plain(format, layout) for layout in layouts])
+        else:
+            survey = _survey(whole, format)
+        pairs, _ = stacks_of(survey, bits, _unreadable(format))
         return [stack for _, stack in pairs]
+
+
+def kept_before_stored(parts: Parts) -> bytes:
+    """Return what a stream must hold beside a stored file, to find its samples and sidecars."""
+    if parts.format in _LOCATED:
+        return spans.front_of(RandomFile(parts.kept))
+    return _all(RandomFile(parts.kept)) if parts.format == "lytro-raw" else b""
+
+
+def headerless_of(format: str, kept: BinaryIO) -> Headerless | None:
+    """Return the keys with which a file that has no header was taken apart."""
+    if format != "raw":
+        return None
+    with blaming(DAMAGED_RECORD):
+        record = Record.open(RandomFile(kept))
+        (form,) = record.notes["stacks"][0]["forms"]
+        skip = int.from_bytes(record.take(8), "little")
+        return Headerless.of((form["rows"], form["columns"]), form["word"], skip)
+
+
+def format_version(parts: Parts, stored: BinaryIO | None) -> int:
+    """Return the oldest version of the stream's format whose decoders know this kind of source.
+
+    `stored` is the whole file, if the stream holds that in place of the kept bytes.
+    """
+    if any(stack.word in ("float32", "float64") for stack in parts.stacks):
+        return 3
+    if parts.format not in _MODULES:
+        return 2
+    if any(not -65535 <= stack.offset <= 0 for stack in parts.stacks):
+        return 3
+    if stored and parts.format in _LOCATED:
+        return 3
+    kept = RandomFile(parts.kept)
+    notes = Record.open(kept).notes if kept.peek(0, len(MAGIC)) == MAGIC else {}
+    if stored and parts.format in ("tiff", "dng"):
+        with blaming(_unreadable(parts.format)):
+            return _survey(RandomFile(stored), parts.format).version
+    turns = [own.get("turn", "") for own in notes.get("stacks", ())]
+    return 3 if any(turn.startswith("interleaved") for turn in turns) else 2
 
 
 def put_together(parts: Parts, out: BinaryIO, changed: bool = False) -> None:
@@ -161,10 +219,23 @@ def _survey(file: RandomFile, format: str, lossy: bool = False) -> Survey:
     return survey
 
 
-def _image_parts(file: RandomFile, format: str, bits: int | None, lossy: bool, skim: bool) -> Parts:
-    survey = _survey(file, format, lossy)
+def _survey_at(
+    path: Path, file: RandomFile, format: str, lossy: bool, headerless: Headerless | None
+) -> Survey:
+    """Survey a file on the disk, for which some formats need more than its bytes."""
+    if format not in _LOCATED:
+        return _survey(file, format, lossy)
+    survey: Survey = _module(format).survey(file, lossy, path if format == "hdf5" else headerless)
+    return survey
+
+
+def _image_parts(survey: Survey, format: str, bits: int | None, lossy: bool, skim: bool) -> Parts:
     pairs, remarks = stacks_of(survey, bits, _unreadable(format), skim)
     kept = survey.keep([(found.layout, stack.offset) for found, stack in pairs])
+    if kept.exact and not kept.stored and any(found.layout.negative_zeros for found, _ in pairs):
+        kept = kept._replace(exact=False, stored=not lossy)
+        why = "it has the floating-point number −0, which coding would give back as 0"
+        remarks += [f"{why}; in numpy, adding 0.0 removes it"] * (not lossy)
     header = pairs[0][0].header
     return Parts(
         format=header.format,
@@ -189,7 +260,7 @@ def _write_image(record: Record, parts: Parts, out: BinaryIO, changed: bool) -> 
         with _seekable(out) as file:
             _write_image(Record.open(RandomFile(survey.keep(chosen).file)), parts, file, changed)
     elif kind == "spans" and "codings" not in record.notes:
-        plan = Plan(record, parts.stacks)
+        plan = spans.Plan(record, parts.stacks)
         expect(not len(plan.holes), "it has holes and nothing to fill them")
         plan.write(out, changed)
     else:

@@ -13,6 +13,7 @@ from lfgnn.errors import InputError
 from lfgnn.io import version1
 from lfgnn.io.detect import MOSAIC_SUFFIXES, detect_format
 from lfgnn.io.formats import EXACT_FORMATS, Source, blaming
+from lfgnn.io.frame import Headerless
 from lfgnn.io.kept.record import MAGIC
 from lfgnn.io.labels import Labels, labelled
 from lfgnn.io.lytro import raw
@@ -47,7 +48,7 @@ def take_apart(
 ) -> Iterator[Parts]:
     """Yield the file's `read_parts` with the user's labels, and warn of their remarks."""
     labels = labels or Labels()
-    with read_parts(path, labels.bits, lossy, skim) as parts:
+    with read_parts(path, labels.bits, lossy, skim, labels.headerless) as parts:
         header = parts.header
         assert header is not None
         for remark in parts.remarks:
@@ -68,9 +69,9 @@ def read_source(path: str | os.PathLike[str], bayer: str | Labels | None = None)
         return Source(frame, parts.format, parts.kept.read(), white, tuple(others), parts.exact)
 
 
-def describe(path: str | os.PathLike[str]) -> dict[str, Any]:
+def describe(path: str | os.PathLike[str], headerless: Headerless | None = None) -> dict[str, Any]:
     """Return what the file's headers say, ready for JSON."""
-    header, exact = read_header(Path(path))
+    header, exact = read_header(Path(path), headerless)
     *pages, height, width = map(int, header.shape)
     return {
         "format": header.format,

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from lfgnn.errors import CalibrationError, InputError
 from lfgnn.io.frame import Camera, Frame
 from lfgnn.io.jsontext import as_number, look_up, parse_json
+from lfgnn.io.labels import Labels
 from lfgnn.io.limits import MAX_JSON_BYTES
 from lfgnn.io.lytro import raw
 from lfgnn.io.lytro.bundles import Member, is_bundle, members
@@ -21,6 +22,7 @@ from lfgnn.io.unlabelled import with_black
 
 log = logging.getLogger(__name__)
 
+_NO_SIDECAR = "has no .TXT sidecar"
 _MAX_TRIES = 4
 _CALIBRATION_WORD = re.compile("mod|radiometry|(white|flat|flatfield|dark|darkframe)s?")
 
@@ -58,7 +60,9 @@ def find_white(path: str | os.PathLike[str], frame: Frame) -> Frame:
 
 def _read(path: Path, frame: Frame) -> Frame:
     """A home-made white frame takes the Bayer phase and the black level of the frame."""
-    source = read_source(path, None if describe(path)["bayer"] else frame.bayer)
+    headerless = frame.camera.headerless
+    bayer = None if describe(path, headerless)["bayer"] else frame.bayer
+    source = read_source(path, Labels(bayer, headerless=headerless))
     white = source.white or source.frame
     if white.camera.black == 0:
         return with_black(white, frame.camera.black / (1 << frame.bits))
@@ -107,6 +111,8 @@ def _search(path: Path, frame: Frame) -> tuple[str, Frame]:
     problems: list[str] = []
     listed = list(members(path, problems))
     found = list(_factory_images(listed, problems))
+    if frame.camera.headerless:  # Its .raw files need no sidecars.
+        problems = [problem for problem in problems if not problem.endswith(_NO_SIDECAR)]
     matches = _matching(found, frame) or _home_made(listed, frame)
     for candidate in matches[:_MAX_TRIES]:
         white = candidate.load()
@@ -191,7 +197,7 @@ def _sidecar(
         for ending in (".txt", ".json"):
             if start + ending in files:
                 return ending, files[start + ending]
-    raise InputError("has no .TXT sidecar")
+    raise InputError(_NO_SIDECAR)
 
 
 def _sounds_white(name: str) -> bool:
@@ -227,9 +233,9 @@ def _home_made(listed: list[Member], frame: Frame) -> list[_Candidate]:
     """Return the one image of the frame's size in a folder whose name says that it is white."""
     sized = []
     for member in listed:
-        if member.path and member.path.suffix.lower() != ".raw":
+        if member.path and (frame.camera.headerless or member.path.suffix.lower() != ".raw"):
             try:
-                facts = describe(member.path)
+                facts = describe(member.path, frame.camera.headerless)
             except InputError:
                 continue
             serial = facts["camera"].get("serial", frame.camera.serial)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from scipy.spatial import KDTree
 from torch_geometric.data import Data, Dataset
 from torch_geometric.transforms import BaseTransform
@@ -16,7 +17,7 @@ from lfgnn.codec.engine import Sensor
 from lfgnn.codec.pipeline.settings import PathLike
 from lfgnn.codec.stream.header import DOMAINS
 from lfgnn.errors import InputError, UsageError
-from lfgnn.io.frame import Frame
+from lfgnn.io.frame import Frame, Headerless
 from lfgnn.io.labels import Labels
 from lfgnn.nn.rendering import Renderer
 from lfgnn.optics.calibration.choice import choose
@@ -46,7 +47,8 @@ class LightFieldDataset(Dataset):
         crops: how many to take of each frame.
         neighbours: each sample is linked to so many of its own colour in its own view, and to as
             many under its own lenslet. 0 builds no edges.
-        domain, white, grid, bayer, bits, black, dark: as for `lfgnn.encode` and `lfgnn.read`.
+        domain, white, grid, bayer, bits, black, dark, shape, dtype, skip: as for `lfgnn.encode`
+            and `lfgnn.read`.
 
     Shapes:
         x: `[N, 1]`, the samples over 2^bits − 1.
@@ -73,6 +75,9 @@ class LightFieldDataset(Dataset):
         bits: int | None = None,
         black: int | None = None,
         dark: PathLike | None = None,
+        shape: tuple[int, int] | None = None,
+        dtype: DTypeLike | None = None,
+        skip: int = 0,
         transform: BaseTransform | None = None,
     ) -> None:
         super().__init__(transform=transform)
@@ -83,7 +88,8 @@ class LightFieldDataset(Dataset):
         white, grid, dark = (Path(path) if path else None for path in (white, grid, dark))
         listed = [sources] if isinstance(sources, str | os.PathLike | Frame | Capture) else sources
         random = np.random.default_rng(seed)
-        for frame, flat, found in _frames(listed, white, grid, Labels(bayer, bits, black, dark)):
+        labels = Labels(bayer, bits, black, dark, Headerless.of(shape, dtype, skip))
+        for frame, flat, found in _frames(listed, white, grid, labels):
             if found is None:
                 _log.warning("a frame that shows no lenslet grid is left out")
                 continue
@@ -129,7 +135,7 @@ def _frames(
             chosen = choose(source, white, grid)
             yield source, chosen.white, chosen.grid
         elif isinstance(source, str | os.PathLike):
-            files = find_frames([Path(source)], white)
+            files = find_frames([Path(source)], white, labels.headerless)
             mosaics = Mosaics(files, simulated=0, domains=(), white=white, grid=grid, bayer=labels)
             yield from map(mosaics.capture, range(len(files)))
         else:

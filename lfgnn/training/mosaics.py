@@ -12,7 +12,7 @@ from lfgnn.codec.engine import Sensor
 from lfgnn.codec.pipeline.preparation import lattice_for
 from lfgnn.errors import InputError
 from lfgnn.io.formats import NotRawError
-from lfgnn.io.frame import Frame
+from lfgnn.io.frame import Frame, Headerless
 from lfgnn.io.labels import Labels
 from lfgnn.io.source import describe, read_source
 from lfgnn.io.view_reading import find_views, holds_views
@@ -29,7 +29,9 @@ _log = logging.getLogger(__name__)
 _Capture = tuple[Frame, Frame | None, Grid | None]
 
 
-def find_frames(paths: Iterable[Path], white: Path | None = None) -> list[Path]:
+def find_frames(
+    paths: Iterable[Path], white: Path | None = None, headerless: Headerless | None = None
+) -> list[Path]:
     """List the files among `paths`, and the frames and views below the folders, but no whites."""
     found = []
     for path in paths:
@@ -40,7 +42,7 @@ def find_frames(paths: Iterable[Path], white: Path | None = None) -> list[Path]:
             continue
         files = [file for file in walk(path) if file.is_file()]
         views = find_views(path, files)
-        frames = [file for file in files if file not in views and _is_frame(file)]
+        frames = [file for file in files if file not in views and _is_frame(file, headerless)]
         frames += dict.fromkeys(filter(None, views.values()))
         if white and white.resolve() != path.resolve():
             frames = [file for file in frames if not file.resolve().is_relative_to(white.resolve())]
@@ -50,9 +52,9 @@ def find_frames(paths: Iterable[Path], white: Path | None = None) -> list[Path]:
     return found
 
 
-def _is_frame(file: Path) -> bool:
+def _is_frame(file: Path, headerless: Headerless | None) -> bool:
     try:
-        describe(file)
+        describe(file, headerless)
     except NotRawError:
         return False
     except InputError as error:

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from lfgnn.codec.pipeline.settings import PathLike
 from lfgnn.codec.stream.layout import is_stream
 from lfgnn.errors import InputError, UsageError
-from lfgnn.io.frame import BAYER_PHASES, Frame
+from lfgnn.io.frame import BAYER_PHASES, Frame, Headerless
 from lfgnn.io.view_layouts import Layout, Views
 from lfgnn.nn.enhance.streams import Enhancement
 from lfgnn.optics.geometry.raster import Direction, Raster
@@ -103,6 +104,9 @@ def render(
     bits: int | None = None,
     black: int | None = None,
     dark: PathLike | None = None,
+    shape: tuple[int, int] | None = None,
+    dtype: DTypeLike | None = None,
+    skip: int = 0,
     page: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -139,6 +143,7 @@ def render(
         dark=Path(dark) if dark else None,
         scale=scale,
         fourier=fourier,
+        headerless=Headerless.of(shape, dtype, skip),
         enhancement=Enhancement.of(enhance),
     )
     source = path if isinstance(path, Frame) else Path(path)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lfgnn.errors import CalibrationError, UsageError
-from lfgnn.io.frame import Frame
+from lfgnn.io.frame import Frame, Headerless
 from lfgnn.io.labels import Labels
 from lfgnn.nn.enhance.streams import Enhancement
 from lfgnn.optics.calibration.choice import choose, choose_white
@@ -56,6 +56,7 @@ class Hints:
     scale: int | None = None
     fourier: bool | None = None
     shared: SharedPeak | None = None
+    headerless: Headerless | None = None
     enhancement: Enhancement | None = None
 
     def __post_init__(self) -> None:
@@ -66,7 +67,7 @@ class Hints:
     @property
     def labels(self) -> Labels:
         """Return the keys that say how to read the mosaic."""
-        return Labels(self.bayer, self.bits, self.black, self.dark)
+        return Labels(self.bayer, self.bits, self.black, self.dark, self.headerless)
 
 
 def load_subject(

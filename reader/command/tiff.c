@@ -41,8 +41,10 @@ static void put_samples(FILE *file, const uint16_t *samples, size_t count, Word 
     }
 }
 
-/* The source's type of number. Fiji opens no 64-bit words, so those take 32 bits if they fit. */
+/* The source's type of number. Fiji opens no 64-bit words, so those take 32 bits if they fit.
+ * Floating-point numbers are whole here, and become integers. */
 static Word word_of(const lfg_track *track) {
+    if (!strncmp(track->word, "float", 5)) return (Word){4, true, track->offset};
     const char *name = track->word + (track->word[0] == 'u');
     int bits = strncmp(name, "int", 3) ? 0 : (int)strtol(name + 3, NULL, 10);
     if (bits != 8 && bits != 16 && bits != 32 && bits != 64)

@@ -5,7 +5,7 @@ enum { SPAN_BYTES = 24, MOST_FORMS = 4096, MOST_AXES = 64, MOST_PADDING_BYTES = 
 typedef struct {
     int32_t rows, columns, packed, copies, channels, pages, axes, planes[MOST_AXES];
     int word_bytes;
-    bool big_endian, mirrored, has_alpha, has_greys;
+    bool big_endian, is_float, mirrored, has_alpha, has_greys;
     uint64_t alpha, highest;
     uint8_t nearest_grey[256];
     int32_t tile_rows, tiles_down, tiles_across;
@@ -39,13 +39,14 @@ typedef struct {
 static void read_word(const Scope *scope, const Json *notes, bool changed, Form *form) {
     const char *word = get_text(scope, notes, "word");
     need(scope, strlen(word) == 3 && strchr("<>|", word[0]), "forms");
-    need(scope, strchr("ui", word[1]) && strchr("1248", word[2]), "forms");
+    form->is_float = word[1] == 'f';
+    need(scope, strchr("uif", word[1]) && strchr(form->is_float ? "48" : "1248", word[2]), "forms");
     form->big_endian = word[0] == '>';
     form->word_bytes = word[2] - '0';
     form->packed =
-        get_int(scope, notes, "packed", 0, word[1] == 'i' ? 0 : min(8 * form->word_bytes, 16) - 1);
+        get_int(scope, notes, "packed", 0, word[1] != 'u' ? 0 : min(8 * form->word_bytes, 16) - 1);
     int bits = form->packed ? form->packed : 8 * form->word_bytes;
-    form->highest = UINT64_MAX >> (64 - bits + (word[1] == 'i'));
+    form->highest = form->is_float ? 1 << 24 : UINT64_MAX >> (64 - bits + (word[1] == 'i'));
 
     int32_t greys[256], count = get_ints(scope, notes, "greys", 0, 255, greys, 1 << min(bits, 8));
     if ((form->has_greys = count > 0)) form->highest = 255;
@@ -261,8 +262,22 @@ static int32_t channel_of_page(const Form *form, int32_t page) {
     return channel;
 }
 
+/* The bits of a whole number in IEEE 754's binary32 or binary64. */
+static uint64_t float_bits(uint64_t value, int bytes) {
+    union {
+        float number;
+        uint32_t bits;
+    } single = {(float)(int64_t)value};
+    union {
+        double number;
+        uint64_t bits;
+    } wide = {(double)(int64_t)value};
+    return bytes == 4 ? single.bits : wide.bits;
+}
+
 /* Packed bits replace those of the padding that lies under them. */
 static inline void put_value(const Form *form, uint8_t *row, uint64_t index, uint64_t value) {
+    if (form->is_float) value = float_bits(value, form->word_bytes);
     for (int n = 0; n < form->packed; n++) {
         uint64_t bit = index * form->packed + n;
         uint8_t mask = 0x80 >> bit % 8;

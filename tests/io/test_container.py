@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lfgnn.errors import InputError
-from lfgnn.io.formats import NotRawError, wrap
+from lfgnn.io.formats import FileBytes, NotRawError, wrap
 from lfgnn.io.lytro import container
 from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import describe, read_source, restore
@@ -151,3 +151,14 @@ def test_measured_files_have_their_samples_and_come_back(data, tmp_path, restore
 def test_processed_files_are_called_so(data, name):
     with pytest.raises(NotRawError, match="processed Lytro file"):
         read_source(data / "real" / "containers" / name)
+
+
+def test_a_file_that_shrinks_while_it_is_read_is_an_error(lytro, tmp_path):
+    """Through a memory map, this would kill the process. A header lies across two windows."""
+    sections = lytro.sections(lytro.payloads(lytro.samples(shape=(128, 128))))
+    (path := tmp_path / "a.lfr").write_bytes(lytro.container([bytes(16_381), *sections]))
+    data = FileBytes(path)
+    assert container.take_apart(data)[0].shape == (128, 128)
+    path.write_bytes(b"")
+    with pytest.raises(InputError, match="became shorter"):
+        container.take_apart(data)

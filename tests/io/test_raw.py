@@ -60,7 +60,6 @@ def test_a_note_of_the_same_name_is_not_the_sidecar(lytro, tmp_path):
 @pytest.mark.parametrize(
     ("size", "sidecar", "cause"),
     [
-        (60, None, r"without its sidecar; put x\.TXT"),
         (16_137_600, None, "bare F01 frame"),
         (60, b"{oops", r"\.TXT sidecar is not valid JSON"),
         (59, ..., "cut off, or the wrong sidecar"),

@@ -145,7 +145,7 @@ def test_arrays_keep_their_type(tmp_path, restored, dtype, shape):
     ("name", "array", "cause"),
     [
         *[(f"rgb.{e}", noise((9, 9, 3), 8), "demosaicked") for e in ("png", "jpg", "tif", "npy")],
-        *[(f"float.{e}", noise().astype("f4"), "floating-point") for e in ("tif", "npy")],
+        *[(f"float.{e}", noise() / 3, "floating-point") for e in ("tif", "npy")],
         ("line.npy", np.arange(5), "shape"),
     ],
 )

@@ -291,11 +291,11 @@ def test_micro_managers_index_must_be_there(trip):
 def test_frames_in_sub_directories_count_and_other_sizes_make_further_stacks(trip, caplog):
     main, below, small = noise(2, 9, 8), noise(2, 9, 8, seed=1), noise(4, 5, top=99, dtype="u1")
     preview = (noise(4, 4, 3, top=256, dtype="u1"), {"photometric": "rgb", "subfiletype": 1})
-    result = trip(tiff(small, (main, {"subifds": 1}), below, preview, noise(9, 8).astype("f4")))
+    result = trip(tiff(small, (main, {"subifds": 1}), below, preview, noise(9, 8) / 3))
     assert np.array_equal(result.values[0], [main[0], below[0], main[1], below[1]])
     assert np.array_equal(result.values[1], [small])
     assert len(result.values) == 2
-    assert "1 of its images" in caplog.text
+    assert "kept as bytes, and not as frames: it has floating-point" in caplog.text
     assert main[0, 0].tobytes() not in result.kept
 
 

@@ -129,12 +129,19 @@ def test_a_lossy_dng_loses_its_digest(comes_back):
     )
 
 
-@pytest.mark.parametrize("word", ["u1", "i1", ">u2", "i2", "u4", ">i8", "u8"])
+@pytest.mark.parametrize("word", ["u1", "i1", ">u2", "i2", "u4", ">i8", "u8", "f4", ">f8"])
 @pytest.mark.parametrize("order", "CF")
 def test_an_array_of_several_groups(comes_back, word, order):
     array = noise(5, 3, 5, 6, 7, top=200, dtype="i8") - 100 * (np.dtype(word).kind == "i")
     np.save(file := io.BytesIO(), array.astype(word, order))
     comes_back(file.getvalue())
+
+
+def test_floats_in_a_tiff_of_pages(unlfg, encode):
+    numbers = noise(3, 20, 24, top=99).astype("f4") - 50
+    unlfg("--pages", "1:3", encode(tiff(numbers)), "out.tif")
+    pages = tifffile.imread(unlfg.folder / "out.tif")
+    assert pages.dtype == "i4" and np.array_equal(pages, numbers[1:])
 
 
 def test_kept_bytes_of_several_blocks(comes_back):

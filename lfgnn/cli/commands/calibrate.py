@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from lfgnn.cli import console
-from lfgnn.cli.keys import Writing
+from lfgnn.cli.keys import Reading, Writing
 from lfgnn.collection.plan import Job, check_targets
 from lfgnn.io.labels import Labels
 from lfgnn.io.source import companions
@@ -17,7 +17,7 @@ from lfgnn.viewer.inputs import open_input
 
 
 @dataclass(kw_only=True)
-class Keys(Writing):
+class Keys(Writing, Reading):
     """See conf/calibrate.yaml."""
 
     white: Path | None
@@ -31,7 +31,7 @@ class Keys(Writing):
 def run(paths: list[Path], keys: Keys) -> int:
     """Write each file's grid."""
     keys.into_folder |= len(paths) > 1
-    labels = Labels(keys.bayer, keys.bits, keys.black, keys.dark)
+    labels = Labels(keys.bayer, keys.bits, keys.black, keys.dark, keys.headerless)
     targets = {path: keys.output_for(path.parent / f"{path.name}.grid.json") for path in paths}
     check_targets([Job(path, target) for path, target in targets.items()])
     return console.each_input(paths, keys, lambda p: _calibrate(p, targets[p], keys, labels))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lfgnn.cli.batch import Carrying, caveats, run_batch
-from lfgnn.cli.keys import Enhancing
+from lfgnn.cli.keys import Enhancing, Reading
 from lfgnn.collection.decode import CheckListed, Decode
 from lfgnn.collection.excerpt import Excerpt
 from lfgnn.collection.others import Carry
@@ -14,7 +14,7 @@ from lfgnn.errors import UsageError
 
 
 @dataclass(kw_only=True)
-class Keys(Carrying, Enhancing):
+class Keys(Carrying, Enhancing, Reading):
     """See conf/decode.yaml."""
 
     view: tuple[int, int] | None
@@ -34,7 +34,7 @@ def run(paths: list[Path], keys: Keys) -> int:
         raise UsageError(f"{'= and '.join(given)}= conflict; give one of them at most")
     excerpt, mirror = Excerpt(keys.view, keys.region, keys.page), keys.mirror(paths)
     resume = is_collection(paths) or bool(keys.cluster)
-    work: Work = Decode(excerpt, keys.salvage, keys.overwrite, resume, enhancement)
+    work: Work = Decode(excerpt, keys.salvage, keys.overwrite, resume, enhancement, keys.headerless)
     if mirror.copies:
         work = Carry(work, restoring=True, overwrite=keys.overwrite)
     if is_collection(paths) or not excerpt.kind:  # One view must not cost a read of the whole file.

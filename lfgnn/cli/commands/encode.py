@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lfgnn.cli.batch import OTHER_BYTES, Carrying, run_batch
+from lfgnn.cli.keys import Reading
 from lfgnn.codec.pipeline.settings import Settings
 from lfgnn.collection.encode import Encode
 from lfgnn.collection.others import Carry
@@ -18,7 +19,7 @@ from lfgnn.support.spelling import check_choice
 
 
 @dataclass(kw_only=True)
-class Keys(Carrying):
+class Keys(Carrying, Reading):
     """See conf/encode.yaml."""
 
     codec: str | None
@@ -48,14 +49,14 @@ def run(paths: list[Path], keys: Keys) -> int:
     settings, several = _settings(keys), is_collection(paths)
     work: Work = Encode(
         settings,
-        Labels(keys.bayer, keys.bits, keys.black, _existing(keys, "dark")),
+        Labels(keys.bayer, keys.bits, keys.black, _existing(keys, "dark"), keys.headerless),
         overwrite=keys.overwrite,
         resume=several or bool(keys.cluster),
         verify=not settings.quality if keys.verify is None else keys.verify,
     )
     mirror = keys.mirror(paths)
     if mirror.copies:
-        work = Carry(work, restoring=False, overwrite=keys.overwrite)
+        work = Carry(work, restoring=False, overwrite=keys.overwrite, headerless=keys.headerless)
     inputs = [path for path in (keys.white, keys.grid, keys.dark, keys.model) if path]
     return run_batch("encode", paths, mirror.encoding(inputs), work, keys, _line)
 

@@ -73,7 +73,15 @@ def run(paths: list[Path], keys: Keys) -> int:
     for name in (_TABLE, _REPORT, papers.BD_CSV, papers.BD_LATEX):
         check_free(output / name, replaces, sources)
     white, grid, dark = (_absolute(path) for path in (keys.white, keys.grid, keys.dark))
-    hints = Hints(white, grid, keys.bayer, bits=keys.bits, black=keys.black, dark=dark)
+    hints = Hints(
+        white,
+        grid,
+        keys.bayer,
+        bits=keys.bits,
+        black=keys.black,
+        dark=dark,
+        headerless=keys.headerless,
+    )
     inputs = _inputs(paths, output, hints.white)
     external = _external(keys, inputs, codecs)
     with console.progress("eval") as progress, _counting_points(output):

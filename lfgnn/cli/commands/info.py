@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from lfgnn.cli import console
-from lfgnn.cli.keys import Common
+from lfgnn.cli.keys import Reading
 from lfgnn.codec.stream.layout import SUFFIX, is_stream
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.codec.stream.summary import summarise
@@ -12,9 +12,10 @@ from lfgnn.collection.decode import is_camera_file
 from lfgnn.collection.plan import plan
 from lfgnn.errors import InputError
 from lfgnn.io.formats import NotRawError
+from lfgnn.io.frame import Headerless
 from lfgnn.io.source import companions, describe
 
-Keys = Common
+Keys = Reading
 
 _RESTORES = {
     "bytes": "the source file, byte for byte",
@@ -25,10 +26,10 @@ _RESTORES = {
 
 def run(paths: list[Path], keys: Keys) -> int:
     """Describe each file from its headers. Of a folder, those that hold a frame."""
-    described, statuses = [], []
+    described, statuses, headerless = [], [], keys.headerless
 
     def one(path: Path) -> None:
-        facts = _stream_facts(path) if _is_meant_as_stream(path) else _file_facts(path)
+        facts = _stream_facts(path) if _is_meant_as_stream(path) else _file_facts(path, headerless)
         described.append(path)
         rows = [f"  {label:<10} {text}" for label, text in _rows(facts).items() if text]
         console.report(keys, {"input": path, **facts}, "\n".join([str(path), *rows]))
@@ -69,8 +70,8 @@ def _stream_facts(path: Path) -> dict[str, Any]:
         return summarise(reader)
 
 
-def _file_facts(path: Path) -> dict[str, Any]:
-    return {**describe(path), "bytes": path.stat().st_size}
+def _file_facts(path: Path, headerless: Headerless | None) -> dict[str, Any]:
+    return {**describe(path, headerless), "bytes": path.stat().st_size}
 
 
 def _rows(facts: dict[str, Any]) -> dict[str, str]:

@@ -101,14 +101,14 @@ def objective(paths: list[Path], keys: Keys) -> float | None:
 
 def _train(paths: list[Path], keys: Keys, output: Path, steps: int, simulated: int) -> float | None:
     """Return the last loss. torch is imported only here, so that mistakes need no wait."""
-    labels = Labels(keys.bayer, keys.bits, keys.black, keys.dark)
+    labels = Labels(keys.bayer, keys.bits, keys.black, keys.dark, keys.headerless)
 
     import torch
 
     from lfgnn.training.loop import Run, forget_run, pick_device, train
     from lfgnn.training.mosaics import Mosaics, find_frames
 
-    device, files = pick_device(keys.device), find_frames(paths, keys.white)
+    device, files = pick_device(keys.device), find_frames(paths, keys.white, keys.headerless)
     torch.set_num_threads(thread_count(keys.threads))
     torch.manual_seed(keys.seed)
     is_enhancer = keys.task == "enhance"

@@ -17,6 +17,7 @@ from lfgnn.codec.stream.header import Header, Origin, Track, stack_hash
 from lfgnn.codec.stream.kept import blocks_of
 from lfgnn.codec.stream.writer import SegmentWriter
 from lfgnn.errors import InputError
+from lfgnn.io.parts import format_version, kept_before_stored
 from lfgnn.io.stack import Stack
 from lfgnn.support.pages import page_progress
 from lfgnn.support.parallel import Progress
@@ -83,13 +84,17 @@ class Passes:
         return _close(writer, source, tracks, Statistics(stacks[0].bits, self._prepared.samples))
 
     def _start(self, out: BinaryIO, stored: BinaryIO | None, coded: bool = True) -> SegmentWriter:
-        parts, before = self._original.parts, b""
-        if stored and self._original.sidecars:
-            parts.kept.seek(0)
-            before = parts.kept.read()
+        parts = self._original.parts
+        before = kept_before_stored(parts) if stored else b""
         kept = stored or parts.kept
         size = len(before) + kept.seek(0, os.SEEK_END)
-        source = Origin(parts.format, kept=size, stored=bool(stored), stored_at=len(before))
+        source = Origin(
+            format=parts.format,
+            kept=size,
+            stored=bool(stored),
+            stored_at=len(before),
+            version=format_version(parts, stored),
+        )
         header = self._prepared.header(source)
         out.seek(0)
         out.truncate()

@@ -19,7 +19,7 @@ from lfgnn.codec.stream.header import NO_FORMAT, stack_hash
 from lfgnn.codec.stream.kept import open_kept
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import InputError, LfgnnError, StreamError
-from lfgnn.io.parts import put_together, read_parts
+from lfgnn.io.parts import Parts, headerless_of, put_together, read_parts
 from lfgnn.io.source import companions
 from lfgnn.support.beside import Beside
 from lfgnn.support.parallel import Progress, thread_count
@@ -68,8 +68,10 @@ def has_sidecars(reader: Reader, source: Path) -> bool:
 def _has_parts(reader: Reader, source: Path) -> bool:
     """Tell whether the stream was made of the file's kept bytes and, if lossless, its samples."""
     header = reader.header
-    with read_parts(source, lossy=bool(header.quality), skim=True) as parts:
-        if not np.array_equal(hash_of(parts.kept), hash_of(open_kept(reader.directory))):
+    kept = open_kept(reader.directory)
+    headerless = headerless_of(header.source.format, kept)
+    with read_parts(source, lossy=bool(header.quality), skim=True, headerless=headerless) as parts:
+        if not np.array_equal(hash_of(parts.kept), hash_of(kept)):
             return False
         return bool(header.quality) or all(
             np.array_equal(stack_hash(stack), cast(np.ndarray, track.sha256))
@@ -77,9 +79,13 @@ def _has_parts(reader: Reader, source: Path) -> bool:
         )
 
 
-def _rebuilds(path: Path, lossy: bool) -> bool:
+def _rebuilds(path: Path, lossy: bool, old: Parts) -> bool:
     """Tell whether the parts of the file, read afresh, give its bytes."""
-    with read_parts(path, lossy=lossy, skim=True) as parts, path.open("rb") as file:
+    headerless = headerless_of(old.format, old.kept)
+    with (
+        read_parts(path, lossy=lossy, skim=True, headerless=headerless) as parts,
+        path.open("rb") as file,
+    ):
         put_together(parts, cast(BinaryIO, sink := Hashing(twin=file)))
         return sink.equals_twin()
 
@@ -146,7 +152,8 @@ class Proof:
                 self._give_back()
             if original.file:
                 self.holds = sink.equals_twin()
-                if not self.holds and original.path and _rebuilds(original.path, self._lossy):
+                path = original.path
+                if not self.holds and path and _rebuilds(path, self._lossy, parts):
                     raise InputError(CHANGED)
             else:
                 self.holds = self.sha256 is not None and np.array_equal(sink.digest(), self.sha256)

@@ -112,7 +112,8 @@ def read_frame(path: Path, labels: Labels | None = None) -> FileFrame:
         warn_of_other_pages([stack.pages for stack in parts.stacks], parts.white)
         lossy_kept = None
         if parts.stored:
-            with take_apart(path, Labels(frames[0].bayer, frames[0].bits), lossy=True) as lean:
+            told = Labels(frames[0].bayer, frames[0].bits, headerless=frames[0].camera.headerless)
+            with take_apart(path, told, lossy=True) as lean:
                 lossy_kept = _all(lean.kept)
         remembered = _Remembered(
             format=parts.format,

@@ -13,7 +13,7 @@ from lfgnn.codec.engine import Sensor
 from lfgnn.codec.stream import fields as check
 from lfgnn.codec.stream.fields import WORD
 from lfgnn.errors import StreamError
-from lfgnn.io.frame import BAYER_PHASES, Camera
+from lfgnn.io.frame import BAYER_PHASES, WORDS, Camera, number_range
 from lfgnn.io.limits import MAX_PAGES, MAX_SAMPLES
 from lfgnn.io.stack import Axis, Stack
 from lfgnn.optics.geometry.grid import Grid
@@ -25,7 +25,6 @@ __all__ = ["WORD", "Header", "Origin", "SamplesHash", "Track", "from_document", 
 NO_FORMAT = "none"
 """The source format of a frame that has no file to go back to."""
 DOMAINS = ("sensor", "display")
-_WORDS = [f"{sign}int{size}" for sign in ("u", "") for size in (8, 16, 32, 64)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +83,8 @@ class Origin:
     """The file starts here in them. What its sidecars need comes first."""
     changed: bool = False
     """Whether the decoded samples differ from the file's."""
+    version: int = 2
+    """This is 3 for a kind of source that decoders of version 2 would call damaged."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +197,8 @@ def _origin(fields: dict[str, Any]) -> Origin:
     digest = check.digest(fields["sha256"]) if exact or "sha256" in fields else None
     kept = check.count(fields.get("kept", 0))
     start = check.count(fields.get("stored_at", 0), 0, kept)
-    return Origin(check.word(fields["format"]), exact, digest, kept, stored, start, changed)
+    format, version = check.word(fields["format"]), check.count(fields.get("version", 2))
+    return Origin(format, exact, digest, kept, stored, start, changed, version)
 
 
 def _track(fields: dict[str, Any]) -> Track:
@@ -222,9 +224,9 @@ def _track(fields: dict[str, Any]) -> Track:
         sha256=check.digest(fields["sha256"]) if "sha256" in fields else None,
     )
     check.require(track.bayer in BAYER_PHASES and track.domain in DOMAINS)
-    check.require(track.word in (None, *_WORDS))
-    limits = np.iinfo(track.word or track.dtype)
-    check.require(limits.min <= track.offset <= limits.max)
+    check.require(track.word in (None, *WORDS))
+    lowest, highest = number_range(np.dtype(track.word or track.dtype))
+    check.require(lowest <= track.offset <= highest)
     check.require(not track.axes or math.prod(a.size for a in track.axes) == math.prod(shape))
     return track
 

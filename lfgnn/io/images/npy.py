@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lfgnn.io.formats import Header, NotRawError, check_sample_type, colour_picture
+from lfgnn.io.frame import number_range
 from lfgnn.io.kept.access import RandomFile
 from lfgnn.io.kept.form import Form
 from lfgnn.io.kept.layout import Layout
@@ -38,7 +39,7 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
             raise colour_picture("4 channels")
         _add_columns(layout, at, Form(1, height, dtype.str, planes=tuple(leading)), channels)
     else:
-        alpha = int(np.iinfo(dtype).max) if channels == 4 else None
+        alpha = number_range(dtype)[1] if channels == 4 else None
         layout.add_run(
             at, Form(height, width, dtype.str, copies=min(channels, 3), alpha=alpha), pages
         )

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, BinaryIO
 import numpy as np
 
 from lfgnn.errors import InputError
+from lfgnn.io.dialects import micro_manager
+from lfgnn.io.dialects.series import Series
 from lfgnn.io.formats import Header, NotRawError
 from lfgnn.io.images import dng, tiff_dialects, tiff_image
-from lfgnn.io.images.tiff_dialects import Series
 from lfgnn.io.images.tiff_directory import Directory, Tiff
 from lfgnn.io.images.tiff_image import CFA, LINEAR_RAW, PHOTOMETRIC, Geometry
 from lfgnn.io.kept.access import RandomFile, cut_off
@@ -36,11 +37,13 @@ def survey(file: RandomFile, lossy: bool = False) -> Survey:
     walk = _Walk(Tiff(file))
     found = walk.found()
     if all(each.layout.is_plain for each in found):
-        return replace(Survey.of_spans(found, walk.edits), remarks=walk.remarks(found))
-    from lfgnn.io.images import tiff_compressed
+        result = Survey.of_spans(found, walk.edits)
+    else:
+        from lfgnn.io.images import tiff_compressed
 
-    compressed = tiff_compressed.survey(walk.tiff, found, walk.edits, lossy)
-    return replace(compressed, remarks=walk.remarks(found))
+        result = tiff_compressed.survey(walk.tiff, found, walk.edits, lossy)
+    is_new = walk.is_incomplete or any(each.layout.turn for each in found)
+    return replace(result, remarks=walk.remarks(found), version=3 if is_new else 2)
 
 
 def write(record: Record, stacks: list[Stack], out: BinaryIO, changed: bool) -> None:
@@ -90,7 +93,7 @@ class _Walk:
         """How many strips or tiles were left empty."""
         self._shortfall: str | None = None
         """The first description that names more frames than there are."""
-        tiff_dialects.check_micro_manager(tiff)
+        micro_manager.check_whole(tiff)
         for directory, on_chain in tiff.images():
             self._visit(directory, on_chain)
         self._settle(self._open_series, None)
@@ -107,8 +110,16 @@ class _Walk:
         if not kinds:
             why, _ = self._refusals[role]
             raise InputError(str(why)) if isinstance(why, tiff_image.UnreadableError) else why
-        kinds.sort(key=lambda kind: (kind.geometry.coloured, -kind.layout.samples))
+        # Records count these stacks, and earlier releases left the floating-point ones out.
+        kinds.sort(
+            key=lambda k: (k.layout.dtype.kind == "f", k.geometry.coloured, -k.layout.samples)
+        )
         return [self._found(kind) for kind in kinds]
+
+    @property
+    def is_incomplete(self) -> bool:
+        """Tell whether the file names frames, directories or tiles that it lacks."""
+        return bool(self._shortfall or self.tiff.dangling or self._empty)
 
     def remarks(self, found: list[Found]) -> list[str]:
         """List what the file lacks, and what is kept as bytes though it may pass for frames."""
@@ -177,12 +188,12 @@ class _Walk:
         """Return what this directory of the main chain starts. That ends the series before it."""
         self._count += 1
         if self._count == 1:
-            self._described = tiff_dialects.first_series(directory, _samples(directory))
+            self._described = tiff_dialects.first_series(directory, samples_of(directory))
             self.edits += [edit for series in self._described for edit in series.digests]
             return self._described
         pending, series = self._open_series, None
         if _DESCRIPTION in directory.entries:
-            series = tiff_dialects.shaped(directory, _samples(directory))
+            series = tiff_dialects.shaped(directory, samples_of(directory))
         is_open = pending and pending.seen < pending.series.images and not pending.series.truncated
         if pending and is_open and (series is None or series == pending.series):
             pending.seen += 1  # Some programs copy the description to every page.
@@ -277,7 +288,7 @@ def _role(directory: Directory) -> int:
     return _RAW if directory.number(PHOTOMETRIC) in (CFA, LINEAR_RAW) else _FULL
 
 
-def _samples(directory: Directory) -> int:
+def samples_of(directory: Directory) -> int:
     """Return how many values the image has, over all its channels."""
     number = directory.number
     area = number(tiff_image.WIDTH) * number(tiff_image.LENGTH)

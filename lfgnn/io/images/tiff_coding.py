@@ -22,6 +22,8 @@ _NONE, _LZW, _JPEG, _DEFLATE, _PACKBITS, _LZMA, _ZSTD = 1, 5, 7, 8, 32773, 34925
 _ALIASES = {32946: _DEFLATE, 34926: _ZSTD}
 _DISTANCES = {1: 0, 2: 1, 34892: 2, 34893: 4}
 """For each predictor, how far to the left the pixel lies that is taken off."""
+_FLOATING = 3
+"""This predictor works on the bytes of floating-point numbers."""
 _LOSSLESS_JPEG = re.compile(rb"\xff\xc3\0[\x0b\x0e\x11\x14](.)(..)(..)(.)", re.DOTALL)
 """The header of such a frame, with its precision, height, width and components."""
 
@@ -142,7 +144,7 @@ class Coding:
             samples <= MAX_SAMPLES
             and padded <= 16 * samples + MAX_PADDING_BYTES // 16
             and geometry.sheets <= (4 if geometry.equal_sheets else 1 << 16)
-            and geometry.predictor in _DISTANCES
+            and geometry.predictor in ((1, _FLOATING) if plane.dtype.kind == "f" else _DISTANCES)
             and (plane.tile, plane.align) == ((), 1)
             and self.components in (0, 1, 2)
             and len(self.kinds) == 2
@@ -184,7 +186,10 @@ class Coding:
         if self.components:
             pixels = np.ascontiguousarray(piece).reshape(piece.shape[1], -1, self.components)
             return bytes(imagecodecs.jpeg8_encode(pixels, lossless=True, bitspersample=plane.bits))
-        if distance := _DISTANCES[self.geometry.predictor]:
+        if self.geometry.predictor == _FLOATING:
+            predicted = imagecodecs.floatpred_encode(np.ascontiguousarray(piece), axis=-2)
+            piece = predicted.view(plane.word)  # These bytes have their own order, in any file.
+        elif distance := _DISTANCES[self.geometry.predictor]:
             before, piece = piece[:, :, :-distance], piece.copy()
             piece[:, :, distance:] -= before
         rows = piece.reshape(1, piece.shape[0] * piece.shape[1], -1)

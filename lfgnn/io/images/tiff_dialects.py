@@ -4,71 +4,60 @@ import contextlib
 import json
 import math
 import re
-import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from xml.parsers import expat
 
-from lfgnn.io.images.tiff_directory import Directory, Entry, Tiff
+from lfgnn.io.dialects import micro_manager
+from lfgnn.io.dialects.ome import Ome
+from lfgnn.io.dialects.series import Scales, Series, Sizes
+from lfgnn.io.images.tiff_directory import Directory, Entry
 from lfgnn.io.jsontext import as_number
-from lfgnn.io.kept.access import CHUNK
 from lfgnn.io.kept.spans import Edit
 from lfgnn.io.stack import Axis
 
-_DESCRIPTION, _RESOLUTION_UNIT, _STK_PLANES, _MICRO_MANAGER = 270, 296, 33629, 51123
+_DESCRIPTION, _RESOLUTION_UNIT, _STK_PLANES = 270, 296, 33629
 _RESOLUTIONS = {"X": 282, "Y": 283}
 _MICRONS = {2: 25400, 3: 10000}
 """An inch and a centimetre have this many micrometres."""
 _SCREEN_RESOLUTIONS = (1, 72, 96, 300)
 """Dots per inch that programs write when they know no better."""
-_MICRO_MANAGER_TABLES = {8: 54773648, 16: 483765892, 24: 99384722}
-"""The marks, by place in the header, before the offsets of its index, settings and comments."""
 _DIGEST_TAGS = (50781, 50972, 51111)
 """DNG's RawDataUniqueID, RawImageDigest and NewRawImageDigest."""
 _LONGEST_TEXT = 1 << 16
 
-Sizes = list[tuple[str, int]]
-Scales = dict[str, tuple[float, str | None]]
-
-
-@dataclass
-class Series:
-    """What a directory says of the pages that start with it."""
-
-    author: str
-    """This names the metadata in messages."""
-    images: int = 0
-    """How many directories like this one it names; 0 if it does not say."""
-    runs_on: bool = False
-    """Whether their samples may follow this one's, with no directories of their own."""
-    sizes: Sizes = field(default_factory=list)
-    """The axes that the pages run through, the slowest first."""
-    scales: Scales = field(default_factory=dict)
-    truncated: bool = False
-    """Whether it says that they do."""
-    digests: list[Edit] = field(default_factory=list)
-
 
 def first_series(directory: Directory, samples: int) -> list[Series]:
     """Read what the first directory, which has `samples` in all, says. The best comes first."""
-    found = []
-    for entry in [entry for entry in directory.listed if entry[0] == _DESCRIPTION][:4]:
-        text = directory.text(entry, _LONGEST_TEXT)
-        if text.startswith(("ImageJ=", "SCIFIO=")):
+    found, is_managed = [], micro_manager.TAG in directory.entries
+    if entry := ome_entry(directory):
+        found.append(Ome(directory, entry).series(micro_manager.POSITIONS if is_managed else "I"))
+    if is_managed:
+        found.append(micro_manager.series(directory, find_order=not (found and found[0].sizes)))
+    for entry in _descriptions(directory):
+        if (text := directory.text(entry, _LONGEST_TEXT)).startswith(("ImageJ=", "SCIFIO=")):
             # Micro-Manager's ImageJ text is about all the files of an experiment.
-            found.append(_imagej(directory, text, _MICRO_MANAGER not in directory.entries))
-        elif text.startswith("<") and re.search(r"<(\w+:)?OME\b", text):
-            found.insert(0, _Ome(directory, entry).series())
+            found.append(_imagej(directory, text, is_whole=not is_managed))
     if _STK_PLANES in directory.entries:
         planes = directory.entries[_STK_PLANES][2]
         found.append(Series("its MetaMorph tags", planes, True, [("I", planes)]))
     return found + list(filter(None, [shaped(directory, samples)]))
 
 
+def ome_entry(directory: Directory) -> Entry | None:
+    """Return the description that holds OME-XML."""
+    for entry in _descriptions(directory):
+        text = directory.text(entry, _LONGEST_TEXT).removeprefix("\ufeff")
+        if text.startswith("<") and re.search(r"<(\w+:)?OME\b", text):
+            return entry
+    return None
+
+
+def _descriptions(directory: Directory) -> list[Entry]:
+    return [entry for entry in directory.listed if entry[0] == _DESCRIPTION][:4]
+
+
 def shaped(directory: Directory, samples: int) -> Series | None:
     """Return what tifffile's description says, which can start a series at any directory."""
-    entries = [entry for entry in directory.listed if entry[0] == _DESCRIPTION][:4]
-    for entry in entries:
+    for entry in _descriptions(directory):
         if not directory.text(entry, 16).startswith(("{", "shape=(")):
             continue
         with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
@@ -103,100 +92,23 @@ def _imagej(directory: Directory, text: str, is_whole: bool) -> Series:
     series.sizes = [
         (name, sizes[name]) for name in (order if sorted(order) == sorted(sizes) else sizes)
     ]
-    if "unit" in notes:
-        unit = notes["unit"].replace("\\u00B5", "µ").replace("micron", "µm")
-        series.scales = {name: (1 / dots, unit) for name, dots in _resolutions(directory)}
-        if spacing := as_number(notes.get("spacing")):
-            series.scales["Z"] = abs(spacing), notes.get("zunit", unit)
-    if interval := as_number(notes.get("finterval")):
-        series.scales["T"] = interval, notes.get("tunit", "s")
+    units = {name: notes.get(f"{name.lower()}unit", notes.get("unit")) for name in "ZYX"}
+    steps = {"Z": abs(as_number(notes.get("spacing")) or 0)}
+    for name, dots in _resolutions(directory):
+        is_screen = units[name] in ("inch", "inches") and round(dots) in _SCREEN_RESOLUTIONS
+        steps[name] = 0 if is_screen else 1 / dots
+    steps["T"], units["T"] = as_number(notes.get("finterval")) or 0, notes.get("tunit", "s")
+    for name, step in steps.items():
+        if step and (unit := _imagej_unit(units[name] or "")):
+            series.scales[name] = step, unit
     return series
 
 
-class _Ome:
-    """OME-XML, read in pieces: it has an element or two for every page."""
-
-    def __init__(self, directory: Directory, entry: Entry) -> None:
-        self._file, (self._at, self._size) = directory.tiff.file, directory.place_of_value(entry)
-        self._series = Series("its OME-XML")
-        self._uuid = self._text = ""
-        self._pixels: dict[str, str] = {}
-        self._data: dict[str, str] = {}
-        self._images = self._digest_at = self._all_planes = 0
-        self._in_order = True
-        self._reach: dict[str, int] = {}
-        """For each file's UUID, how many of its directories are named."""
-        self._parser = expat.ParserCreate()
-
-    def series(self) -> Series:
-        """XML that does not parse says nothing."""
-        parser = self._parser
-        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
-        parser.CharacterDataHandler = self._characters
-        try:
-            for chunk in self._file.chunks(self._at, self._size):
-                parser.Parse(chunk.rstrip(b"\0") if len(chunk) < CHUNK else chunk)
-        except (expat.ExpatError, ValueError, LookupError):
-            if parser.ErrorCode != expat.errors.codes[expat.errors.XML_ERROR_INVALID_TOKEN]:
-                return Series("its OME-XML")
-        own = [self._uuid, ""] if self._uuid or len(self._reach) > 1 else list(self._reach)
-        self._series.images = max([self._all_planes, *(self._reach.get(uuid, 0) for uuid in own)])
-        if self._images != 1 or not self._in_order:
-            self._series.sizes = []
-        return self._series
-
-    def _start(self, name: str, attributes: dict[str, str]) -> None:
-        name, self._text = name.rpartition(":")[2], ""
-        if name == "OME":
-            self._uuid = attributes.get("UUID", "")
-        elif name == "Pixels":
-            self._pixels, self._images = attributes, self._images + 1
-            if self._images == 1:
-                self._series.sizes, self._series.scales = self._sizes(), dict(self._scales())
-        elif name == "Channel" and int(attributes.get("SamplesPerPixel", 1)) > 1:
-            self._pixels = self._pixels | {"SizeC": "1"}
-        elif name == "TiffData":
-            self._data = attributes
-        elif name == "HashSHA1":
-            self._digest_at = self._parser.CurrentByteIndex
-
-    def _characters(self, text: str) -> None:
-        self._text = (self._text + text)[:200]
-
-    def _end(self, name: str) -> None:
-        name = name.rpartition(":")[2]
-        if name == "UUID":
-            self._data = self._data | {"UUID": self._text.strip()}
-        elif name == "TiffData":
-            self._note_pages(self._data)
-        elif name == "HashSHA1" and self._text:
-            end = self._parser.CurrentByteIndex
-            end += self._file.peek(self._at + end, 64).find(b">") + 1
-            self._series.digests.append((self._at + self._digest_at, "20", end - self._digest_at))
-
-    def _note_pages(self, data: dict[str, str]) -> None:
-        place, sizes = 0, self._sizes()
-        for name, size in sizes:
-            place = place * size + int(data.get(f"First{name}", 0))
-        first, planes = int(data.get("IFD", 0)), math.prod(size for _, size in sizes)
-        count = int(data.get("PlaneCount", 1))
-        # A lone element that names no directory stands for all the planes.
-        is_lone = not (self._reach or data.keys() & {"IFD", "PlaneCount"})
-        self._all_planes = planes if is_lone else 0
-        self._in_order &= first == place
-        uuid = data.get("UUID", "")
-        if count > 0 and (uuid in self._reach or uuid == self._uuid or len(self._reach) < 4):
-            self._reach[uuid] = max(self._reach.get(uuid, 0), first + count)
-
-    def _sizes(self) -> Sizes:
-        order = self._pixels.get("DimensionOrder", "XYZCT")[:1:-1][:3]
-        return [(name, int(self._pixels.get(f"Size{name}", 1))) for name in order]
-
-    def _scales(self) -> Iterator[tuple[str, tuple[float, str]]]:
-        for name in "TZYX":
-            key, unit = ("TimeIncrement", "s") if name == "T" else (f"PhysicalSize{name}", "µm")
-            if step := as_number(self._pixels.get(key)):
-                yield name, (step, self._pixels.get(f"{key}Unit", unit)[:20])
+def _imagej_unit(text: str) -> str:
+    """ImageJ escapes all but ASCII as Java does. Old versions wrote µ in Latin-1."""
+    unit = re.sub(r"\\+u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), text.strip())
+    unit = re.sub("^(micron|micromet[er]{2})s?$", "µm", unit.replace("\ufffd", "µ"))
+    return "" if unit in ("pixel", "pixels") else "".join(filter(str.isprintable, unit[:20]))
 
 
 def _resolutions(directory: Directory) -> Iterator[tuple[str, float]]:
@@ -215,8 +127,10 @@ def axes(directory: Directory, described: list[Series], shape: tuple[int, ...]) 
     known: Scales = dict(scales)
     for series in reversed(described):
         known |= series.scales
-    fitting = (s.sizes for s in described if s.sizes and math.prod(n for _, n in s.sizes) == pages)
-    sizes = [(name, size) for name, size in next(fitting, []) if size > 1]
+    known = {name: scale for name, scale in known.items() if scale[0] > 0}
+    ordering = [series for series in described if series.places_pages] or described
+    fitting = (_sizes(series, pages) for series in ordering)
+    sizes = [(name, size) for name, size in next(filter(None, fitting), []) if size > 1]
     if not known and (not sizes or sizes == [("Q", pages)]):
         return ()
     sizes = sizes or [("I", pages)] * (pages > 1)
@@ -224,16 +138,12 @@ def axes(directory: Directory, described: list[Series], shape: tuple[int, ...]) 
     return tuple(Axis(name, size, *known.get(name, ())) for name, size in named)
 
 
-def check_micro_manager(tiff: Tiff) -> None:
-    """Refuse a Micro-Manager file that has lost the tables at its end."""
-    start = tiff.file.peek(0, 32).ljust(32, b"\0")
-    for place, mark in _MICRO_MANAGER_TABLES.items():
-        found, at = struct.unpack_from(f"{tiff.order}II", start, place)
-        if found == mark and at and tiff.first >= 32:
-            absent = "Micro-Manager's tables at its end are absent"
-            tiff.file.require(at, 8, absent)
-            (count,) = struct.unpack(f"{tiff.order}I", tiff.file.read(at + 4, 4))
-            tiff.file.require(at + 8, count * (20 if place == 8 else 1), absent)
+def _sizes(series: Series, pages: int) -> Sizes:
+    """Return the series' axes, if they hold just these pages."""
+    planes = math.prod(size for _, size in series.sizes)
+    if planes * series.components == pages and series.components > 1:
+        return [*series.sizes, ("S" if "C" in dict(series.sizes) else "C", series.components)]
+    return series.sizes if planes == pages else []
 
 
 def digest_edits(directory: Directory) -> list[Edit]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lfgnn.io.formats import Header, NotRawError, check_sample_type, colour_picture
+from lfgnn.io.formats import Header, NotRawError, colour_picture, not_counts
 from lfgnn.io.images.tiff_directory import Directory
 from lfgnn.io.kept.access import cut_off
 from lfgnn.io.kept.form import Form
@@ -169,16 +169,13 @@ def _sample_type(directory: Directory) -> tuple[np.dtype, int]:
     """Return the type, and the bits that a sample is packed into if it fills no word."""
     depths = set(directory.array(BITS, 1 << 16).tolist() or [1])
     bits, kind = int(max(depths)), _KINDS.get(directory.number(SAMPLE_FORMAT, 1))
-    if kind == "f" or kind is None:
-        check_sample_type(np.dtype("f4") if kind else None)
+    if kind is None or (kind == "f" and bits not in (32, 64)):
+        raise not_counts(f"floating-point samples of {bits} bits" if kind else "unknown samples")
     if len(depths) == 1 and bits in (8, 16, 32, 64):
         return np.dtype(f"{directory.tiff.order}{kind}{bits // 8}"), 0
     if len(depths) == 1 and 1 < bits < 16 and kind == "u":
         return np.dtype("u1" if bits < 8 else "<u2"), bits
-    raise NotRawError(
-        f"has samples of {' and '.join(map(str, sorted(depths)[:3]))} bits; "
-        "lfgnn needs the sensor's own whole numbers, of 8 to 16 bits"
-    )
+    raise not_counts(f"samples of {' and '.join(map(str, sorted(depths)[:3]))} bits")
 
 
 def piece_tags(directory: Directory) -> tuple[int, int]:

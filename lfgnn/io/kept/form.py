@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lfgnn.io.formats import NotRawError, colour_picture
+from lfgnn.io.frame import number_range
 from lfgnn.io.limits import MAX_PADDING_BYTES, MAX_PAGES, MAX_SAMPLES
 
 _LISTS = ("planes", "tile", "greys")
@@ -50,10 +51,10 @@ class Form:
         counts = [self.rows, self.columns, self.copies, self.align, *self.planes, *self.tile]
         sound = (
             all(type(count) is int and 1 <= count < 1 << 32 for count in counts)
-            and re.fullmatch(r"[<>|][ui][1248]", self.word)
+            and re.fullmatch(r"[<>|][ui][1248]|[<>]f[48]", self.word)
             and type(self.packed) is int
             and 0 <= self.packed < min(8 * self.dtype.itemsize, 16)
-            and not (self.packed and self.dtype.kind == "i")
+            and not (self.packed and self.dtype.kind != "u")
             and (self.copies, bool(self.planes)) in ((1, False), (1, True), (3, False))
             and (
                 self.alpha is None or (type(self.alpha) is int and self.copies + 1 == self.channels)
@@ -95,7 +96,8 @@ class Form:
 
     def highest(self, changed: bool) -> int:
         """Return the highest value to store. The ceiling binds only samples that changed."""
-        high = 255 if self.greys else (1 << (self.bits - (self.dtype.kind == "i"))) - 1
+        high = (1 << self.packed) - 1 if self.packed else number_range(self.dtype)[1]
+        high = 255 if self.greys else high
         return min(high, self.ceiling or high) if changed else high
 
     @cached_property

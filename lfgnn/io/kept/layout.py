@@ -70,6 +70,8 @@ class Layout:
     `interleaved R C` if it has every Rth row and every Cth column together, as DNG allows."""
     sparse: bool = False
     """Whether some samples are in no span. They count as 0."""
+    negative_zeros: bool = False
+    """Whether a scan met the floating-point −0, which no sample gives back."""
     pages: int = 0
     forms: dict[Form | Decoder, int] = field(default_factory=dict)
     _records: bytearray = field(default_factory=bytearray)

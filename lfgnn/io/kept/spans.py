@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
@@ -118,6 +118,57 @@ def _sizes(spans: np.ndarray, forms: list[list[Form | None]]) -> np.ndarray:
     return sizes
 
 
+def front_of(kept: RandomFile) -> bytes:
+    """Return the notes and the table of a record, which say where in its file the samples lie."""
+    record = Record.open(kept)
+    return kept.read(0, record.at + record.notes.get("spans", 0) * SPAN.itemsize)
+
+
+def layouts_of(record: Record, file: RandomFile) -> list[Layout]:
+    """Return the layouts in `file` that the front of its record describes."""
+    table, layouts = _table(record), []
+    for number, (own, forms) in enumerate(zip(record.notes["stacks"], _forms(record), strict=True)):
+        pages, height, width = own["shape"]
+        spans = table[table["stack"] == number]
+        expect(forms and all(forms) and all(type(n) is int for n in own["shape"]), "it is invalid")
+        layout = Layout(file, (height, width), cast(Form, forms[0]).dtype)
+        layout.add_blank(pages)
+        for at, _, form, *corner in records(spans[np.argsort(spans["page"], kind="stable")]):
+            layout.add(at, cast(Form, forms[form]), *corner)
+        expect(layout.samples <= 16 * file.size, "it has more samples than its file")
+        layouts.append(layout)
+    return layouts
+
+
+def without_samples(record: Record) -> RandomFile:
+    """Return the record's file with zeros in its spans, so that its metadata can be read."""
+    spans, forms = _table(record), _forms(record)
+    record.skip(record.notes.get("appendix", 0))
+    sizes = _sizes(spans, forms)
+    # The even parts are the bytes between the spans, and the odd ones the spans.
+    ends = np.append(np.column_stack([spans["at"], spans["at"] + sizes]), record.notes["size"])
+    expect((np.diff(ends, prepend=0) >= 0).all(), "its spans overlap")
+    taken = np.append(0, np.cumsum(sizes - _each(spans, forms, "rest_size")))
+
+    def fetch(part: int, skip: int, size: int) -> bytes:
+        if part % 2:
+            return bytes(size)
+        start = int(ends[part - 1] - taken[part // 2]) if part else 0
+        return record.file.read(record.at + start + skip, size)
+
+    return RandomFile(joined(ends, fetch))
+
+
+def _table(record: Record) -> np.ndarray:
+    return record.table(SPAN, record.notes.get("spans", 0), MAX_SPANS)
+
+
+def _forms(record: Record) -> list[list[Form | None]]:
+    described = record.notes["stacks"]
+    expect(all(len(own["forms"]) <= MAX_FORMS for own in described), "it has too many forms")
+    return [[Form.from_notes(f) if f else None for f in own["forms"]] for own in described]
+
+
 class Plan:
     """Kept bytes that have been checked against the stacks, ready to be written out.
 
@@ -128,10 +179,9 @@ class Plan:
         self._record, self._stacks, described = record, stacks, record.notes["stacks"]
         shapes = [[stack.pages, *stack.page_shape] for stack in stacks]
         expect([own["shape"] for own in described] == shapes, "it is for pages of another size")
-        expect(all(len(own["forms"]) <= MAX_FORMS for own in described), "it has too many forms")
         self.offsets = [offset_of(own) for own in described]
         self.turns = [own.get("turn", "") for own in described]
-        self._forms = [[Form.from_notes(f) if f else None for f in s["forms"]] for s in described]
+        self._forms = _forms(record)
         most = min(MAX_SPANS, 4 * sum(map(math.prod, shapes)) + 64)
         self._spans = spans = record.table(SPAN, record.notes.get("spans", 0), most)
         self.appendix_at = record.skip(record.notes.get("appendix", 0))

@@ -6,6 +6,7 @@ from typing import IO
 
 import numpy as np
 
+from lfgnn.io.frame import number_range
 from lfgnn.io.kept.layout import turned
 from lfgnn.io.stack import Stack
 
@@ -26,7 +27,7 @@ def source_values(
     samples: np.ndarray, dtype: np.dtype, offset: int, ceiling: int | None = None
 ) -> np.ndarray:
     """Add `offset` to the samples, as `dtype`. Clip them to `ceiling`, or else to that type."""
-    highest = (int(np.iinfo(dtype).max) if ceiling is None else ceiling) - offset
+    highest = (number_range(dtype)[1] if ceiling is None else ceiling) - offset
     if highest < np.iinfo(samples.dtype).max:
         samples = np.minimum(samples, highest)
     values = samples.astype(dtype, copy=False)

@@ -7,7 +7,8 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from lfgnn.errors import InputError
-from lfgnn.io.formats import Header, NotRawError, blaming
+from lfgnn.io.formats import Header, NotRawError, blaming, not_counts
+from lfgnn.io.frame import number_range
 from lfgnn.io.kept import spans
 from lfgnn.io.kept.access import RandomFile
 from lfgnn.io.kept.layout import Layout
@@ -32,6 +33,11 @@ class Found:
     coloured: bool = False
     """Whether the header calls them colour, so that only their samples can show them grey."""
 
+    @classmethod
+    def plain(cls, format: str, layout: Layout, axes: tuple[Axis, ...] = ()) -> "Found":
+        """Return pages of which nothing is known but their size and type."""
+        return cls(Header(format, layout.shape, min(8 * layout.dtype.itemsize, 16)), layout, axes)
+
 
 class Kept(NamedTuple):
     """The fields of `Parts` that have these names."""
@@ -52,6 +58,8 @@ class Survey:
     """Whether `keep` will account for every byte, if all that was found is chosen."""
     remarks: Sequence[str] = ()
     """What the user should be told before the file is coded."""
+    version: int = 2
+    """The oldest version of the stream's format whose decoders find these samples in the file."""
 
     @classmethod
     def of_spans(cls, found: list[Found], edits: Sequence[spans.Edit] = ()) -> "Survey":
@@ -160,6 +168,9 @@ def _extremes(layout: Layout) -> tuple[int, int]:
     """Return the lowest and highest value. 0 counts as a value, if 16 bits then still suffice."""
     low, high = 1 << 64, -(1 << 64)
     for piece in layout.scan():
+        if piece.dtype.kind == "f":
+            _check_counts(piece)
+            layout.negative_zeros |= bool(np.signbit(piece[piece == 0]).any())
         low, high = min(low, int(piece.min())), max(high, int(piece.max()))
         if high - low > 65535:
             raise RangeError(
@@ -168,6 +179,14 @@ def _extremes(layout: Layout) -> tuple[int, int]:
             )
     wider = min(low, 0), max(high, 0)
     return wider if wider[1] - wider[0] <= 65535 else (low, high)
+
+
+def _check_counts(floats: np.ndarray) -> None:
+    with np.errstate(invalid="ignore"):
+        whole = (floats == np.rint(floats)) & (np.abs(floats) <= number_range(floats.dtype)[1])
+    if not whole.all():
+        example = floats.flat[whole.argmin()]
+        raise not_counts(f"floating-point samples that are no counts, such as {example!s}")
 
 
 def _deepest_sample(layout: Layout, high: int) -> int:

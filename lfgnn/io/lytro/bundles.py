@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from lfgnn.errors import InputError
-from lfgnn.io.formats import blaming, map_file
+from lfgnn.io.formats import FileBytes, blaming
 from lfgnn.io.jsontext import look_up
 from lfgnn.io.limits import MAX_ARCHIVE_BYTES, MAX_JSON_BYTES, MAX_SECTIONS, check_limit
 from lfgnn.io.lytro import sections
@@ -113,18 +113,21 @@ def _lister(path: Path) -> Callable[[Path], Iterator[_Entry]] | None:
 
 
 def _lists_files(path: Path) -> bool:
-    data = map_file(path)
+    data = FileBytes(path)
     return any("files" in table for table in sections.tables_of_contents(data, sections.scan(data)))
 
 
 def _lytro_entries(path: Path) -> Iterator[_Entry]:
-    data = map_file(path)
+    def fetch(section: sections.Section) -> bytes:
+        return data[section.start : section.start + section.size]
+
+    data = FileBytes(path)
     found = sections.scan(data)
     named = {section.name: section for section in found}
     for table in sections.tables_of_contents(data, found):
         for entry in table.get("files", []):
             if section := named.get(str(look_up(entry, "dataRef")).lower()):
-                yield str(look_up(entry, "name")), section.size, section.payload(data).tobytes
+                yield str(look_up(entry, "name")), section.size, partial(fetch, section)
 
 
 def _zip_entries(path: Path) -> Iterator[_Entry]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lfgnn.errors import InputError
-from lfgnn.io.formats import Bytes, Header, NotRawError, Source, map_file, unwrap, wrap
+from lfgnn.io.formats import Bytes, FileBytes, Header, NotRawError, Source, unwrap, wrap
 from lfgnn.io.frame import Frame
 from lfgnn.io.jsontext import look_up
 from lfgnn.io.limits import MAX_SAMPLES, check_limit
@@ -119,13 +119,13 @@ def _no_frame(tables: list[dict[str, Any]]) -> InputError:
 
 def header(path: Path) -> Header:
     """Return what the container says of its frame."""
-    container = _Container(map_file(path))
+    container = _Container(FileBytes(path))
     return replace(container.frame.header, embeds_white=container.white is not None)
 
 
 def read(path: Path) -> tuple[Header, Source]:
     """Return the container at `path`, taken apart."""
-    return take_apart(map_file(path))
+    return take_apart(FileBytes(path))
 
 
 def take_apart(data: Bytes) -> tuple[Header, Source]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lfgnn.errors import InputError
-from lfgnn.io.formats import Bytes, Header, Source, map_file, unwrap, wrap
+from lfgnn.io.formats import Bytes, FileBytes, Header, Source, unwrap, view_of, wrap
 from lfgnn.io.frame import Frame
 from lfgnn.io.jsontext import parse_json
 from lfgnn.io.limits import MAX_JSON_BYTES, check_limit
@@ -26,6 +26,7 @@ _OTHER_VOLUME = re.compile(r"([0-9]{1,2})__(\.\w+)")
 _FRAME_NUMBER = re.compile(r"_imageRef(\d*)$")
 _MOST_VOLUMES, _MOST_SECTIONS = 32, 8
 _MAX_TRAILING = 4096
+_LYTRO_WORDS = re.compile(rb"rawDetails|pixelPacking|frameArray|com\.lytro")
 
 
 def sidecar_path(path: Path, ending: str) -> Path:
@@ -50,6 +51,21 @@ def sidecars(path: Path) -> dict[str, Path]:
     if not public:
         return {}
     return dict(public[:1] + _existing(path, [*_PRIVATE, *_numbered(path, "privateMetadata")])[:1])
+
+
+def has_own_sidecar(path: Path, or_broken: bool) -> bool:
+    """Tell whether a sidecar is Lytro's, and no lab's notes. `or_broken` counts faulty JSON too."""
+    for sidecar in sidecars(path).values():
+        text = FileBytes(sidecar)[: MAX_JSON_BYTES + 1]
+        letters = text.translate(None, b"\0\xef\xbb\xbf\xfe\xff").lstrip()
+        if _LYTRO_WORDS.search(letters):
+            return True
+        if or_broken and letters.startswith(b"{"):
+            try:
+                parse_json(text)
+            except InputError:
+                return True
+    return False
 
 
 def frame_beside(sidecar: Path) -> Path | None:
@@ -150,7 +166,7 @@ def header(path: Path) -> Header:
 
 def read(path: Path) -> tuple[Header, Source]:
     """Return the frame at `path` with its sidecars."""
-    return take_apart(map_file(path), _texts(path))
+    return take_apart(FileBytes(path), _texts(path))
 
 
 def take_apart(data: Bytes, texts: dict[str, bytes]) -> tuple[Header, Source]:
@@ -158,7 +174,7 @@ def take_apart(data: Bytes, texts: dict[str, bytes]) -> tuple[Header, Source]:
     found = parse_header(texts, len(data))
     word = _word_bits(found, len(data))
     size = packed_size(math.prod(found.shape), word)
-    samples = unpack(np.frombuffer(data, np.uint8, size), word).reshape(found.shape)
+    samples = unpack(np.frombuffer(view_of(data, 0, size), np.uint8), word).reshape(found.shape)
     frame = Frame(samples, found.bits, found.bayer or "none", found.camera)
     if word > found.bits and int(samples.max()) >> found.bits:  # They fill the word from the top.
         spare = word - found.bits

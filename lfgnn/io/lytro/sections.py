@@ -6,15 +6,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from lfgnn.errors import InputError
-from lfgnn.io.formats import Bytes
+from lfgnn.io.formats import Bytes, view_of
 from lfgnn.io.jsontext import parse_json
 from lfgnn.io.limits import MAX_JSON_BYTES, MAX_SECTIONS, check_limit
 
 MAGIC = b"\x89LFP\r\n\x1a\n"
 CONTENTS, DATA = b"M", b"C"
 _FILE_HEADER = MAGIC + b"\0\0\0\1\0\0\0\0"
-_SECTION_MAGIC = re.compile(rb"\x89LF([^P])\r\n\x1a\n")
+_SECTION_MAGIC = re.compile(rb"\x89LF[^P]\r\n\x1a\n")
 _HEADER_SIZE, _NAME_AT, _NAME_SIZE = 96, 16, 45
+_WINDOW = 1 << 14
+"""The bytes that are searched for a header at a time."""
 
 
 class Section(NamedTuple):
@@ -27,8 +29,8 @@ class Section(NamedTuple):
     size: int
 
     def payload(self, data: Bytes) -> memoryview:
-        """Return the payload, not copied."""
-        return memoryview(data)[self.start : self.start + self.size]
+        """Return the payload."""
+        return view_of(data, self.start, self.start + self.size)
 
     def json(self, data: Bytes, role: str) -> dict[str, Any]:
         """Return the payload as JSON. `role` names it in errors."""
@@ -43,18 +45,25 @@ def scan(data: Bytes) -> list[Section]:
     """List every section, of known kind or not. Bytes between them are skipped."""
     sections: list[Section] = []
     end = len(_FILE_HEADER)
-    while found := _SECTION_MAGIC.search(data, end):
-        header = bytes(data[found.start() : found.start() + _HEADER_SIZE])
-        start, size = found.start() + _HEADER_SIZE, int.from_bytes(header[12:16], "big")
+    while (at := _next_header(data, end)) is not None:
+        header = bytes(data[at : at + _HEADER_SIZE])
+        start, size = at + _HEADER_SIZE, int.from_bytes(header[12:16], "big")
         end = start + size
         if end > len(data):
             raise InputError(
                 f"is cut off: it has {len(data):,} bytes of at least {end:,}; copy it again"
             )
         name = header[_NAME_AT : _NAME_AT + _NAME_SIZE].decode("latin-1").lower()
-        sections.append(Section(bytes(found[1]), name, start, size))
+        sections.append(Section(header[3:4], name, start, size))
         check_limit(len(sections), MAX_SECTIONS, "sections")
     return sections
+
+
+def _next_header(data: Bytes, start: int) -> int | None:
+    for at in range(start, len(data), _WINDOW):
+        if found := _SECTION_MAGIC.search(view_of(data, at, at + _WINDOW + len(MAGIC) - 1)):
+            return at + found.start()
+    return None
 
 
 def tables_of_contents(data: Bytes, sections: Sequence[Section]) -> list[dict[str, Any]]:

@@ -14,6 +14,7 @@ from lfgnn.codec.stream.layout import is_stream
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.codec.stream.summary import summarise
 from lfgnn.errors import UsageError
+from lfgnn.io.frame import Headerless
 from lfgnn.io.source import describe
 from lfgnn.io.view_layouts import Views
 from lfgnn.support.pages import page_progress, page_range
@@ -92,7 +93,7 @@ def make_page(
     progress: Progress | None = None,
 ) -> Page:
     """Return the page of a file or a stream. `pages` is the key `page=`, where 0 means all."""
-    header, request = header_of(path), replace(request, depth=8)
+    header, request = header_of(path, hints.headerless), replace(request, depth=8)
     wanted = page_range(pages or ":", header["pages"])
     most = max(_MOST_BYTES // len(wanted), _LEAST_PAGE_BYTES)
     with open_input(
@@ -165,10 +166,10 @@ def _without_notes() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def header_of(path: Path) -> dict[str, Any]:
+def header_of(path: Path, headerless: Headerless | None = None) -> dict[str, Any]:
     """Return what `lfgnn info` knows of a camera file or a stream."""
     if not is_stream(path):
-        return describe(path)
+        return describe(path, headerless)
     with Reader(path) as reader:
         return summarise(reader)
 

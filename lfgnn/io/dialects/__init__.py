@@ -1,0 +1,1 @@
+"""What microscopes' software writes about the pages of a file: their axes, scale and times."""
