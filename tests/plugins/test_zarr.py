@@ -42,7 +42,12 @@ def written(data, store=None, chunks=None, shards=None, **configuration):
 @pytest.mark.parametrize("dtype", ["u1", "i1", "<u2", ">u2", "<i2", ">i2"])
 @pytest.mark.parametrize(
     ("shape", "chunks"),
-    [((40, 50), (32, 32)), ((5, 9, 7), (2, 9, 1)), ((2, 3, 2, 20, 30), (2, 2, 1, 20, 30))],
+    [
+        ((70,), (32,)),
+        ((40, 50), (32, 32)),
+        ((5, 9, 7), (2, 9, 1)),
+        ((2, 3, 2, 20, 30), (2, 2, 1, 20, 30)),
+    ],
 )
 def test_every_type_and_shape_comes_back(dtype, shape, chunks, caplog):
     limits = np.iinfo(np.dtype(dtype).name)
@@ -51,6 +56,41 @@ def test_every_type_and_shape_comes_back(dtype, shape, chunks, caplog):
     with caplog.at_level(logging.WARNING):
         assert np.array_equal(written(data, chunks=chunks)[...], data)
     assert caplog.records == []
+
+
+def in_format_2(data, store=None, chunks=None, order="C", **configuration):
+    import lfgnn.plugins.numcodecs_codec  # noqa: F401 - as the entry point would
+
+    compressor = {"id": "lfgnn", **configuration}
+    keys = {"chunks": chunks or data.shape, "compressors": compressor, "order": order}
+    array = zarr.create_array(
+        {} if store is None else store, shape=data.shape, dtype=data.dtype, zarr_format=2, **keys
+    )
+    array[...] = data
+    return array
+
+
+@pytest.mark.parametrize("dtype", ["i1", "<u2", ">u2", ">i2"])
+@pytest.mark.parametrize(
+    ("shape", "chunks", "order"),
+    [((70,), (32,), "C"), ((1, 2, 3, 20, 30), (1, 1, 2, 16, 30), "C"), ((9, 7, 3), None, "F")],
+)
+def test_format_2_gives_every_type_and_order_back(dtype, shape, chunks, order):
+    data = np.random.default_rng(0).integers(-100, 900, shape).astype(dtype)
+    assert np.array_equal(in_format_2(data, chunks=chunks, order=order)[...], data)
+
+
+def test_format_2_bounds_the_error_of_big_endian_numbers(tmp_path):
+    data = recording(4, (40, 40)).astype(">u2")
+    array = in_format_2(data, tmp_path, max_error=2)
+    assert np.abs(array[...] - data.astype(int)).max() == 2
+    assert np.array_equal(lfgnn.decode(tmp_path / "0.0.0").samples, array[...])
+    named = json.loads((tmp_path / ".zarray").read_text())["compressor"]
+    assert named == {"id": "lfgnn", "effort": "live", "max_error": 2}
+    with pytest.raises(lfgnn.UsageError, match="not float32"):
+        in_format_2(data.astype("f4"))
+    with pytest.raises(lfgnn.UsageError, match="max_error"):
+        in_format_2(data, max_eror=1)
 
 
 def test_shards_long_chunks_and_other_efforts():
@@ -114,7 +154,6 @@ def test_damage_anywhere_in_a_chunk_raises(tmp_path):
     [
         (np.ones((4, 4), "f4"), {}, "not float32"),
         (np.ones((4, 4), "u4"), {"shards": (4, 4)}, "not uint32"),
-        (np.ones(4, "u2"), {}, "two or more"),
         (np.ones((4, 4), "u2"), {"effort": "life"}, "live"),
         (np.ones((4, 4), "u2"), {"max_eror": 1}, "max_error"),
         (np.ones((4, 4), "u2"), {"noise": 1, "max_error": 1}, "conflict"),
@@ -128,12 +167,15 @@ def test_what_cannot_be_coded_is_refused(data, keys, message):
 def test_a_process_that_never_imports_lfgnn_finds_the_codec(tmp_path):
     data = recording(3, (20, 20))
     written(data, tmp_path / "a.zarr")
+    in_format_2(data, tmp_path / "b.zarr")
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     (info := tmp_path / "lfgnn-0.dist-info").mkdir()
     (info / "METADATA").write_text("Name: lfgnn\nVersion: 0\n")
-    point = project["entry-points"]["zarr.codecs"]["lfgnn"]
-    (info / "entry_points.txt").write_text(f"[zarr.codecs]\nlfgnn = {point}\n")
-    code = "import sys, zarr; print(zarr.open('a.zarr')[...].sum(), 'torch' in sys.modules)"
+    groups = project["entry-points"].items()
+    points = [f"[{group}]\nlfgnn = {named['lfgnn']}\n" for group, named in groups]
+    (info / "entry_points.txt").write_text("".join(points))
+    total = "(zarr.open('b.zarr')[...] + zarr.open('a.zarr')[...]).sum() // 2"
+    code = f"import sys, zarr; print({total}, 'torch' in sys.modules)"
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
     assert printed.split() == [str(data.sum()).encode(), b"False"]
