@@ -50,6 +50,7 @@ class ReferenceRecipe(Recipe):
             raise UsageError(f"domains must hold sensor, display or both, not {domains}")
         if min(sites, batch, learning_rate) <= 0:
             raise UsageError("the recipe's sites, batch and learning_rate must be above 0")
+        module.check_coder()
         self.module, self.qps, self.sites, self.batch = module, (qps[0], qps[1]), sites, batch
         self.learning_rate, self.domains = learning_rate, tuple(domains)
         self.validation = Validation((validation[0], validation[1]))
@@ -88,8 +89,9 @@ class ReferenceRecipe(Recipe):
 
     def optimizer(self) -> torch.optim.Optimizer:
         graphs, others = self._parameters()
-        groups = [{"params": graphs, "lr": 0.3, "betas": (0.9, 0.95)}, {"params": others}]
-        return torch.optim.Adam(groups, self.learning_rate)
+        optimizer = torch.optim.Adam([{"params": others}], self.learning_rate)
+        optimizer.add_param_group({"params": graphs, "lr": 0.3, "betas": (0.9, 0.95)})
+        return optimizer
 
     def step(self, progress: float, random: np.random.Generator) -> dict[str, Tensor]:
         scalars = {"loss": self.covariance.new_zeros(())}

@@ -100,8 +100,8 @@ class Canvas:
 
         units = [2.0 ** min(8 - each.peak.bit_length(), 0) for each in pictures]
         facts = np.array([(1, each.step, each.peak, each.mean) for each in pictures], float)
-        facts = upload((facts * np.array(units)[:, None])[self.picture], like)
-        self.unit, self.step, self.peak, self.mean = facts.unbind(1)
+        facts = (facts * np.array(units)[:, None])[self.picture]
+        self.unit, self.step, self.peak, self.mean = upload(facts, like).unbind(1)
         self._hexagonal = np.array([each.hexagonal for each in pictures], np.int64)
         self._positions = upload(np.stack([_positions(side, False), _positions(side, True)]), like)
 

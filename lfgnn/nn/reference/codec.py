@@ -33,8 +33,14 @@ from lfgnn.nn.reference.parts import (
 from lfgnn.nn.reference.rate import AmplitudeGroups, ScaleModel
 from lfgnn.optics.geometry.grid import Grid
 
-_OUR_PARTS = (SteeringPredictor, LearnedGraphs, DistanceGraph, LiftingTransform)
-_OUR_PARTS += (AmplitudeGroups, ScaleModel)  # type: ignore[assignment]
+_OUR_PARTS = (
+    SteeringPredictor,
+    LearnedGraphs,
+    DistanceGraph,
+    LiftingTransform,
+    AmplitudeGroups,
+    ScaleModel,
+)
 
 
 class Output(NamedTuple):
@@ -200,8 +206,9 @@ class ReferenceCodec(torch.nn.Module):
         """Give real bytes. Only this module, on this kind of machine, is sure to decode them."""
         header = container.Header.of(frame, qp, grid)
         samples, means, coder = self._through_coder(header, None)
-        checks = {"weights": self._fingerprint(), "decoded": zlib.crc32(samples.tobytes())}
-        return container.pack(replace(header, means=means, **checks), coder.chunks())
+        weights, decoded = self._fingerprint(), zlib.crc32(samples.tobytes())
+        header = replace(header, means=means, weights=weights, decoded=decoded)
+        return container.pack(header, coder.chunks())
 
     def decompress(self, data: bytes) -> Frame:
         """Decode what `compress` gave, or raise StreamError. A wrong frame is never returned."""
@@ -216,11 +223,15 @@ class ReferenceCodec(torch.nn.Module):
             )
         return replace(header.frame, samples=samples)
 
+    def check_coder(self) -> None:
+        """Refuse a rate part that can only estimate."""
+        if not callable(getattr(self.rate, "code", None)):
+            raise UsageError("the codec's rate part needs code(blocks, basis, y, coder) for bytes")
+
     def _through_coder(
         self, header: container.Header, chunks: list[bytes] | None
     ) -> tuple[np.ndarray, list[int], RangeCoder]:
-        if not callable(getattr(self.rate, "code", None)):
-            raise UsageError("the codec's rate part needs code(blocks, basis, y, coder) for bytes")
+        self.check_coder()
         lattice = header.lattice
         coder = RangeCoder(len(lattice.views), lattice.rows * lattice.columns + 16, chunks)
         with torch.no_grad(), _repeatable(self):

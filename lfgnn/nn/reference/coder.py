@@ -29,7 +29,7 @@ class RangeCoder:
 
     def __init__(self, views: int, sites: int, chunks: Sequence[bytes] | None = None) -> None:
         self.writing = chunks is None
-        self._channels = [Channel(chunk, sites) for chunk in chunks or [None] * views]
+        self._channels = [Channel(chunks[view] if chunks else None, sites) for view in range(views)]
         self._coders = np.concatenate([channel.coder for channel in self._channels])
         self._data = np.zeros((views, max(len(each.data) for each in self._channels)), np.uint8)
         for view, channel in enumerate(self._channels):

@@ -25,7 +25,7 @@ _MARK = b"lfgnn reference\0"
 
 @dataclass(frozen=True, eq=False)
 class Header:
-    """What a decoder must be told. Its `frame` has no samples but zeros."""
+    """What a decoder must be told. Once unpacked, its `frame` holds only zeros."""
 
     frame: Frame
     lattice: Lattice
@@ -58,13 +58,18 @@ class Header:
         for number, offset in enumerate(lattice.views):
             sites = view_sites(lattice, frame.shape, frame.bayer, offset)
             view, filled = gather_view(frame.samples, sites), sites.index != EMPTY
-            places[0, sites.index[filled]], places[1:, sites.index[filled]] = (
-                number,
-                filled.nonzero(),
-            )
+            places[0, sites.index[filled]] = number
+            places[1:, sites.index[filled]] = filled.nonzero()
             mean = self.means[number] if self.means else view.samples.sum() // max(filled.sum(), 1)
-            facts = {"step": self.step, "peak": self.peak, "hexagonal": bool(lattice.shift)}
-            pictures.append(Picture(view.samples, view.colours, mean=int(mean), **facts))
+            picture = Picture(
+                samples=view.samples,
+                colours=view.colours,
+                step=self.step,
+                peak=self.peak,
+                mean=int(mean),
+                hexagonal=bool(lattice.shift),
+            )
+            pictures.append(picture)
         return pictures, places
 
 
