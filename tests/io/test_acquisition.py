@@ -125,6 +125,11 @@ def test_imagejs_units(facts, unit, dots, size):
     assert [found.pages(page)["time"] for page in (5, 6)] == [0, 0.0005]
 
 
+def test_imagejs_slices_are_z_only_in_a_volume(facts):
+    assert leading(facts(written(3, "ImageJ=1.52\nimages=3\nslices=3\n"))) == [("I", 3)]
+    assert leading(facts(written(3, "ImageJ=1.52\nslices=3\nspacing=2\n"))) == [("Z", 3)]
+
+
 def test_ome_as_tifffile_writes_it(facts):
     plane = {"DeltaT": [0.5, 0.7, 1.5]}
     notes = {"axes": "TYX", "PhysicalSizeX": 110, "PhysicalSizeXUnit": "nm", "Plane": plane}

@@ -108,6 +108,11 @@ def test_a_stored_file_with_no_header_still_gives_its_samples(tmp_path):
     assert np.array_equal(samples, numbers) and stored
 
 
+def test_the_record_finds_far_numbers_in_a_stored_file(trip):
+    numbers = counts(2, 6, 7).astype("<u4") + 10**6
+    assert np.array_equal(trip(numbers.tobytes(), **told([6, 7], "u4")).values[0], numbers)
+
+
 @pytest.mark.parametrize("shift", [0, -330, 1e6])
 @pytest.mark.parametrize(
     "options",

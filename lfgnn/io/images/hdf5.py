@@ -4,6 +4,7 @@ import importlib.util
 import itertools
 import json
 import math
+import operator
 import re
 import subprocess
 import sys
@@ -77,7 +78,7 @@ class _Dataset:
     @property
     def is_image(self) -> bool:
         """Tell whether it may hold frames."""
-        if not min(self.shape) or np.dtype(self.dtype).name not in WORDS:
+        if min(self.shape) < 1 or np.dtype(self.dtype).name not in WORDS:
             return False
         if min(self.page_shape) >= _SHORTEST_SIDE:
             return True
@@ -156,6 +157,7 @@ def _chunk_bytes(dataset: _Dataset) -> int:
 
 def _found(file: RandomFile, group: list[_Dataset]) -> Found:
     first = group[0]
+    expect(min(min(each.chunk or [0]) for each in group) > 0, "its chunks have no size")
     Header("hdf5", first.page_shape, 8)
     layout = Layout(file, first.page_shape, np.dtype(first.dtype).newbyteorder("="))
     covered = sum(_add(layout, dataset) for dataset in group)
@@ -173,7 +175,10 @@ def _add(layout: Layout, dataset: _Dataset) -> int:
     row_bytes = columns * planes * layout.dtype.itemsize
     band = max(_BAND_BYTES // row_bytes, 1) if planes > 1 else rows
     sheets = defaultdict(list)  # These are the chunks that lie side by side on the same pages.
-    for at, *corner in dataset.chunks or ():
+    chunks = dataset.chunks or []
+    expect(len({tuple(corner) for _, *corner in chunks}) == len(chunks), "a chunk stands twice")
+    for at, *corner in chunks:
+        expect(not any(map(operator.mod, corner, chunk)), "a chunk is out of place")
         if all(0 <= start < size for start, size in zip(corner, shape, strict=True)):
             sheets[tuple(corner[:down]), *corner[down + 2 :]].append((at, *corner[down:][:2]))
     slices = [

@@ -92,6 +92,8 @@ def _imagej(directory: Directory, text: str, is_whole: bool) -> Series:
     series.sizes = [
         (name, sizes[name]) for name in (order if sorted(order) == sorted(sizes) else sizes)
     ]
+    if not notes.keys() & {"frames", "channels", "hyperstack", "spacing"}:
+        series.sizes = [("I", sizes["Z"])]  # ImageJ calls the pages of any plain stack slices.
     units = {name: notes.get(f"{name.lower()}unit", notes.get("unit")) for name in "ZYX"}
     steps = {"Z": abs(as_number(notes.get("spacing")) or 0)}
     for name, dots in _resolutions(directory):

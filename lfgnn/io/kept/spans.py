@@ -133,6 +133,8 @@ def layouts_of(record: Record, file: RandomFile) -> list[Layout]:
         expect(forms and all(forms) and all(type(n) is int for n in own["shape"]), "it is invalid")
         layout = Layout(file, (height, width), cast(Form, forms[0]).dtype)
         layout.add_blank(pages)
+        areas = np.array([form.pages * form.rows * form.columns for form in filter(None, forms)])
+        layout.sparse = bool(areas[spans["form"]].sum() < layout.samples)
         for at, _, form, *corner in records(spans[np.argsort(spans["page"], kind="stable")]):
             layout.add(at, cast(Form, forms[form]), *corner)
         expect(layout.samples <= 16 * file.size, "it has more samples than its file")
