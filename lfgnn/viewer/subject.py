@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lfgnn.codec.engine import ViewDecoder
 from lfgnn.errors import CalibrationError, UsageError
 from lfgnn.io.frame import Frame, Headerless
 from lfgnn.io.labels import Labels
@@ -138,7 +139,8 @@ def say_page(given: Input) -> None:
 def _is_decoded(given: Input) -> bool:
     """Return whether decoding only some samples would save nothing."""
     assert given.reader is not None
-    return given.is_read or not given.reader.frame_track.group(given.number).engine.by_views
+    track = given.reader.frame_track
+    return given.is_read or not isinstance(track.decoder(given.number), ViewDecoder)
 
 
 def _grid(given: Input, hints: Hints, white: Frame | None) -> Grid:
