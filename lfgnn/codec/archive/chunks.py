@@ -105,12 +105,16 @@ class ArchiveDecoder(TiledDecoder):
         super().__init__(header.tiling)
         self._coder = TileCoder(header)
 
+    @property
+    def spacing(self) -> float:
+        """Return the gap between the levels where they are closest."""
+        levels = self._header.levels.astype(float)
+        return float(np.gradient(levels).min()) if len(levels) > 1 else 1
+
     def step(self, read: ReadChunk) -> float:
         """Return the width of the widest bins, which lie where the levels are closest."""
-        levels, quantiser = self._header.levels, self._header.quantiser
-        if not quantiser.lossy or len(levels) < 2:
-            return 0
-        return float(quantiser.widths.max() / 256 * np.gradient(levels.astype(float)).min())
+        quantiser = self._header.quantiser
+        return float(quantiser.widths.max() / 256 * self.spacing) if quantiser.lossy else 0
 
     def _tile_decoder(self, out: np.ndarray) -> DecodeTile:
         return self._coder.decode

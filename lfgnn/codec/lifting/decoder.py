@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lfgnn.codec.core.program.steps import TABLE
 from lfgnn.codec.core.rangecoder import Channel
 from lfgnn.codec.engine import ReadChunk, Sensor, Tables
+from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.base.layer import lenslet_colours
 from lfgnn.codec.lifting.layout import LEVEL_BITS
 from lfgnn.codec.lifting.sparse import read_values, restored
@@ -25,6 +27,7 @@ class LiftingDecoder:
         self._lattice, self._strips = self._views.lattice, len(self._views.strips)
         self._parallax = Parallax.from_tables(tables, self._lattice) if self._strips else None
         self._values = read_values(tables, self._views.coder.peak, sensor.bits)
+        self.fitted = TABLE in tables or refining.TABLE in tables
         self._base: Base | None = None
         self._lock = threading.Lock()
 
@@ -37,10 +40,14 @@ class LiftingDecoder:
         plain = self._views.coder.networks is None
         return "layered" if self._strips else "paper" if plain else "tuned"
 
-    def step(self, read: ReadChunk) -> float:
+    @property
+    def spacing(self) -> float:
+        """Return the usual gap between the values of two ranks."""
         values = self._values
-        spacing = 1 if values is None else np.ptp(values) / max(len(values) - 1, 1)
-        return float(self._views.step / 256 * spacing)
+        return 1 if values is None or len(values) < 2 else float(np.ptp(values)) / (len(values) - 1)
+
+    def step(self, read: ReadChunk) -> float:
+        return self._views.step / 256 * self.spacing
 
     def name(self, chunk: int) -> str:
         if chunk < self._strips:

@@ -35,6 +35,10 @@ class Decoded:
     domain: str = "sensor"
     black: int = 0
     shading: "Shading | None" = None
+    spacing: float = 1
+    """It is the gap between the levels in use, where the stream codes their ranks."""
+    fitted: bool = False
+    """It says whether the stream has networks of its own, as those of `effort=max` have."""
 
     @property
     def top(self) -> int:

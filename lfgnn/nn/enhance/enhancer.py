@@ -28,12 +28,13 @@ Network = Callable[..., torch.nn.Module]
 _OUTPUTS = 4
 _EDGES = ("edge_index", "edge_type", "edge_attr", "edge_weight", "batch")
 _TILE, _TILE_WITH_EDGES = 384, 128
-_LARGEST_CORRECTION = 2.0
-"""In steps."""
-_SHRINKAGE = {"sectors": 0.5, "archive": 0.5}
-"""These codecs predict from the neighbouring views already, and leave little to gain. Half of a
-correction keeps three quarters of its gain, and harms only where the whole is four times too large.
-"""
+_LARGEST_STEPS = 2.0
+_SHRINKAGE = {"tuned": 0.9, "layered": 0.8, "sectors": 0.5, "archive": 0.5}
+_FITTED_SHRINKAGE = 0.45
+"""Half of a correction keeps three quarters of its gain, and harms only where the whole is four
+times too large. That suits the codecs that adapt to a frame, in ways that training never saw."""
+_FADING_STEPS, _FADING_LEVELS = 0.04, 0.4
+"""Corrections below these sizes gain next to nothing, and are mostly the network's own error."""
 
 
 class Enhancer(torch.nn.Module):
@@ -103,8 +104,7 @@ class Enhancer(torch.nn.Module):
         Tiles overlap by all that the network can reach, so they leave no seams.
         """
         rows, columns = window or map(range, decoded.samples.shape)
-        scale = decoded.step * _SHRINKAGE.get(decoded.family, 1)
-        decoded, overlap = self._as_trained(decoded), self._overlap(decoded)
+        known, overlap = self._as_trained(decoded), self._overlap(decoded)
         out = np.empty((len(rows), len(columns)), decoded.samples.dtype)
 
         def enhance_tile(tile: tuple[range, ...]) -> None:
@@ -113,9 +113,8 @@ class Enhancer(torch.nn.Module):
                 for side, red in zip(tile, decoded.first_red, strict=True)
             ]
             with torch.no_grad():
-                correction = self(decoded, *wide)[_within(tile, wide)].nan_to_num()
-            steps = on_host(correction.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION))
-            samples = decoded.samples[_within(tile, (range(0), range(0)))] + scale * steps
+                change = _cautious(self(known, *wide)[_within(tile, wide)], decoded)
+            samples = decoded.samples[_within(tile, (range(0), range(0)))] + on_host(change)
             out[_within(tile, (rows, columns))] = np.rint(samples).clip(0, decoded.top)
 
         side = _TILE_WITH_EDGES if self._edges else _TILE
@@ -179,6 +178,16 @@ def load_enhancer(
             "other network keys that it was trained with"
         ) from error
     return enhancer.eval()
+
+
+def _cautious(correction: Tensor, decoded: Decoded) -> Tensor:
+    """Turn a correction in steps into whole levels, holding back what may do harm."""
+    share = _FITTED_SHRINKAGE if decoded.fitted else _SHRINKAGE.get(decoded.family, 1)
+    step = decoded.step / decoded.spacing
+    levels = correction.nan_to_num().clamp(-_LARGEST_STEPS, _LARGEST_STEPS) * (share * step)
+    square = levels.square()
+    levels *= square / (square + ((_FADING_STEPS * step) ** 2 + _FADING_LEVELS**2))
+    return levels.round() * decoded.spacing
 
 
 def _shape_of(weights: dict[str, Tensor]) -> dict[str, int]:

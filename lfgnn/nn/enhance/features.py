@@ -83,7 +83,7 @@ def _frame_features(decoded: Decoded) -> np.ndarray:
     features = {
         # A sensor's depth does not say how much of its range the picture uses.
         "step": math.log2(decoded.step / 8) / 2 if display else 0,
-        "rounding": min(2 / decoded.step, 2),
+        "rounding": min(2 * decoded.spacing / decoded.step, 2),
         "pitch": min(max(math.log2(decoded.grid.pitch / 16), -1.5), 1.75),
         "mono": decoded.bayer == "none",
         "hex": decoded.grid.tiling == "hex",

@@ -183,6 +183,8 @@ class _EnhancingReader(Reader):
             domain=self.domain,
             black=self.camera.black,
             shading=self.shading(),
+            spacing=getattr(group.decoder, "spacing", 1),
+            fitted=getattr(group.decoder, "fitted", False),
         )
 
 

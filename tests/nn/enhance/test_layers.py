@@ -122,3 +122,10 @@ def test_no_sample_beyond_the_reach_counts():
 
 def test_a_frame_smaller_than_the_network_is_enhanced():
     assert untrained(width=8, layers=1).enhance(noisy(shape=(1, 3))).shape == (1, 3)
+
+
+def test_small_corrections_fade_and_the_rest_land_on_levels_in_use():
+    decoded = replace(noisy(), step=160, spacing=16)
+    corrections = torch.tensor([0.052, -0.6, 50, torch.nan])
+    assert tiling._cautious(corrections, decoded).tolist() == [0, -96, 320, 0]
+    assert tiling._cautious(corrections, replace(decoded, fitted=True)).tolist() == [0, -48, 144, 0]
