@@ -1,7 +1,7 @@
 output: null       # a file or a folder; a name that ends in .npy, .tif or .png gets the mosaic
 view: null         # [down,right] from the central view: only that view's raw samples
 region: null       # [top,left,height,width] in sensor pixels: only that part of the mosaic
-page: null         # only that page of a recording, counted from 0
+page: null         # only that page of a recording, counted from 0; or A:B, from A up to B, without B
 salvage: false     # recover every undamaged view or tile, and list the rest
 enhance: false     # true, or a trained model: take part of the error out of a lossy stream
 network:

@@ -7,6 +7,7 @@ SEPARATOR between them. An input with no separator is taken as a stream as it is
 
 import contextlib
 import dataclasses
+import io
 import math
 import tempfile
 import zlib
@@ -28,7 +29,7 @@ from lfgnn.codec.sectors.encoder import PROGRAM_IN_MODEL
 from lfgnn.codec.stream import packing
 from lfgnn.codec.stream.labels import Label
 from lfgnn.codec.stream.layout import assemble
-from lfgnn.codec.stream.summary import summarise
+from lfgnn.codec.stream.summary import summarise, summarise_run
 from lfgnn.io.lytro.writer import lytro_source
 from lfgnn.io.source import restore
 
@@ -86,6 +87,14 @@ def _recordings(path: Path) -> Iterator[bytes]:
         for number in range(66):
             writer.append(pages[number % 3].astype(np.int16) - 900)
     yield path.read_bytes()
+    keys: dict[str, Any] = {"pixel_size": 0.5, "metadata": {"fish": [3, None]}, "overwrite": True}
+    with lfgnn.create(path, effort="live", grid=shot.grid, **keys) as writer:
+        for number, page in enumerate(pages):
+            writer.append(page, {"time": number / 4, "z": -number} if number else None)
+            if number == 1:
+                writer.flush()
+                unclosed = path.read_bytes()
+    yield from (unclosed, path.read_bytes())
 
 
 def _of_files(path: Path) -> Iterator[bytes]:
@@ -145,7 +154,11 @@ def mutate(data: bytes, change: Callable[[bytes], bytes], random: np.random.Gene
     parts, choice = segments[which].split(SEPARATOR), random.random()
     try:
         document = packing.from_plain(parts[0])
-        if choice < 0.5 and document.get("groups"):
+        if choice < 0.2 and (texts := sorted(document.keys() & {"metadata", "records"})):
+            name = random.choice(texts)
+            document[name] = np.frombuffer(change(document[name].tobytes()), np.uint8)
+            parts[0] = packing.to_plain(document)
+        elif choice < 0.5 and document.get("groups"):
             tables = document["groups"][0]["tables"]
             table = tables[random.choice(list(tables))]
             changed = change(table.tobytes()).ljust(table.nbytes, b"\0")
@@ -175,6 +188,8 @@ def check(data: bytes) -> None:
             return
         questions: list[Callable[[], object]] = [
             reader.shading,
+            lambda: summarise_run(reader.acquisition, reader.pages),
+            reader.refresh,
             lambda: reader.view(0, 1, threads=1),
             lambda: reader.preview(threads=1),
             lambda: reader.region(0, 0, 1, 1, page=reader.pages // 2, threads=1),
@@ -191,6 +206,8 @@ def _salvage(reader: lfgnn.Reader) -> None:
     restorer, nowhere = Restorer(reader, 1, salvage=True), cast(BinaryIO, Nowhere())
     with contextlib.suppress(lfgnn.LfgnnError):
         restorer.write_mosaic(nowhere, "npy")
+        if reader.header.growing:  # Its records become OME-XML.
+            restorer.write_mosaic(io.BytesIO(), "tiff")
     if reader.header.source.format != "none":
         restorer.write_source(nowhere)
 

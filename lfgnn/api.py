@@ -2,14 +2,18 @@
 
 import dataclasses
 import logging
+import numbers
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from lfgnn.codec.model import Model
 from lfgnn.codec.pipeline.settings import PathLike, Settings
 from lfgnn.codec.stream.layout import is_stream
+from lfgnn.codec.stream.pages.cache import CACHE_BYTES
 from lfgnn.codec.stream.reader import Reader
+from lfgnn.codec.stream.series import SeriesReader
 from lfgnn.codec.stream.summary import restores
 from lfgnn.errors import UsageError
 from lfgnn.io.frame import BAYER_PHASES, Frame, Headerless
@@ -28,7 +32,8 @@ if TYPE_CHECKING:
     from lfgnn.nn.enhance.enhancer import Enhancer
 
 _log = logging.getLogger(__name__)
-Stream = PathLike | bytes | bytearray | memoryview
+Stream = PathLike | bytes | bytearray | memoryview | BinaryIO
+"""A path, a URL, a stream's bytes, or an open file."""
 
 
 def read(
@@ -163,9 +168,16 @@ def restore(
             _log.warning("the stream is lossy, so %s only approximates the original", path)
 
 
-def open(stream: Stream) -> Reader:
-    """A reader of single pages, views and regions of a stream's file or bytes."""
-    return Reader(stream)
+def open(stream: Stream | Sequence[Stream], *, cache_bytes: int = CACHE_BYTES) -> Reader:
+    """A reader of single pages, views and regions of a stream, or of a list that makes one run.
+
+    It keeps up to `cache_bytes` of decoded tiles, and those of the latest group in any case.
+    """
+    if not isinstance(cache_bytes, numbers.Real) or not cache_bytes >= 0:
+        raise UsageError(f"cache_bytes must be a number from 0 on, not {cache_bytes!r}")
+    if isinstance(stream, list | tuple):
+        return SeriesReader(stream, cache_bytes)
+    return Reader(stream, cache_bytes)
 
 
 def create(
@@ -175,6 +187,9 @@ def create(
     bayer: str | None = None,
     black: int | None = None,
     dark: PathLike | None = None,
+    pixel_size: float | None = None,
+    metadata: Mapping[str, Any] | None = None,
+    flush_every: float | None = 10,
     overwrite: bool = False,
     threads: int | None = None,
     **keys: Any,
@@ -182,7 +197,8 @@ def create(
     """A new recording at `path`, to which pages are appended as they arrive.
 
     `bits` is the camera's depth; by default that of the pages' words. `bayer`, `black` and `dark`
-    are those of `read`, and the other `keys` those of `encode`.
+    are those of `read`, and the other `keys` those of `encode`. `pixel_size` is in micrometres,
+    and `metadata` is stored as JSON. A page reaches the disk within `flush_every` seconds.
     """
     from lfgnn.codec.pipeline.recorder import Writer
 
@@ -190,7 +206,16 @@ def create(
         check_choice("key", key, (field.name for field in dataclasses.fields(Settings)))
     labels = _labels(bayer, bits, black, dark)
     keys["model"] = _exported(keys.get("model"), keys.get("codec"))
-    return Writer(Path(path), Settings(**keys), labels, threads, overwrite)
+    return Writer(
+        Path(path),
+        Settings(**keys),
+        labels,
+        threads,
+        overwrite,
+        pixel_size=pixel_size,
+        metadata=metadata,
+        flush_every=flush_every,
+    )
 
 
 def _exported(model: Any, codec: str | None) -> PathLike | Model | None:

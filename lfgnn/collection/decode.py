@@ -2,6 +2,7 @@
 
 import errno
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,17 +17,20 @@ from lfgnn.codec.stream.file import StreamFile
 from lfgnn.codec.stream.header import NO_FORMAT, stack_hash
 from lfgnn.codec.stream.layout import SUFFIX, is_stream
 from lfgnn.codec.stream.reader import Reader, warn_of_other_pages
+from lfgnn.codec.stream.records import acquisition_of_file
 from lfgnn.codec.stream.summary import restores
 from lfgnn.collection.excerpt import Excerpt
 from lfgnn.collection.outcome import Outcome, failed, skipped
 from lfgnn.collection.plan import Job, Work
 from lfgnn.errors import InputError, StreamError
+from lfgnn.io.acquisition import Acquisition
 from lfgnn.io.frame import Headerless
 from lfgnn.io.labels import Labels
 from lfgnn.io.mosaic import write_mosaic
 from lfgnn.io.source import detect_format, take_apart
 from lfgnn.io.stack import Stack
 from lfgnn.nn.enhance.streams import NOT_A_STREAM, Enhancement, open_stream
+from lfgnn.optics.geometry.grid import Grid
 from lfgnn.support.output import check_free, create, scratch, whole_file
 from lfgnn.support.parallel import Progress
 
@@ -121,7 +125,8 @@ class Decode:
             check_free(target, self.overwrite, [job.source])
             restorer = Restorer(reader, threads, progress, self.salvage)
             if self.excerpt.kind:
-                self._write(self.excerpt.of_stream(reader, threads), target, job)
+                part = self.excerpt.of_stream(reader, threads)
+                self._write(part, lambda: reader.acquisition, reader.grid, target, job)
             else:
                 restorer.write(target, own, self.overwrite, [job.source])
                 if own and not job.found:
@@ -148,17 +153,26 @@ class Decode:
         check_free(target, self.overwrite, [job.source])
         with take_apart(job.source, Labels(headerless=self.headerless)) as parts:
             warn_of_other_pages([stack.pages for stack in parts.stacks], parts.white)
-            self._write(self.excerpt.of_stack(parts.stacks[0]), target, job)
+            part = self.excerpt.of_stack(parts.stacks[0])
+            self._write(part, lambda: acquisition_of_file(parts), None, target, job)
         sizes = {"input_bytes": job.source.stat().st_size, "bytes": target.stat().st_size}
         return Outcome("done", {"output": target, **sizes, "exact": False})
 
-    def _write(self, stack: Stack, target: Path, job: Job) -> None:
+    def _write(
+        self,
+        stack: Stack,
+        acquired: Callable[[], Acquisition],
+        grid: Grid | None,
+        target: Path,
+        job: Job,
+    ) -> None:
         format = restoring.check_mosaic_name(target, "these are bare samples")
+        known = self.excerpt.described(acquired(), stack, grid) if format == "tiff" else None
         with (
             whole_file(target, self.overwrite, [job.source]) as partial,
             partial.open("w+b") as out,
         ):
-            write_mosaic(stack, out, format)
+            write_mosaic(stack, out, format, known)
 
     def _target(self, job: Job, reader: Reader) -> tuple[Path, bool]:
         """Say where to write, and whether that is the source file and not its bare samples."""

@@ -1,5 +1,6 @@
 """The part of a file that `decode` is asked for: a page, a region, a view, or all its samples."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,11 @@ import numpy as np
 
 from lfgnn.codec.stream.reader import Reader, region_ranges
 from lfgnn.errors import InputError
+from lfgnn.io.acquisition import Acquisition
+from lfgnn.io.axes import of_pages
 from lfgnn.io.stack import Stack
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.support.pages import page_range
 
 Read = Callable[[int, int], np.ndarray]
 
@@ -18,7 +23,8 @@ class Excerpt:
 
     view: tuple[int, int] | None = None
     region: tuple[int, int, int, int] | None = None
-    page: int | None = None
+    page: int | str | None = None
+    """One page, or a range `A:B`."""
 
     @property
     def kind(self) -> str | None:
@@ -28,7 +34,7 @@ class Excerpt:
     @property
     def tag(self) -> str:
         """This tells its output's name from the source's."""
-        page = "" if self.page is None else f".page_{self.page}"
+        page = "" if self.page is None else f".page_{self.page}".replace(":", "-")
         if self.view:
             return page + ".view_{}_{}".format(*self.view)
         return page + (".region_{}_{}_{}_{}".format(*self.region) if self.region else "")
@@ -42,7 +48,7 @@ class Excerpt:
                 views = (reader.view(*view, page=n, threads=threads) for n in range(start, stop))
                 return np.stack([each.samples for each in views])
 
-            first = self._first(whole)
+            first = self._pages(whole.pages).start
             return self._paged(whole, read(first, first + 1).shape[1:], read)
         rows, columns = self._window(whole)
         return self._paged(
@@ -67,21 +73,36 @@ class Excerpt:
 
         return self._paged(whole, (len(rows), len(columns)), read)
 
+    def described(self, whole: Acquisition, part: Stack, grid: Grid | None = None) -> Acquisition:
+        """Return what holds for `part` of all that was acquired. A view's pixel is a lenslet."""
+        assert whole.axes is not None
+        leading, steps = (
+            whole.axes[:-2],
+            (grid.row_pitch, grid.pitch) if self.view and grid else (1, 1),
+        )
+        pages = self._pages(math.prod(axis.size for axis in leading))
+        plane = (
+            replace(axis, size=size, scale=axis.scale and axis.scale * step)
+            for axis, size, step in zip(whole.axes[-2:], part.page_shape, steps, strict=True)
+        )
+        return Acquisition(
+            metadata=whole.metadata,
+            pages=lambda page: whole.pages(pages[page]),
+            axes=(*of_pages(leading, pages), *plane),
+        )
+
     def _window(self, whole: Stack) -> tuple[range, range]:
         return region_ranges(self.region or (0, 0, *whole.page_shape), whole.page_shape)
 
-    def _first(self, whole: Stack) -> int:
-        if not 0 <= (first := self.page or 0) < whole.pages:
-            raise InputError(
-                f"page={first} is outside the file, whose pages run from 0 to {whole.pages - 1}"
-            )
-        return first
+    def _pages(self, count: int) -> range:
+        return range(count) if self.page is None else page_range(self.page, count)
 
     def _paged(self, whole: Stack, shape: tuple[int, ...], read: Read) -> Stack:
-        first, pages = self._first(whole), whole.shape[:-2] if self.page is None else ()
+        pages = self._pages(whole.pages)
+        leading = (len(pages),) if isinstance(self.page, str) else ()
         return replace(
             whole,
-            shape=(*pages, *shape),
+            shape=(*(whole.shape[:-2] if self.page is None else leading), *shape),
             axes=(),
-            read=lambda start, stop: read(first + start, first + stop),
+            read=lambda start, stop: read(pages.start + start, pages.start + stop),
         )

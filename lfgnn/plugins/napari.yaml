@@ -8,4 +8,4 @@ contributions:
   readers:
     - command: lfgnn.get_reader
       filename_patterns: ["*.lfg", "*.LFG"]
-      accepts_directories: false
+      accepts_directories: true

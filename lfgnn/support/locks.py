@@ -1,7 +1,8 @@
-"""Lock files between threads, processes and machines. A lock ends with its process."""
+"""Locks between threads, and lock files between processes. A lock ends with its process."""
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,6 +10,16 @@ from pathlib import Path
 
 _PATIENCE = 30
 """Seconds to wait for a lock file on a file system that cannot tell if its owner lives."""
+
+
+class ThreadLock:
+    """Calling it gives this process's lock. So a forked child never waits for an absent holder."""
+
+    def __init__(self) -> None:
+        self._locks: dict[int, threading.Lock] = {}
+
+    def __call__(self) -> threading.Lock:
+        return self._locks.setdefault(os.getpid(), threading.Lock())
 
 
 @contextmanager

@@ -81,4 +81,10 @@ def pin_files(scratch):
         with lfgnn.create(path, effort="live") as writer:
             for page in long_recording():
                 writer.append(page.astype(np.int16) - 300)
+    if not (path := FILES / "annotated.lfg").exists():
+        with lfgnn.create(path, effort="live", pixel_size=0.1625, metadata={"fish": 3}) as writer:
+            for number, page in enumerate(long_recording()):
+                writer.append(page, {"time": number / 4} if number % 2 else None)
+                if number == 2:
+                    writer.flush()
     listing.write_text(json.dumps(hashes, indent=2, sort_keys=True) + "\n")

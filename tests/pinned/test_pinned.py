@@ -74,6 +74,16 @@ def test_a_pinned_recording_has_its_segments_and_its_negative_samples():
         assert reader.array.shape == (70, 8, 12) and (reader.array[:, 0, 0] == -300).all()
 
 
+def test_a_pinned_recording_has_its_metadata_and_its_records():
+    with lfgnn.open(HERE / "files/annotated.lfg") as reader:
+        assert (reader.pixel_size, reader.metadata) == (0.1625, {"fish": 3})
+        records = [{"time": page / 4} if page % 2 else {} for page in range(70)]
+        assert list(map(reader.page_metadata, range(reader.pages))) == records
+        assert np.array_equal(
+            reader.frame().samples, lfgnn.decode(HERE / "files/created.lfg").samples - (32768 - 300)
+        )
+
+
 def test_every_engine_is_pinned():
     readers = [lfgnn.open((HERE / name).read_bytes()) for name in HASHES]
     assert {reader.frame_track.group(0).engine.name for reader in readers} == set(ENGINES)

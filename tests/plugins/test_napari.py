@@ -60,7 +60,8 @@ def test_a_hyperstack_keeps_its_axes_and_is_read_lazily(cli, tmp_path, monkeypat
     data, ((mosaic, keys, kind), _) = hyperstack(cli, tmp_path, "um")
     assert (kind, mosaic.shape, keys["axis_labels"]) == ("image", data.shape, list("TZYX"))
     assert keys["scale"] == [0.5, 3.0, 0.25, 0.25] and all(keys["units"])
-    assert np.array_equal(mosaic[2, 1], data[2, 1]) and asked == [0, 5]
+    asked.clear()
+    assert np.array_equal(mosaic[2, 1], data[2, 1]) and asked == [5]
 
 
 def test_a_view_holds_the_counts_at_its_offset_from_where_it_is_drawn(cli, tmp_path):
@@ -92,3 +93,16 @@ def test_a_colour_view_is_the_rendered_one(tmp_path, small_capture):
 def test_lazy_pictures_are_indexed_as_numpy_would(key):
     data = np.arange(120).reshape(2, 3, 4, 5)
     assert np.array_equal(LazyPictures((2, 3), (4, 5), int, data.__getitem__)[key], data[key])
+
+
+def test_a_folder_or_a_stack_is_one_run_whose_contrast_spans_it(tmp_path):
+    frames = np.random.default_rng(0).poisson(900, (11, 18, 27)).astype(np.uint16)
+    frames[0] //= 100
+    for number, frame in enumerate([*frames, frames[1, :9]]):
+        stream = lfgnn.encode(lfgnn.Frame(frame, 12), effort="live", grid=GRID)
+        (tmp_path / f"{number}.lfg").write_bytes(stream)
+    (mosaic, keys, _), (views, _, _), (other, _, _), _ = layers_of(tmp_path)
+    assert np.array_equal(mosaic, frames) and (views.shape[2], other.shape) == (11, (9, 27))
+    assert keys["contrast_limits"][0] < 10 and keys["contrast_limits"][1] > 950
+    paths = [str(tmp_path / name) for name in ("7.lfg", "2.lfg")]
+    assert np.array_equal(get_reader(paths)(paths)[0][0], frames[[7, 2]])

@@ -19,7 +19,7 @@ class Keys(Carrying, Enhancing, Reading):
 
     view: tuple[int, int] | None
     region: tuple[int, int, int, int] | None
-    page: int | None = None
+    page: int | str | None = None
     salvage: bool
 
 

@@ -1,5 +1,7 @@
 """`lfgnn info`."""
 
+import json
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +9,15 @@ from lfgnn.cli import console
 from lfgnn.cli.keys import Reading
 from lfgnn.codec.stream.layout import SUFFIX, is_stream
 from lfgnn.codec.stream.reader import Reader
-from lfgnn.codec.stream.summary import summarise
+from lfgnn.codec.stream.records import acquisition_of_file
+from lfgnn.codec.stream.summary import summarise, summarise_run
 from lfgnn.collection.decode import is_camera_file
 from lfgnn.collection.plan import plan
 from lfgnn.errors import InputError
+from lfgnn.io.axes import PAGES
 from lfgnn.io.formats import NotRawError
 from lfgnn.io.frame import Headerless
+from lfgnn.io.parts import read_parts
 from lfgnn.io.source import companions, describe
 
 Keys = Reading
@@ -66,12 +71,17 @@ def _is_meant_as_stream(path: Path) -> bool:
 
 def _stream_facts(path: Path) -> dict[str, Any]:
     with Reader(path) as reader:
-        reader.directory.check_length()
-        return summarise(reader)
+        if not reader.growing:
+            reader.directory.check_length()
+        return summarise(reader) | summarise_run(reader.acquisition, reader.pages)
 
 
 def _file_facts(path: Path, headerless: Headerless | None) -> dict[str, Any]:
-    return {**describe(path, headerless), "bytes": path.stat().st_size}
+    facts = {**describe(path, headerless), "bytes": path.stat().st_size}
+    if facts["format"] == "tiff":
+        with read_parts(path, lossy=True, skim=True) as parts:
+            facts |= summarise_run(acquisition_of_file(parts), parts.stacks[0].pages)
+    return facts
 
 
 def _rows(facts: dict[str, Any]) -> dict[str, str]:
@@ -85,7 +95,7 @@ def _rows(facts: dict[str, Any]) -> dict[str, str]:
         "white": "embedded" if facts["embedded_white"] else "",
         "size": f"{facts['bytes']:,} bytes",
         "restores": _RESTORES[facts["restores"]],
-    }
+    } | (_run_rows(facts) if "axes" in facts else {})
     if facts["format"] != "lfg":
         return rows | {"restores": f"{rows['restores']}, when coded losslessly"}
     others = f", and {facts['other_pages']} other pages" if facts["other_pages"] else ""
@@ -101,8 +111,29 @@ def _rows(facts: dict[str, Any]) -> dict[str, str]:
         "grid": _grid(facts["grid"], facts["views"]) if facts["grid"] else "none",
         "noise": facts["noise"]["text"] if facts["noise"] else "",
         "source": ", SHA-256 ".join(filter(None, [facts["source_format"], facts["source_sha256"]])),
-        "samples": f"SHA-256 {facts['samples_sha256']}",
+        "samples": f"SHA-256 {facts['samples_sha256']}" if facts["samples_sha256"] else "",
+        "state": "not closed: still being written, or cut off" if facts["growing"] else "",
     }
+
+
+def _run_rows(facts: dict[str, Any]) -> dict[str, str]:
+    is_told = any(a["scale"] or a["name"] not in (PAGES, "Y", "X") for a in facts["axes"])
+    return {
+        "axes": ", ".join(map(_axis, facts["axes"])) if is_told else "",
+        "pixel size": f"{facts['pixel_size']:g} µm" if facts["pixel_size"] else "",
+        "metadata": _record(facts["metadata"]),
+        "first page": _record(facts["first_page"]),
+        "last page": _record(facts["last_page"]) if facts["pages"] > 1 else "",
+    }
+
+
+def _axis(axis: dict[str, Any]) -> str:
+    step = f" × {axis['scale']:g} {axis['unit'] or ''}".rstrip() if axis["scale"] else ""
+    return f"{axis['name']} {axis['size']}{step}"
+
+
+def _record(record: dict[str, Any]) -> str:
+    return textwrap.shorten(json.dumps(record), 200, placeholder=" …") if record else ""
 
 
 def _grid(grid: dict[str, Any], views: int) -> str:

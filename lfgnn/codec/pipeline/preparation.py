@@ -59,7 +59,7 @@ class Prepared:
             white=parts.white,
             grid=self.grid,
             shading=self.shading,
-            effort=self.settings.effort,
+            effort=None if self.settings.effort == "default" else self.settings.effort,
             model=self.settings.model_id,
             quantiser="uniform" if self.settings.is_uniform else None,
         )
@@ -72,7 +72,7 @@ def prepare(original: Original, settings: Settings) -> Prepared:
     frame = reference_frame(stacks[0])
     embedded = None if parts.white is None else stacks[parts.white].frame()
     white, grid = choose(frame, settings.white, settings.grid, embedded)
-    lattice = _lattice(grid, frame.shape, given=settings.grid is not None)
+    lattice = checked_lattice(grid, frame.shape, given=settings.grid is not None)
     settings, shading = _fitting(settings, grid, lattice), None
     if settings.domain == "display" and frame.domain != "display":
         # The file's hash lets a later run over its folder know the stream for its own.
@@ -105,7 +105,8 @@ def _held(stack: Stack) -> Stack:
     return replace(stack, read=lambda start, stop: pages[start:stop])
 
 
-def _lattice(grid: Grid | None, shape: tuple[int, int], given: bool) -> Lattice | None:
+def checked_lattice(grid: Grid | None, shape: tuple[int, int], given: bool) -> Lattice | None:
+    """Return the lattice to code with. A grid that was `given` must fit the frame."""
     if grid is None or (grid.pitch > _WIDEST_LENSLET and not given):
         return None
     lattice = lattice_for(grid, shape)

@@ -1,127 +1,166 @@
-"""`lfgnn.create`: a stream that takes pages as a camera gives them."""
+"""`lfgnn.create`: a stream that takes pages as a camera gives them.
 
-import atexit
-import dataclasses
+Callers copy pages into a ring of two groups, and a thread of the writer's own does all the rest.
+The two sides share only counters, and no lock. So an interrupt or a signal's handler, which can
+come between any two steps of the caller, finds nothing half done.
+"""
+
 import logging
+import math
+import numbers
 import os
+import queue
 import threading
-from functools import partial
+import time
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from lfgnn.codec.pipeline.preparation import prepare
-from lfgnn.codec.pipeline.provenance import Original, bare_parts
+from lfgnn.codec.pipeline.growing import GrowingStream
 from lfgnn.codec.pipeline.settings import Settings
-from lfgnn.codec.pipeline.targets import Target
-from lfgnn.codec.pipeline.tracks import GROUP_SAMPLES, TrackCoder, group_pages
-from lfgnn.codec.stream.header import NO_FORMAT, Header, Origin
-from lfgnn.codec.stream.writer import SegmentWriter
+from lfgnn.codec.pipeline.tracks import GROUP_SAMPLES, group_pages
+from lfgnn.codec.stream.records import MAX_RECORD_BYTES, to_text
 from lfgnn.errors import InputError, UsageError
 from lfgnn.io.frame import Frame, check_frame
 from lfgnn.io.labels import Labels, relabelled
 from lfgnn.io.limits import MAX_PAGES
 from lfgnn.io.stack import Stack
-from lfgnn.support.beside import Beside
-from lfgnn.support.output import check_free, sync_file, sync_folder
 
 _log = logging.getLogger(__name__)
-_open: dict["Writer", int] = {}
-"""The writers that are not yet closed, and the process that made each."""
+_CALLER_PAUSE, _CODER_PAUSE = 0.001, 0.05
+"""The seconds after which each side looks at the other's counters again."""
+
+
+class _CoderThread(threading.Thread):
+    """It keeps the program alive until its recording is closed."""
 
 
 class Writer:
     """An open recording. Close it, or use it in a `with` block.
 
     While one group of pages is coded, the next is gathered. Each group is on the disk before the
-    one after it is begun, so a crash loses at most those two.
+    one after it is begun, so a crash loses at most those two. Any thread may use a writer, but
+    only in the process that made it.
     """
 
     def __init__(
-        self, path: Path, settings: Settings, labels: Labels, threads: int | None, overwrite: bool
+        self,
+        path: Path,
+        settings: Settings,
+        labels: Labels,
+        threads: int | None,
+        overwrite: bool,
+        *,
+        pixel_size: float | None = None,
+        metadata: Any = None,
+        flush_every: float | None = 10,
     ) -> None:
-        if settings.domain != "sensor" or settings.exact:
-            raise UsageError("a recording takes neither domain=display nor exact=True")
-        check_free(path, overwrite)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if overwrite:
-            path.unlink(missing_ok=True)  # Whoever is reading the old file keeps it whole.
-        self._path, self._settings, self._labels, self._threads = path, settings, labels, threads
-        self._file = path.open("xb")
-        sync_folder(path.parent)
-        self._beside = Beside(2)  # Even one thread of coding must leave the caller's free.
+        _check_number("threads", threads, numbers.Integral, 1, 1 << 16)
+        _check_number("pixel_size", pixel_size, numbers.Real, 1e-6, 1e6)
+        _check_number("flush_every", flush_every, numbers.Real, 0, math.inf)
+        try:
+            text = to_text(metadata)
+        except ValueError as error:
+            raise UsageError(str(error)) from None
+        self._labels = _checked(labels)
+        self._flush_every = math.inf if flush_every is None else float(flush_every)
+        self._stream = GrowingStream(path, overwrite, settings, threads, pixel_size, text)
         self._first: Frame | None = None
-        self._coder: TrackCoder | None = None
-        self._waiting, self._filled = np.empty((0, 0, 0), np.uint8), 0
-        self._failure: BaseException | None = None
-        self._turn = threading.RLock()  # A camera's thread may be appending while another closes.
+        self._ring, self._group = np.empty((0, 0, 0), np.uint8), 1
+        self._records: dict[int, tuple[float, bytes]] = {}
+        """For each place in the ring, when its page came and that page's record."""
         self.pages = 0
         """How many pages have been taken."""
-        _open[self] = os.getpid()
+        self._saved = self._wanted = 0
+        """How many of those are on the disk, and how many `flush` waits for."""
+        self._closing = self._ended = False
+        self._failure: BaseException | None = None
+        self._process, self._turn = os.getpid(), threading.RLock()
+        self._bell: queue.SimpleQueue[None] = queue.SimpleQueue()
+        _CoderThread(target=self._run, name=f"lfgnn {path.name}", daemon=False).start()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
-        if kind and (self._failure or not self.pages):
-            self._release()
-        else:
+        with suppress(*[Exception] if kind and (self._failure or not self.pages) else []):
             self.close()
 
-    def append(self, page: Any) -> None:
-        """Take a copy of `page`, `[height, width]`. If the coder is behind, wait for it.
+    def append(self, page: Any, metadata: Any = None) -> None:
+        """Take a copy of `page`, `[height, width]`, and of its record. Wait if the coder is behind.
 
         A page that is refused raises InputError, and leaves the recording as it was.
         """
+        self._check_open()
         with self._turn:
-            if self._failure or self._file.closed:
-                raise self._failure or UsageError("the recording is closed")
             page = np.asarray(page)
             first = self._first or self._frame_like(page)
             self._check(page, first)
+            try:
+                record = to_text(metadata, MAX_RECORD_BYTES, allow_nan=True)
+            except ValueError as error:
+                raise InputError(f"page {self.pages} is refused: its {error}") from None
             if self._first is None:
-                self._first = first
-                self._waiting = np.empty(
-                    (self._group_pages(first), *page.shape), first.samples.dtype
-                )
-            place = self._waiting[self._filled]
-            np.copyto(place, page, casting="unsafe")
+                self._begin(first)
+            while self.pages - self._saved == len(self._ring):
+                time.sleep(_CALLER_PAUSE)
+                self._check_open()
+            place = self.pages % len(self._ring)
+            np.copyto(samples := self._ring[place], page, casting="unsafe")
             if first.offset:
-                place += place.dtype.type(-first.offset)
-            self._filled, self.pages = self._filled + 1, self.pages + 1
-            if self._filled == len(self._waiting):
-                self._hand_over()
+                samples += samples.dtype.type(-first.offset)
+            self._records[place] = time.monotonic(), record
+            self._check_open()
+            self.pages += 1
+            self._check_open()  # A signal's handler may have closed the recording just before.
+            if self.pages % self._group == 0:
+                self._bell.put(None)
+
+    def flush(self) -> None:
+        """Return once every page that has been taken is on the disk."""
+        self._check_open()
+        with self._turn:
+            wanted = self._wanted = self.pages
+        self._bell.put(None)
+        while self._saved < wanted:
+            time.sleep(_CALLER_PAUSE)
+            if self._failure:
+                raise self._failure
 
     def close(self) -> None:
-        """Code the pages that wait, and finish the stream. Without any page, no file is left."""
-        with self._turn:
-            if self._file.closed:
-                return
-            try:
-                if self._failure:
-                    raise self._failure
-                if not self.pages:
-                    raise UsageError(f"no page was appended, so {self._path} was not made")
-                if self._filled:
-                    self._hand_over(last=True)
-                self._beside.start(self._finish)
-                self._beside.wait()
-            finally:
-                self._release()
+        """Code the pages that wait, and finish the stream. Without any page, no file is made.
 
-    def _release(self) -> None:
-        _open.pop(self, None)
-        self._beside.__exit__(Exception)
-        is_empty = not self._file.closed and not self._file.tell()
-        self._waiting = np.empty((0, 0, 0), np.uint8)
+        Ctrl-C takes effect once that is done. In a forked child this does nothing.
+        """
+        if os.getpid() != self._process:
+            return
+        was_closing = self._closing
         try:
-            self._file.close()
-        except OSError:  # Bytes that found no room are tried once more, and fail as before.
-            if self._failure is None:
-                raise
-        if is_empty:
-            self._path.unlink(missing_ok=True)
+            self._end()
+        finally:
+            self._end()
+        if self._failure and not was_closing:
+            raise self._failure
+        if not self.pages and not was_closing:
+            raise UsageError(f"no page was appended, so {self._stream.path} was not made")
+
+    def _end(self) -> None:
+        with self._turn:
+            self._closing = True
+        self._bell.put(None)
+        while not self._ended:
+            time.sleep(_CALLER_PAUSE)
+
+    def _check_open(self) -> None:
+        if os.getpid() != self._process:
+            raise UsageError(
+                "a writer works only in the process that made it; send the pages there"
+            )
+        if self._failure or self._closing:
+            raise self._failure or UsageError("the recording is closed")
 
     def _frame_like(self, page: np.ndarray) -> Frame:
         """The first page says what all are. Signed words are raised until none is negative."""
@@ -138,7 +177,7 @@ class Writer:
         word = None if page.dtype.name == samples.dtype.name else page.dtype.name
         frame = Frame(samples, bits, word=word, offset=offset)
         check_frame(frame)
-        stated = dataclasses.replace(labels, bits=labels.bits and bits)
+        stated = replace(labels, bits=labels.bits and bits)
         return relabelled(Stack.of(frame), stated).like(samples)
 
     def _check(self, page: np.ndarray, first: Frame) -> None:
@@ -157,67 +196,79 @@ class Writer:
         if self.pages == MAX_PAGES:
             raise InputError(f"a recording holds {MAX_PAGES:,} pages at most; begin another")
 
-    def _group_pages(self, first: Frame) -> int:
+    def _begin(self, first: Frame) -> None:
         """Two groups are in memory here, so each is half of what a file's may be."""
-        engine = self._settings.engine_for(recording=True)
-        return group_pages(engine, first.shape, GROUP_SAMPLES // 2)
+        self._stream.check(first)
+        engine = self._stream.settings.engine_for(recording=True)
+        self._group = group_pages(engine, first.shape, GROUP_SAMPLES // 2)
+        self._ring = np.empty((2 * self._group, *first.shape), first.samples.dtype)
+        self._first = first
 
-    def _hand_over(self, last: bool = False) -> None:
-        samples = self._waiting[: self._filled]
-        self._beside.start(partial(self._code, samples, last))
-        self._waiting, self._filled = np.empty_like(self._waiting), 0
-
-    def _code(self, samples: np.ndarray, last: bool) -> None:
-        """Code one group, and put it on the disk. The `last` one goes with the closing header."""
+    def _run(self) -> None:
         try:
-            coder = self._coder = self._coder or self._begin(samples)
-            self._writer.header = self._header(coder.pages + len(samples))
-            coder.add(samples, self._settings.aim(coder.statistics.bits))
-            if not last:
-                self._writer.flush()
-                sync_file(self._file)
-        except Exception as error:
-            self._failure = error
-            raise
-
-    def _begin(self, samples: np.ndarray) -> TrackCoder:
-        assert self._first is not None
-        stack = Stack.of(dataclasses.replace(self._first, samples=samples))
-        header = prepare(Original(bare_parts(stack)), self._settings).header(Origin(NO_FORMAT))
-        self._writer = SegmentWriter(self._file, dataclasses.replace(header, growing=True))
-        return TrackCoder(header.frame, self._settings, self._writer, self._threads)
-
-    def _header(self, pages: int) -> Header:
-        header = self._writer.header
-        frame = dataclasses.replace(header.frame, shape=(pages, *header.frame.shape[-2:]))
-        return dataclasses.replace(header, frame=frame)
-
-    def _finish(self) -> None:
-        assert self._coder is not None
-        header, statistics = self._writer.header, self._coder.statistics
-        source = dataclasses.replace(header.source, changed=statistics.max_error > 0)
-        frame = self._coder.coded(header.frame)
-        try:
-            self._writer.close(dataclasses.replace(header, source=source, frame=frame))
-            sync_file(self._file)
-        except Exception as error:
-            self._failure = error
-            raise
-        if isinstance(target := self._settings.aim(statistics.bits), Target):
-            whole = dataclasses.replace(statistics, size=self._writer.size)
-            target.warn_if_missed(whole, statistics.max_error == 0)
-
-
-def _close_forgotten() -> None:
-    """A program that ends without closing its writers keeps their pages, as it would a file's."""
-    for writer, process in list(_open.items()):
-        if process == os.getpid():  # A forked child leaves its parent's recordings alone.
             try:
-                writer.close()
-            except Exception as error:
-                _log.warning("%s was left open, and closing it failed: %s", writer._path, error)
+                self._save_until_closed()
+            finally:
+                self._stream.release()
+        except BaseException as error:
+            self._failure = error
+            path, saved = self._stream.path, self._saved
+            _log.error("%s stopped after %d pages: %s", path, saved, error)
+        finally:
+            self._ring, self._ended = np.empty((0, 0, 0), np.uint8), True
+
+    def _save_until_closed(self) -> None:
+        """A group ends early when it is due, and the next then ends where a full one would have."""
+        took = math.inf
+        while True:
+            if _is_program_over():
+                self._closing = True
+            closing, start = self._closing, self._saved
+            full = start - start % self._group + self._group
+            pages = range(start, min(self.pages, full))
+            if closing and pages.stop < full:
+                return self._save(pages, last=True) if pages.stop else None
+            wait = self._patience(start, took) if pages else math.inf
+            if pages.stop == full or (pages and (wait <= 0 or self._wanted > start)):
+                begun = time.monotonic()
+                self._save(pages)
+                took = time.monotonic() - begun
+            else:
+                with suppress(queue.Empty):
+                    self._bell.get(timeout=min(wait, _CODER_PAUSE))
+
+    def _patience(self, page: int, took: float) -> float:
+        """Return the seconds that `page` may still wait, if the last group `took` that many."""
+        waited = time.monotonic() - self._records[page % len(self._ring)][0]
+        return max(0.9 * self._flush_every - 2 * min(took, 1e9), self._flush_every / 2) - waited
+
+    def _save(self, pages: range, last: bool = False) -> None:
+        assert self._first is not None
+        start = pages.start % len(self._ring)
+        frame = replace(self._first, samples=self._ring[start : start + len(pages)])
+        records = [self._records[start + number][1] for number in range(len(pages))]
+        self._stream.write(frame, records, last)
+        self._saved = pages.stop
 
 
-# Pools of threads refuse work by the time that `atexit` calls. Their own hook comes earlier, and
-# calls the last that was registered first.
-getattr(threading, "_register_atexit", atexit.register)(_close_forgotten)
+def _is_program_over() -> bool:
+    """A program that ends without closing its writers keeps their pages, as it would a file's."""
+    return not threading.main_thread().is_alive() and all(
+        isinstance(thread, _CoderThread) or thread.daemon or not thread.is_alive()
+        for thread in threading.enumerate()
+    )
+
+
+def _check_number(key: str, value: Any, kind: type, least: float, most: float) -> None:
+    is_number = isinstance(value, kind) and not isinstance(value, bool)
+    if value is not None and not (is_number and least <= value <= most):
+        what = "a whole number" if kind is numbers.Integral else "a number"
+        raise UsageError(f"{key} must be {what} from {least:g} to {most:g}, not {value!r}")
+
+
+def _checked(labels: Labels) -> Labels:
+    """Return `labels` with plain numbers, and with a path that outlasts a change of folder."""
+    if labels.dark is not None and not labels.dark.is_file():
+        raise InputError(f"dark={labels.dark}: there is no such file")
+    bits, black = (None if n is None else int(n) for n in (labels.bits, labels.black))
+    return replace(labels, bits=bits, black=black, dark=labels.dark and labels.dark.absolute())

@@ -5,18 +5,20 @@ import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
 from lfgnn.codec.pipeline.sinks import Hashing, Nowhere
+from lfgnn.codec.stream.directory import LostError
 from lfgnn.codec.stream.header import NO_FORMAT
 from lfgnn.codec.stream.kept import check_kept, open_kept, open_stored
 from lfgnn.codec.stream.pages.playback import Playback
 from lfgnn.codec.stream.reader import Reader
 from lfgnn.errors import StreamError, UsageError
+from lfgnn.io.acquisition import Acquisition
 from lfgnn.io.mosaic import write_mosaic
 from lfgnn.io.parts import Parts, put_together, sidecars_of
 from lfgnn.io.source import MOSAIC_SUFFIXES, Source, restore
@@ -144,7 +146,17 @@ class Restorer:
         elif not has_metadata(self.reader):
             self.lost.append("the source's metadata")
         with self._stacks(hashed=True, count=1) as (stack,):
-            write_mosaic(stack, out, format)
+            write_mosaic(stack, out, format, self._acquisition() if format == "tiff" else None)
+
+    def _acquisition(self) -> Acquisition:
+        whole = self.reader.acquisition
+
+        def record(page: int) -> dict[str, Any]:
+            with suppress(LostError):  # Reading that page's samples says so.
+                return whole.pages(page)
+            return {}
+
+        return replace(whole, pages=record)
 
     def write_source(self, out: BinaryIO, hashed: bool = False) -> None:
         """Write the source file. Its own hash covers the samples, unless `hashed` asks for both."""

@@ -1,8 +1,11 @@
 """Finds a stream's segments: from the index in its last one, or by walking from its first."""
 
 import functools
+import hashlib
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -29,20 +32,39 @@ class LostError(StreamError):
 
 
 class Directory:
-    """The stream's header, and the segment of each page and block. Threads may share one."""
+    """The stream's header, and the segment of each page and block. Threads may share one.
 
-    def __init__(self, file: StreamFile) -> None:
-        self.file = file
+    `earlier` is the directory of the same file when that was shorter, which is not walked again.
+    """
+
+    def __init__(self, file: StreamFile, earlier: "Directory | None" = None) -> None:
+        self.file, self.size = file, file.size
+        self._walk = earlier._walk.copy() if earlier and earlier.is_complete else _Walk()
         last = _last_segment(file)
-        self._known, spans = (last, []) if last else _walked(file)
-        self._end, self.closed = self._known.container.end, self._known.last
-        self.version = self._known.container.version
-        self.header: Header = from_document(self._known.document)
-        self._spans = _indexed(self._known) if self.closed else np.array(spans, np.int64)
+        self.latest = last or self._walk.finish(file)
+        self._end, self.closed = self.latest.container.end, self.latest.last
+        self.version = self.latest.container.version
+        self.header: Header = from_document(self.latest.document)
+        self._spans = _indexed(self.latest) if self.closed else np.array(self._walk.spans, np.int64)
         """For each segment, the first and the end of its bytes, pages and blocks: `[n, 3, 2]`."""
-        self._segment = functools.lru_cache(4)(self._open)
+        self._segment = functools.lru_cache(4)(
+            functools.partial(_open, file, self.latest, self._spans)
+        )
+        digest = hashlib.sha256(self.latest.container.header) if self.closed else self._walk.digest
+        self.identity = digest.hexdigest()[:32]
+        """This tells the stream from any other, and from itself at another length."""
         if self.closed:
-            check_totals(self.header, self._known, self.version)
+            check_totals(self.header, self.latest, self.version)
+
+    @property
+    def is_complete(self) -> bool:
+        """Tell whether the latest segment had all its bytes when it was found."""
+        return self._end <= self.size
+
+    @property
+    def longest_segment(self) -> int:
+        """Return the most pages that one segment holds."""
+        return int(np.diff(self._spans[:, _PAGES]).max())
 
     def of_page(self, page: int) -> Segment:
         """Return the segment that holds this page, counted through all tracks."""
@@ -55,7 +77,7 @@ class Directory:
     @property
     def mended(self) -> list[str]:
         """Return the damage that was made good to read the header, and the chunks so far."""
-        return [*self._known.container.mended, *self.file.mended]
+        return [*self.latest.container.mended, *self.file.mended]
 
     def check_length(self) -> None:
         """Raise StreamError if the stream is shorter than it was, or was never finished."""
@@ -63,8 +85,8 @@ class Directory:
             return
         if self.header.growing and not self.closed:
             raise StreamError(
-                f"the recording was never closed, or is cut off; decode with salvage=true to get "
-                f"its first {self.header.frame.pages:,} pages"
+                f"the recording is still being written, was never closed, or is cut off; decode "
+                f"with salvage=true to get its first {self.header.frame.pages:,} pages"
             )
         of = f" of {self._end:,}" if self.closed else ""
         raise StreamError(
@@ -102,21 +124,22 @@ class Directory:
         except LostError as error:
             raise LostError(str(error), range(firsts[number], ends[number])) from None
 
-    def _open(self, number: int) -> Segment:
-        start, end = self._spans[number, _BYTES].tolist()
-        if start == self._known.container.start:
-            return self._known
-        try:
-            container = Container(self.file, start, end)
-        except StreamError:
-            raise LostError(
-                f"the header at byte {start:,} is damaged beyond repair; "
-                "use another copy, or decode with salvage=true to recover the rest"
-            ) from None
-        segment = Segment(container)
-        if _spans(segment) != self._spans[number].tolist():
-            raise invalid("entries in its index")
-        return segment
+
+def _open(file: StreamFile, latest: Segment, spans: np.ndarray, number: int) -> Segment:
+    start, end = spans[number, _BYTES].tolist()
+    if start == latest.container.start:
+        return latest
+    try:
+        container = Container(file, start, end)
+    except StreamError:
+        raise LostError(
+            f"the header at byte {start:,} is damaged beyond repair; "
+            "use another copy, or decode with salvage=true to recover the rest"
+        ) from None
+    segment = Segment(container)
+    if _spans(segment) != spans[number].tolist():
+        raise invalid("entries in its index")
+    return segment
 
 
 def check_totals(header: Header, last: Contents, version: int = 2) -> None:
@@ -143,30 +166,43 @@ def _last_segment(file: StreamFile) -> Segment | None:
     return segment if segment.last else None
 
 
-def _walked(file: StreamFile) -> tuple[Segment, list[list[list[int]]]]:
-    """Return the latest segment that can be read, and the spans of all that can."""
-    latest, spans, failure = None, list[list[list[int]]](), unreadable(file)
-    for label in walk(file):
-        try:
-            container = Container(file, label.start, label.start + label.size)
-        except StreamError as error:
-            failure = error
-            continue
-        segment = Segment(container)
-        unfinished = container.end > file.size and segment.document.get("growing")
-        if latest and unfinished and not segment.last:
-            break
-        if latest and (
-            segment.pages.start < latest.pages.stop or segment.blocks.start < latest.blocks.stop
-        ):
-            raise invalid("entries in its index")
-        latest = segment
-        spans.append(_spans(segment))
-        if segment.last:
-            break
-    if latest is None:
-        raise failure
-    return latest, spans
+@dataclass
+class _Walk:
+    """The segments that have been found from the stream's start."""
+
+    latest: Segment | None = None
+    spans: list[list[list[int]]] = field(default_factory=list)
+    digest: Any = field(default_factory=hashlib.sha256)
+    """This is the hash of their headers."""
+
+    def copy(self) -> "_Walk":
+        return _Walk(self.latest, list(self.spans), self.digest.copy())
+
+    def finish(self, file: StreamFile) -> Segment:
+        """Walk on to the end, and return the latest segment that can be read."""
+        failure = None
+        for label in walk(file, self.latest.container.end if self.latest else 0):
+            try:
+                container = Container(file, label.start, label.start + label.size)
+            except StreamError as error:
+                failure = error
+                continue
+            segment, latest = Segment(container), self.latest
+            unfinished = container.end > file.size and segment.document.get("growing")
+            if latest and unfinished and not segment.last:
+                break
+            if latest and (
+                segment.pages.start < latest.pages.stop or segment.blocks.start < latest.blocks.stop
+            ):
+                raise invalid("entries in its index")
+            self.latest = segment
+            self.spans.append(_spans(segment))
+            self.digest.update(container.header)
+            if segment.last:
+                break
+        if self.latest is None:
+            raise failure or unreadable(file)
+        return self.latest
 
 
 def _spans(segment: Segment) -> list[list[int]]:

@@ -107,7 +107,7 @@ class Header:
     grid: Grid | None = None
     shading: np.ndarray | None = None
     effort: str | None = None
-    """The effort that was asked for. Older streams do not say."""
+    """The effort that was asked for, unless it was the default. Older streams do not say."""
     model: str | None = None
     """`Settings.model_id`, if the user's own model was given."""
     quantiser: str | None = None

@@ -63,9 +63,8 @@ def label_before(file: StreamFile, end: int) -> Label | None:
     return label if label and label.version == 1 else None
 
 
-def walk(file: StreamFile) -> Iterator[Label]:
-    """Yield a label of each segment that has a whole one, from the stream's start."""
-    at = 0
+def walk(file: StreamFile, at: int = 0) -> Iterator[Label]:
+    """Yield a label of each segment that has a whole one, from the one that starts `at`."""
     while at < file.size and (label := label_at(file, at) or _search(file, at)):
         yield label
         at = max(label.start + label.size, at + 1)
@@ -96,8 +95,8 @@ def unreadable(file: StreamFile) -> StreamError:
         )
     if not head:
         return CutOffError(
-            f"{CUT} after 0 bytes; if lfgnn.create is still writing it, close the writer first, "
-            "and otherwise copy it again"
+            f"{CUT} after 0 bytes; if lfgnn.create is still writing it, wait for its first pages "
+            "or call the writer's flush(), and otherwise copy it again"
         )
     if len(head) < LABEL_SIZE and MAGIC.startswith(head[: len(MAGIC)]):
         return CutOffError(f"{CUT} after {len(head)} bytes; copy it again")

@@ -101,8 +101,8 @@ class Container:
         """The damage that was made good."""
         self._label = self._read_label(self._file.size if end is None else end)
         self._label_size, self.version = len(self._label.to_bytes()), self._label.version
-        self._header = self._read_header()
-        self.document = unpack(self._header, self.version)
+        self.header = self._read_header()
+        self.document = unpack(self.header, self.version)
         self._starts, self._checksums = self._take_index()
         self._shared, self._parity = self._take_parity()
         self._mended_chunks: dict[int, bytes | None] = {}
@@ -138,7 +138,7 @@ class Container:
 
     def flaws(self) -> list[str]:
         """Return all damage outside the chunks. None of it changes a sample."""
-        tail = parity.parity(self._header, self._label.stripe_size) + self._label.to_bytes()
+        tail = parity.parity(self.header, self._label.stripe_size) + self._label.to_bytes()
         if self._file.read(int(self._starts[-1]), len(tail)) == tail:
             return self.mended
         return [*self.mended, "the spare data after a run of chunks is damaged"]

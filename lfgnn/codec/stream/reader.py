@@ -1,9 +1,8 @@
 """Random access to a stream: each call reads the chunks that it needs and no others."""
 
 import logging
-import os
-import weakref
-from itertools import accumulate
+import operator
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,15 +10,19 @@ import numpy as np
 
 from lfgnn.codec.engine import ViewDecoder
 from lfgnn.codec.stream.directory import Directory
-from lfgnn.codec.stream.file import StreamFile
+from lfgnn.codec.stream.file import open_location
 from lfgnn.codec.stream.kept import check_kept, open_kept
-from lfgnn.codec.stream.pages.array import LazyArray
-from lfgnn.codec.stream.pages.groups import StoredFile
+from lfgnn.codec.stream.pages.array import LazyArray, ViewArray
+from lfgnn.codec.stream.pages.cache import TileCache
+from lfgnn.codec.stream.pages.groups import OpenGroup
 from lfgnn.codec.stream.pages.playback import Playback
-from lfgnn.codec.stream.pages.track import TrackReader
+from lfgnn.codec.stream.pages.run import Member, Run
+from lfgnn.codec.stream.pages.track import TrackReader, open_tracks
+from lfgnn.codec.stream.records import acquisition_of
 from lfgnn.errors import InputError, StreamError, UsageError
+from lfgnn.io.acquisition import Acquisition
 from lfgnn.io.frame import Frame
-from lfgnn.io.stack import Stack
+from lfgnn.io.stack import Axis, Stack
 from lfgnn.support.parallel import Progress
 
 if TYPE_CHECKING:
@@ -27,45 +30,51 @@ if TYPE_CHECKING:
     from lfgnn.optics.rendering.shading import Shading
 
 _log = logging.getLogger(__name__)
+_NO_VIEWS = "the frame has no lenslet grid, and so no views; read a region"
 
 
 class Reader:
     """An open stream. Close it, or use it in a `with` block.
 
     `codec`, `shape`, `bits`, `bayer`, `camera`, `domain`, `grid` and `lattice` are the header's.
-    In a recording, `page` picks one mosaic.
+    In a recording, `page` picks one mosaic. Up to `cache_bytes` of decoded tiles are kept, for the
+    reader and all its arrays.
     """
 
     enhanced = False
     """It says whether the samples go through an enhancer; see `nn.enhance.streams`."""
 
-    def __init__(self, stream: str | os.PathLike[str] | bytes | bytearray | memoryview) -> None:
-        self._origin: bytes | Path
-        if isinstance(stream, bytes | bytearray | memoryview):
-            self._origin = bytes(stream)
-            file = StreamFile(self._origin)
+    def __init__(self, stream: Any, cache_bytes: int = 0) -> None:
+        self._cache, self._warned = TileCache(cache_bytes), set[str]()
+        if isinstance(stream, Member):
+            self._location, directory = stream.location, stream.open()
         else:
-            self._origin = Path(stream).absolute()
-            opened = Path(stream).open("rb", buffering=0)  # noqa: SIM115 - `close` closes it
-            file = StreamFile(opened)
-            weakref.finalize(file, opened.close)  # An array may outlive its reader.
-        try:
-            self.directory = Directory(file)
-        except BaseException:
-            file.close()
-            raise
-        self.header, track = self.directory.header, self.directory.header.frame
+            self._location, file = open_location(stream)
+            try:
+                directory = Directory(file)
+            except BaseException:
+                file.close()
+                raise
+        self._take(directory)
+
+    def _take(self, directory: Directory) -> None:
+        self.directory, self.header, track = directory, directory.header, directory.header.frame
         self.codec, self.grid, self.lattice = self.header.codec, self.header.grid, track.lattice
         self.shape, self.bits, self.bayer = track.sensor().shape, track.bits, track.bayer
         self.camera, self.domain, self.pages = track.camera, track.domain, track.pages
-        stored = StoredFile(self.directory)
-        firsts = accumulate((each.pages for each in self.header.tracks[:-1]), initial=0)
-        self.tracks = [
-            TrackReader(self.directory, stored, n, first) for n, first in enumerate(firsts)
-        ]
+        self.tracks = open_tracks(directory, self._cache)
         self.frame_track = self.tracks[0]
-        self._warned: set[str] = set()
-        self._warn(self.directory.mended)
+        self._run = Run([Member.of(self._location, directory)], self._cache)
+        self._run.adopt(0, self.frame_track)
+        self._forget()
+        self._warn(directory.mended)
+
+    def _forget(self) -> None:
+        for name in ("acquisition", "view_array"):
+            vars(self).pop(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Reader, (self._run.members[0], self._cache.limit)
 
     def __enter__(self) -> Self:
         return self
@@ -74,14 +83,35 @@ class Reader:
         self.close()
 
     def close(self) -> None:
-        """Close the file, and say if damage was mended on the way."""
+        """Close the file, and say if damage was mended on the way. An array opens it again."""
         self._warn(self.directory.mended)
         self.directory.file.close()
+        self._run.close()
+        self._forget()
+
+    def refresh(self) -> int:
+        """Take in the pages that a writer has added, and return how many there are.
+
+        An array that was taken before keeps its shape.
+        """
+        before = self.pages
+        if self.growing:
+            self.directory.file.refresh()
+            directory = Directory(self.directory.file, self.directory)
+            if directory.is_complete:  # Or else the closing segment is being written.
+                self._take(directory)
+        self._warned.add("unfinished")  # The caller knows.
+        return self.pages - before
+
+    @property
+    def growing(self) -> bool:
+        """Tell whether this is a recording that its writer has not closed, or never did."""
+        return self.header.growing and not (self.directory.closed and self.directory.is_complete)
 
     @property
     def path(self) -> Path | None:
         """Return the stream's file, if it is one."""
-        return self._origin if isinstance(self._origin, Path) else None
+        return self._location if isinstance(self._location, Path) else None
 
     @property
     def size(self) -> int:
@@ -102,16 +132,49 @@ class Reader:
     def array(self) -> LazyArray:
         """Return the source's numbers, `[height, width]` or `[pages, height, width]`, lazily."""
         self._warn_if_unfinished()
-        origin = self._origin
-        return LazyArray(self.frame_track, lambda: (_array_of, (origin,)))
+        return LazyArray(self._run)
+
+    @cached_property
+    def view_array(self) -> ViewArray:
+        """Return the views in the source's numbers, `[pages, rows, columns, y, x]`, lazily."""
+        if self.grid is None:
+            raise InputError(_NO_VIEWS)
+        self._warn_if_unfinished()
+        return ViewArray(self._run, self.grid)
+
+    @cached_property
+    def acquisition(self) -> Acquisition:
+        """Return what the writer or the source file says of the run."""
+        return acquisition_of(self._run.reader(0).directory)
+
+    @property
+    def pixel_size(self) -> float | None:
+        """Return the side of a pixel in micrometres, if it is known and pixels are square."""
+        return self.acquisition.pixel_size
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """Return the axes that the pages run through, the slowest first, and then Y and X."""
+        return self.acquisition.axes or ()
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Return the run's metadata."""
+        return self.acquisition.metadata
+
+    def page_metadata(self, page: int) -> dict[str, Any]:
+        """Return a page's record, which is empty if it has none. −1 is the last page."""
+        if not -self.pages <= page < self.pages:
+            raise UsageError(f"page {page} is outside the stream's 0 to {self.pages - 1}")
+        return self.acquisition.pages(operator.index(page) % self.pages)
 
     @property
     def stack(self) -> Stack:
         """Return the frame, with its pages decoded on demand."""
         self._warn_if_unfinished()
         rows, columns = map(range, self.shape)
-        return self.header.frame.stack(
-            lambda start, stop: self.frame_track.window(range(start, stop), rows, columns, None)
+        return self._run.track.stack(
+            lambda start, stop: self._read(range(start, stop), rows, columns, None)
         )
 
     def frame(self, threads: int | None = None, progress: Progress | None = None) -> Frame:
@@ -168,17 +231,21 @@ class Reader:
         from lfgnn.optics.geometry.viewmap import EMPTY, View, gather_view, view_sites
 
         if self.lattice is None:
-            raise InputError("the frame has no lenslet grid, and so no views; read a region")
+            raise InputError(_NO_VIEWS)
         if (down, right) not in self.views:
             downs, rights = zip(*self.views, strict=True)
             raise UsageError(
                 f"view [{down},{right}] is outside the lenslet; down runs from {min(downs)} to "
                 f"{max(downs)} and right from {min(rights)} to {max(rights)}, less at the corners"
             )
-        wanted, group = (int(down), int(right)), self.frame_track.group(page)
-        if isinstance(group.decoder, ViewDecoder):
+        wanted, group = (int(down), int(right)), self._group(page)
+        coded = group.track.lattice, group.track.offset
+        if isinstance(group.decoder, ViewDecoder) and coded == (
+            self.lattice,
+            self._run.track.offset,
+        ):
             view = group.decoder.decode_view(wanted, group.read, threads)
-            return View(view.samples.astype(self.header.frame.dtype, copy=False), view.colours)
+            return View(view.samples.astype(self._run.track.dtype, copy=False), view.colours)
         sites = view_sites(self.lattice, self.shape, self.bayer, wanted)
         index = sites.index[sites.index != EMPTY]
         return gather_view(self.samples_at(index, threads, page=page), sites)
@@ -195,7 +262,7 @@ class Reader:
     ) -> np.ndarray:
         """Return a rectangle of the mosaic: `[height, width]`."""
         rows, columns = region_ranges((top, left, height, width), self.shape)
-        return self.frame_track.window(range(page, page + 1), rows, columns, threads)[0]
+        return self._read(range(page, page + 1), rows, columns, threads)[0]
 
     def samples_at(
         self, index: np.ndarray, threads: int | None = None, *, page: int = 0
@@ -204,17 +271,25 @@ class Reader:
         index = np.asarray(index, np.int64).reshape(-1)
         if index.size and not 0 <= index.min() <= index.max() < self.shape[0] * self.shape[1]:
             raise UsageError("a sample's index is outside the frame")
-        rows, columns = map(range, self.shape)
-        return self.frame_track.part(
-            range(page, page + 1), lambda it: it.chunks_holding(index), threads, rows, columns
-        )[0]
+        number, inside = self._run.locate(page)
+        return self._run.shifted(number, self._member(number).samples_at(inside, index, threads))
 
     def preview(self, *, page: int = 0, threads: int | None = None) -> np.ndarray:
         """Decode only `layered`'s base layer, to each lenslet's raw RGB `[rows, columns, 3]`."""
-        group = self.frame_track.group(page)
+        group = self._group(page)
         if not isinstance(group.decoder, ViewDecoder):
             raise UsageError("this stream has no base layer; codec=layered writes one")
         return group.decoder.preview(group.read, threads)
+
+    def _member(self, number: int) -> TrackReader:
+        return self.frame_track
+
+    def _group(self, page: int) -> OpenGroup:
+        number, inside = self._run.locate(page)
+        return self._member(number).group(inside)
+
+    def _read(self, pages: range, rows: range, columns: range, threads: int | None) -> np.ndarray:
+        return self.frame_track.window(pages, rows, columns, threads)
 
     def _warn(self, flaws: list[str]) -> None:
         for flaw in flaws:
@@ -226,7 +301,9 @@ class Reader:
         try:
             self.directory.check_length()
         except StreamError as error:
-            _log.warning("%s", error)
+            if "unfinished" not in self._warned:
+                self._warned.add("unfinished")
+                _log.warning("%s", error)
 
 
 def region_ranges(region: tuple[int, int, int, int], shape: tuple[int, int]) -> tuple[range, range]:
@@ -247,7 +324,3 @@ def warn_of_other_pages(pages: list[int], white: int | None) -> None:
             "%d of the source's pages differ in size or type from the frame, and are left out here",
             others,
         )
-
-
-def _array_of(stream: Any) -> LazyArray:
-    return Reader(stream).array

@@ -1,11 +1,15 @@
 """What a stream's header tells a person or a script."""
 
 import dataclasses
+import json
 import math
+from contextlib import suppress
 from typing import Any
 
 from lfgnn.codec.stream.header import NO_FORMAT, Header
 from lfgnn.codec.stream.reader import Reader
+from lfgnn.errors import StreamError
+from lfgnn.io.acquisition import Acquisition
 
 
 def restores(header: Header) -> str:
@@ -50,5 +54,20 @@ def summarise(reader: Reader) -> dict[str, Any]:
         "source_sha256": None if source.sha256 is None else source.sha256.tobytes().hex(),
         "samples_sha256": None if track.sha256 is None else track.sha256.tobytes().hex(),
         "stored": source.stored,
+        "growing": reader.growing,
         "other_pages": sum(other.pages for other in header.others) - (header.white is not None),
     }
+
+
+def summarise_run(acquisition: Acquisition, pages: int) -> dict[str, Any]:
+    """Return what is known of how that many pages were acquired, ready for JSON."""
+    facts: dict[str, Any] = {
+        "axes": [dataclasses.asdict(axis) for axis in acquisition.axes or ()],
+        "pixel_size": acquisition.pixel_size,
+        "metadata": acquisition.metadata,
+    }
+    for name, page in (("first_page", 0), ("last_page", pages - 1)):
+        facts[name] = {}
+        with suppress(StreamError):  # Telling of damage is the job of `verify`.
+            facts[name] = acquisition.pages(page)
+    return dict(json.loads(json.dumps(facts), parse_constant=lambda name: None))  # JSON has no NaN.

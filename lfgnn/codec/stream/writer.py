@@ -81,17 +81,18 @@ class SegmentWriter:
         if full and self._pages_left > 0:
             self._write({})
 
-    def flush(self) -> None:
-        """Write all that waits, as a segment."""
-        self._write({})
+    def flush(self, more: dict[str, Any] | None = None) -> None:
+        """Write all that waits, as a segment with `more` fields in its header."""
+        self._write(more or {})
         self._beside.wait()
 
-    def close(self, header: Header) -> None:
+    def close(self, header: Header, more: dict[str, Any] | None = None) -> None:
         """Write the last segment, with the hashes in `header` and the index of the others."""
         with self._beside:
             self._beside.wait()
             self.header, sizes = header, np.array(self._sizes, np.uint64).reshape(-1, 3)
-            self._write({"last": True, "segments": sizes} if len(sizes) else {"last": True})
+            index = {"segments": sizes} if len(sizes) else {}
+            self._write({**(more or {}), "last": True, **index})
 
     def _write(self, more: dict[str, Any]) -> None:
         """It goes on beside the caller, who may be reading the next group meanwhile."""

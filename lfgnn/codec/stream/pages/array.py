@@ -1,91 +1,94 @@
-"""A stream's samples as an array that decodes what is indexed, and nothing else."""
+"""A stream's samples and its views, as arrays that decode what is indexed, and nothing else."""
 
-import math
-import operator
-from collections.abc import Callable
+import itertools
 from typing import Any
 
 import numpy as np
 
-from lfgnn.codec.stream.pages.track import TrackReader
+from lfgnn.codec.stream.pages.run import Run
 from lfgnn.io.kept.supply import source_values
+from lfgnn.optics.geometry.grid import Grid
+from lfgnn.support.lazy import Lazy, Numbers, taken
 
 
-class LazyArray:
-    """The numbers that the source holds, in its own type. It takes numpy's basic indexing.
+class LazyArray(Lazy):
+    """The numbers that the source holds, in its own type."""
 
-    It can be pickled, and then opens its stream again: `reopen` is a function and its arguments.
-    """
-
-    def __init__(self, reader: TrackReader, reopen: Callable[[], tuple[Any, ...]]) -> None:
-        self._reader, self._track, self._reopen = reader, reader.track, reopen
-        self.shape, self.ndim = self._track.shape, len(self._track.shape)
-        self.dtype = np.dtype(self._track.word or self._track.dtype)
-        self.size = math.prod(self.shape)
-        self.nbytes = self.size * self.dtype.itemsize
+    def __init__(self, run: Run) -> None:
+        super().__init__(run.track.shape, run.track.word or run.track.dtype)
+        self._run = run
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        """Return the shape of the first group. Dask aligns its own chunks with this."""
-        return (len(self._reader.group(0).pages), *self.shape[-2:])[-self.ndim :]
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __repr__(self) -> str:
-        return f"<lfgnn array of shape {self.shape}, {self.dtype}>"
+        """Return the shape of a group. Dask aligns its own chunks with this."""
+        return (self._run.group_pages, *self.shape[-2:])[-self.ndim :]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._reopen()
+        return LazyArray, (self._run,)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        if copy is False:
-            raise ValueError("a stream's samples must be decoded, which copies them")
-        return np.asarray(self[...], dtype)
+    def __dask_tokenize__(self) -> tuple[str, ...]:
+        return "lfgnn.array", *(member.identity for member in self._run.members)
 
-    def __getitem__(self, key: Any) -> Any:
-        wanted, then = _split(key if isinstance(key, tuple) else (key,), self.shape)
-        shape = tuple(map(len, wanted))
-        if 0 in shape:
-            return np.empty(shape, self.dtype)[then]
+    def read(self, wanted: list[Numbers]) -> np.ndarray:
         pages, rows, columns = [range(1), *wanted][-3:]
-        samples = self._reader.window(pages, rows, columns, None).reshape(shape)
-        return source_values(samples, self.dtype, self._track.offset)[then]
+        samples = self._run.window(pages, rows, columns, None)
+        values = source_values(samples, self.dtype, self._run.track.offset)
+        return values.reshape(tuple(map(len, wanted)))
 
 
-def _split(key: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[list[range], tuple[Any, ...]]:
-    """Split a key into a rising range for each axis, and an index into their samples."""
-    given = sum(entry is not None and entry is not Ellipsis for entry in key)
-    dots = [at for at, entry in enumerate(key) if entry is Ellipsis]
-    if given > len(shape) or len(dots) > 1:
-        raise IndexError(f"too many indices for an array of shape {shape}")
-    at = dots[0] if dots else len(key)
-    entries = [*key[:at], *[slice(None)] * (len(shape) - given), *key[at + 1 :]]
-    wanted, then = list[range](), list[Any]()
-    for entry in entries:
-        if entry is None:
-            then.append(None)
-        elif isinstance(entry, slice):
-            numbers = range(shape[len(wanted)])[entry]
-            wanted.append(numbers if numbers.step > 0 else numbers[::-1])
-            then.append(slice(None, None, 1 if numbers.step > 0 else -1))
-        else:
-            number = _number(entry, len(wanted), shape[len(wanted)])
-            wanted.append(range(number, number + 1))
-            then.append(0)
-    return wanted, (*then, *[Ellipsis] * len(dots))
+class ViewArray(Lazy):
+    """The views in the source's numbers: float32 `[pages, view rows, view columns, y, x]`.
 
+    A single frame has no axis of pages, and a colour mosaic has a last one of red, green and blue.
+    """
 
-def _number(entry: Any, axis: int, size: int) -> int:
-    try:
-        if isinstance(entry, bool | np.bool_):
-            raise TypeError(entry)
-        number = operator.index(entry)
-    except TypeError:
-        raise IndexError(
-            "a stream takes whole numbers, slices, ... and None as indices; "
-            "slice it first, and index that array"
-        ) from None
-    if not -size <= number < size:
-        raise IndexError(f"index {number} is out of bounds for axis {axis} with size {size}")
-    return number % size
+    def __init__(self, run: Run, grid: Grid) -> None:
+        from lfgnn.optics.geometry.raster import Raster
+        from lfgnn.optics.geometry.subimages import Subimages, is_fourier
+
+        self._run, self._grid, track = run, grid, run.track
+        sensor = track.shape[-2], track.shape[-1]
+        self.geometry = (Subimages if is_fourier(grid, sensor) else Raster)(grid, sensor)
+        _ = self.geometry.centres  # A frame that holds no lenslet is refused here.
+        size = self.geometry.size if isinstance(self.geometry, Raster) else [self.geometry.side] * 2
+        self._picture = (*size, 3) if track.bayer != "none" else tuple(size)
+        side = 2 * self.geometry.reach + 1
+        super().__init__((*track.shape[:-2], side, side, *self._picture), np.float32)
+        self._latest: tuple[int, np.ndarray] | None = None
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """Return the shape of one page's views, for Dask."""
+        return (1, *self.shape[1:]) if len(self._run.track.shape) == 3 else self.shape
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ViewArray, (self._run, self._grid)
+
+    def __dask_tokenize__(self) -> tuple[str, ...]:
+        return "lfgnn.view_array", *(member.identity for member in self._run.members)
+
+    def read(self, wanted: list[Numbers]) -> np.ndarray:
+        from lfgnn.optics.geometry.raster import Raster
+        from lfgnn.optics.rendering.slicing import cut_views, slice_views
+
+        pages, downs, rights = [range(1), *wanted[: -len(self._picture)]][-3:]
+        inside, geometry = wanted[-len(self._picture) :], self.geometry
+        out = np.empty(tuple(map(len, (pages, downs, rights, *inside))), np.float32)
+        for (at, page), (row, down) in itertools.product(enumerate(pages), enumerate(downs)):
+            views = [(int(down) - geometry.reach, int(right) - geometry.reach) for right in rights]
+            if isinstance(geometry, Raster):
+                pictures = slice_views(self._image(int(page)), geometry, views)
+            else:
+                pictures = cut_views(self._image(int(page)), geometry, views)
+            out[at, row] = taken(pictures.reshape(len(views), *self._picture), inside)
+        return out.reshape(tuple(map(len, wanted)))
+
+    def _image(self, page: int) -> np.ndarray:
+        """Return a page with all its colours: float32 `[height, width, channels]`."""
+        from lfgnn.optics.rendering.demosaic import malvar
+
+        latest, mosaics = self._latest, LazyArray(self._run)
+        if latest is None or latest[0] != page:
+            mosaic = mosaics[page] if mosaics.ndim == 3 else mosaics[...]
+            latest = self._latest = page, malvar(mosaic, self._run.track.bayer)
+        return latest[1]

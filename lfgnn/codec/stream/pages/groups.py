@@ -1,6 +1,5 @@
 """One group of a track, ready to decode: from its chunks, or from the file that a stream stores."""
 
-import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -15,6 +14,7 @@ from lfgnn.codec.stream.packing import invalid
 from lfgnn.codec.stream.segment import Segment
 from lfgnn.errors import InputError, StreamError
 from lfgnn.io.stack import Stack
+from lfgnn.support.locks import ThreadLock
 from lfgnn.support.parallel import Progress
 
 
@@ -27,10 +27,6 @@ class OpenGroup:
 
     def __init__(self, track: Track, pages: range, suffix: str) -> None:
         self.track, self.pages, self._suffix = track, pages, suffix
-        self._lock = threading.Lock()
-        self._samples: np.ndarray | None = None
-        self._decoded: dict[int, int] = {}
-        """For each chunk in `_samples`, how many pages it has there."""
 
     def is_whole(self, chunk: int) -> bool:
         """Tell whether the chunk passes its checksum."""
@@ -53,28 +49,6 @@ class OpenGroup:
     ) -> None:
         """Write `chunks` of the first pages into `out`, uint16 `[count, height, width]`."""
         self.decoder.decode(chunks, self.read, out if self.records else out[0], threads, progress)
-
-    def part(self, chunks: Sequence[int], count: int, threads: int | None) -> np.ndarray:
-        """Return the first `count` pages, right within `chunks`. The caller must not change them.
-
-        A page can only be reached through those before it. So what is decoded of a recording is
-        kept, and a chunk that is wanted a second time is decoded to the group's end.
-        """
-        shape = (len(self.pages), *self.track.shape[-2:])
-        if len(self.pages) == 1:
-            self.decode(chunks, out := np.zeros(shape, np.uint16), threads)
-            return out
-        with self._lock:
-            if self._samples is None:
-                self._samples = np.zeros(shape, np.uint16)
-            wanted = [chunk for chunk in chunks if self._decoded.get(chunk, 0) < count]
-            again = not self._decoded.keys().isdisjoint(wanted)
-            if wanted:
-                # Another thread may be reading what is there, so that is not decoded over.
-                self._samples = self._samples.copy() if again else self._samples
-                self.decode(wanted, self._samples[: shape[0] if again else count], threads)
-                self._decoded |= dict.fromkeys(wanted, shape[0] if again else count)
-            return self._samples[:count]
 
 
 class CodedGroup(OpenGroup):
@@ -154,7 +128,7 @@ class StoredFile:
     """It opens a stream's stored file when a page is first asked for. Threads may share one."""
 
     def __init__(self, directory: Directory) -> None:
-        self._directory, self._lock = directory, threading.Lock()
+        self._directory, self._lock = directory, ThreadLock()
         self._stacks: list[Stack] | None = None
 
     def page(self, track: int, page: int) -> np.ndarray:
@@ -175,7 +149,7 @@ class StoredFile:
         from lfgnn.io.parts import read_stored
 
         header = self._directory.header
-        with self._lock:
+        with self._lock():
             if self._stacks is None:
                 # With one stack, its depth is known, and need not be found from all its samples.
                 bits = None if header.others else header.frame.bits

@@ -7,19 +7,26 @@ from typing import BinaryIO
 import numpy as np
 
 from lfgnn.errors import InputError
+from lfgnn.io.acquisition import Acquisition
+from lfgnn.io.dialects.series import MICROMETRES, converted
 from lfgnn.io.kept.supply import batch_size, source_values
+from lfgnn.io.mosaic.ome import ome_xml
 from lfgnn.io.stack import Stack
 
 _CLASSIC_TIFF_BYTES = (1 << 32) - (1 << 25)
 _DIRECTORY_BYTES = 256
 
 
-def write_mosaic(stack: Stack, out: BinaryIO, format: str) -> None:
+def write_mosaic(
+    stack: Stack, out: BinaryIO, format: str, acquisition: Acquisition | None = None
+) -> None:
     """Write the bare samples, in the source's type of number, as `npy`, `tiff` or `png`.
 
-    For `tiff`, `out` is seekable.
+    For `tiff`, `out` is seekable, and the file carries the `acquisition` as OME-XML.
     """
-    {"npy": _npy, "tiff": _tiff, "png": _png}[format](stack, out)
+    if format == "tiff":
+        return _tiff(stack, out, acquisition or Acquisition())
+    {"npy": _npy, "png": _png}[format](stack, out)
 
 
 def _pages(stack: Stack) -> Iterator[np.ndarray]:
@@ -41,19 +48,27 @@ def _npy(stack: Stack, out: BinaryIO) -> None:
         out.write(page.reshape(-1).view(np.uint8).data)
 
 
-def _tiff(stack: Stack, out: BinaryIO) -> None:
+def _tiff(stack: Stack, out: BinaryIO, acquisition: Acquisition) -> None:
     import tifffile
 
+    description, plane = ome_xml(stack, acquisition), (acquisition.axes or ())[-2:]
+    steps = (converted(axis.scale, axis.unit, MICROMETRES) for axis in reversed(plane))
+    per_centimetre = [1e4 / step for step in steps if step]
+    is_scaled = len(per_centimetre) == 2 and all(1e-3 < dots < 1e9 for dots in per_centimetre)
+    is_thin = stack.shape[-1] == 1  # tifffile would take that width for channels.
     size = math.prod(stack.shape) * _word(stack).itemsize + _DIRECTORY_BYTES * stack.pages
     tifffile.imwrite(
         tifffile.FileHandle(out, "wb", name="mosaic.tif"),
         _pages(stack),
-        shape=stack.shape,
+        shape=(*stack.shape, 1) if is_thin and description else stack.shape,
         dtype=_word(stack),
-        bigtiff=size > _CLASSIC_TIFF_BYTES,
+        bigtiff=size + len(description or b"") > _CLASSIC_TIFF_BYTES,
         photometric="minisblack",
         subfiletype=0,
-        metadata={} if stack.shape[-1] == 1 else None,  # Or it takes the width for channels.
+        description=description,
+        resolution=(per_centimetre[0], per_centimetre[1]) if is_scaled else None,
+        resolutionunit="CENTIMETER" if is_scaled else None,
+        metadata={} if is_thin and not description else None,
     )
 
 
