@@ -55,12 +55,11 @@ def _tiff(stack: Stack, out: BinaryIO, acquisition: Acquisition) -> None:
     steps = (converted(axis.scale, axis.unit, MICROMETRES) for axis in reversed(plane))
     per_centimetre = [1e4 / step for step in steps if step]
     is_scaled = len(per_centimetre) == 2 and all(1e-3 < dots < 1e9 for dots in per_centimetre)
-    is_thin = stack.shape[-1] == 1  # tifffile would take that width for channels.
     size = math.prod(stack.shape) * _word(stack).itemsize + _DIRECTORY_BYTES * stack.pages
     tifffile.imwrite(
         tifffile.FileHandle(out, "wb", name="mosaic.tif"),
         _pages(stack),
-        shape=(*stack.shape, 1) if is_thin and description else stack.shape,
+        shape=stack.shape,
         dtype=_word(stack),
         bigtiff=size + len(description or b"") > _CLASSIC_TIFF_BYTES,
         photometric="minisblack",
@@ -68,7 +67,8 @@ def _tiff(stack: Stack, out: BinaryIO, acquisition: Acquisition) -> None:
         description=description,
         resolution=(per_centimetre[0], per_centimetre[1]) if is_scaled else None,
         resolutionunit="CENTIMETER" if is_scaled else None,
-        metadata={} if is_thin and not description else None,
+        extrasamples=(),  # Or it takes a width of 1 for channels.
+        metadata=None,
     )
 
 
