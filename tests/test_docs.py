@@ -28,6 +28,7 @@ SET_UP = re.compile(r"(\S*/)?(make|pip|git|cd|source|tensorboard|dask|export|run
 
 @pytest.fixture
 def folder(shot, write_shot, small_capture, monkeypatch):
+    write_shot(Path("demo/shot.LFR"))
     write_shot(Path("photos/one.LFR"), 1)
     write_shot(Path("photos/two.LFR"), 2)
     write_shot(Path("whites/MOD_0001.RAW"), raw=True, frame=small_capture.white)
