@@ -10,7 +10,7 @@ from lfgnn.io.frame import Headerless
 from lfgnn.io.lytro import raw, sections
 
 MOSAIC_SUFFIXES = {".npy": "npy", ".tif": "tiff", ".tiff": "tiff", ".png": "png"}
-_CAMERA_SUFFIXES = (".lfr", ".lfp", ".lfx", ".dng", ".pgm", ".bmp", *MOSAIC_SUFFIXES)
+_CAMERA_SUFFIXES = (".lfr", ".lfp", ".lfx", ".dng", ".pgm", ".bmp", ".h5", *MOSAIC_SUFFIXES)
 _HEADERLESS_SUFFIXES = (".raw", ".bin", ".dat")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {

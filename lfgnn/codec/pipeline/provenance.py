@@ -89,7 +89,7 @@ class _Remembered:
     axes: list[tuple[Axis, ...]]
     kept: bytes
     lossy_kept: bytes | None
-    """Where `kept` holds the whole file, this has its metadata alone."""
+    """Where lossless coding stores the whole file, this has its metadata alone."""
     white: int | None
     size: int | None
     file: bytes | None
@@ -110,10 +110,9 @@ def read_frame(path: Path, labels: Labels | None = None) -> FileFrame:
         parts = original.parts
         frames = [stack.frame() for stack in parts.stacks]
         warn_of_other_pages([stack.pages for stack in parts.stacks], parts.white)
-        lossy_kept = None
-        if parts.stored:
-            told = Labels(frames[0].bayer, frames[0].bits, headerless=frames[0].camera.headerless)
-            with take_apart(path, told, lossy=True) as lean:
+        lossy_kept = _all(parts.kept) if parts.stored and not parts.exact else None
+        if parts.stored and parts.exact:
+            with take_apart(path, Labels(frames[0].bayer, frames[0].bits), lossy=True) as lean:
                 lossy_kept = _all(lean.kept)
         remembered = _Remembered(
             format=parts.format,
