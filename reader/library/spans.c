@@ -262,22 +262,20 @@ static int32_t channel_of_page(const Form *form, int32_t page) {
     return channel;
 }
 
-/* The bits of a whole number in IEEE 754's binary32 or binary64. */
-static uint64_t float_bits(uint64_t value, int bytes) {
-    union {
-        float number;
-        uint32_t bits;
-    } single = {(float)(int64_t)value};
-    union {
-        double number;
-        uint64_t bits;
-    } wide = {(double)(int64_t)value};
-    return bytes == 4 ? single.bits : wide.bits;
+/* The bits of a whole number in IEEE 754's binary32 or binary64. Up to 2²⁴ they are exact. */
+static uint64_t ieee_bits(uint64_t value, int bytes) {
+    uint64_t sign = value >> 63, size = min64(sign ? 0 - value : value, 1 << 24);
+    if (!size) return 0;
+    int fraction_bits = bytes == 4 ? 23 : 52, bias = bytes == 4 ? 127 : 1023;
+    int exponent = bit_length((uint32_t)size) - 1;
+    uint64_t fraction =
+        (size - ((uint64_t)1 << exponent)) << (52 - exponent) >> (52 - fraction_bits);
+    return sign << (8 * bytes - 1) | (uint64_t)(bias + exponent) << fraction_bits | fraction;
 }
 
 /* Packed bits replace those of the padding that lies under them. */
 static inline void put_value(const Form *form, uint8_t *row, uint64_t index, uint64_t value) {
-    if (form->is_float) value = float_bits(value, form->word_bytes);
+    if (form->is_float) value = ieee_bits(value, form->word_bytes);
     for (int n = 0; n < form->packed; n++) {
         uint64_t bit = index * form->packed + n;
         uint8_t mask = 0x80 >> bit % 8;

@@ -197,3 +197,9 @@ def test_the_library_has_no_variables_and_exports_only_its_own_names(build):
     exported = {name for kind, name in defined if kind.isupper()}
     assert exported == set(re.findall(r"(lfg_\w+)\((?:const )?lfg_stream", header))
     assert not [name for kind, name in defined if kind in "bBC"]
+
+
+def test_no_floating_point_type_is_used():
+    for path in (ROOT / "reader").rglob("*.[ch]"):
+        code = re.sub(r"(?s)/\*.*?\*/", "", path.read_text("utf-8"))
+        assert not re.search(r'\b(float|double)\b(?!")', code), path

@@ -144,6 +144,13 @@ def test_floats_in_a_tiff_of_pages(unlfg, encode):
     assert pages.dtype == "i4" and np.array_equal(pages, numbers[1:])
 
 
+@pytest.mark.parametrize("word", ["f4", "f8"])
+@pytest.mark.parametrize("lowest", [-(2**24), -20, 2**24 - 41])
+def test_counts_in_floating_point(comes_back, word, lowest):
+    np.save(file := io.BytesIO(), (lowest + np.arange(42).reshape(6, 7)).astype(word))
+    comes_back(file.getvalue())
+
+
 def test_kept_bytes_of_several_blocks(comes_back):
     note = np.random.default_rng(0).bytes(1 << 20) + bytes(1 << 20)
     comes_back(tiff((noise(3, 9, 8), {"extratags": [(65000, "B", len(note), note, True)]})))
