@@ -136,7 +136,7 @@ def put_together(data: bytes) -> bytes:
             if "pages" in str(document.get("frame")):
                 pieces = _version_1(pieces[1], chunks)
             segments.append(b"".join(pieces))
-    except ValueError:  # JSON that no encoder can write, such as NaN.
+    except (ValueError, LookupError, TypeError):  # No encoder can write it, as with NaN.
         return b""
     return b"".join(segments)
 

@@ -70,13 +70,13 @@ class Lazy(ABC):
 
 def taken(array: np.ndarray, wanted: Sequence[Numbers]) -> np.ndarray:
     """Return each combination of the numbers `wanted`, along the last axes of `array`."""
-    for axis, each in enumerate(wanted, array.ndim - len(wanted)):
-        if isinstance(each, range):
-            steps = slice(each.start, each.stop, each.step) if each else slice(0)
-            array = array[*[slice(None)] * axis, steps]
+    steps = (
+        slice(n.start, n.stop, n.step) if isinstance(n, range) else slice(None) for n in wanted
+    )
+    array = array[..., *steps]
     for axis, each in enumerate(wanted, array.ndim - len(wanted)):
         if not isinstance(each, range):
-            array = array[*[slice(None)] * axis, each]
+            array = np.moveaxis(np.moveaxis(array, axis, 0)[each], 0, axis)
     return array
 
 

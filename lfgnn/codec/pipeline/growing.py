@@ -114,7 +114,8 @@ class _Output:
                 file.writelines(pieces)
             self._is_new, self._file = False, io.FileIO(self._path, "ab")
             return
-        for rest in map(memoryview, pieces):
+        for piece in pieces:
+            rest = memoryview(piece)
             while rest:
                 rest = rest[self._file.write(rest) :]
         sync_file(self._file)
@@ -131,9 +132,9 @@ def _checked(settings: Settings) -> Settings:
     if settings.domain != "sensor" or settings.exact:
         raise UsageError("a recording takes neither domain=display nor exact=True")
     given = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    plain = {key: value.item() for key, value in given.items() if isinstance(value, np.generic)}
+    plain = {key: value.item() for key, value in given.items() if isinstance(value, np.number)}
     white, grid = _checked_white(settings.white), _checked_grid(settings.grid)
-    return replace(settings, **plain | {"white": white, "grid": grid, "model": settings.own_model})
+    return replace(settings, white=white, grid=grid, model=settings.own_model, **plain)
 
 
 def _checked_white(white: object) -> Path | Frame | None:

@@ -39,7 +39,7 @@ class Directory:
 
     def __init__(self, file: StreamFile, earlier: "Directory | None" = None) -> None:
         self.file, self.size = file, file.size
-        self._walk = earlier._walk.copy() if earlier and earlier.is_complete else _Walk()
+        self._walk: _Walk = earlier._walk.copy() if earlier and earlier.is_complete else _Walk()
         last = _last_segment(file)
         self.latest = last or self._walk.finish(file)
         self._end, self.closed = self.latest.container.end, self.latest.last

@@ -8,9 +8,10 @@ import numpy as np
 
 from lfgnn.errors import InputError
 from lfgnn.io.acquisition import Acquisition
+from lfgnn.io.dialects.micro_manager import POSITIONS
 from lfgnn.io.dialects.series import MICROMETRES, converted
 from lfgnn.io.kept.supply import batch_size, source_values
-from lfgnn.io.mosaic.ome import ome_xml
+from lfgnn.io.mosaic.ome import known_axes, ome_xml
 from lfgnn.io.stack import Stack
 
 _CLASSIC_TIFF_BYTES = (1 << 32) - (1 << 25)
@@ -55,11 +56,14 @@ def _tiff(stack: Stack, out: BinaryIO, acquisition: Acquisition) -> None:
     steps = (converted(axis.scale, axis.unit, MICROMETRES) for axis in reversed(plane))
     per_centimetre = [1e4 / step for step in steps if step]
     is_scaled = len(per_centimetre) == 2 and all(1e-3 < dots < 1e9 for dots in per_centimetre)
+    sizes = {axis.name: axis.size for axis in known_axes(acquisition)}
+    # Without a description of its own, tifffile would read only the first position.
+    own = {"axes": "".join(sizes) + "YX"} if POSITIONS in sizes and stack.shape[-1] > 1 else None
     size = math.prod(stack.shape) * _word(stack).itemsize + _DIRECTORY_BYTES * stack.pages
     tifffile.imwrite(
         tifffile.FileHandle(out, "wb", name="mosaic.tif"),
         _pages(stack),
-        shape=stack.shape,
+        shape=(*sizes.values(), *stack.page_shape) if own else stack.shape,
         dtype=_word(stack),
         bigtiff=size + len(description or b"") > _CLASSIC_TIFF_BYTES,
         photometric="minisblack",
@@ -68,7 +72,7 @@ def _tiff(stack: Stack, out: BinaryIO, acquisition: Acquisition) -> None:
         resolution=(per_centimetre[0], per_centimetre[1]) if is_scaled else None,
         resolutionunit="CENTIMETER" if is_scaled else None,
         extrasamples=(),  # Or it takes a width of 1 for channels.
-        metadata=None,
+        metadata=own,
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lfgnn.io.acquisition import Acquisition
+from lfgnn.io.dialects.micro_manager import POSITIONS
 from lfgnn.io.dialects.series import MICROMETRES, SECONDS, converted
 from lfgnn.io.stack import Axis, Stack
 
@@ -21,38 +22,49 @@ _PLANE = {"time": "DeltaT", "x": "PositionX", "y": "PositionY", "z": "PositionZ"
 def ome_xml(stack: Stack, acquisition: Acquisition) -> bytes | None:
     """Return the description of a TIFF with a directory for each page, or None if none is needed.
 
-    OME has the axes T, Z and C. Pages that run through any other are listed along T.
+    OME has the axes T, Z and C, and an image for each stage position. Pages that run through any
+    other axis are listed along T.
     """
     word, (height, width) = np.dtype(stack.word or stack.dtype), stack.page_shape
-    named = [axis for axis in (acquisition.axes or ())[:-2] if axis.size > 1]
-    names = [axis.name for axis in named]
-    is_ome = len(set(names) & set("TZC")) == len(names) > 0
-    leading = named if is_ome else [Axis("T", stack.pages)]
-    sizes = dict.fromkeys("TZC", 1) | {axis.name: axis.size for axis in leading}
-    order = dict.fromkeys([*(axis.name for axis in reversed(leading)), *"CZT"])
-    scales = _scales([*leading, *(acquisition.axes or ())[-2:]])
-    planes, notes = list[str](), list[str]()
+    named = known_axes(acquisition)
+    leading = named or [Axis("T", stack.pages)]
+    sizes = dict.fromkeys(("T", "Z", "C", POSITIONS), 1) | {a.name: a.size for a in leading}
+    count, scales = sizes.pop(POSITIONS), _scales([*leading, *(acquisition.axes or ())[-2:]])
+    data, planes = ([list[str]() for _ in range(count)] for _ in range(2))
+    notes = list[str]()
     for page, at in enumerate(np.ndindex(*(axis.size for axis in leading))):
+        place = dict.fromkeys("TZC", 0) | {a.name: n for a, n in zip(leading, at, strict=True)}
+        image = place.pop(POSITIONS, 0)
+        if count > 1:
+            first = {f"First{name}": index for name, index in place.items()}
+            data[image].append(f'<TiffData IFD="{page}" PlaneCount="1"{_attributes(first)}/>')
         if record := acquisition.pages(page):
-            place = dict.fromkeys("TZC", 0) | {a.name: n for a, n in zip(leading, at, strict=True)}
             where = {f"The{name}": index for name, index in place.items()} | dict(_position(record))
-            planes.append(f"<Plane{_attributes(where)}>{_note(record, notes)}</Plane>")
-    if word.name in ("int64", "uint64") or not (is_ome or scales or planes or acquisition.metadata):
-        return None
-    pixels = {
-        "ID": "Pixels:0",
-        "DimensionOrder": "XY" + "".join(order),
-        "Type": _TYPES.get(word.name, word.name),
-    }
-    pixels |= {f"Size{name}": size for name, size in ({"X": width, "Y": height} | sizes).items()}
-    channels = (f'<Channel ID="Channel:0:{n}" SamplesPerPixel="1"/>' for n in range(sizes["C"]))
+            planes[image].append(f"<Plane{_attributes(where)}>{_note(record, notes)}</Plane>")
     own = _note(acquisition.metadata, notes) if acquisition.metadata else ""
+    if word.name in ("int64", "uint64") or not (named or scales or notes):
+        return None
+    order = dict.fromkeys([*(a.name for a in reversed(leading) if a.name in sizes), *"CZT"])
+    pixels = scales | {f"Size{name}": n for name, n in ({"X": width, "Y": height} | sizes).items()}
+    pixels |= {"DimensionOrder": "XY" + "".join(order), "Type": _TYPES.get(word.name, word.name)}
+    images = (
+        f'<Image ID="Image:{n}"><Pixels ID="Pixels:{n}"{_attributes(pixels)}>'
+        + "".join(f'<Channel ID="Channel:{n}:{c}" SamplesPerPixel="1"/>' for c in range(sizes["C"]))
+        + ("".join(data[n]) or f'<TiffData IFD="0" PlaneCount="{stack.pages}"/>')
+        + f"{''.join(planes[n])}</Pixels>{own}</Image>"
+        for n in range(count)
+    )
     return (
         f'<?xml version="1.0" encoding="UTF-8"?><OME xmlns="{_SCHEMA}" Creator="lfgnn">'
-        f'<Image ID="Image:0"><Pixels{_attributes(pixels | scales)}>{"".join(channels)}'
-        f'<TiffData IFD="0" PlaneCount="{stack.pages}"/>{"".join(planes)}</Pixels>{own}</Image>'
-        f"<StructuredAnnotations>{''.join(notes)}</StructuredAnnotations></OME>"
+        f"{''.join(images)}<StructuredAnnotations>{''.join(notes)}</StructuredAnnotations></OME>"
     ).encode("ascii", "xmlcharrefreplace")
+
+
+def known_axes(acquisition: Acquisition) -> list[Axis]:
+    """Return the axes that the pages run through, or none if OME lacks any of them."""
+    axes = [axis for axis in (acquisition.axes or ())[:-2] if axis.size > 1]
+    known = {axis.name for axis in axes} & {"T", "Z", "C", POSITIONS}
+    return axes if len(known) == len(axes) else []
 
 
 def _scales(axes: list[Axis]) -> dict[str, Any]:
@@ -67,7 +79,8 @@ def _scales(axes: list[Axis]) -> dict[str, Any]:
 
 def _position(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for key, name in _PLANE.items():
-        if type(value := record.get(key)) in (int, float) and -math.inf < value < math.inf:
+        value = record.get(key, math.nan)
+        if type(value) in (int, float) and -math.inf < value < math.inf:
             yield name, value
             yield f"{name}Unit", "s" if key == "time" else "µm"
 

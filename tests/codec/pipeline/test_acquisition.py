@@ -135,6 +135,16 @@ def test_a_part_of_a_hyperstack_keeps_its_axes(cli, pages, source):
         assert pixels.get("PhysicalSizeZ") == ("3.0" if "Z" in axes else None)
 
 
+def test_a_crop_keeps_its_stage_positions(cli, pages):
+    stack = pages[:12].reshape(2, 3, 2, 24, 40)
+    tifffile.imwrite("a.tif", stack, metadata={"axes": "TRZYX"})
+    cli("decode", "a.tif", "region=[0,0,8,9]", "output=crop.tif")
+    with tifffile.TiffFile("crop.tif") as tiff:
+        assert tiff.series[0].axes == "TRZYX" and np.array_equal(tiff.asarray(), stack[..., :8, :9])
+    with tifffile.TiffFile("crop.tif", is_shaped=False) as tiff:
+        assert np.array_equal(tiff.asarray(series=2), stack[:, 2, :, :8, :9])
+
+
 def test_salvage_keeps_the_records_of_the_pages_that_it_saves(cli, annotated):
     RUN.write_bytes(RUN.read_bytes()[: list(lfgnn.open(RUN).directory.containers())[1].end + 50])
     cli("decode", RUN, "salvage=true", status=1)
