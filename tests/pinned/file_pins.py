@@ -10,6 +10,7 @@ import json
 from pathlib import Path
 from unittest import mock
 
+import h5py
 import numpy as np
 import tifffile
 from PIL import Image, PngImagePlugin
@@ -26,6 +27,10 @@ from lfgnn.io.source import restore
 FILES = Path(__file__).parent / "files"
 ENDINGS = {b"II": "tif", b"MM": "tif", b"\x93N": "npy", b"\x89P": "png", b"\xff\xd8": "jpg"}
 ENDINGS |= {b"BM": "bmp", b"P5": "pgm", b"P2": "pgm"}
+HEADERLESS = {
+    "pages.raw": {"shape": (35, 96), "dtype": ">u2", "skip": 4},
+    "stored.raw": {"shape": (5, 96), "dtype": ">f4", "skip": 4},
+}
 
 
 def long_recording():
@@ -52,6 +57,21 @@ def sources(scratch):
     tags = [(50706, "B", 4, (1, 7, 1, 0)), (50975, "H", 1, 2), (52547, "H", 1, 3)]
     tifffile.imwrite(scratch / "interleaved.dng", picture, extratags=tags, metadata=None)
     yield scratch / "interleaved.dng"
+    tifffile.imwrite(scratch / "floats.tif", (picture - np.float32(40)), byteorder=">")
+    yield scratch / "floats.tif"
+    options = {"compression": "zlib", "predictor": True, "description": "pinned"}
+    tifffile.imwrite(scratch / "predicted.tif", picture.astype(np.float32), **options)
+    yield scratch / "predicted.tif"
+    (scratch / "pages.raw").write_bytes(b"head" + picture.astype(">u2").tobytes() + b"tail")
+    yield scratch / "pages.raw"
+    (scratch / "stored.raw").write_bytes(
+        b"head" + (-(picture[:10] // 200.0)).astype(">f4").tobytes()
+    )
+    yield scratch / "stored.raw"
+    with h5py.File(scratch / "chunks.h5", "w") as file:
+        file.create_dataset("pages", data=picture.reshape(3, 35, 64), chunks=(2, 16, 24))
+        file["channels"] = picture.reshape(35, 48, 4)
+    yield scratch / "chunks.h5"
     tiles = iter([picture[:32, :32], None, picture[32:64, :32], None])
     tifffile.imwrite(scratch / "sparse.tif", tiles, shape=(64, 64), dtype="u2", tile=(32, 32))
     yield scratch / "sparse.tif"
@@ -73,7 +93,8 @@ def pin_files(scratch):
     hashes = json.loads(listing.read_text()) if listing.exists() else {}
     for source in sources(scratch):
         if not (path := FILES / f"{source.name}.lfg").exists():
-            path.write_bytes(lfgnn.encode(lfgnn.read(source), effort="live"))
+            frame = lfgnn.read(source, **HEADERLESS.get(source.name, {}))
+            path.write_bytes(lfgnn.encode(frame, effort="live"))
             with lfgnn.open(path) as reader:
                 exact = reader.header.source.exact
             hashes[source.name] = hashlib.sha256(source.read_bytes()).hexdigest() if exact else None

@@ -35,6 +35,8 @@ _ENDINGS = {
     "tiff": (".tif", ".tiff", ".btf", ".stk"),
     "dng": (".dng", ".tif", ".tiff"),
     "jpeg": (".jpg", ".jpeg"),
+    "hdf5": (".h5", ".hdf5", ".mat", ".ims"),
+    "raw": (".raw", ".bin", ".dat"),
 }
 """The files of these formats do not simply end in the format's name."""
 

@@ -50,7 +50,8 @@ def assemble(
     checksums = [zlib.crc32(chunk) for chunk in chunks]
     index = {"sizes": np.array(sizes, np.uint32), "checksums": np.array(checksums, np.uint32)}
     has_huffman = any("huffman" in group["tables"] for group in document.get("groups", ()))
-    version = 3 if "quantiser" in document or has_huffman else 2
+    has_new_source = "version" in document.get("source", ())
+    version = 3 if "quantiser" in document or has_huffman or has_new_source else 2
     if not followed and start + sum(sizes) < parity.LARGE_STREAM:
         pieces = enclose(pack(document | index), chunks, start, version=version)
         if start + sum(map(len, pieces)) < parity.LARGE_STREAM:

@@ -174,7 +174,8 @@ def _add(layout: Layout, dataset: _Dataset) -> int:
     planes = math.prod(chunk[down + 2 :])
     row_bytes = columns * planes * layout.dtype.itemsize
     band = max(_BAND_BYTES // row_bytes, 1) if planes > 1 else rows
-    sheets = defaultdict(list)  # These are the chunks that lie side by side on the same pages.
+    # These are the chunks that lie side by side on the same pages.
+    sheets = defaultdict[tuple[Any, ...], list[tuple[int, ...]]](list)
     chunks = dataset.chunks or []
     expect(len({tuple(corner) for _, *corner in chunks}) == len(chunks), "a chunk stands twice")
     for at, *corner in chunks:
