@@ -72,6 +72,8 @@ class Bench:
 
     def words(self, job: str, threads: int | None = None) -> list[str]:
         """lfgnn's arguments for `job`."""
+        if job == "enhanced decode":
+            return [*self.words("intra_lglt decode", threads), "enhance=true"]
         setting, _, command = job.rpartition(" ")
         if command == "encode":
             words = [self.frame, f"output={self.folder / setting}.coded", *SETTINGS[setting]]

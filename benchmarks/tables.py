@@ -19,6 +19,7 @@ _NAMES = {
     "intra_lglt decode": "`intra_lglt` decode",
     "tuned decode": "`tuned` decode, QP 16",
     "layered decode": "`layered` decode, QP 16",
+    "enhanced decode": "`intra_lglt` decode, `enhance=true`",
     "render": "render all views to PNG",
     "html render": "render the viewer's page",
     "jxl encode": "JPEG XL effort 7 encode",
@@ -36,6 +37,7 @@ PAIRS = {
     ],
     "lifting": [("intra_lglt encode", "x265 encode"), ("intra_lglt decode", "jxl decode")],
     "learned": [("tuned decode", "intra_lglt decode"), ("layered decode", "intra_lglt decode")],
+    "enhance": [("enhanced decode", "intra_lglt decode")],
     "render": [("render", "jxl encode"), ("html render", "render")],
 }
 """For each part, its jobs and what each is compared with."""

@@ -27,7 +27,7 @@ Network = Callable[..., torch.nn.Module]
 """It builds a network from `in_channels` and `out_channels`."""
 _OUTPUTS = 4
 _EDGES = ("edge_index", "edge_type", "edge_attr", "edge_weight", "batch")
-_TILE, _TILE_WITH_EDGES = 384, 128
+_TILE, _TILE_WITH_EDGES = 256, 128
 _LARGEST_STEPS = 2.0
 _SHRINKAGE = {"tuned": 0.9, "layered": 0.8, "sectors": 0.5, "archive": 0.5}
 _FITTED_SHRINKAGE = 0.45

@@ -131,22 +131,19 @@ class EnhanceRecipe(Recipe):
         return 2 * ((after + pair.error) / (float(np.square(error).mean()) + pair.error)).log()
 
     def report(self, writer: SummaryWriter, step: int) -> None:
-        pairs, gains, best = self._held_out or self._pairs, [], None
+        pairs, gains, pictures = self._held_out or self._pairs, [], []
         for pair in pairs[:: -(-len(pairs) // _MOST_REPORTED)]:
             rows, columns = (_middle(length) for length in pair.original.shape)
             enhanced = self.module.enhance(pair.decoded, (rows, columns))
             window = np.ix_(rows, columns)
             original, plain = pair.original[window].astype(float), pair.decoded.samples[window]
             before, after = (np.square(each - original).sum() + 1 for each in (plain, enhanced))
-            gains.append(gain := 10 * math.log10(before / after))
-            # The coarsest decode of a codec by views shows most.
-            rank = pair.decoded.family in FAMILIES[:2], pair.decoded.step / (original.std() + 1)
-            if best is None or rank > best[0]:
-                best = rank, original, plain, enhanced, gain
+            gains.append(10 * math.log10(before / after))
+            pictures.append((original, plain, enhanced))
         writer.add_scalar("enhance/gain", np.mean(gains), step)
         writer.add_scalar("enhance/least_gain", min(gains), step)
-        assert best is not None
-        add_figure(writer, "enhance/before_and_after", _draw(*best[1:]), step)
+        best = int(np.argmax(gains))
+        add_figure(writer, "enhance/before_and_after", _draw(*pictures[best], gains[best]), step)
 
     def export(self) -> Tables:
         """Return no tables, since an enhancer is no part of any stream."""
