@@ -7,6 +7,7 @@ A table is whatever stands between `<!-- NAME -->` and `<!-- end -->`.
 import dataclasses
 import re
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 from lfgnn.evaluation.points import Point, read_csv, write_csv
@@ -77,6 +78,14 @@ def scaling(scaled: list[Point], uniform: list[Point]) -> tables.Table:
     return tables.Table(table.head[: len(rows[0])], rows)
 
 
+def random_access(points: list[Point]) -> tables.Table:
+    """The views that one view needs, with one row for all codecs whose figures are equal."""
+    table, codecs = tables.random_access(points), defaultdict(list)
+    for label, *figures in table.rows:
+        codecs[tuple(figures)].append(label.removesuffix(", some views"))
+    return tables.Table(table.head, [["; ".join(codecs[same]), *same] for same in codecs])
+
+
 def with_tables(page: str, runs: Runs) -> str:
     """`page`, with its tables as the points give them."""
     display, sensor, real, uniform = (runs[run] for run in PLOTS)
@@ -93,7 +102,7 @@ def with_tables(page: str, runs: Runs) -> str:
         "scaling": scaling(display, uniform),
         "views against intra_lglt": tables.bjontegaard(display, "intra_lglt", "views"),
         "lossless": tables.lossless(display),
-        "random access": tables.random_access(display),
+        "random access": random_access(display),
     }
     marked = re.compile(rf"(<!-- ({'|'.join(made)}) -->\n).*?(<!-- end -->)", re.DOTALL)
     return marked.sub(lambda match: f"{match[1]}\n{markdown(made[match[2]])}\n{match[3]}", page)
