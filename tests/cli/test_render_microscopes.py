@@ -92,7 +92,7 @@ def test_pages_and_files_of_a_recording_keep_their_relative_brightness(cli, capt
 
 def test_a_page_of_a_file_is_rendered_without_a_search_for_its_depth(capture, monkeypatch):
     path = saved("run.tif", np.stack([capture.frame.samples] * 12))
-    monkeypatch.setattr("lfgnn.io.kept.survey._depth_witness", None)
+    monkeypatch.setattr("lfgnn.io.kept.survey._deepest_sample", None)
     assert light(path, page=11) == pytest.approx(light(path, page=0))
 
 

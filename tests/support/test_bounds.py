@@ -12,6 +12,15 @@ RECORD = np.zeros(1, [("table", np.int32, (3, 4)), ("after", np.int32, 8)])
 WORDS = np.zeros(256, np.uint16)[64:192]
 
 
+@pytest.fixture(autouse=True)
+def checking():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("NUMBA_BOUNDSCHECK", "1")
+        numba.core.config.reload_config()
+        yield
+    numba.core.config.reload_config()
+
+
 def loads(at, words, records):
     return total(load(words, at, 8))
 
@@ -52,8 +61,7 @@ def transposes_to(at, words, records):
         (transposes_to, 7),
     ],
 )
-def test_an_overrun_is_caught(access, last, monkeypatch):
-    monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
+def test_an_overrun_is_caught(access, last):
     callee = inner(access)
     call = numba.njit(lambda at, words, records: callee(at, words, records))
     call(0, WORDS, RECORD)

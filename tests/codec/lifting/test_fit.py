@@ -18,6 +18,7 @@ from lfgnn.codec.lifting import refining
 from lfgnn.codec.lifting.context.correction import INPUTS
 from lfgnn.codec.lifting.fit.trial import probabilities_of
 from lfgnn.codec.model import Model, program_of, shipped_model
+from lfgnn.codec.stream.packing import pack
 from lfgnn.errors import InputError
 from lfgnn.optics.geometry.viewmap import gather_view, view_sites
 from lfgnn.optics.simulation.simulator import Design, simulate
@@ -28,6 +29,13 @@ from lfgnn.training.network.likelihood import corrected_cost
 @pytest.fixture(scope="module")
 def slide():
     return simulate(3, Design.random_microscope(903, (300, 400)))
+
+
+def but_for_the_effort(stream):
+    """The whole header and every chunk, less the name of the effort."""
+    (container,) = lfgnn.open(stream).directory.containers()
+    header = {key: value for key, value in container.document.items() if key != "effort"}
+    return pack(header), list(map(container.chunk, range(container.chunk_count)))
 
 
 def tables_of(stream):
@@ -144,7 +152,7 @@ def test_a_models_own_program_stays_and_the_papers_codecs_do_not_change(slide):
     stream = lfgnn.encode(slide.frame, model=model, effort="max", **keys)
     np.testing.assert_array_equal(tables_of(stream)["program"], own["program"])
     paper = [lfgnn.encode(slide.frame, "intra_lglt", effort=e, **keys) for e in ("default", "max")]
-    assert paper[0] == paper[1]
+    assert but_for_the_effort(paper[0]) == but_for_the_effort(paper[1])
 
 
 @pytest.mark.parametrize(("codec", "more"), [("tuned", 1), ("intra_lglt", 0)])
@@ -162,4 +170,5 @@ def test_sectors_get_a_program_only_where_it_pays():
     assert "program" in tables_of(most) and len(most) < len(usual)
     np.testing.assert_array_equal(lfgnn.decode(most).samples, shot.frame.samples)
     keys["qp"] = 46
-    assert lfgnn.encode(shot.frame, **keys, effort="max") == lfgnn.encode(shot.frame, **keys)
+    usual, most = (lfgnn.encode(shot.frame, **keys, effort=e) for e in ("default", "max"))
+    assert but_for_the_effort(most) == but_for_the_effort(usual)
