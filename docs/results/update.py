@@ -20,6 +20,8 @@ PLOTS = {
     "sensor": {"sensor": dataclasses.replace(PANELS[-1], title="The sensor domain")},
     "instruments": {"real": dataclasses.replace(PANELS[-1], title="")},
     "uniform": {},
+    "reference": {},
+    "ablation": {},
 }
 """For each run, the plots of each of its frames."""
 SHORT_NAMES = {"light_field": "antleg", "Lightfield_GUVExperim1": "microscope"}
@@ -86,9 +88,20 @@ def random_access(points: list[Point]) -> tables.Table:
     return tables.Table(table.head, [["; ".join(codecs[same]), *same] for same in codecs])
 
 
+def ablation(points: list[Point]) -> tables.Table:
+    """Each run of the reference codec's sweep, against that with the paper's settings."""
+    runs = []
+    for point in points:
+        if found := re.search(r"codec=_([a-z]+)_(\d+)_", point.codec):
+            key = f"`codec.{found[1]}={found[2]}`"
+            runs.append(dataclasses.replace(point, codec=key, label=key))
+    table = tables.bjontegaard(runs, "`codec.block=8`", "views")
+    return tables.Table(["Change", *table.head[1:]], table.rows)
+
+
 def with_tables(page: str, runs: Runs) -> str:
     """`page`, with its tables as the points give them."""
-    display, sensor, real, uniform = (runs[run] for run in PLOTS)
+    display, sensor, real, uniform, reference, sweep = (runs[run] for run in PLOTS)
     sizes = tables.lossless(real)
     made = {
         "real against x265": against_x265(real),
@@ -100,6 +113,8 @@ def with_tables(page: str, runs: Runs) -> str:
         "display against x265": against_x265(display),
         "claims": claims(display, uniform),
         "scaling": scaling(display, uniform),
+        "reference": tables.bjontegaard(reference, "intra_lglt", "views"),
+        "ablation": ablation(sweep),
         "views against intra_lglt": tables.bjontegaard(display, "intra_lglt", "views"),
         "lossless": tables.lossless(display),
         "random access": random_access(display),
