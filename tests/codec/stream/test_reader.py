@@ -95,7 +95,7 @@ def test_samples_that_miss_the_hash_are_refused(stream):
         {"bits": True},
         {"dtype": "uint8"},
         {"bayer": "rgb"},
-        {"word": "float32"},
+        {"word": "float16"},
         {"offset": -1},
         {"axes": [{"name": "Y", "size": 3}]},
         {"lattice": {"width": 0}},
