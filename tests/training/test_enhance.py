@@ -19,6 +19,7 @@ SAGE = ["network._target_=torch_geometric.nn.models.GraphSAGE", "+network.hidden
 SAGE += ["+network.num_layers=1"]
 
 
+@pytest.mark.slow
 def test_training_gains_on_a_real_stream_and_shows_it(shot, cli):
     small = ["network._target_=lfgnn.nn.enhance.network.CrossViewNetwork", "+network.width=16"]
     keys = [*small, "+network.layers=1", "enhance_recipe.learning_rate=0.02", "steps=150"]

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -81,6 +82,8 @@ def open_stream(
 
 
 class _EnhancingReader(Reader):
+    """It enhances frames, windows and views, for the commands. Its lazy arrays stay plain."""
+
     def __init__(self, stream: Any, enhancement: Enhancement, progress: Progress | None) -> None:
         super().__init__(stream)
         self._enhancement, self._progress, self._plain = enhancement, progress, self.frame_track
@@ -213,7 +216,7 @@ def _views_around(
     wanted = [view for view in lattice.views if mask.take(samples_of(view)).any()]
     radius = min(max(lattice.width / 3, 3), 8)
     square = itertools.product(range(-int(radius), int(radius) + 1), repeat=2)
-    disc = [offset for offset in square if np.hypot(*offset) <= radius]
+    disc = [offset for offset in square if math.hypot(*offset) <= radius]
     places = {(down + y, right + x) for down, right in wanted for y, x in disc}
     firsts = []
     for view in {lattice.nearest_view(*place) for place in places}:

@@ -124,13 +124,15 @@ def test_one_view_reads_only_its_neighbours_and_gains_nearly_as_much(microscope)
     assert ours - before > 0.85 * (best - before) > 1
 
 
-def test_each_page_of_a_recording_is_enhanced(microscope):
+def test_each_page_of_a_recording_is_enhanced(microscope, shot, cli):
     page = microscope.frame
     frame = replace(page, samples=np.stack([page.samples, page.samples // 2]))
     stream = lfgnn.encode(frame, "intra_lglt", qp=28, grid=microscope.grid)
     assert gain(frame, stream) > 1
-    with open_stream(stream, Enhancement()) as reader:
-        np.testing.assert_array_equal(reader.array[1], reader.frame().samples[1])
+    wanted = lfgnn.decode(stream, enhance=True).samples[1]
+    Path("run.lfg").write_bytes(stream)
+    cli("decode", "run.lfg", "page=1:2", "enhance=true", "output=page.npy")
+    np.testing.assert_array_equal(np.load("page.npy"), wanted[None])
 
 
 def test_render_and_view_enhance(stream, cli, monkeypatch):
