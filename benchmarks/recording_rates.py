@@ -26,7 +26,7 @@ _GROUP = 64
 def paged(codec: str, pages: np.ndarray, bits: int) -> int:
     """Return the bytes of a picture codec, page by page."""
     coded = list(map(encoder(codec, bits), pages))
-    _check(pages, list(map(decoder(codec, pages.shape[1:], pages.dtype.name), coded)))
+    _check(pages, list(map(decoder(codec, [*pages.shape[1:]], pages.dtype.name), coded)))
     return sum(map(len, coded))
 
 

@@ -83,6 +83,9 @@ def _recordings(path: Path) -> Iterator[bytes]:
     mixed[1, :16, :16], mixed[2, 16:] = 64, mixed[1, 16:]  # Flat blocks, and repeated ones.
     for quality in qualities[:2]:
         yield lfgnn.encode(lfgnn.Frame(mixed, 12), effort="fast", grid=shot.grid, **quality)
+    random = np.random.default_rng(0)
+    skewed = random.integers(0, 4000, (2, 64, 64)) * random.integers(0, 2, (2, 64, 64))
+    yield lfgnn.encode(lfgnn.Frame(skewed.astype(np.uint16), 12), effort="fast")  # Huffman parts.
     with lfgnn.create(path, effort="live", grid=shot.grid) as writer:
         for number in range(66):
             writer.append(pages[number % 3].astype(np.int16) - 900)

@@ -47,9 +47,8 @@ class Encode:
     def __call__(self, job: Job, threads: int | None, progress: Progress | None = None) -> Outcome:
         if job.found and self.settings.quality and self._calibrates(job.source):
             _log.info("it is a white or dark frame of this run, so it stays lossless")
-            lossless = replace(
-                self.settings, domain="sensor", **dict.fromkeys(self.settings.quality)
-            )
+            unset: dict[str, Any] = dict.fromkeys(self.settings.quality)
+            lossless = replace(self.settings, domain="sensor", **unset)
             return replace(self, settings=lossless, verify=True)(job, threads, progress)
         try:
             if is_stream(job.source) or (job.found and job.source.suffix == SUFFIX):
