@@ -54,7 +54,7 @@ class ReferenceMethod:
         from lfgnn.training.loop import pick_device
 
         if qp is None:
-            raise NotRun("the reference codec is never lossless, so it has only its lossy points")
+            raise NotRun("the reference codec has no lossless mode, so it has only lossy points")
         torch.set_num_threads(threads)
         codec = self._codec().to(pick_device("auto"))
         data, encoding = timed(lambda: codec.compress(scene.frame, qp, scene.raster.grid))
