@@ -31,7 +31,7 @@ _FLAGS = ["-rss_limit_mb=1024", "-malloc_limit_mb=512", "-timeout=60", f"-max_le
 def seeds() -> Iterator[bytes]:
     """The pinned streams and those that the reader's tests make: each whole, and taken apart."""
     with tempfile.TemporaryDirectory() as folder:
-        tests = [sys.executable, "-m", "pytest", "--quiet", _ROOT / "tests" / "reader"]
+        tests = [sys.executable, "-m", "pytest", "--quiet", str(_ROOT / "tests" / "reader")]
         subprocess.run(tests, env=os.environ | {"LFGNN_SEEDS": folder}, check=True)
         for path in [*Path(folder).iterdir(), *_PINNED.rglob("*.lfg")]:
             yield (data := path.read_bytes())

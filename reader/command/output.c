@@ -87,6 +87,16 @@ static void guard_outputs(void) {
 #endif
 }
 
+/* A signal must wait while a file has been made and is not yet counted. */
+static void hold_signals(bool held) {
+#if !WINDOWS
+    sigset_t all;
+    sigfillset(&all);
+    sigprocmask(held ? SIG_BLOCK : SIG_UNBLOCK, &all, NULL);
+#endif
+    (void)held;
+}
+
 static void need_written(bool done, const char *path) {
     if (!done) quit(EXIT_FAILED, "%s cannot be written: %s", path, strerror(errno));
 }
@@ -101,12 +111,14 @@ static FILE *open_output(const Request *request, const char *path) {
     need_written(output->path && output->partial, path);
     strcpy(output->path, path);
     char *name = output->partial + strlen(output->partial);
+    hold_signals(true);
     for (unsigned attempt = 0; !output->file; attempt++) {
         snprintf(name, 32, ".unlfg-%u.partial", attempt);
         output->file = create_file(request, output->partial);
         need_written(output->file || errno == EEXIST, path);
     }
     output_count++;
+    hold_signals(false);
     return output->file;
 }
 
