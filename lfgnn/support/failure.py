@@ -1,7 +1,10 @@
-"""Turns any exception into a line that a person can act on."""
+"""Turns any exception into a line that a person can act on, and holds back lines that mislead."""
 
 import errno
+import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from lfgnn.errors import LfgnnError
 
@@ -43,3 +46,15 @@ def _missing_package(error: BaseException | None) -> str | None:
             return error.name.replace("_", "-")
         error = error.__cause__
     return None
+
+
+@contextmanager
+def logging_from(level: int) -> Iterator[None]:
+    """Within the block, lfgnn logs nothing below `level`."""
+    logger = logging.getLogger("lfgnn")
+    before = logger.level
+    logger.setLevel(max(level, logger.getEffectiveLevel()))
+    try:
+        yield
+    finally:
+        logger.setLevel(before)

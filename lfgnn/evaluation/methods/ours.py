@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from lfgnn.optics.rendering.render import needed_samples
 
 if TYPE_CHECKING:
     from lfgnn.codec.lifting.decoder import LiftingDecoder
+from lfgnn.support.failure import logging_from
 
 _PACKAGE = Path(__file__).parents[2]
 _SOURCES = ("codec/**/*.py", "optics/geometry/*.py", "optics/rendering/shading.py", "models/*/*.pt")
@@ -74,7 +76,8 @@ class OurCodec:
         frame, state = scene.frame, (self.name, qp is None, scene.frame.bits)
         if state not in _warm:  # Imports and compiling stay out of the timings.
             corner = dataclasses.replace(frame, samples=frame.samples[:_WARM_UP, :_WARM_UP].copy())
-            api.decode(encode(corner, threads=1))
+            with logging_from(logging.ERROR):  # A corner is too small to judge a grid by.
+                api.decode(encode(corner, threads=1))
             _warm.add(state)
         data, encoding = timed(lambda: encode(frame, threads=threads))
         decoded, decoding = timed(lambda: api.decode(data, threads=threads))

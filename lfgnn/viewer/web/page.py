@@ -2,8 +2,6 @@
 
 import json
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ from lfgnn.errors import UsageError
 from lfgnn.io.frame import Headerless
 from lfgnn.io.source import describe
 from lfgnn.io.view_layouts import Views
+from lfgnn.support.failure import logging_from
 from lfgnn.support.pages import page_progress, page_range
 from lfgnn.support.parallel import Progress
 from lfgnn.viewer.brightness import CLIPPED, black_and_white, is_clipped
@@ -110,7 +109,7 @@ def make_page(
             frame = replace(subject.frame, samples=given.stack.page(number).samples)
             clipped += [number] * is_clipped(frame)
             share = page_progress(progress, range(done, done + 1), len(numbers))
-            with _without_notes():
+            with logging_from(logging.WARNING):  # Its notes would be the first page's.
                 later = pictures_of(replace(subject, frame=frame), request, None, threads, share)
             shown[number] = sheets.encode(later.pixels, most, threads)
     if clipped:
@@ -152,18 +151,6 @@ def _page_fact(numbers: list[int], pages: int) -> str:
     if len(numbers) == pages:
         return f"all {pages:,}"
     return f"{len(numbers):,} of {pages:,}, from {numbers[0]:,} to {numbers[-1]:,}"
-
-
-@contextmanager
-def _without_notes() -> Iterator[None]:
-    """Every page of a recording would give the notes of the first."""
-    logger = logging.getLogger("lfgnn")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 def header_of(path: Path, headerless: Headerless | None = None) -> dict[str, Any]:
