@@ -163,7 +163,7 @@ def test_salvage_keeps_the_records_of_the_pages_that_it_saves(cli, annotated):
         {"threads": "2"},
         {"pixel_size": -1},
         {"flush_every": float("nan")},
-        {"metadata": {"a": object()}},
+        {"metadata": {"a": 1j}},
         {"metadata": {"a": float("nan")}},
     ],
     ids=str,
