@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from lfgnn.cli.main import main
+from lfgnn.support.parallel import limited
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -54,7 +55,9 @@ def cli(capsys, monkeypatch):
 
     def run(*words, status=0):
         capsys.readouterr()
-        got = main([str(word) for word in words])
+        # torch's threads spin while they wait, which stalls the other workers' tests.
+        with limited(1 if words[:1] == ("train",) else None):
+            got = main([str(word) for word in words])
         printed = Printed(*capsys.readouterr())
         assert got == status, printed.err
         return printed
