@@ -61,6 +61,7 @@ def run_line(line, cli, only_check):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_commands_of_a_page_work(page, folder, cli):
     names = {"__name__": "__main__"}
     for not_run, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):

@@ -59,6 +59,7 @@ def write_model(path, codec):
     path.write_bytes(add_tables(archive.getvalue(), model))
 
 
+@pytest.mark.slow
 def test_the_quick_experiment(cli, shot):
     done = cli("eval", shot, "experiment.qps=[16,28]", "json=true")
     points = read_csv(Path("results/results.csv"))

@@ -153,6 +153,7 @@ class Meet(Callback):
 '''
 
 
+@pytest.mark.slow
 def test_the_joblib_launcher_runs_a_sweep_in_two_processes(shot):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     Path("meeting.py").write_text(MEETING)

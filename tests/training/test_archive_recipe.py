@@ -11,6 +11,8 @@ from lfgnn.training.loop import Run, load_weights, train
 from lfgnn.training.recipe import Mosaic
 from tests.archive_cases import light_field, plain_sensor
 
+pytestmark = pytest.mark.slow
+
 CPU = torch.device("cpu")
 
 

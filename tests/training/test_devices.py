@@ -16,6 +16,8 @@ from lfgnn.training.loop import Run, train
 from lfgnn.training.mosaics import Mosaics
 from tests.training.pretend import DEVICE, pretend_device
 
+pytestmark = pytest.mark.slow
+
 SMALL = ["+codec.recipe.validation=[60,70]", "+codec.recipe.domains=[sensor]"]
 FOR_RATE = [*SMALL, "codec.recipe.likelihood_steps=1", "codec.recipe.batch=24"]
 FOR_RATE += ["codec.recipe.replays=2", "codec.recipe.joint=0.2", "codec.recipe.fixed=0.4"]

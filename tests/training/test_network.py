@@ -26,6 +26,8 @@ MINE = """
 import torch
 from torch_geometric.nn import GraphConv
 
+pytestmark = pytest.mark.slow
+
 class Net(torch.nn.Module):
     def __init__(self, in_channels, out_channels, trick=""):
         super().__init__()

@@ -14,6 +14,8 @@ SMALL = ["threads=1", "simulated=1", "simulated_shape=[96,128]", "+codec.recipe.
 OWN = """
 from lfgnn.nn.reference import LearnedGraphs
 
+pytestmark = pytest.mark.slow
+
 class Graphs(LearnedGraphs):
     def __init__(self, block, modes, shift):
         super().__init__(block, modes)
@@ -36,7 +38,6 @@ def test_training_lowers_the_loss_of_the_closed_loop(likelihood, tmp_path):
     assert codec.closed_loop(recipe.pictures).loss < 0.99 * before
 
 
-@pytest.mark.slow
 def test_it_is_trained_and_measured_but_writes_no_stream(cli, shot, monkeypatch):
     Path("own_graphs.py").write_text(OWN)
     monkeypatch.syspath_prepend(Path.cwd())

@@ -25,6 +25,8 @@ from lfgnn.optics.simulation.simulator import Design, simulate
 from lfgnn.training.network.lifting_adapter import LiftingAdapter
 from lfgnn.training.network.likelihood import corrected_cost
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def slide():

@@ -89,6 +89,7 @@ def test_an_array_that_the_kernels_would_overrun_is_refused(group):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs mprotect")
+@pytest.mark.slow
 def test_no_kernel_leaves_its_arrays():
     """These arrays lie against unreadable pages, so the kernels are checked as they ship."""
     code = "from tests.codec.live.test_decoder import run_fenced; run_fenced()"
