@@ -56,7 +56,8 @@ def cli(capsys, monkeypatch):
     def run(*words, status=0):
         capsys.readouterr()
         # torch's threads spin while they wait, which stalls the other workers' tests.
-        with limited(1 if words[:1] in [("train",), ("eval",)] else None):
+        is_told = any(str(word).startswith("threads=") for word in words)
+        with limited(1 if words[:1] in [("train",), ("eval",)] and not is_told else None):
             got = main([str(word) for word in words])
         printed = Printed(*capsys.readouterr())
         assert got == status, printed.err

@@ -25,5 +25,8 @@ def test_changed_bytes_give_an_answer_or_our_own_error(target, changes):
 
 
 def test_the_stream_fuzzer_starts_from_streams_that_decode():
-    shapes = {lfgnn.decode(stream.put_together(seed)).shape for seed in stream.seeds()}
-    assert shapes == {(24, 32), (96, 128)}
+    readers = [lfgnn.open(stream.put_together(seed)) for seed in stream.seeds()]
+    (growing,) = [reader for reader in readers if not reader.directory.closed]
+    assert np.asarray(growing.array).shape == (2, 24, 32)
+    shapes = {reader.frame().shape for reader in readers if reader is not growing}
+    assert shapes == {(24, 32), (64, 64), (96, 128)}

@@ -20,13 +20,13 @@ from lfgnn.training.network.likelihood import corrected_bits
 from lfgnn.training.network.recipe import NetworkRecipe, NetworkSettings, crop
 from tests.training.pretend import DEVICE, pretend_device
 
+pytestmark = pytest.mark.slow
+
 CODECS = ["archive", "tuned", "layered"]
 BRIEFLY = ["steps=12", "simulated=2", "microscopes=1", "simulated_shape=[128,160]", "output=run"]
 MINE = """
 import torch
 from torch_geometric.nn import GraphConv
-
-pytestmark = pytest.mark.slow
 
 class Net(torch.nn.Module):
     def __init__(self, in_channels, out_channels, trick=""):

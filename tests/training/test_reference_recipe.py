@@ -10,11 +10,11 @@ from lfgnn.training.loop import Run, train
 from lfgnn.training.mosaics import Mosaics
 from lfgnn.training.reference import ReferenceRecipe
 
+pytestmark = pytest.mark.slow
+
 SMALL = ["threads=1", "simulated=1", "simulated_shape=[96,128]", "+codec.recipe.validation=[40,50]"]
 OWN = """
 from lfgnn.nn.reference import LearnedGraphs
-
-pytestmark = pytest.mark.slow
 
 class Graphs(LearnedGraphs):
     def __init__(self, block, modes, shift):

@@ -237,7 +237,9 @@ def test_a_flush_leaves_later_groups_aligned(pages):
     assert reader.array.chunks[0] == 64
 
 
-def test_ctrl_c_while_waiting_for_the_coder_loses_no_page(pages, monkeypatch):
+def test_ctrl_c_while_waiting_for_the_coder_loses_no_page(pages, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     add, main, waiting = TrackCoder.add, threading.get_ident(), threading.Semaphore(0)
 
     def interrupt_then_add(coder, *given):
