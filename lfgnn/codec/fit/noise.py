@@ -227,7 +227,9 @@ def estimate_group_noise(
     before = Noise.from_tables(previous or {})
     pairs = _pairs(pages)
     if not pairs:
-        return before or estimate_noise(pages[0], sensor)
+        # One page among padding would count its fixed pattern as noise, unlike its neighbours.
+        is_padded = len(pages) > 1 and _are_constant(pages).any()
+        return before or (Noise(0, 0, 0) if is_padded else estimate_noise(pages[0], sensor))
     found = [
         _errors_in_patches(pages[a], sensor, _GROUP_PATCHES // len(pairs), pages[b], seed=a)
         for a, b in pairs
@@ -246,10 +248,14 @@ def estimate_group_noise(
 def _pairs(pages: np.ndarray) -> list[tuple[int, int]]:
     """Return some pages from all through the group, each with its closest that has noise too."""
     distances = page_distances(pages)
-    is_constant = np.ptp(pages[:, ::5, ::7], axis=(1, 2)) == 0
+    is_constant = _are_constant(pages)
     distances[(distances == 0) | is_constant] = np.inf
     if not len(varying := np.flatnonzero(~is_constant)):
         return []
     chosen = varying[np.unique(np.linspace(0, len(varying) - 1, _PAIRS).round().astype(int))]
     pairs = {(int(page), int(distances[page].argmin())) for page in chosen}
     return sorted({(min(pair), max(pair)) for pair in pairs if distances[pair] < np.inf})
+
+
+def _are_constant(pages: np.ndarray) -> np.ndarray:
+    return np.asarray(np.ptp(pages[:, ::5, ::7], axis=(1, 2)) == 0)

@@ -82,6 +82,12 @@ def test_constant_areas_do_not_enter_the_estimate(padded, fill):
     assert estimate_noise(pages[0], sensor_of(pages)).deviation(400) == pytest.approx(20, 0.1)
 
 
+def test_one_page_among_padding_gives_no_estimate():
+    pages = filmed(texture(0, (128, 192)), 4)
+    pages[1:] = 0
+    assert estimate_group_noise(pages, sensor_of(pages)) == Noise(0, 0, 0)
+
+
 def dim(pages=8):
     """A camera in very low light: its noise sets in just above its offset."""
     return 100 + 2 * filmed(np.full((128, 160), 2.0), pages)
