@@ -22,6 +22,8 @@ from lfgnn.collection.plan import Job
 from lfgnn.collection.tree import Tree
 from lfgnn.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}

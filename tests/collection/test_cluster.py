@@ -10,6 +10,8 @@ import pytest
 from lfgnn.collection import runner
 from lfgnn.collection.manifest import MANIFEST
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 

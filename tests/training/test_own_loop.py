@@ -26,6 +26,8 @@ from lfgnn.training.dataset import LightFieldDataset
 from lfgnn.training.trainable import TrainableCodec, TrainableNetwork
 from tests.training.pretend import DEVICE, pretend_device
 
+pytestmark = pytest.mark.slow
+
 SMALL = Design((60, 72), pitch=5.3, scene="leaves")
 
 

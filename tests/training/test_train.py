@@ -21,6 +21,8 @@ from lfgnn.training.loop import load_weights
 from lfgnn.training.mosaics import Mosaics
 from lfgnn.training.validation import Validation
 
+pytestmark = pytest.mark.slow
+
 SMALL = ["simulated=1", "simulated_shape=[200,260]", "threads=1"]
 QUICK = [*SMALL, "codec=tuned", "codec.recipe.likelihood_steps=3", "codec.recipe.batch=12"]
 QUICK += ["codec.recipe.replays=1", "checkpoint_every=6", "codec.recipe.fixed=0.4", "steps=14"]
